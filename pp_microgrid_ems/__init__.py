@@ -1,0 +1,75 @@
+"""Operate a pandapower microgrid at least cost, within its limits on every phase.
+
+Only the names here are public. The modules below them may change in any release.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .control.controller import EMSControl
+    from .control.runs import runopp_3ph, schedule, simulate
+    from .control.study import check
+    from .data.cases import load_case
+    from .data.errors import InputError, InputWarning
+    from .data.profile_files import read_profiles
+    from .data.result import Result, load_result
+    from .data.settings import Settings
+    from .devices.create import (
+        create_battery,
+        create_diesel,
+        create_electrolyser,
+        create_fuel_cell,
+        create_hydrogen_tank,
+        create_pv,
+        create_wind,
+    )
+    from .powerflow.runpp import runpp_3ph
+
+__all__ = [
+    "EMSControl",
+    "InputError",
+    "InputWarning",
+    "Result",
+    "Settings",
+    "check",
+    "create_battery",
+    "create_diesel",
+    "create_electrolyser",
+    "create_fuel_cell",
+    "create_hydrogen_tank",
+    "create_pv",
+    "create_wind",
+    "load_case",
+    "load_result",
+    "read_profiles",
+    "runopp_3ph",
+    "runpp_3ph",
+    "schedule",
+    "simulate",
+]
+_MODULES = {
+    "control.controller": ["EMSControl"],
+    "control.runs": ["runopp_3ph", "schedule", "simulate"],
+    "control.study": ["check"],
+    "data.cases": ["load_case"],
+    "data.errors": ["InputError", "InputWarning"],
+    "data.profile_files": ["read_profiles"],
+    "data.result": ["Result", "load_result"],
+    "data.settings": ["Settings"],
+    "devices.create": [name for name in __all__ if name.startswith("create_")],
+    "powerflow.runpp": ["runpp_3ph"],
+}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `pp-ems --help` does not wait for pandapower."""
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(_import_module(f".{module}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,145 @@
+"""The `pp-ems` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import tempfile
+import tomllib
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pp_microgrid_ems as ems
+
+from .data.cases import bundled_cases, case_folder
+from .data.errors import InputError, InputWarning
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+_SUMMARY = (
+    ("Peak load", "peak_load_mw", "{:.3f} MW"),
+    ("Total cost", "cost_eur", "{:,.2f}"),
+    ("Network losses", "loss_mwh", "{:.3f} MWh"),
+    ("Load shed", "shed_mwh", "{:.3f} MWh"),
+    ("Steps with feedback", "feedback_steps", "{}"),
+    ("Emergency starts", "emergency_starts", "{}"),
+    ("Emergency stops", "emergency_stops", "{}"),
+    ("Steps with a limit broken", "violation_steps", "{}"),
+    ("Run time", "wall_s", "{:.1f} s"),
+)
+_MOST_MESSAGES = 5
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return int(options.command(options))
+        except InputError as error:
+            print(error, file=sys.stderr)
+            return _BAD_INPUT
+        except KeyboardInterrupt:
+            return _INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pp-ems", description="Operate a pandapower microgrid at least cost."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="run a case and print its summary")
+    check = commands.add_parser("check", help="list what is wrong with a case")
+    for command in (run, check):
+        command.add_argument(
+            "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
+        )
+    run.add_argument("--out", metavar="DIR", type=Path, help="save the result in this folder")
+    run.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
+    run.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
+    run.add_argument("--end", metavar="T", help="stop before this time")
+    run.add_argument(
+        "--set", metavar="KEY=VALUE", action="append", default=[], help="change a setting; may be repeated"
+    )
+    run.set_defaults(command=_run)
+    check.set_defaults(command=_check)
+    commands.add_parser("cases", help="list the bundled cases").set_defaults(command=_cases)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    changes = dict(map(_setting, options.set))
+    if options.out:
+        _claim(options.out, options.force)
+    net, profiles, settings = ems.load_case(options.case)
+    settings = ems.Settings(**dict(settings) | changes)
+    result = ems.simulate(
+        net, profiles, settings, start=options.start, end=options.end, forecast=_forecast(options.case)
+    )
+    steps = result.steps
+    counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
+    print(f"{'Steps':<27}{counts}")
+    for label, key, pattern in _SUMMARY:
+        print(f"{label:<27}{pattern.format(result.summary[key])}")
+    for stamp, step in steps[steps["message"] != ""].head(_MOST_MESSAGES).iterrows():
+        print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")
+    if options.out:
+        result.save(options.out)
+        print(f"Saved in {options.out}")
+    return 0
+
+
+def _claim(folder: Path, force: bool) -> None:
+    """Before the run, so that no run is lost to a folder that cannot take it."""
+    if (folder / "result.json").exists() and not force:
+        raise InputError(
+            f"{folder} already holds a result. Give another folder, or add --force to replace it."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"--out: cannot write in {folder} ({error.strerror}). Give another folder."
+        ) from None
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f'--set {text}: there is no "=". Write it as KEY=VALUE.')
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _forecast(case: str) -> Any:
+    file = case_folder(case) / "forecast.csv"
+    return ems.read_profiles(file) if file.exists() else None
+
+
+def _check(options: argparse.Namespace) -> int:
+    net, profiles, _ = ems.load_case(options.case)
+    findings = ems.check(net, profiles)
+    if not findings and (forecast := _forecast(options.case)) is not None:
+        findings = [
+            finding.replace("profiles", "forecast", 1)
+            for finding in ems.check(net, forecast)
+            if finding.column != "profile"
+        ]
+    print("\n".join(findings) or "Nothing to mend.")
+    return _BAD_INPUT if findings else 0
+
+
+def _cases(options: argparse.Namespace) -> int:
+    for name, folder in bundled_cases().items():
+        title = (folder / "README.md").read_text("utf-8").splitlines()[0].lstrip("# ")
+        print(f"{name:<22}{title}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Private: the control step and the three ways to run it."""

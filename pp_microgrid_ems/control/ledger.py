@@ -1,0 +1,135 @@
+"""Cost, energy and commitment booked from a flow, and the steps gathered into a `Result`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.result import Result
+from ..devices.flow import Flow
+from ..devices.microgrid import Microgrid
+from ..devices.state import State
+from ..network.flows import Results
+from ..powerflow.results import table_of
+
+FIGURES = ("cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw")
+COUNTS = ("feedback_rounds", "emergency_starts", "emergency_stops", "violations")
+TIMES = ("solve_s", "commitment_s", "opf_s", "power_flow_s")
+_MOST_REASONS = 5
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One step: its row of `Result.steps`, and its results by element."""
+
+    row: dict[str, Any]
+    results: Results
+
+
+def running_cost_eur_per_h(flow: Flow) -> float:
+    outlook, grid = flow.outlook, flow.outlook.grid
+    cost = sum(device.cost_eur_per_h(flow) for device in grid.devices)
+    for curves, power in ((grid.p_costs, flow.output_mw), (grid.q_costs, flow.q_mvar)):
+        if curves.has_cost.any():
+            on, power = (np.tile(part, (outlook.steps, 1)) for part in (flow.running, power))
+            cost += curves.eur_per_h(outlook.values, on, power)[flow.step].sum()
+    return float(cost + flow.shed_mw @ np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0))
+
+
+def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]:
+    """The step's figures, and the state at its end."""
+    outlook, grid = flow.outlook, flow.outlook.grid
+    switched = flow.running != state.running
+    starts, stops = switched & flow.running, switched & state.running
+    is_emergency = grid.switching.is_held(state)
+    switching_eur = sum(grid.switching.cost_eur(starts[u], stops[u], u) for u in grid.switching.tracked)
+    offered_mw = outlook.limits_mw[1][flow.step]
+    is_curtailable = grid.is_renewable & np.isfinite(offered_mw) & outlook.could_run[flow.step]
+    figures = {
+        "cost_eur": running_cost_eur_per_h(flow) * hours + float(switching_eur),
+        "load_mw": flow.load_mw,
+        "loss_mw": flow.loss_mw,
+        "shed_mw": float(flow.shed_mw.sum()),
+        "curtailed_mw": float(np.maximum(offered_mw - flow.output_mw, 0)[is_curtailable].sum()),
+        "emergency_starts": int((starts & is_emergency).sum()),
+        "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
+    }
+    energy_mwh = {s.NAME: state.energy_mwh[s.NAME] + s.inflow_mw(flow.output_mw) * hours for s in grid.stores}
+    return figures, State(
+        flow.running, np.where(switched, 0, state.time_in_state_h) + hours, flow.output_mw, energy_mwh
+    )
+
+
+def state_results(grid: Microgrid, state: State) -> Results:
+    results = {
+        f"res_{s.rows.name}.soc_percent": 100 * state.energy_mwh[s.NAME] / s.capacity_mwh for s in grid.stores
+    }
+    for device in grid.fleet.devices:
+        if "committable" in device.rows.columns and len(device.rows):
+            committed = results.setdefault(
+                f"res_{device.rows.name}.committed", np.ones(len(grid.tables[device.rows.name]))
+            )
+            committed[device.rows.positions] = state.running[device.units]
+    return results
+
+
+def store_violations(flow: Flow, state: State) -> list[str]:
+    stores, values = flow.outlook.grid.stores, flow.outlook.values
+    return [
+        text for store in stores for text in store.violations(values, flow.step, state.energy_mwh[store.NAME])
+    ]
+
+
+def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> dict[str, Any]:
+    def sentences(texts: Sequence[str]) -> list[str]:
+        shown = list(dict.fromkeys(texts))
+        return shown[:_MOST_REASONS] + [f"and {len(shown) - _MOST_REASONS} more"] * (
+            len(shown) > _MOST_REASONS
+        )
+
+    parts = (
+        [failure] * bool(failure)
+        + sentences(reasons)
+        + sentences([f"in the plant, {text}" for text in violations if text not in reasons])
+    )
+    return {
+        "status": "fallback" if failure else "relaxed" if reasons else "optimal",
+        "message": "; ".join(parts),
+        "violations": len(violations),
+    }
+
+
+def gather(
+    grid: Microgrid, stamps: pd.DatetimeIndex, hours: np.ndarray, entries: Sequence[Entry], wall_s: float
+) -> Result:
+    blank = (
+        {"status": "", "message": ""}
+        | dict.fromkeys(FIGURES, np.nan)
+        | dict.fromkeys(COUNTS, 0)
+        | dict.fromkeys(TIMES, 0.0)
+    )
+    steps = pd.DataFrame([blank | entry.row for entry in entries], stamps)
+    frames = {}
+    for name in sorted({name for entry in entries for name in entry.results}):
+        index = grid.tables[table_of(name)].index
+        absent = np.full(len(index), np.nan)
+        frames[name] = pd.DataFrame(
+            np.array([entry.results.pop(name, absent) for entry in entries]), stamps, index.copy()
+        )
+    # A step with no figures leaves the totals unknown, rather than too low.
+    summary = {
+        "cost_eur": float(steps["cost_eur"].sum(skipna=False)),
+        "peak_load_mw": float(steps["load_mw"].max()),
+        "loss_mwh": float(steps["loss_mw"].to_numpy() @ hours),
+        "shed_mwh": float(steps["shed_mw"].to_numpy() @ hours),
+        "feedback_steps": int((steps["feedback_rounds"] > 0).sum()),
+        "emergency_starts": int(steps["emergency_starts"].sum()),
+        "emergency_stops": int(steps["emergency_stops"].sum()),
+        "violation_steps": int((steps["violations"] > 0).sum()),
+        "wall_s": wall_s,
+    }
+    return Result(frames, steps, summary)

@@ -1,0 +1,223 @@
+"""One plan: the unit commitment, the OPF, and feedback until nothing is short."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..powerflow.circuit import Circuits
+from ..powerflow.reading import units_at_their_limit
+from ..problems.dispatch import Island, Levels
+from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
+from ..problems.opf import Opf, Refinement
+from ..problems.unit_commitment import Commitment, UnitCommitment
+from ..solvers.failure import SolveError
+from ..solvers.modelling import Priority
+from ..solvers.program import Shortfall
+from .study import Study
+
+_MOST_FEEDBACK_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The OPF's steps come first, and the unit commitment's fill the rest of the horizon."""
+
+    commitment: Commitment
+    refined: Refinement | None
+    shortfalls: list[Shortfall]
+    feedback_rounds: int = 0
+    failure: str = ""
+
+    def flow(self, t: int) -> Flow:
+        if self.refined and t < len(self.refined.steps):
+            return self.refined.steps[t].flow(self.refined.outlook)
+        return self.commitment.flow(t)
+
+    def reasons(self, t: int) -> list[str]:
+        """What gave way in that step, the gravest first, and which units could give no more."""
+        found = sorted((s for s in self.shortfalls if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
+        reasons = [shortfall.text for shortfall in found]
+        if found and found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
+            solution = self.refined.steps[t]
+            reasons[1:1] = units_at_their_limit(solution.circuit, solution.values)
+        return reasons
+
+    @property
+    def gravity(self) -> tuple[float, ...]:
+        return tuple(
+            sum(s.amount_mw for s in self.shortfalls if s.priority is level) for level in reversed(Priority)
+        )
+
+
+@dataclass
+class Memory:
+    """What the planner carries from step to step."""
+
+    terminal_mwh: Levels = field(default_factory=dict)
+    islands: list[Island] = field(default_factory=list)
+    extras: Extras = field(default_factory=Extras)
+    lessons: list[Lesson] = field(default_factory=list)
+
+
+class Planner:
+    def __init__(self, study: Study, circuits: Circuits, state: State) -> None:
+        self._study, self._circuits, grid, settings = study, circuits, study.grid, study.settings
+        self.horizon, self._opf_horizon = study.horizon, study.horizon.first(settings.opf_steps)
+        self.memory, self.seconds = Memory(), Counter[str]()
+        if settings.terminal_soc == "initial":
+            self.memory.terminal_mwh = {
+                store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores
+            }
+        # Without a network, the OPF is needed only to make curves exact.
+        is_curved = grid.fleet.loss_per_mva2.any() or grid.p_costs.quadratic.any()
+        self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
+        self._models: tuple[UnitCommitment, Opf | None] | None = None
+
+    def models(self, outlook: Outlook, opf_outlook: Outlook) -> tuple[UnitCommitment, Opf | None]:
+        """Built once, and again only for an island that was never seen."""
+        islands, settings = self.memory.islands, self._study.settings
+        layouts = dict.fromkeys(outlook.layouts)
+        islands += dict.fromkeys(
+            buses for layout in layouts for buses in layout.islands.values() if buses not in islands
+        )
+        if self._models is None or self._models[0].islands != islands:
+            with self.timed("commitment_s"):
+                commitment = UnitCommitment(outlook, self.horizon, settings, islands)
+            with self.timed("opf_s"):
+                opf = (
+                    Opf(opf_outlook, self._opf_horizon, settings, islands, self._circuits)
+                    if self._needs_opf
+                    else None
+                )
+            self._models = commitment, opf
+        return self._models
+
+    def outlooks(self, time_s: float) -> tuple[Outlook, Outlook]:
+        return self._study.outlook(time_s, self.horizon), self._study.outlook(time_s, self._opf_horizon)
+
+    def plan(self, time_s: float, state: State, learns_first: bool = False) -> Plan:
+        """Raises SolveError if there is not even a commitment.
+
+        With `learns_first`, a first OPF only shows the unit commitment what the network adds.
+        """
+        deadline = time.monotonic() + (self._study.settings.time_limit_s or self.horizon.interval_s)
+        outlook, opf_outlook = self.outlooks(time_s)
+        milp, opf = self.models(outlook, opf_outlook)
+        memory, edges_s, terminal = self.memory, time_s + self.horizon.edges_s, self._terminal_mwh(outlook)
+        memory.lessons = remembered(memory.lessons, time_s)
+        plans: list[Plan] = []
+        tried: set[bytes] = set()
+        rounds = 0
+        # Each round must bring a commitment not yet tried, so the loop ends.
+        while True:
+            try:
+                with self.timed("commitment_s"):
+                    extra_mw = memory.extras.expected_mw(edges_s, milp, outlook)
+                    commitment = milp.solve(
+                        time_s,
+                        outlook,
+                        state,
+                        terminal,
+                        extra_mw,
+                        support_for(memory.lessons, edges_s, outlook),
+                        deadline,
+                    )
+            except SolveError:
+                if not plans:
+                    raise
+                break
+            key = commitment.running[: len(self._opf_horizon)].tobytes()
+            if key in tried:
+                break
+            if opf is None:
+                plans.append(Plan(commitment, None, commitment.shortfalls))
+                break
+            plan, is_short = self._refine(opf, time_s, opf_outlook, state, commitment, terminal, deadline)
+            if learns_first and not is_short and not plan.failure:
+                learns_first, plans = False, [plan]
+                continue
+            tried.add(key)
+            plans.append(plan)
+            if (
+                not is_short
+                or rounds == _MOST_FEEDBACK_ROUNDS
+                or not self._study.grid.fleet.is_committable.any()
+            ):
+                break
+            rounds, learns_first = rounds + 1, False
+        best = min(plans[::-1], key=lambda plan: (bool(plan.failure), plan.gravity))
+        failure = (
+            best.failure
+            or "the unit commitment ran out of time, and its best plan is used" * best.commitment.timed_out
+        )
+        return replace(best, feedback_rounds=rounds, failure=failure)
+
+    def _refine(
+        self,
+        opf: Opf,
+        time_s: float,
+        outlook: Outlook,
+        state: State,
+        commitment: Commitment,
+        terminal: Levels,
+        deadline: float,
+    ) -> tuple[Plan, bool]:
+        """The plan, and whether the OPF found something short."""
+        steps, memory = len(opf.horizon), self.memory
+        is_whole = steps == len(self.horizon)
+        targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
+        final = (terminal, {}) if is_whole else (targets, targets)
+        with self.timed("opf_s"):
+            try:
+                refined = opf.solve(
+                    time_s,
+                    outlook,
+                    state,
+                    commitment.running[:steps],
+                    commitment.output_mw[:steps],
+                    final,
+                    deadline,
+                )
+            except SolveError as error:
+                return Plan(
+                    commitment,
+                    None,
+                    commitment.shortfalls,
+                    failure=f"the OPF failed ({error}), so the unit commitment's set-points are used",
+                ), False
+            edges_s = time_s + opf.horizon.edges_s
+            memory.extras.learn(edges_s, opf, refined)
+            memory.lessons += learn_lessons(edges_s, refined)
+        # The levels at the OPF's end are only the unit commitment's estimate, and no limit of the user's.
+        shortfalls = [
+            s for s in refined.shortfalls if is_whole or not s.name.endswith(("final_min", "final_max"))
+        ]
+        kept = [s for s in commitment.shortfalls if s.step >= steps or s.name.startswith("switching")]
+        return Plan(commitment, refined, shortfalls + kept), bool(shortfalls)
+
+    def _terminal_mwh(self, outlook: Outlook) -> Levels:
+        first_mwh = self.memory.terminal_mwh
+        return {
+            store.NAME: np.minimum(
+                first_mwh[store.NAME], store.range_mwh(outlook.values)[1][-1, store.planned]
+            )
+            for store in self._study.grid.stores
+            if store.NAME in first_mwh
+        }
+
+    @contextmanager
+    def timed(self, part: str) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[part] += time.perf_counter() - started

@@ -1,0 +1,143 @@
+"""`schedule`, `simulate` and `runopp_3ph`."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import OPFNotConverged
+from tqdm.auto import tqdm
+
+from ..data.errors import InputError
+from ..data.result import Result
+from ..data.settings import Settings
+from ..network.flows import per_phase
+from ..network.tables import Net
+from ..powerflow.circuit import Circuits
+from ..powerflow.reading import broken_limits, units_at_their_limit
+from ..powerflow.results import clear_results, flow_results, write_results
+from ..problems.opf import Opf
+from ..solvers.failure import SolveError
+from .ledger import Entry, book, gather, running_cost_eur_per_h, state_results, store_violations, verdict
+from .step import Operator
+from .study import Study
+
+
+def simulate(
+    net: Net,
+    profiles: Any,
+    settings: Settings | None = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    forecast: Any = None,
+    progress: bool = True,
+) -> Result:
+    """Operate the microgrid over `[start, end)`, by default all the profiles.
+
+    At each step the EMS plans on `forecast` (by default the profiles themselves), and a power flow
+    on the profiles books what happens. The net and the profiles are left as they were.
+    """
+    started = time.perf_counter()
+    study = Study(net, profiles, settings, forecast)
+    start_s, end_s = study.seconds(start, "start"), study.seconds(end, "end", study.end_s)
+    if end_s <= start_s:
+        first, last = study.stamps([start_s, end_s])
+        raise InputError(
+            f"start {first} is not before the end, {last}. Give an earlier start or a later end."
+        )
+    interval_s = study.horizon.interval_s
+    times_s = start_s + interval_s * np.arange(math.ceil((end_s - start_s) / interval_s - 1e-9))
+    operator = Operator(study, start_s)
+    entries = [operator.step(time_s) for time_s in tqdm(times_s.tolist(), unit="step", disable=not progress)]
+    hours = np.full(len(times_s), interval_s / 3600)
+    return gather(study.grid, study.stamps(times_s), hours, entries, time.perf_counter() - started)
+
+
+def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start: Any = None) -> Result:
+    """Make one plan from `start`, with a row for each step of the horizon.
+
+    The first `opf_steps` rows are the OPF's. The others are the unit commitment's, and have active
+    powers only. Raises `OPFNotConverged` if a solver fails. The net is left as it was.
+    """
+    started = time.perf_counter()
+    study = Study(net, profiles, settings)
+    start_s, horizon = study.seconds(start, "start"), study.horizon
+    operator = Operator(study, start_s)
+    planner, state, entries = operator.planner, operator.state, []
+    try:
+        with planner.timed("solve_s"):
+            plan = planner.plan(start_s, state, learns_first=study.settings.network_model != "copper_plate")
+    except SolveError as error:
+        raise OPFNotConverged(f"schedule: the unit commitment failed ({error}).") from None
+    if plan.failure and not plan.commitment.timed_out:
+        raise OPFNotConverged(f"schedule: {plan.failure.split(', so ')[0]}.")
+    for t, hours in enumerate(horizon.hours.tolist()):
+        flow = plan.flow(t)
+        row, state = book(flow, state, hours)
+        circuit = plan.refined.steps[t].circuit if plan.refined and t < len(plan.refined.steps) else None
+        violations = [*broken_limits(flow, circuit), *(store_violations(flow, state) if circuit else ())]
+        row |= verdict(plan.failure, plan.reasons(t) + flow.unsupplied(), violations)
+        row |= {"planned_cost_eur": row["cost_eur"], "planned_load_mw": row["load_mw"]}
+        if t == 0:
+            row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
+        entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state)))
+    return gather(
+        study.grid,
+        study.stamps(start_s + horizon.edges_s[:-1]),
+        horizon.hours,
+        entries,
+        time.perf_counter() - started,
+    )
+
+
+def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
+    """Run one three-phase OPF, and fill `net.res_*`, `net.res_*_3ph` and `net.res_cost` (per hour).
+
+    Units run as `committed` says; ramps and stored energy play no part. Raises `OPFNotConverged`,
+    with the reason, if the limits cannot all be kept.
+    """
+    study = Study(net, None, settings, is_instant=True)
+    grid, outlook = study.grid, study.outlook(0.0, study.horizon)
+    state, islands = grid.state(outlook), list(outlook.layouts[0].islands.values())
+    running = outlook.available & state.running
+    net["converged"] = net["OPF_converged"] = False
+    net["res_cost"] = np.nan
+    clear_results(net, study.tables)
+    for label, buses in outlook.layouts[0].islands.items():
+        if not (running & grid.fleet.forms_grid & (outlook.unit_island == label)).any():
+            raise InputError(
+                f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. Commit one."
+            )
+    opf = Opf(outlook, study.horizon, study.settings, islands, Circuits(grid), is_instant=True)
+    guess_mw = np.clip(outlook.given_p_mw, *outlook.bounds_mw(False)) * running
+    try:
+        refined = opf.solve(
+            0.0,
+            outlook,
+            state,
+            running,
+            guess_mw,
+            ({}, {}),
+            time.monotonic() + (study.settings.time_limit_s or math.inf),
+        )
+    except SolveError as error:
+        raise OPFNotConverged(f"runopp_3ph: {error}.") from None
+    solution = refined.steps[0]
+    if refined.shortfalls:
+        reasons = [s.text for s in refined.shortfalls] + list(
+            units_at_their_limit(solution.circuit, solution.values)
+        )
+        raise OPFNotConverged(
+            f"runopp_3ph: the limits cannot all be kept. At best, {verdict('', reasons, [])['message']}."
+        )
+    flow, prices = solution.flow(outlook), solution.prices() * bool(outlook.dearest_eur_per_mwh)
+    results = flow_results(flow) | {
+        "res_bus.lam_p": prices.real.mean(axis=1),
+        "res_bus.lam_q": prices.imag.mean(axis=1),
+    }
+    results |= per_phase("res_bus_3ph.lam_p_{}", prices.real) | per_phase("res_bus_3ph.lam_q_{}", prices.imag)
+    write_results(net, study.tables, results)
+    net["res_cost"], net["OPF_converged"] = running_cost_eur_per_h(flow), True

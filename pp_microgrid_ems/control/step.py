@@ -1,0 +1,113 @@
+"""The control step, which `simulate`, `EMSControl` and the command all take: decide, apply, book."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..network.values import Values
+from ..powerflow.circuit import Circuits
+from ..powerflow.plant import Plant, orders_from_plan
+from ..powerflow.reading import broken_limits
+from ..powerflow.results import flow_results
+from ..solvers.failure import SolveError
+from .ledger import Entry, book, state_results, store_violations, verdict
+from .planner import Plan, Planner
+from .study import Study
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The set-points for one step, with what really holds in it."""
+
+    planned: Flow
+    actual: Outlook
+    reasons: list[str]
+    failure: str
+    feedback_rounds: int = 0
+
+
+class Operator:
+    def __init__(self, study: Study, time_s: float) -> None:
+        self.study, self._hours = study, float(study.horizon.hours[0])
+        circuits = Circuits(study.grid)
+        self.state = study.grid.state(self._actual(time_s))
+        self.planner = Planner(study, circuits, self.state)
+        self._plant = Plant(circuits, study.settings.network_model != "copper_plate")
+        self._last_plan: tuple[float, Plan] | None = None
+
+    def _actual(self, time_s: float) -> Outlook:
+        study = self.study
+        return Outlook(study.grid, study.actual.window(study.tables, time_s + study.horizon.edges_s[:2]))
+
+    def step(self, time_s: float) -> Entry:
+        decision = self.decide(time_s)
+        try:
+            return self.settle(decision, self.apply(decision, decision.actual.values))
+        except SolveError as error:
+            return self.settle(decision, None, f"in the plant, {error}")
+
+    def decide(self, time_s: float) -> Decision:
+        self.planner.seconds.clear()
+        with self.planner.timed("solve_s"):
+            actual = self._actual(time_s)
+            try:
+                plan = self.planner.plan(time_s, self.state)
+            except SolveError as error:
+                planned, remedy = self._without_a_plan(time_s, actual)
+                return Decision(planned, actual, [], f"the unit commitment failed ({error}), so {remedy}")
+            self._last_plan = time_s, plan
+            terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
+            return Decision(
+                plan.flow(0), actual, plan.reasons(0) + terminal, plan.failure, plan.feedback_rounds
+            )
+
+    def _without_a_plan(self, time_s: float, actual: Outlook) -> tuple[Flow, str]:
+        horizon, fleet = self.study.horizon, self.study.grid.fleet
+        if self._last_plan and 0 <= time_s - self._last_plan[0] < horizon.edges_s[-1]:
+            step = int(np.searchsorted(horizon.edges_s, time_s - self._last_plan[0], side="right")) - 1
+            return self._last_plan[1].flow(step), "the previous plan is followed"
+        running = actual.available[0] & (fleet.forms_grid | ~fleet.is_committable)
+        low, high = (limit[0] for limit in actual.bounds_mw(False))
+        output_mw = np.where(self.study.grid.follows_availability, high, np.clip(0, low, high)) * running
+        powers = output_mw, fleet.terminal_mw(output_mw) * running, actual.least_q_mvar[0] * running
+        flow = Flow(actual, 0, running, *powers, actual.demand_mw[0], np.ones(self.study.grid.demand.count))
+        return flow, "all grid-forming units run and share the load"
+
+    def apply(self, decision: Decision, values: Values) -> Flow:
+        """The plant's power flow, with the net as `values` has it."""
+        with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
+            outlook = self.plant_outlook(decision, values)
+            return self._plant.run(outlook, orders_from_plan(decision.planned, outlook))
+
+    def plant_outlook(self, decision: Decision, values: Values) -> Outlook:
+        fleet = self.study.grid.fleet
+        outlook = Outlook(self.study.grid, values, decision.planned.running | ~fleet.is_committable)
+        # In a net that EMSControl has written to, set-points have replaced the power available.
+        outlook.limits_mw = decision.actual.limits_mw
+        return outlook
+
+    def settle(self, decision: Decision, flow: Flow | None, failure: str = "") -> Entry:
+        """Book the step and move the state on. With no flow, the state follows the plan."""
+        planned, state = book(decision.planned, self.state, self._hours)
+        row = {
+            "planned_cost_eur": planned["cost_eur"],
+            "planned_load_mw": planned["load_mw"],
+            "feedback_rounds": decision.feedback_rounds,
+        }
+        reasons, violations, results = list(decision.reasons), [], {}
+        if flow is not None:
+            figures, state = book(flow, self.state, self._hours)
+            violations = [
+                *broken_limits(flow, self._plant.circuit(flow.outlook)),
+                *store_violations(flow, state),
+            ]
+            reasons += flow.unsupplied()
+            row, results = row | figures, flow_results(flow) | state_results(self.study.grid, state)
+        self.state = state
+        failures = "; ".join(filter(None, (decision.failure, failure)))
+        return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)

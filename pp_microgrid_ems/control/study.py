@@ -1,0 +1,170 @@
+"""A net, its profiles and the settings, read and checked together."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import Finding, InputError, InputWarning, raise_any
+from ..data.horizon import DAY_S, Horizon
+from ..data.profile_files import as_profiles
+from ..data.settings import Settings, as_settings
+from ..devices.microgrid import Microgrid, read_net
+from ..devices.outlook import Outlook
+from ..network.binding import Binder, Feed, const_control_feeds
+from ..network.tables import Net
+from ..network.timeline import Timeline
+from ..solvers.glpk import find_glpsol
+
+_USUAL_MINUTES = 15.0
+_NO_DATE = pd.Timestamp("2000-01-01")
+
+
+class Study:
+    """Time is in seconds from `origin`, the first stamp. `actual` is what happens, `expected` the forecast."""
+
+    def __init__(
+        self,
+        net: Net,
+        profiles: Any,
+        settings: Settings | None,
+        forecast: Any = None,
+        is_instant: bool = False,
+    ) -> None:
+        self.settings = settings = as_settings(settings)
+        self.tables = tables = read_net(net, for_planning=True)
+        if profiles is None and not is_instant:
+            profiles = net["profiles"] if len(net.get("profiles", ())) else None
+        feeds = [] if is_instant else const_control_feeds(net)
+        frame = None if profiles is None else as_profiles(profiles, "profiles")
+        clocks = [
+            f.index
+            for f in (frame, *(feed.frame for feed in feeds))
+            if f is not None and isinstance(f.index, pd.DatetimeIndex)
+        ]
+        self.origin = clocks[0][0] if clocks else _NO_DATE
+        self.horizon = Horizon((60.0,)) if is_instant else self._horizon(clocks)
+
+        binder = Binder(tables)
+        sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
+        if frame is not None:
+            sources.append(binder.frame("profiles", frame, self._edges_s(frame.index, "profiles")))
+        elif not is_instant:
+            binder.frame("profiles", pd.DataFrame(), np.zeros(1))
+        self.end_s = (
+            sources[-1].edges_s[-1]
+            if frame is not None
+            else max((s.edges_s[-1] for s in sources), default=self.horizon.interval_s)
+        )
+        self.actual = self.expected = Timeline(sources)
+        if forecast is not None:
+            frame = as_profiles(forecast, "forecast")
+            self.expected = Timeline(
+                [
+                    *sources,
+                    binder.frame("forecast", frame, self._edges_s(frame.index, "forecast"), is_forecast=True),
+                ]
+            )
+        self.grid = self._checked_grid(binder.findings, is_instant)
+        self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
+        if settings.milp_solver == "glpk":
+            find_glpsol()
+
+    def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
+        findings = self.tables.findings + findings
+        everywhen = self.expected.everywhen(self.tables)
+        # A faulty value was replaced to let the other checks run. They need not name it again.
+        named = {(finding.table, finding.row, finding.column) for finding in findings}
+        if any(str(finding.column).endswith("bus") for finding in findings):
+            raise_any(findings)
+        with np.errstate(all="ignore"):
+            grid = Microgrid(everywhen)
+            more = [*grid.findings(), *grid.planning_findings(everywhen)]
+            if self.expected is not self.actual:
+                more += grid.planning_findings(self.actual.everywhen(self.tables))
+        if is_instant:
+            more = [finding for finding in more if finding.column not in ("soc_percent", "max_e_mwh")]
+        raise_any(
+            findings
+            + [finding for finding in more if (finding.table, finding.row, finding.column) not in named]
+        )
+        outlook = Outlook(grid, self.actual.window(self.tables, self.horizon.edges_s[:2]))
+        raise_any(grid.voltage_conflicts(outlook, grid.fleet.keeps_vm_pu))
+        return grid
+
+    def _horizon(self, clocks: list[pd.DatetimeIndex]) -> Horizon:
+        if self.settings.horizon_minutes:
+            return Horizon(tuple(self.settings.horizon_minutes))
+        if not clocks or len(clocks[0]) < 2:
+            message = f"Nothing says how long a time step is, so {_USUAL_MINUTES:g} minutes are assumed. Set horizon_minutes to say."
+            warnings.warn(message, InputWarning, stacklevel=5)
+            return Horizon.growing(_USUAL_MINUTES)
+        return Horizon.growing(float(np.diff(self._edges_s(clocks[0], "profiles")).min()) / 60)
+
+    def _edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
+        """The last row lasts as long as the one before."""
+        if (stamps.tz is None) != (self.origin.tz is None):
+            raise InputError(f"{label}: either all stamps have a time zone or none has. Use tz_localize.")
+        seconds = np.round((stamps - self.origin).total_seconds().to_numpy(), 3)
+        return np.append(
+            seconds,
+            seconds[-1] + (seconds[-1] - seconds[-2] if len(seconds) > 1 else self.horizon.interval_s),
+        )
+
+    def _feed_edges_s(self, feed: Feed) -> np.ndarray:
+        index = feed.frame.index
+        if (
+            not len(index)
+            or not index.is_unique
+            or not (isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index))
+        ):
+            raise InputError(
+                f"{feed.label}: its rows are not labelled by time step. Index them by 0, 1, 2, ... or by time."
+            )
+        if isinstance(index, pd.DatetimeIndex):
+            return self._edges_s(index, feed.label)
+        return np.append(index, index[-1] + 1) * self.horizon.interval_s
+
+    def seconds(self, time: Any, name: str, otherwise: float = 0.0) -> float:
+        if time is None:
+            return otherwise
+        try:
+            stamp = pd.Timestamp(time) if not isinstance(time, int | float) else pd.NaT
+            if stamp.tz is None and self.origin.tz is not None:
+                stamp = stamp.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
+            seconds = round((stamp - self.origin).total_seconds(), 3)
+        except (ValueError, TypeError):
+            seconds = np.nan
+        if np.isnan(seconds):
+            raise InputError(
+                f'{name}: {time!r} is not a time like those of the profiles. Write it as "{self.origin}".'
+            )
+        if not 0 <= seconds <= self.end_s + 366 * DAY_S:
+            raise InputError(
+                f"{name}: {time} is far from the profiles, which run from {self.origin} to {self.stamps([self.end_s])[0]}. Give a time from their start on."
+            )
+        return seconds
+
+    def stamps(self, seconds: Any) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(
+            self.origin + pd.to_timedelta(np.round(np.asarray(seconds) * 1000), "ms"), name="time"
+        )
+
+    def outlook(self, time_s: float, horizon: Horizon) -> Outlook:
+        return Outlook(self.grid, self.expected.window(self.tables, time_s + horizon.edges_s))
+
+
+def check(net: Net, profiles: Any = None) -> list[Finding]:
+    """Everything that would stop a run, each naming table, row, column and remedy. Empty if nothing.
+
+    What was only assumed, or has no effect, is an `InputWarning` instead.
+    """
+    try:
+        has_profiles = profiles is not None or (isinstance(net, dict) and len(net.get("profiles", ())) > 0)
+        Study(net, profiles, Settings(horizon_minutes=[_USUAL_MINUTES]))
+    except InputError as error:
+        return [finding for finding in error.findings if has_profiles or finding.column != "profile"]
+    return []

@@ -1,0 +1,1 @@
+"""Private: settings, horizons, profile files, results and case folders."""

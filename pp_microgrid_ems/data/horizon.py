@@ -1,0 +1,65 @@
+"""The unequal steps that a plan looks ahead over."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+DAY_S = 86_400.0
+# Step length and how far ahead it is used, in minutes, after Olivares et al.
+_GROWING_STEPS = ((5, 30), (15, 120), (30, 300), (60, 1440))
+
+
+@dataclass(frozen=True)
+class Horizon:
+    minutes: tuple[float, ...]
+
+    @classmethod
+    def growing(cls, spacing_minutes: float) -> Horizon:
+        """24 hours of growing steps, each a whole number of profile rows."""
+        minutes: list[float] = []
+        for length, until in _GROWING_STEPS:
+            step = spacing_minutes * math.ceil(length / spacing_minutes - 1e-9)
+            while sum(minutes) + step <= until + 1e-9:
+                minutes.append(step)
+        if not minutes:
+            return cls((spacing_minutes,))
+        minutes[-1] += DAY_S / 60 - sum(minutes)
+        return cls(tuple(minutes))
+
+    def __len__(self) -> int:
+        return len(self.minutes)
+
+    def first(self, steps: int) -> Horizon:
+        return Horizon(self.minutes[:steps])
+
+    @property
+    def interval_s(self) -> float:
+        return float(self.edges_s[1])
+
+    @cached_property
+    def edges_s(self) -> np.ndarray:
+        # Rounded, so that an edge and a profile's stamp at the same instant compare equal.
+        return np.round(np.concatenate([[0.0], np.cumsum(self.minutes) * 60]), 3)
+
+    @cached_property
+    def hours(self) -> np.ndarray:
+        return np.diff(self.edges_s) / 3600
+
+    @cached_property
+    def starts_h(self) -> np.ndarray:
+        return self.edges_s[:-1] / 3600
+
+    @cached_property
+    def ramp_hours(self) -> np.ndarray:
+        """From the previous step's midpoint to this one's; the control interval for the first."""
+        return (self.hours + np.concatenate([self.hours[:1], self.hours[:-1]])) / 2
+
+
+def steps_at_midpoints(old_edges_s: np.ndarray, new_edges_s: np.ndarray) -> np.ndarray:
+    """For each new step, the old step that holds its midpoint, or else the nearest."""
+    midpoints = (new_edges_s[:-1] + new_edges_s[1:]) / 2
+    return np.clip(np.searchsorted(old_edges_s, midpoints) - 1, 0, len(old_edges_s) - 2)

@@ -1,0 +1,1 @@
+"""Private: a file for each device, and what devices share."""

@@ -1,0 +1,122 @@
+"""The battery: `storage`. Its output is positive when it charges."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.errors import Finding
+from ..network.tables import Column, planning
+from ..network.values import Values
+from ..solvers.modelling import Expr
+from .converter import CONVERTER_COLUMNS, Converter
+from .dispatch import Dispatch
+from .store import STORE_COLUMNS, Store
+
+_EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
+_UNUSED = "efficiency_percent", "self-discharge_percent_per_day"
+
+
+class Battery(Store, Converter):
+    NAME = "battery"
+    COLUMNS: ClassVar = {
+        "storage": (
+            *CONVERTER_COLUMNS,
+            *STORE_COLUMNS,
+            *planning(*(Column(name, 100.0, positive=True, high=100) for name in _EFFICIENCIES)),
+            *planning(*(Column(name) for name in _UNUSED)),
+        )
+    }
+    INJECTS = -1
+    FLOOR_MW = -np.inf
+
+    @property
+    def planned(self) -> list[int]:
+        return np.flatnonzero(self.is_dispatched).tolist()
+
+    @property
+    def is_two_way(self) -> np.ndarray:
+        return self.is_dispatched
+
+    def follows_availability(self, values: Values) -> np.ndarray:
+        return np.zeros(len(self.rows), bool)
+
+    def overlap_matters(self, values: Values) -> np.ndarray:
+        wastes = (self._stored_mw(1.0, 1.0) < 0) | (self.rows["loss_rated_mw"] > 0)
+        return np.tile(wastes, (values.steps, 1))
+
+    def _stored_mw(self, charge_mw: Any, discharge_mw: Any, row: int | None = None) -> Any:
+        eta_in, eta_out = (
+            self.rows[name] / 100 if row is None else float(self.rows[name][row]) / 100
+            for name in _EFFICIENCIES
+        )
+        return charge_mw * eta_in - discharge_mw / eta_out
+
+    def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
+        own_mw = output_mw[self.units]
+        return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0))
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        units = self.units.tolist()
+        if dispatch.tracks_energy:
+            self.add_energy(
+                dispatch,
+                block,
+                lambda t, i: self._stored_mw(
+                    dispatch.forward(t, units[i]), dispatch.backward(t, units[i]), i
+                ),
+            )
+        if dispatch.holds_reserve:
+            self._add_reserve(dispatch, block, [i for i in self.planned if self.forms_grid[i]])
+
+    def _add_reserve(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
+        steps, units = dispatch.steps, self.units.tolist()
+        block.reserve_mw = pyo.Var(steps, batteries, bounds=(0, None))
+
+        @block.Constraint(steps, batteries)
+        def reserve_headroom(b: Any, t: int, i: int) -> Expr:
+            most_discharge = dispatch.model.rated_min_mw[t, units[i]] * dispatch.on(t, units[i])
+            return b.reserve_mw[t, i] <= dispatch.output(t, units[i]) - most_discharge
+
+        @block.Constraint(steps, batteries if dispatch.tracks_energy else [])
+        def reserve_energy(b: Any, t: int, i: int) -> Expr:
+            return (
+                b.energy_mwh[t, i] + self._stored_mw(0, b.reserve_mw[t, i], i) * dispatch.hours(t)
+                >= b.lowest_mwh[i]
+            )
+
+        for i in batteries:
+            dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        yield from super().planning_findings(values)
+        rows = self.rows
+        for column in ("min_p_mw", "max_p_mw"):
+            unlimited = (
+                self.is_dispatched
+                & np.isinf(self.sn_mva)
+                & np.isnan(rows[column])
+                & ~values.follows_profile(rows, column)
+            )
+            remedy = "Give min_p_mw (discharge, negative) and max_p_mw (charge), or sn_mva."
+            yield from rows.findings(unlimited, column, f"controllable storage needs {column}.", remedy)
+
+    def remarks(self) -> Iterator[Finding]:
+        yield from super().remarks()
+        rows = self.rows.take(self.is_dispatched)
+        for column in _UNUSED:
+            remedy = (
+                "Give the battery's losses as charge_efficiency_percent and discharge_efficiency_percent."
+            )
+            unused = (rows[column] > 0) & (rows[_EFFICIENCIES[0]] == 100)
+            yield from rows.findings(unused, column, f"{column} is not used.", remedy)
+        for column in _EFFICIENCIES:
+            yield from rows.findings(
+                rows[column] <= 1, column, f"{column} is only {{{column}:g}}%.", "It is in percent."
+            )
+        yield from rows.findings(
+            rows["max_p_mw"] == 0, "max_p_mw", "max_p_mw is 0, so it cannot charge.", "Raise it if it should."
+        )

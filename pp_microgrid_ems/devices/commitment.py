@@ -1,0 +1,167 @@
+"""Starts and stops, up and down times, and ramps. All follow the clock, not the steps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.horizon import Horizon
+from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from .dispatch import Dispatch, Inputs
+from .fleet import Fleet
+from .outlook import Outlook
+from .state import State
+
+TIME_TOLERANCE_H = 1e-6
+
+
+class Switching:
+    """Commitment of the committable units. A first step that differs from the state is a switch."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        self.up_h, self.down_h = fleet.column("min_up_time_h", 0.0), fleet.column("min_down_time_h", 0.0)
+        self.start_eur, self.stop_eur = (
+            fleet.column("start_up_cost_eur", 0.0),
+            fleet.column("shut_down_cost_eur", 0.0),
+        )
+        self.committable = np.flatnonzero(fleet.is_committable).tolist()
+        has_ramp = np.isfinite([fleet.column(f"ramp_{way}_mw_per_h", np.inf) for way in ("up", "down")]).any(
+            axis=0
+        )
+        switch_matters = has_ramp | (self.up_h + self.down_h + self.start_eur + self.stop_eur > 0)
+        self.tracked = np.flatnonzero(fleet.is_committable & switch_matters).tolist()
+
+    def add(self, dispatch: Dispatch, block: Any) -> None:
+        model, steps, units, tracked = dispatch.model, dispatch.steps, self.committable, self.tracked
+        block.min_mw, block.max_mw = parameter(steps, units), parameter(steps, units)
+        block.max_output = pyo.Constraint(
+            steps, units, rule=lambda b, t, u: dispatch.output(t, u) <= b.max_mw[t, u] * dispatch.on(t, u)
+        )
+        block.min_output = pyo.Constraint(
+            steps, units, rule=lambda b, t, u: dispatch.output(t, u) >= b.min_mw[t, u] * dispatch.on(t, u)
+        )
+
+        block.was_on = parameter(tracked)
+        block.held_on, block.held_off = parameter(steps, tracked), parameter(steps, tracked)
+        block.start, block.stop = (
+            pyo.Var(steps, tracked, bounds=(0, 1)),
+            pyo.Var(steps, tracked, bounds=(0, 1)),
+        )
+
+        @block.Constraint(steps, tracked)
+        def transition(b: Any, t: int, u: int) -> Expr:
+            before = model.committed[t - 1, u] if t else b.was_on[u]
+            return b.start[t, u] - b.stop[t, u] == model.committed[t, u] - before
+
+        def recent(t: int, hours: float) -> list[int]:
+            starts_h = dispatch.horizon.starts_h
+            return [k for k in range(t) if starts_h[t] - starts_h[k] < hours - TIME_TOLERANCE_H] + [t]
+
+        @block.Constraint(steps, tracked)
+        def min_up_time(b: Any, t: int, u: int) -> Expr:
+            started = total(b.start[k, u] for k in recent(t, self.up_h[u]))
+            return started + b.held_on[t, u] <= model.committed[t, u]
+
+        @block.Constraint(steps, tracked)
+        def min_down_time(b: Any, t: int, u: int) -> Expr:
+            stopped = total(b.stop[k, u] for k in recent(t, self.down_h[u]))
+            return stopped + b.held_off[t, u] <= 1 - model.committed[t, u]
+
+        label, size_mw = self.fleet.label, lambda t, u: self.fleet.size_mva[u]
+        soften(
+            block.min_up_time,
+            Priority.TIMES_AND_RAMPS,
+            lambda t, u: f"{label(u)} is off within its min_up_time_h",
+            size_mw,
+        )
+        soften(
+            block.min_down_time,
+            Priority.TIMES_AND_RAMPS,
+            lambda t, u: f"{label(u)} is on within its min_down_time_h",
+            size_mw,
+        )
+        dispatch.switching_eur.append(
+            lambda t: total(self.cost_eur(block.start[t, u], block.stop[t, u], u) for u in tracked)
+        )
+
+    def cost_eur(self, starts: Any, stops: Any, unit: int) -> Any:
+        return float(self.start_eur[unit]) * starts + float(self.stop_eur[unit]) * stops
+
+    def inputs(self, horizon: Horizon, outlook: Outlook, state: State) -> Inputs:
+        available = outlook.available
+        held = self.is_held(state, horizon.starts_h[:, None])
+        # An outage excuses a unit from running out its time, even after it is over.
+        held_on = np.where(available, held & state.running & np.minimum.accumulate(available), -1.0)
+        return {
+            "min_mw": outlook.rated_min_mw[:, self.committable],
+            "max_mw": outlook.rated_max_mw[:, self.committable],
+            "was_on": state.running[self.tracked],
+            "held_on": held_on[:, self.tracked],
+            "held_off": (held & ~state.running)[:, self.tracked],
+        }
+
+    def is_held(self, state: State, after_h: Any = 0.0) -> np.ndarray:
+        """Whether a unit must still keep its present state."""
+        needed_h = np.where(state.running, self.up_h, self.down_h)
+        return self.fleet.is_committable & (state.time_in_state_h + after_h < needed_h - TIME_TOLERANCE_H)
+
+
+class Ramps:
+    """A unit may start to, and stop from, any output."""
+
+    def __init__(self, outlook: Outlook, horizon: Horizon, is_exact: bool) -> None:
+        fleet = self._fleet = outlook.grid.fleet
+        self._hours, self._is_exact = horizon.ramp_hours, is_exact
+        low, high = outlook.bounds_mw(is_exact)
+        limits = ("p_mw", "scaling", "min_p_mw", "max_p_mw")
+        may_grow = fleet.gather(lambda d: outlook.values.follows_profile(d.rows, *limits))
+        may_grow |= (np.maximum(high, -low) >= outlook.unlimited_mw).any(axis=0)
+        span_mw = np.where(may_grow, np.inf, high[0] - low[0])
+        self._allowed_mw, self._rows = {}, {}
+        for way in ("up", "down"):
+            allowed = self._allowed_mw[way] = (
+                fleet.column(f"ramp_{way}_mw_per_h", np.inf) * self._hours[:, None]
+            )
+            can_bind = allowed < span_mw
+            can_bind[0] = np.isfinite(allowed[0])
+            self._rows[way] = np.nonzero(can_bind & fleet.is_dispatched)
+
+    def add(self, dispatch: Dispatch, block: Any) -> None:
+        limited = np.unique(np.concatenate([units for _, units in self._rows.values()]))
+        self._limited = limited.tolist()
+        block.previous_mw, block.jump_mw = parameter(self._limited), parameter(self._limited)
+        for way, sign in (("up", 1), ("down", -1)):
+            rows = list(zip(*(part.tolist() for part in self._rows[way]), strict=True))
+            allowed_mw = parameter(rows)
+            block.add_component(f"{way}_mw", allowed_mw)
+
+            def ramp(b: Any, t: int, u: int, sign: int = sign, allowed_mw: Any = allowed_mw) -> Expr:
+                change_mw = sign * (
+                    dispatch.output(t, u) - (dispatch.output(t - 1, u) if t else b.previous_mw[u])
+                )
+                if u not in dispatch.committable:
+                    return change_mw <= allowed_mw[t, u]
+                start, stop = dispatch.model.switching.start[t, u], dispatch.model.switching.stop[t, u]
+                switches = start + stop if self._fleet.is_two_way[u] else start if sign > 0 else stop
+                return change_mw <= allowed_mw[t, u] + b.jump_mw[u] * switches
+
+            block.add_component(f"ramp_{way}", pyo.Constraint(rows, rule=ramp))
+            describe = lambda t, u, way=way: f"{self._fleet.label(u)} ramps {way} {{amount}} MW too far"  # noqa: E731
+            soften(block.component(f"ramp_{way}"), Priority.TIMES_AND_RAMPS, describe)
+
+    def inputs(self, outlook: Outlook, state: State, available: np.ndarray) -> Inputs:
+        previous_mw = np.nan_to_num(state.output_mw)
+        largest_mw = np.maximum(
+            np.abs([outlook.rated_min_mw, outlook.rated_max_mw]).max(axis=(0, 1)), np.abs(previous_mw)
+        )
+        was_on = state.running & ~np.isnan(state.output_mw)
+        if not self._is_exact:
+            was_on = was_on | self._fleet.is_committable
+        stays_on = available & np.vstack([was_on, available[:-1]])
+        return {"previous_mw": previous_mw[self._limited], "jump_mw": largest_mw[self._limited]} | {
+            f"{way}_mw": np.where(stays_on, self._allowed_mw[way], np.inf)[rows]
+            for way, rows in self._rows.items()
+        }

@@ -1,0 +1,132 @@
+"""The power converter, and the two units that are nothing more: a source and a flexible load."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.errors import Finding
+from ..network.binding import power_columns
+from ..network.tables import Column, Table, Tables
+from ..network.values import Values
+from .demand import is_flexible, is_voltage_dependent
+from .device import UNIT_COLUMNS, VM_PU, Unit
+from .generator import SEQUENCE_REACTANCES, sequence_admittances_mva, typical_rating_mva
+from .wiring import Node, Phasor, Terminal, Wiring
+
+CONVERTER_COLUMNS = (
+    *UNIT_COLUMNS,
+    *power_columns("q_mvar"),
+    Column("type", ""),
+    Column("phase_control", "equal", choices=("equal", "3wire", "4wire")),
+    Column("max_neutral_percent", np.inf, positive=True),
+    Column("loss_idle_mw", 0.0, low=0),
+    Column("loss_rated_mw", 0.0, low=0),
+    Column("grid_forming", False),
+    VM_PU,
+    *SEQUENCE_REACTANCES,
+)
+
+
+class Converter(Unit):
+    """Sets the power on each phase or, if grid-forming, is a voltage source like a machine."""
+
+    SET_POINTS = ("balancing_mva",)
+
+    @property
+    def forms_grid(self) -> np.ndarray:
+        return self.rows["grid_forming"]
+
+    @cached_property
+    def _has_neutral(self) -> np.ndarray:
+        return (self.rows["phase_control"] != "3wire") & (self.rows["type"] != "delta")
+
+    @property
+    def is_grounded(self) -> np.ndarray:
+        return self.forms_grid & self._has_neutral
+
+    @cached_property
+    def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
+        return sequence_admittances_mva(self)
+
+    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+        balancing = np.flatnonzero(self.rows["phase_control"] != "equal").tolist()
+        block.balancing_mva = pyo.Var(balancing, (0, 2), (0, 1))
+
+    def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
+        wiring = node.wiring
+        if self.forms_grid[row]:
+            return node.voltage_source(
+                power, on, self._admittances_mva[0][row], self._admittances_mva[1][row]
+            )
+        if self.rows["phase_control"][row] == "equal" or wiring.phase_count == 1:
+            return node.equal_power(power, self.rows["type"][row] == "delta")
+
+        def chosen_current(sequence: int) -> Phasor:
+            current = Phasor(
+                *(wiring.model.component(self.NAME).balancing_mva[row, sequence, part] for part in (0, 1))
+            )
+            wiring.preferences.append(current.squared() * float(9 / typical_rating_mva(self)[row]))
+            # Only a plan can choose it, and then only for a unit that it dispatches.
+            return current * (on * float(self.is_dispatched[row]))
+
+        zero = chosen_current(0) * node.grounded if self._has_neutral[row] else Phasor()
+        return node.sequence_currents(power, zero, wiring.current(), chosen_current(2))
+
+    def assumed(self, is_balanced: bool) -> list[str]:
+        forming, grounded = self.rows.take(self.forms_grid), self.rows.take(self.is_grounded)
+        return [] if is_balanced else forming.missing("sn_mva", "x2_pu") + grounded.missing("x0_pu")
+
+    def findings(self) -> Iterator[Finding]:
+        rows, unrated = self.rows, np.isinf(self.sn_mva)
+        for column, is_set in (
+            ("loss_rated_mw", rows["loss_rated_mw"] > 0),
+            ("max_neutral_percent", np.isfinite(rows["max_neutral_percent"])),
+        ):
+            yield from rows.findings(
+                is_set & unrated,
+                "sn_mva",
+                f"{column} refers to sn_mva, which is missing.",
+                "Give the converter's rating.",
+            )
+        too_lossy = rows["loss_idle_mw"] + rows["loss_rated_mw"] >= self.sn_mva / 3
+        cause = "loss_idle_mw and loss_rated_mw come to a third of sn_mva {sn_mva:g} or more."
+        yield from rows.findings(too_lossy, "loss_rated_mw", cause, "Give the losses in MW.")
+
+
+class Source(Converter):
+    """PV, wind, a microturbine or a fuel cell: an `sgen` that is no induction machine."""
+
+    NAME = "source"
+    COLUMNS: ClassVar = {"sgen": (*CONVERTER_COLUMNS, Column("generator_type", ""))}
+
+    def select(self, tables: Tables) -> Table:
+        return tables["sgen"].take(tables["sgen"]["generator_type"] != "async")
+
+    def is_fuelled(self, values: Values, has_cost: np.ndarray) -> np.ndarray:
+        burns_fuel = has_cost | self.rows["committable"]
+        return self.is_dispatched & burns_fuel & ~self.follows_availability(values)
+
+
+class FlexibleLoad(Converter):
+    """A `load` that is dispatched or has a converter, such as an electrolyser."""
+
+    NAME = "flexible_load"
+    COLUMNS: ClassVar = {"load": CONVERTER_COLUMNS}
+    INJECTS = -1
+
+    def select(self, tables: Tables) -> Table:
+        return tables["load"].take(is_flexible(tables["load"]))
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        yield from super().planning_findings(values)
+        load = self.tables["load"]
+        cause = "a load that is controllable or has a converter cannot also depend on the voltage."
+        wrong = is_flexible(load, whatever_its_model=True) & is_voltage_dependent(load)
+        yield from load.findings(
+            wrong, "const_z_p_percent", cause, "Set its const_z and const_i columns to 0."
+        )

@@ -1,0 +1,58 @@
+"""What a device sees of a model over the horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.horizon import Horizon
+from ..solvers.modelling import Block, Expr, total
+
+Inputs = dict[str, np.ndarray | float]
+OfStep = Callable[..., Expr]
+
+
+@dataclass
+class Dispatch:
+    """The unit commitment and the OPF state the same constraints through this.
+
+    In the OPF (`is_exact`) the commitment is given, and costs and losses are not linearised.
+    The lists and dicts collect the devices' terms, each a function of the step.
+    """
+
+    model: Block
+    horizon: Horizon
+    is_exact: bool
+    tracks_energy: bool = True
+    holds_reserve: bool = False
+    committable: list[int] = field(default_factory=list)
+    pieces: dict[int, list[int]] = field(default_factory=dict)
+    costs_eur_per_h: list[OfStep] = field(default_factory=list)
+    switching_eur: list[OfStep] = field(default_factory=list)
+    preferences_mw: list[OfStep] = field(default_factory=list)
+    reserves_mw: dict[int, OfStep] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> range:
+        return range(len(self.horizon))
+
+    def hours(self, t: int) -> float:
+        return float(self.horizon.hours[t])
+
+    def output(self, t: int, unit: int) -> Expr:
+        return self.model.output_mw[t, unit]
+
+    def on(self, t: int, unit: int) -> Expr:
+        return self.model.committed[t, unit] if unit in self.committable else self.model.available[t, unit]
+
+    def headroom(self, t: int, unit: int) -> Expr:
+        return self.model.rated_max_mw[t, unit] * self.on(t, unit) - self.output(t, unit)
+
+    def forward(self, t: int, unit: int) -> Expr:
+        """The positive part of a two-way unit's output."""
+        return total(self.model.forward_mw[t, piece] for piece in self.pieces[unit])
+
+    def backward(self, t: int, unit: int) -> Expr:
+        return total(self.model.backward_mw[t, piece] for piece in self.pieces[unit])

@@ -1,0 +1,65 @@
+"""What happens in one step, in the plant or in a plan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solvers.program import Instance
+from .outlook import Outlook
+
+
+@dataclass(frozen=True)
+class PhaseFlow:
+    """Complex arrays whose last axis is the phase. Units inject their power, demand draws it."""
+
+    node_voltages: np.ndarray
+    bus_voltages: np.ndarray
+    end_currents_mva: np.ndarray
+    unit_mva: np.ndarray
+    demand_mva: np.ndarray
+    demand_leg_mva: np.ndarray
+    solution: Instance
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Units' powers are in their tables' own signs. `phases` is None where there is no network."""
+
+    outlook: Outlook
+    step: int
+    running: np.ndarray
+    output_mw: np.ndarray
+    terminal_mw: np.ndarray
+    q_mvar: np.ndarray
+    demand_mw: np.ndarray
+    served: np.ndarray
+    phases: PhaseFlow | None = None
+
+    @property
+    def loss_mw(self) -> float:
+        """In the network."""
+        return float(self.outlook.grid.fleet.injects @ self.terminal_mw - self.demand_mw.sum())
+
+    @property
+    def load_mw(self) -> float:
+        grid = self.outlook.grid
+        consumers = grid.fleet.table == "load"
+        return float(self.demand_mw[grid.demand.draws > 0].sum() + self.terminal_mw[consumers].sum())
+
+    @property
+    def shed_mw(self) -> np.ndarray:
+        """By row of the demand, at nominal voltage. Load in a dead island counts as shed."""
+        unserved = self.outlook.wanted_mw[self.step] - self.outlook.demand_mw[self.step] * self.served
+        return np.maximum(unserved, 0) * self.outlook.grid.demand.can_be_shed
+
+    def unsupplied(self) -> list[str]:
+        """A line for each bus whose load is cut off from every source."""
+        grid, shed_mw = self.outlook.grid, self.shed_mw
+        by_bus_mw = np.bincount(grid.demand.bus, shed_mw * (self.outlook.demand_island[self.step] < 0))
+        label = grid.tables["bus"].label
+        return [
+            f"shed {by_bus_mw[bus]:.3g} MW at {label(bus)}, which no source reaches"
+            for bus in np.flatnonzero(by_bus_mw).tolist()
+        ]

@@ -1,0 +1,86 @@
+"""The synchronous machine: `gen`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..network.flows import Results, voltage_results
+from ..network.phases import TO_SEQUENCES
+from ..network.tables import Column, Varies, planning
+from ..network.values import Values
+from .device import UNIT_COLUMNS, VM_PU, Unit
+from .wiring import Node, Phasor, Terminal
+
+if TYPE_CHECKING:
+    from .flow import Flow
+
+TYPICAL_X2_PU, TYPICAL_X0_PU = 0.15, 0.05
+TYPICAL_MVA_PER_MW = 1.25
+SEQUENCE_REACTANCES = Column("x2_pu", positive=True), Column("x0_pu", positive=True)
+# pandapower's limit where there is none, and so no measure of a machine's size.
+_NO_LIMIT_MW = 1e9
+
+
+def typical_rating_mva(unit: Unit) -> np.ndarray:
+    """The base of a unit's per-unit data: `sn_mva`, else from `max_p_mw`, else 1 MVA."""
+    max_p_mw = unit.rows["max_p_mw"]
+    from_limit = np.where((max_p_mw > 0) & (max_p_mw < _NO_LIMIT_MW), TYPICAL_MVA_PER_MW * max_p_mw, 1.0)
+    return np.where(np.isfinite(unit.sn_mva), unit.sn_mva, from_limit)
+
+
+def sequence_admittances_mva(unit: Unit) -> tuple[np.ndarray, np.ndarray]:
+    """Of the zero and the negative sequence."""
+    rating_mva, rows = typical_rating_mva(unit), unit.rows
+    zero = unit.is_grounded * rating_mva / (1j * rows.get("x0_pu", TYPICAL_X0_PU))
+    return zero, rating_mva / (1j * rows.get("x2_pu", TYPICAL_X2_PU))
+
+
+class Generator(Unit):
+    """A positive-sequence EMF behind xd, x2 and x0, with no resistance and no saliency.
+
+    The exciter has no limit of its own, so `xd_pu` sets the reported EMF and nothing else.
+    """
+
+    NAME = "generator"
+    COLUMNS: ClassVar = {
+        "gen": (
+            *UNIT_COLUMNS,
+            Column("controllable", True),
+            Column("slack", False, varies=Varies.AS_STATE),
+            VM_PU,
+            Column("xd_pu", positive=True),
+            *SEQUENCE_REACTANCES,
+            *planning(Column("min_vm_pu", low=0), Column("max_vm_pu", positive=True)),
+        )
+    }
+
+    @property
+    def forms_grid(self) -> np.ndarray:
+        return np.ones(len(self.rows), bool)
+
+    def is_fuelled(self, values: Values, has_cost: np.ndarray) -> np.ndarray:
+        return self.is_dispatched
+
+    def assumed(self, is_balanced: bool) -> list[str]:
+        return [] if is_balanced else self.rows.missing("sn_mva", "x2_pu", "x0_pu")
+
+    @cached_property
+    def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
+        return sequence_admittances_mva(self)
+
+    def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
+        return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
+
+    def results(self, flow: Flow) -> Results:
+        if flow.phases is None:
+            return {}
+        voltages, running = flow.phases.bus_voltages[self.rows["bus"]], flow.running[self.units]
+        currents_pu = (
+            3 * np.conj(flow.phases.unit_mva[self.units] / voltages) / typical_rating_mva(self)[:, None]
+        )
+        emf = (voltages + 1j * self.rows["xd_pu"][:, None] * currents_pu) @ TO_SEQUENCES[1]
+        at_terminals = voltage_results("gen", np.where(running[:, None], voltages, 0))
+        return at_terminals | {"res_gen.emf_pu": np.where(running, np.abs(emf), 0)}

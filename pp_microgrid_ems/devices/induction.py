@@ -1,0 +1,96 @@
+"""The squirrel-cage induction generator: an `sgen` whose `generator_type` is "async"."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.errors import Finding
+from ..network.flows import Results
+from ..network.tables import Column, Table, Tables
+from .device import Unit
+from .generator import typical_rating_mva
+from .wiring import Node, Phasor, Terminal, Wiring
+
+if TYPE_CHECKING:
+    from .flow import Flow
+
+# The machines of Olivares et al., Table VIII.
+_TYPICAL_PU = {"rs_pu": 0.007, "xs_pu": 0.15, "rr_pu": 0.0072, "xr_pu": 0.15, "xm_pu": 2.95}
+
+
+class InductionGenerator(Unit):
+    """Three-wire. The slip follows from the power at the terminals, and the reactive power from both."""
+
+    NAME = "induction"
+    COLUMNS: ClassVar = {
+        "sgen": tuple(
+            Column(name, low=0, positive=name in ("rr_pu", "xr_pu", "xm_pu")) for name in _TYPICAL_PU
+        )
+    }
+
+    def select(self, tables: Tables) -> Table:
+        return tables["sgen"].take(tables["sgen"]["generator_type"] == "async")
+
+    @property
+    def sets_q(self) -> np.ndarray:
+        return np.zeros(len(self.rows), bool)
+
+    def assumed(self, is_balanced: bool) -> list[str]:
+        return self.rows.missing("sn_mva", *_TYPICAL_PU)
+
+    def findings(self) -> Iterator[Finding]:
+        rows = self.rows
+        for column, plain in (
+            ("grid_forming", False),
+            ("loss_idle_mw", 0),
+            ("loss_rated_mw", 0),
+            ("phase_control", "equal"),
+        ):
+            cause = f"{column} is for converters, and this is an induction machine."
+            yield from rows.findings(
+                rows[column] != plain, column, cause, "Clear it, or change generator_type."
+            )
+
+    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+        block.slip = pyo.Var(range(len(self.rows)))
+
+    def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
+        wiring = node.wiring
+        if not wiring.has_network:
+            return node.equal_power(power)
+        rs, xs, rr, xr, xm = (
+            float(self.rows.get(name, typical)[row]) for name, typical in _TYPICAL_PU.items()
+        )
+        stator, magnetising, phase_mva = (
+            complex(rs, xs),
+            complex(0, xm),
+            float(typical_rating_mva(self)[row]) / 3,
+        )
+        share = magnetising / (stator + magnetising)
+        behind_rotor = stator * share + complex(0, xr)
+        slip = wiring.model.component(self.NAME).slip[row]
+        # Beyond the breakdown slip lies a second, unstable solution.
+        slip.bounds = -rr / abs(behind_rotor), rr / abs(behind_rotor)
+
+        def injected(voltage: Phasor, rotor_slip: Any) -> Phasor:
+            rotor = Phasor(wiring.variable("rotor_current_pu"), wiring.variable("rotor_current_pu"))
+            wiring.equate(
+                "rotor_circuit", (voltage * share * on - rotor * behind_rotor) * rotor_slip, rotor * rr
+            )
+            return (voltage * (share / magnetising) * on + rotor * share) * -phase_mva
+
+        positive = injected(node.sequences[1], slip)
+        negative = injected(node.sequences[2], 2 - slip) if wiring.phase_count == 3 else Phasor()
+        # A stopped machine has no power to fix its slip, so this holds the slip at zero.
+        return node.sequence_currents(power + Phasor((1 - on) * slip), Phasor(), positive, negative)
+
+    def results(self, flow: Flow) -> Results:
+        return (
+            {}
+            if flow.phases is None
+            else {"res_sgen.slip_percent": 100 * flow.phases.solution[f"{self.NAME}.slip"][0]}
+        )

@@ -1,0 +1,166 @@
+"""A pandapower net as the EMS sees it."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..data.errors import Finding, InputWarning
+from ..network import branches, transformers
+from ..network.tables import Net, Tables, merge_schemas, read_tables
+from ..network.values import Values
+from . import costs, demand, unsupported
+from .battery import Battery
+from .commitment import Switching
+from .converter import FlexibleLoad, Source
+from .costs import Curves
+from .demand import Demand
+from .device import Device, Unit
+from .fleet import Fleet
+from .generator import Generator
+from .hydrogen import HydrogenTank
+from .induction import InductionGenerator
+from .layout import Layouts
+from .outlook import Outlook
+from .state import State
+from .store import Store
+from .utility import Utility
+from .ward import WardSource
+
+DEVICES: tuple[type[Device], ...] = (
+    Utility,
+    Generator,
+    Source,
+    InductionGenerator,
+    Battery,
+    FlexibleLoad,
+    WardSource,
+    HydrogenTank,
+)
+SCHEMA = merge_schemas(
+    [
+        branches.COLUMNS,
+        transformers.COLUMNS,
+        demand.COLUMNS,
+        *(kind.COLUMNS for kind in DEVICES),
+        costs.COLUMNS,
+    ]
+)
+
+
+def read_net(net: Net, for_planning: bool) -> Tables:
+    tables = read_tables(net, SCHEMA, for_planning)
+    tables.findings.extend(unsupported.findings(net, for_planning))
+    return tables
+
+
+class Microgrid:
+    """All that stays fixed while profiles and state change. `values` says what follows a profile."""
+
+    def __init__(self, values: Values) -> None:
+        tables = self.tables = values.tables
+        every_kind = [kind(tables) for kind in DEVICES]
+        self.fleet = fleet = Fleet(
+            [d for d in every_kind if isinstance(d, Unit) and (len(d.rows) or isinstance(d, Generator))]
+        )
+        for device in every_kind:
+            device.fleet = fleet
+        self._every_kind, self.devices = every_kind, [device for device in every_kind if len(device.rows)]
+        self.stores = [device for device in self.devices if isinstance(device, Store)]
+        self.demand = Demand(tables)
+        self.p_costs, self.q_costs = (Curves(tables, fleet, power, values) for power in "pq")
+        self.follows_availability = (
+            fleet.gather(lambda d: d.follows_availability(values)) & fleet.is_dispatched
+        )
+        self.is_fuelled = fleet.gather(lambda d: d.is_fuelled(values, self.p_costs.has_cost[d.units]))
+        self.is_renewable = (
+            (fleet.table == "sgen") & fleet.is_dispatched & ~self.is_fuelled & (fleet.column("tank", -1) < 0)
+        )
+        self.is_balanced = not self.demand.is_asymmetric
+        self.layouts, self.switching = Layouts(fleet), Switching(fleet)
+
+    @property
+    def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each bus's limits, narrowed by those of its generators."""
+        lowest, highest = self.tables["bus"]["min_vm_pu"].copy(), self.tables["bus"]["max_vm_pu"].copy()
+        np.maximum.at(lowest, self.fleet.bus, self.fleet.column("min_vm_pu", 0.0))
+        np.minimum.at(highest, self.fleet.bus, self.fleet.column("max_vm_pu", np.inf))
+        return lowest, highest
+
+    def state(self, outlook: Outlook) -> State:
+        """As the tables give it."""
+        fleet, tables = self.fleet, outlook.values.tables
+        running = np.where(
+            fleet.is_committable, fleet.column("committed", True, tables), outlook.available[0]
+        )
+        terminal_mw = fleet.column("p_mw", np.nan, tables) * fleet.column("scaling", 1.0, tables)
+        return State(
+            running=running,
+            time_in_state_h=fleet.column("time_in_state_h", np.inf, tables),
+            output_mw=np.where(running, terminal_mw, 0.0),
+            energy_mwh={store.NAME: store.level_mwh(tables) for store in self.stores},
+        )
+
+    def findings(self) -> Iterator[Finding]:
+        """What stops even a power flow."""
+        yield from branches.findings(self.tables)
+        yield from transformers.findings(self.tables)
+        yield from self.demand.findings()
+        for device in self.devices:
+            yield from device.findings()
+        if not self.fleet.forms_grid.any():
+            remedy = "Add an ext_grid or a gen, or set grid_forming to True on a converter."
+            yield Finding("net: nothing can hold the voltage.", remedy, "ext_grid", None, "grid_forming")
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        yield from values.disordered(self.tables["bus"], "min_vm_pu", "max_vm_pu")
+        yield from values.disordered(self.tables["gen"], "min_vm_pu", "max_vm_pu")
+        yield from self.p_costs.findings()
+        for device in self._every_kind:
+            yield from device.planning_findings(values)
+
+    def voltage_conflicts(self, outlook: Outlook, holding: np.ndarray | None = None) -> Iterator[Finding]:
+        """Units at one node that are told to hold different voltages."""
+        fleet = self.fleet
+        units = np.flatnonzero(
+            outlook.available[0] & (fleet.is_machine | fleet.is_utility if holding is None else holding)
+        )
+        first: dict[int, int] = {}
+        for unit, node in zip(
+            units.tolist(), outlook.layouts[0].network.node_of_bus[fleet.bus[units]].tolist(), strict=True
+        ):
+            other = first.setdefault(node, unit)
+            if abs(outlook.vm_pu[0, unit] - outlook.vm_pu[0, other]) > 1e-8:
+                device, row = fleet.members[unit]
+                cause = f"vm_pu differs from that of {fleet.label(other)} at the same bus."
+                yield device.rows.finding(row, "vm_pu", cause, "Give them the same voltage.")
+
+    def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
+        """One warning for all assumed columns, and one for each kind of remark."""
+        assumed = (
+            [] if self.is_balanced else branches.assumed(self.tables) + transformers.assumed(self.tables)
+        )
+        assumed += [column for device in self.devices for column in device.assumed(self.is_balanced)]
+        messages = []
+        if assumed and has_network:
+            columns = ", ".join(dict.fromkeys(assumed))
+            messages.append(
+                f"Typical values stand in for missing data in {columns}. They can change the result; give your own."
+            )
+        remarks = [*unsupported.remarks(net), *transformers.remarks(self.tables)]
+        if for_planning:
+            remarks += [
+                *self.p_costs.remarks(),
+                *(remark for device in self.devices for remark in device.remarks()),
+            ]
+        alike: dict[tuple[str | None, str | None], list[Finding]] = defaultdict(list)
+        for remark in remarks:
+            alike[remark.table, remark.column].append(remark)
+        messages += [
+            first + f" So too in {len(rest)} more rows." * bool(rest) for first, *rest in alike.values()
+        ]
+        for message in messages:
+            warnings.warn(message, InputWarning, stacklevel=4)

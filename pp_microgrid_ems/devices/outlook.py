@@ -1,0 +1,155 @@
+"""What every unit may do, and what the demand is, in each of some steps."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..network.values import Values
+
+if TYPE_CHECKING:
+    from .microgrid import Microgrid
+
+# The OPF limits the current, not the power. This only keeps its bounds finite.
+_HIGHEST_VM_PU = 1.5
+# A unit with no limit is given one this many times what the microgrid could ever use.
+_UNLIMITED = 10.0
+_NO_REAL_LIMIT_MW = 1e6
+
+
+class Outlook:
+    """Arrays are (step, unit), with powers in each table's own sign.
+
+    `running` narrows the units in service to those that really run, as the plant knows them.
+    """
+
+    def __init__(
+        self, grid: Microgrid, values: Values, running: np.ndarray | None = None, honours_slack: bool = False
+    ) -> None:
+        self.grid, self.values, self.steps = grid, values, values.steps
+        fleet = self._fleet = grid.fleet
+        in_service = fleet.values(values, "in_service", True)
+        follows = fleet.gather(lambda d: values.follows_profile(d.rows, "in_service"))
+        in_service |= fleet.values(values, "stopped_by_ems", False) & ~follows
+        may_run = in_service if running is None else in_service & running
+        self.layouts = grid.layouts.of(values, may_run, honours_slack)
+        self.island_of_bus = np.array([layout.island_of_bus for layout in self.layouts])
+        self.unit_island, self.demand_island = (
+            self.island_of_bus[:, fleet.bus],
+            self.island_of_bus[:, grid.demand.bus],
+        )
+        self.could_run, self.available = (
+            in_service & (self.unit_island >= 0),
+            may_run & (self.unit_island >= 0),
+        )
+
+        scaling = fleet.values(values, "scaling", 1.0)
+        self.given_p_mw, self.given_q_mvar = (
+            fleet.values(values, name, 0.0) * scaling for name in ("p_mw", "q_mvar")
+        )
+        self.vm_pu = fleet.values(values, "vm_pu", 1.0)
+        has_bus = values(values.tables["bus"], "in_service")[:, grid.demand.bus]
+        wanted_mva = grid.demand.nominal_mva(values) * has_bus[..., None, None]
+        self.demand_mva = wanted_mva * (self.demand_island >= 0)[..., None, None]
+        self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
+        self.demand_mw = self.wanted_mw * (self.demand_island >= 0)
+
+    @cached_property
+    def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
+        fleet = self._fleet
+        low, high = (
+            fleet.values(self.values, "min_q_mvar", -np.inf),
+            fleet.values(self.values, "max_q_mvar", np.inf),
+        )
+        is_free = fleet.is_dispatched | fleet.forms_grid
+        low, high = np.where(is_free, low, self.given_q_mvar), np.where(is_free, high, self.given_q_mvar)
+        return np.where(fleet.sets_q, low, -np.inf), np.where(fleet.sets_q, high, np.inf)
+
+    @cached_property
+    def least_q_mvar(self) -> np.ndarray:
+        """What a plan without a network takes each unit's reactive power to be."""
+        return np.clip(0.0, *self.q_limits_mvar)
+
+    @cached_property
+    def limits_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user's limits on the output, and the power available. They may be infinite."""
+        fleet, values = self._fleet, self.values
+        low, high = fleet.values(values, "min_p_mw", np.nan), fleet.values(values, "max_p_mw", np.inf)
+        low = np.where(np.isnan(low), fleet.floor_mw, low)
+        # With a profile on scaling alone, EMSControl has moved the rating out of p_mw.
+        rated_mw = fleet.values(values, "rated_p_mw", np.nan) * fleet.values(values, "scaling", 1.0)
+        is_moved = ~np.isnan(rated_mw) & ~fleet.gather(lambda d: values.follows_profile(d.rows, "p_mw"))
+        offered_mw = np.maximum(np.where(is_moved, rated_mw, self.given_p_mw), 0)
+        high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
+        low = np.where(fleet.is_committable, low, np.minimum(low, high))
+        fixed = fleet.output_mw(self.given_p_mw, self.given_q_mvar)
+        return np.where(fleet.is_dispatched, low, fixed), np.where(fleet.is_dispatched, high, fixed)
+
+    def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
+        fleet, (low, high) = self._fleet, self.limits_mw
+        rating_mva = np.where(fleet.is_dispatched, vm_pu * fleet.sn_mva, np.inf)
+        least, most = (
+            np.clip(fleet.output_mw(sign * rating_mva), -self.unlimited_mw, self.unlimited_mw)
+            for sign in (-1, 1)
+        )
+        return np.clip(low, least, most), np.clip(high, least, most)
+
+    @cached_property
+    def _rated_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._within_rating(1.0)
+
+    @property
+    def rated_min_mw(self) -> np.ndarray:
+        return self._rated_mw[0]
+
+    @property
+    def rated_max_mw(self) -> np.ndarray:
+        return self._rated_mw[1]
+
+    def bounds_mw(self, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        return self._within_rating(_HIGHEST_VM_PU) if is_exact else self._rated_mw
+
+    @cached_property
+    def reach_mw(self) -> float:
+        """The most that the demand and the units with limits could ask of any one unit."""
+        fleet = self._fleet
+        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), fleet.sn_mva)
+        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+        return float(demand_mva + sizes[sizes < _NO_REAL_LIMIT_MW].sum()) or 1.0
+
+    @property
+    def unlimited_mw(self) -> float:
+        return _UNLIMITED * self.reach_mw
+
+    @cached_property
+    def power_scale_mw(self) -> float:
+        """The microgrid's size, as a power of two so that it seldom changes."""
+        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+        fleet = self._fleet
+        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), fleet.sn_mva)[
+            ~fleet.is_utility
+        ]
+        return _power_of_two(
+            max(demand_mva, min(sizes[sizes < _NO_REAL_LIMIT_MW].sum() / 8, 100 * demand_mva or np.inf))
+        )
+
+    @cached_property
+    def dearest_eur_per_mwh(self) -> float:
+        """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
+        fleet, costs = self._fleet, self.grid.p_costs
+        full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
+        prices = [np.abs(costs.eur_per_h(self.values, np.ones_like(full_mw), full_mw)) / full_mw]
+        prices += [
+            np.abs(fleet.values(self.values, name, 0.0)) for name in ("buy_eur_per_mwh", "sell_eur_per_mwh")
+        ]
+        return float(np.max(prices, initial=0))
+
+    @property
+    def price_scale_eur_per_mwh(self) -> float:
+        return _power_of_two(self.dearest_eur_per_mwh)
+
+
+def _power_of_two(value: float) -> float:
+    return float(2 ** np.round(np.log2(value))) if value > 0 else 1.0

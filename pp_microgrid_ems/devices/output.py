@@ -1,0 +1,138 @@
+"""Each unit's output over the horizon: its bounds, its two directions and, for the MILP, its losses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..solvers.modelling import Expr, parameter, total
+from ..solvers.program import Instance
+from .dispatch import Dispatch, Inputs
+from .fleet import Fleet
+from .outlook import Outlook
+
+# The MILP follows a two-way converter's quadratic loss with this many chords in each direction.
+_LOSS_PIECES = 3
+
+
+class Output:
+    def __init__(self, fleet: Fleet, is_exact: bool) -> None:
+        self._fleet, self._is_exact = fleet, is_exact
+        self.two_way = np.flatnonzero(fleet.is_two_way).tolist()
+        counts = np.where((fleet.loss_per_mva2 > 0) & (not is_exact), _LOSS_PIECES, 1)
+        pieces = [(u, k, counts[u]) for u in self.two_way for k in range(counts[u])]
+        self._unit, self._number, self._count = np.array(pieces, int).reshape(-1, 3).T
+        self._lossy = np.flatnonzero(fleet.idle_loss_mw + fleet.loss_per_mva2 > 0).tolist()
+
+    def add(self, dispatch: Dispatch) -> None:
+        model, steps, units, pieces = (
+            dispatch.model,
+            dispatch.steps,
+            range(len(self._fleet)),
+            range(len(self._unit)),
+        )
+        model.available, model.lowest_mw, model.highest_mw = (parameter(steps, units) for _ in range(3))
+        model.output_mw = pyo.Var(
+            steps, units, bounds=lambda m, t, u: (m.lowest_mw[t, u], m.highest_mw[t, u])
+        )
+        model.committed = pyo.Var(
+            steps, dispatch.committable, within=pyo.Integers, bounds=lambda m, t, u: (0, m.available[t, u])
+        )
+        if dispatch.holds_reserve:
+            model.rated_min_mw, model.rated_max_mw = parameter(steps, units), parameter(steps, units)
+
+        dispatch.pieces = {u: np.flatnonzero(self._unit == u).tolist() for u in self.two_way}
+        model.most_forward_mw, model.most_backward_mw = parameter(steps, pieces), parameter(steps, pieces)
+        model.forward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
+        model.backward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
+
+        @model.Constraint(steps, self.two_way)
+        def two_way_output(m: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) == dispatch.forward(t, u) - dispatch.backward(t, u)
+
+        if not self._is_exact:
+            self._add_direction(dispatch)
+            self._add_terminal_power(dispatch)
+
+    def _add_direction(self, dispatch: Dispatch) -> None:
+        """The direction is made binary only for units that turn out to run both ways at once."""
+        model, steps = dispatch.model, dispatch.steps
+        model.direction = pyo.Var(steps, self.two_way, bounds=(0, 1))
+
+        @model.Constraint(steps, self.two_way)
+        def forward_only(m: Any, t: int, u: int) -> Expr:
+            return dispatch.forward(t, u) <= m.direction[t, u] * total(
+                m.most_forward_mw[t, k] for k in dispatch.pieces[u]
+            )
+
+        @model.Constraint(steps, self.two_way)
+        def backward_only(m: Any, t: int, u: int) -> Expr:
+            return dispatch.backward(t, u) <= (1 - m.direction[t, u]) * total(
+                m.most_backward_mw[t, k] for k in dispatch.pieces[u]
+            )
+
+    def _add_terminal_power(self, dispatch: Dispatch) -> None:
+        model, steps, pieces = dispatch.model, dispatch.steps, range(len(self._unit))
+        model.intercept_mw, model.slope = parameter(steps, self._lossy), parameter(steps, self._lossy)
+        model.forward_slope, model.backward_slope = parameter(steps, pieces), parameter(steps, pieces)
+        lossy = set(self._lossy)
+
+        @model.Expression(steps, range(len(self._fleet)))
+        def terminal_mw(m: Any, t: int, u: int) -> Expr:
+            if u not in lossy:
+                return dispatch.output(t, u)
+            if u not in dispatch.pieces:
+                return m.intercept_mw[t, u] * dispatch.on(t, u) + m.slope[t, u] * dispatch.output(t, u)
+            return m.intercept_mw[t, u] * dispatch.on(t, u) + total(
+                m.forward_slope[t, k] * m.forward_mw[t, k] - m.backward_slope[t, k] * m.backward_mw[t, k]
+                for k in dispatch.pieces[u]
+            )
+
+    def inputs(self, dispatch: Dispatch, outlook: Outlook, available: np.ndarray) -> Inputs:
+        low, high = (limit * available for limit in outlook.bounds_mw(self._is_exact))
+        may_stop = self._fleet.is_committable & (not self._is_exact)
+        # In the OPF, a unit that is not dispatched has its power fixed at the terminals instead.
+        is_open = ~self._fleet.is_dispatched & available & self._is_exact
+        forward, backward = np.maximum(high, 0), np.maximum(-low, 0)
+        inputs: Inputs = {
+            "available": available,
+            "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low, 0)], low),
+            "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high, 0)], high),
+            "most_forward_mw": forward[:, self._unit] / self._count,
+            "most_backward_mw": backward[:, self._unit] / self._count,
+        }
+        if dispatch.holds_reserve:
+            inputs |= {"rated_min_mw": outlook.rated_min_mw, "rated_max_mw": outlook.rated_max_mw}
+        return inputs if self._is_exact else inputs | self._loss_inputs(outlook, low, high)
+
+    def _loss_inputs(self, outlook: Outlook, low: np.ndarray, high: np.ndarray) -> Inputs:
+        def terminal(output_mw: np.ndarray) -> np.ndarray:
+            return self._fleet.terminal_mw(output_mw, outlook.least_q_mvar)
+
+        def chord_slope(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+            is_wide = np.abs(end - start) > 1e-9
+            return np.divide(
+                terminal(end) - terminal(start), end - start, out=np.ones_like(start), where=is_wide
+            )
+
+        def piece_slopes(end: np.ndarray) -> np.ndarray:
+            shares = np.linspace(0, 1, _LOSS_PIECES + 1)[:, None, None]
+            return chord_slope(end * shares[:-1], end * shares[1:])[self._number, :, self._unit].T
+
+        slope = chord_slope(low, high)
+        intercept_mw = np.where(self._fleet.is_two_way, terminal(0 * low), terminal(low) - slope * low)
+        return {
+            "intercept_mw": intercept_mw[:, self._lossy],
+            "slope": slope[:, self._lossy],
+            "forward_slope": piece_slopes(np.maximum(high, 0)),
+            "backward_slope": piece_slopes(np.minimum(low, 0)),
+        }
+
+    def overlaps(self, instance: Instance, outlook: Outlook, negligible_mw: float) -> np.ndarray:
+        """For each two-way unit, whether it gains by running both ways at once in some step."""
+        of_unit = self._unit[:, None] == self.two_way
+        both_mw = np.minimum(instance["forward_mw"] @ of_unit, instance["backward_mw"] @ of_unit)
+        matters = self._fleet.gather(lambda d: d.overlap_matters(outlook.values))[:, self.two_way]
+        return (matters & (both_mw > negligible_mw)).any(axis=0)

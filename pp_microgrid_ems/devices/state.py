@@ -1,0 +1,17 @@
+"""What carries over from one step to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class State:
+    """Arrays have a value for each unit; energies are by the name of the store."""
+
+    running: np.ndarray
+    time_in_state_h: np.ndarray
+    output_mw: np.ndarray
+    energy_mwh: dict[str, np.ndarray]

@@ -1,0 +1,97 @@
+"""What a net may hold that the EMS cannot model. It is refused by name, never skipped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from ..data.errors import Finding
+from ..network.tables import Net
+
+_TABLES = {
+    "DC elements": (
+        "dcline",
+        "bus_dc",
+        "line_dc",
+        "load_dc",
+        "source_dc",
+        "vsc",
+        "vsc_stacked",
+        "vsc_bipolar",
+        "b2b_vsc",
+        "bi_vsc",
+    ),
+    "FACTS devices": ("svc", "ssc", "tcsc"),
+}
+_COLUMNS = {"shunt": ("step_dependency_table",)}
+_PLANNING_COLUMNS = {
+    "gen": ("reactive_capability_curve",),
+    "sgen": ("reactive_capability_curve",),
+    "storage": (
+        "self_discharge_mw",
+        "wear_eur_per_mwh",
+        "max_step_percent",
+        "float_soc_percent",
+        "float_p_mw",
+    ),
+    "ext_grid": ("peak_eur_per_mw", "committable"),
+}
+# Options of pandapower's own power flow that change its answer, with the value that ours has.
+_FIXED_OPTIONS = {
+    "trafo_model": "t",
+    "trafo_loading": "current",
+    "enforce_q_lims": False,
+    "enforce_p_lims": False,
+    "distributed_slack": False,
+    "voltage_depend_loads": True,
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "tdpf": False,
+    "switch_rx_ratio": 2,
+}
+
+
+def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
+    for kind, names in _TABLES.items():
+        for name in names:
+            for row in _in_service(net, name):
+                yield Finding(
+                    f"{name} {row}: {kind} are not supported.",
+                    "Drop it or set in_service to False.",
+                    name,
+                    row,
+                    "in_service",
+                )
+    for name, columns in (_COLUMNS | _PLANNING_COLUMNS if for_planning else _COLUMNS).items():
+        for column in columns:
+            if len(net.get(name, ())) and column in net[name]:
+                values = net[name].loc[_in_service(net, name), column]
+                for row in values.index[values.notna() & (values != 0)]:
+                    yield Finding(f"{name} {row}: {column} is not supported.", "Clear it.", name, row, column)
+    if for_planning and "hydrogen_tank" in net:
+        for row in net.hydrogen_tank.index.difference(_in_service(net, "hydrogen_tank")):
+            remedy = "Take its electrolysers and fuel cells out of service instead."
+            yield Finding(
+                f"hydrogen_tank {row}: a tank cannot be out of service.",
+                remedy,
+                "hydrogen_tank",
+                row,
+                "in_service",
+            )
+
+
+def remarks(net: Net) -> Iterator[Finding]:
+    for option, value in (net.get("user_pf_options") or {}).items():
+        if value != _FIXED_OPTIONS.get(option, value) and value != "auto":
+            cause = f"user_pf_options: {option}={value!r} is not applied; the EMS works with {_FIXED_OPTIONS[option]!r}."
+            yield Finding(cause, "Remove the option.", "user_pf_options", None, option)
+
+
+def _in_service(net: Net, name: str) -> list[object]:
+    frame = net.get(name)
+    if not isinstance(frame, pd.DataFrame) or not len(frame):
+        return []
+    return (
+        frame.index[frame["in_service"].ne(False).fillna(True)] if "in_service" in frame else frame.index
+    ).tolist()

@@ -1,0 +1,104 @@
+"""The tie to the utility: `ext_grid`. Its output is positive on import."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..network.branches import SQRT3
+from ..network.tables import IN_SERVICE, Column, Varies, bus_column, planning
+from ..network.values import Values
+from ..solvers.modelling import parameter, total
+from .device import POWER_LIMITS, VM_PU, Unit
+from .dispatch import Dispatch, Inputs
+from .state import State
+from .wiring import Node, Phasor, Terminal
+
+if TYPE_CHECKING:
+    from .flow import Flow
+    from .outlook import Outlook
+
+_TYPICAL_FAULT_KA = 20.0
+_TYPICAL = {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
+_VOLTAGE_FACTOR = 1.1
+_PRICES = "buy_eur_per_mwh", "sell_eur_per_mwh"
+
+
+def _bill_eur_per_h(buy: Any, sell: Any, import_mw: Any, export_mw: Any) -> Any:
+    return buy * import_mw - sell * export_mw
+
+
+class Utility(Unit):
+    """As in pandapower: ideal in the positive sequence, with its short-circuit impedance in the others."""
+
+    NAME = "utility"
+    COLUMNS: ClassVar = {
+        "ext_grid": (
+            bus_column(),
+            IN_SERVICE,
+            VM_PU,
+            Column("va_degree", 0.0, varies=Varies.FREELY),
+            Column("controllable", False),
+            *POWER_LIMITS,
+            Column("s_sc_max_mva", positive=True),
+            *(Column(name, low=0, positive=name == "x0x_max") for name in _TYPICAL),
+            *planning(*(Column(name, 0.0, varies=Varies.FREELY) for name in _PRICES)),
+        )
+    }
+    FLOOR_MW = -np.inf
+
+    @property
+    def is_dispatched(self) -> np.ndarray:
+        return np.ones(len(self.rows), bool)
+
+    @property
+    def forms_grid(self) -> np.ndarray:
+        return self.is_dispatched
+
+    @property
+    def is_two_way(self) -> np.ndarray:
+        return self.is_dispatched
+
+    def is_fuelled(self, values: Values, has_cost: np.ndarray) -> np.ndarray:
+        return self.is_dispatched
+
+    def overlap_matters(self, values: Values) -> np.ndarray:
+        buy, sell = (values(self.rows, price) for price in _PRICES)
+        return sell > buy
+
+    def assumed(self, is_balanced: bool) -> list[str]:
+        return [] if is_balanced else self.rows.missing("s_sc_max_mva", *_TYPICAL)
+
+    @cached_property
+    def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.rows
+        rx, x0x, r0x0 = (rows.get(name, typical) for name, typical in _TYPICAL.items())
+        s_sc_mva = rows.get(
+            "s_sc_max_mva", SQRT3 * self.tables["bus"]["vn_kv"][rows["bus"]] * _TYPICAL_FAULT_KA
+        )
+        x = _VOLTAGE_FACTOR / s_sc_mva / np.hypot(1, rx)
+        return 1 / (x0x * x * (r0x0 + 1j)), 1 / (x * (rx + 1j))
+
+    def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
+        return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        units = self.units.tolist()
+        buy = block.buy_eur_per_mwh = parameter(dispatch.steps, units)
+        sell = block.sell_eur_per_mwh = parameter(dispatch.steps, units)
+        dispatch.costs_eur_per_h.append(
+            lambda t: total(
+                _bill_eur_per_h(buy[t, u], sell[t, u], dispatch.forward(t, u), dispatch.backward(t, u))
+                for u in units
+            )
+        )
+
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        return {price: outlook.values(self.rows, price) for price in _PRICES}
+
+    def cost_eur_per_h(self, flow: Flow) -> float:
+        buy, sell = (flow.outlook.values(self.rows, price)[flow.step] for price in _PRICES)
+        import_mw = flow.output_mw[self.units]
+        return float(_bill_eur_per_h(buy, sell, np.maximum(import_mw, 0), np.maximum(-import_mw, 0)).sum())

@@ -1,0 +1,1 @@
+"""Private: tables as arrays, values over time, topology, admittances and network limits."""

@@ -1,0 +1,215 @@
+"""Branches as two-ports, and the simple ones: lines, impedances and switches with an impedance.
+
+Voltages are in per unit of the bus. A current is given as the power that it carries at nominal
+voltage, so an admittance is in MVA too. Here those are for three phases together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import Finding
+from .tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+
+SQRT3 = np.sqrt(3)
+MAX_LOADING = Column("max_loading_percent", 100.0, low=0)
+PARALLEL = Column("parallel", 1.0, positive=True)
+DERATING = Column("df", 1.0, positive=True)
+# pandapower's default R/X for a switch's z_ohm.
+_SWITCH_ANGLE = np.exp(1j * np.arctan2(1, 2))
+_TYPICAL_Z0_PER_Z1 = 3.0
+
+COLUMNS = {
+    "bus": (
+        Column("vn_kv", required=True, positive=True),
+        IN_SERVICE,
+        *planning(
+            Column("min_vm_pu", 0.9, low=0),
+            Column("max_vm_pu", 1.1, positive=True),
+            Column("max_unbalance_percent", np.inf, positive=True),
+        ),
+    ),
+    "line": (
+        bus_column("from_bus"),
+        bus_column("to_bus"),
+        Column("length_km", required=True, positive=True),
+        *(Column(name, required=True) for name in ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km")),
+        *(Column(name) for name in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km", "g0_us_per_km")),
+        Column("g_us_per_km", 0.0),
+        Column("max_i_ka", np.inf, low=0),
+        DERATING,
+        PARALLEL,
+        IN_SERVICE,
+        *planning(MAX_LOADING),
+    ),
+    "impedance": (
+        bus_column("from_bus"),
+        bus_column("to_bus"),
+        Column("sn_mva", required=True, positive=True),
+        *(Column(f"{name}_pu", required=True) for name in ("rft", "xft", "rtf", "xtf")),
+        *(Column(f"{name}_pu", 0.0) for name in ("gf", "bf", "gt", "bt")),
+        *(Column(f"{name}0_pu") for name in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")),
+        IN_SERVICE,
+    ),
+    "switch": (
+        bus_column(),
+        Column("element", required=True),
+        Column("et", "", required=True, choices=("b", "l", "t", "t3")),
+        Column("closed", True, varies=Varies.FREELY),
+        Column("z_ohm", 0.0, low=0),
+        Column("in_ka", np.inf, low=0),
+    ),
+}
+SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+@dataclass(frozen=True)
+class Branches:
+    """A row for each two-port. Arrays with a second axis of 2 have a value for each end."""
+
+    table: np.ndarray
+    row: np.ndarray
+    sides: np.ndarray
+    ends: np.ndarray  # A bus's position; past the buses come the star points of three-winding transformers.
+    in_service: np.ndarray
+    admittance_mva: np.ndarray  # (branch, sequence 0 1 2, end, end)
+    series_mva: np.ndarray  # The series part alone, for a first guess at the voltages.
+    shift_rad: np.ndarray
+    rating_mva: np.ndarray
+    max_loading_percent: np.ndarray
+    passes_zero_sequence: np.ndarray
+    grounds: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Table, sides: tuple[str, str], admittance_mva: np.ndarray, **given: Any) -> Branches:
+        count = len(rows)
+        rating_mva = np.column_stack(given.pop("rating_mva"))
+        plain = {
+            "in_service": rows.get("in_service", True),
+            "series_mva": np.abs(admittance_mva[:, 1, 0, 1]),
+            "shift_rad": np.zeros(count),
+            "max_loading_percent": rows.get("max_loading_percent", np.inf),
+            "passes_zero_sequence": np.ones(count, bool),
+            "grounds": np.zeros((count, 2), bool),
+        }
+        return cls(
+            table=np.full(count, rows.name, object),
+            row=rows.positions,
+            sides=np.tile(np.array(sides, object), (count, 1)),
+            ends=np.column_stack(given.pop("ends")),
+            admittance_mva=admittance_mva,
+            # pandapower reads a rating of 0 as none.
+            rating_mva=np.where(rating_mva > 0, rating_mva, np.inf),
+            **(plain | given),
+        )
+
+    @classmethod
+    def join(cls, parts: list[Branches]) -> Branches:
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+def two_port(own_from: Any, from_to: Any, to_from: Any, own_to: Any) -> np.ndarray:
+    entries = np.stack(np.broadcast_arrays(own_from, from_to, to_from, own_to), axis=-1)
+    return entries.reshape(-1, 2, 2).astype(complex)
+
+
+def _symmetrical(zero: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    return np.stack([zero, positive, positive], axis=1)
+
+
+def lines(tables: Tables) -> Branches:
+    line, vn_kv = tables["line"], tables["bus"]["vn_kv"]
+    ends = line["from_bus"], line["to_bus"]
+
+    def pi_section(sequence: str, typical: float) -> np.ndarray:
+        r, x = (line.get(f"{k}{sequence}_ohm_per_km", typical * line[f"{k}_ohm_per_km"]) for k in "rx")
+        g_us = line.get(f"g{sequence}_us_per_km", line["g_us_per_km"])
+        c_nf = line.get(f"c{sequence}_nf_per_km", line["c_nf_per_km"])
+        base = vn_kv[ends[0]] ** 2 * line["parallel"]
+        series = base / ((r + 1j * x) * line["length_km"])
+        shunt = base * (g_us * 1e-6 + 2j * np.pi * tables.f_hz * c_nf * 1e-9) * line["length_km"] / 2
+        return two_port(series + shunt, -series, -series, series + shunt)
+
+    max_i_ka = line["max_i_ka"] * line["df"] * line["parallel"]
+    admittance = _symmetrical(pi_section("0", _TYPICAL_Z0_PER_Z1), pi_section("", 1.0))
+    return Branches.of(
+        line,
+        ("from", "to"),
+        admittance,
+        ends=ends,
+        rating_mva=[SQRT3 * vn_kv[end] * max_i_ka for end in ends],
+    )
+
+
+def impedances(tables: Tables) -> Branches:
+    rows = tables["impedance"]
+
+    def pi_section(sequence: str) -> np.ndarray:
+        def value(real: str, imaginary: str) -> np.ndarray:
+            parts = [rows.get(f"{name}{sequence}_pu", rows[f"{name}_pu"]) for name in (real, imaginary)]
+            return parts[0] + 1j * parts[1]
+
+        forward, backward = 1 / value("rft", "xft"), 1 / value("rtf", "xtf")
+        per_unit = two_port(forward + value("gf", "bf"), -forward, -backward, backward + value("gt", "bt"))
+        return per_unit * rows["sn_mva"][:, None, None]
+
+    admittance, unrated = _symmetrical(pi_section("0"), pi_section("")), [np.zeros(len(rows))] * 2
+    return Branches.of(
+        rows, ("from", "to"), admittance, ends=(rows["from_bus"], rows["to_bus"]), rating_mva=unrated
+    )
+
+
+def switched_rows(tables: Tables) -> np.ndarray:
+    """For each switch, the position of its element in that element's table, or -1."""
+    switch, rows = tables["switch"], np.full(len(tables["switch"]), -1)
+    for kind, table in SWITCHED_TABLES.items():
+        is_kind = switch["et"] == kind
+        rows[is_kind] = tables[table].index.get_indexer(switch["element"][is_kind])
+    return rows
+
+
+def impedance_switches(tables: Tables) -> Branches:
+    has_impedance = (tables["switch"]["et"] == "b") & (tables["switch"]["z_ohm"] > 0)
+    rows = tables["switch"].take(has_impedance)
+    vn_kv = tables["bus"]["vn_kv"][rows["bus"]]
+    series = vn_kv**2 / (rows["z_ohm"] * _SWITCH_ANGLE)
+    port = two_port(series, -series, -series, series)
+    return Branches.of(
+        rows,
+        ("from", "to"),
+        _symmetrical(port, port),
+        ends=(rows["bus"], switched_rows(tables)[has_impedance]),
+        rating_mva=[SQRT3 * vn_kv * rows["in_ka"]] * 2,
+        in_service=rows["closed"],
+    )
+
+
+def assumed(tables: Tables) -> list[str]:
+    line = tables["line"].missing("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
+    return line + tables["impedance"].missing("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu")
+
+
+def findings(tables: Tables) -> Iterator[Finding]:
+    remedy = "Give it an impedance, or join the buses with a closed bus-bus switch."
+    pairs = [("line", f"r{k}_ohm_per_km", f"x{k}_ohm_per_km") for k in ("", "0")]
+    pairs += [("impedance", f"r{k}_pu", f"x{k}_pu") for k in ("ft", "tf", "ft0", "tf0")]
+    for name, r, x in pairs:
+        table = tables[name]
+        yield from table.findings((table[r] == 0) & (table[x] == 0), x, f"{r} and {x} are both 0.", remedy)
+
+    switch, rows = tables["switch"], switched_rows(tables)
+    for kind, name in SWITCHED_TABLES.items():
+        is_kind, table = switch["et"] == kind, tables[name]
+        cause = f"element {{element:g}} is not in net.{name}."
+        yield from switch.findings(is_kind & (rows < 0), "element", cause, "Correct it or drop the switch.")
+        if kind != "b" and len(table):
+            buses = np.array([values for column, values in table.columns.items() if column.endswith("_bus")])
+            astray = (
+                is_kind & (rows >= 0) & (buses[:, np.where(is_kind, rows, 0)] != switch["bus"]).all(axis=0)
+            )
+            cause = f"its bus is not an end of {name} {{element:g}}."
+            yield from switch.findings(astray, "bus", cause, "Move the switch to one of the ends.")

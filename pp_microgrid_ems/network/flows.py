@@ -1,0 +1,118 @@
+"""Voltages and branch flows under the names of pandapower's result tables."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .branches import SQRT3
+from .phases import PHASES, TO_SEQUENCES
+from .topology import Network
+
+Results = dict[str, np.ndarray]
+_SIDES = {
+    "line": ("from", "to"),
+    "impedance": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+}
+
+
+def per_phase(pattern: str, values: np.ndarray) -> Results:
+    return {pattern.format(phase): values[:, k] for k, phase in enumerate(PHASES)}
+
+
+def power_results(table: str, phase_mva: np.ndarray, side: str = "") -> Results:
+    total_mva = phase_mva.sum(axis=1)
+    return (
+        {f"res_{table}.p{side}_mw": total_mva.real, f"res_{table}.q{side}_mvar": total_mva.imag}
+        | per_phase(f"res_{table}_3ph.p_{{}}{side}_mw", phase_mva.real)
+        | per_phase(f"res_{table}_3ph.q_{{}}{side}_mvar", phase_mva.imag)
+    )
+
+
+def voltage_results(table: str, voltages: np.ndarray) -> Results:
+    """The balanced table has the positive sequence."""
+    positive = voltages @ TO_SEQUENCES[1]
+    return (
+        {f"res_{table}.vm_pu": np.abs(positive), f"res_{table}.va_degree": np.angle(positive, deg=True)}
+        | per_phase(f"res_{table}_3ph.vm_{{}}_pu", np.abs(voltages))
+        | per_phase(f"res_{table}_3ph.va_{{}}_degree", np.angle(voltages, deg=True))
+    )
+
+
+def bus_results(voltages: np.ndarray, demand_mva: np.ndarray) -> Results:
+    sequences = np.abs(voltages @ TO_SEQUENCES.T)
+    unbalance = {"res_bus_3ph.unbalance_percent": 100 * sequences[:, 2] / sequences[:, 1]}
+    return voltage_results("bus", voltages) | power_results("bus", demand_mva) | unbalance
+
+
+def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndarray) -> Results:
+    """From the voltages of all nodes, NaN where dead, and the currents into all branch ends.
+
+    A current or a loading in a balanced table is that of the worst phase.
+    """
+    branches, tables = network.branches, network.tables
+    end_voltages = voltages[network.end_nodes.ravel()]
+    powers = np.nan_to_num(end_voltages) * currents_mva.conj()
+    vn_kv = np.append(tables["bus"]["vn_kv"], np.full(len(tables["trafo3w"]), np.nan))[branches.ends.ravel()]
+    ka_per_mva, magnitudes = SQRT3 / vn_kv, np.abs(currents_mva)
+    currents_ka, loadings = (
+        magnitudes * ka_per_mva[:, None],
+        300 * magnitudes / branches.rating_mva.reshape(-1, 1),
+    )
+    neutral_ka, positive = np.abs(currents_mva.sum(axis=1)) * ka_per_mva, end_voltages @ TO_SEQUENCES[1]
+
+    results: Results = {}
+    for table, sides in _SIDES.items():
+        if not len(tables[table]):
+            continue
+        is_table, name = branches.table == table, f"res_{table}"
+        ends = np.array([np.flatnonzero(is_table[:, None] & (branches.sides == side)) for side in sides])
+        for side, end in zip(sides, ends, strict=True):
+            results |= power_results(table, powers[end], f"_{side}")
+            results |= per_phase(f"{name}_3ph.i_{{}}_{side}_ka", currents_ka[end])
+            results[f"{name}_3ph.i_n_{side}_ka"] = neutral_ka[end]
+            results[f"{name}.i_{side}_ka"] = currents_ka[end].max(axis=1)
+            if table != "impedance":
+                results[f"{name}.vm_{side}_pu"] = np.abs(positive[end])
+                results[f"{name}.va_{side}_degree"] = np.angle(positive[end], deg=True)
+        loss = powers[ends].sum(axis=0)
+        results |= {f"{name}.pl_mw": loss.real.sum(axis=1), f"{name}.ql_mvar": loss.imag.sum(axis=1)}
+        results |= per_phase(f"{name}_3ph.pl_{{}}_mw", loss.real) | per_phase(
+            f"{name}_3ph.ql_{{}}_mvar", loss.imag
+        )
+        if table != "impedance":
+            loading = loadings[ends].max(axis=0)
+            results |= per_phase(f"{name}_3ph.loading_{{}}_percent", loading)
+            results[f"{name}.loading_percent"] = results[f"{name}_3ph.loading_percent"] = loading.max(axis=1)
+        if table == "line":
+            results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
+            results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)
+            results["res_line.i_ka"] = currents_ka[ends].max(axis=(0, 2))
+        if table == "trafo3w":
+            star = positive[ends[0] + 1]
+            results |= {
+                f"{name}.vm_internal_pu": np.abs(star),
+                f"{name}.va_internal_degree": np.angle(star, deg=True),
+            }
+    return results | _switch_results(network, currents_ka.max(axis=1), powers.sum(axis=1))
+
+
+def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -> Results:
+    """A closed switch that fuses two buses has no current of its own, and gets NaN."""
+    switch, own = network.tables["switch"], np.flatnonzero(network.branches.table == "switch")
+    if not len(switch):
+        return {}
+    rows, ends = network.branches.row[own], network.switch_ends.copy()
+    ends[rows] = 2 * own
+    i_ka = np.where(switch["closed"], np.append(end_ka, np.nan)[ends], 0.0)
+    is_rated = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0)
+    results = {
+        "res_switch.i_ka": i_ka,
+        "res_switch.loading_percent": 100 * i_ka / np.where(is_rated, switch["in_ka"], np.nan),
+    }
+    for end, side in enumerate(("from", "to")):
+        power = np.full(len(switch), complex(np.nan, np.nan))
+        power[rows] = end_mva[2 * own + end]
+        results |= {f"res_switch.p_{side}_mw": power.real, f"res_switch.q_{side}_mvar": power.imag}
+    return results

@@ -1,0 +1,93 @@
+"""The admittance matrix with the nodes that hold no device eliminated (Kron reduction).
+
+Only nodes with at most two neighbours go, so the matrix stays as sparse as the feeder.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from .phases import ROTATION
+from .topology import Network
+
+_Blocks = dict[int, dict[int, np.ndarray]]
+
+
+class Reduction:
+    """`voltages` and `currents` take the kept nodes' voltages to those of all nodes and branch ends."""
+
+    def __init__(
+        self, network: Network, is_live: np.ndarray, is_needed: np.ndarray, is_balanced: bool
+    ) -> None:
+        self.width = width = 1 if is_balanced else 3
+        blocks = network.blocks_mva(is_balanced)
+        admittance: _Blocks = {
+            node: {node: np.zeros((width, width), complex)} for node in np.flatnonzero(is_live).tolist()
+        }
+        connected = np.flatnonzero(network.is_active & is_live[network.end_nodes[:, 0]])
+        for ends, port in zip(network.end_nodes[connected].tolist(), blocks[connected], strict=True):
+            for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
+                row = admittance[ends[i]]
+                row[ends[j]] = row.get(ends[j], 0) + port[i, j]
+        if not is_balanced:
+            _ground_idle_sections(admittance, network, is_needed)
+
+        eliminated = _eliminate(admittance, is_needed)
+        self.kept = np.array(list(admittance), int)
+        self.admittance_mva = admittance
+        recovery: _Blocks = {node: {k: np.eye(width)} for k, node in enumerate(admittance)}
+        for node, neighbours in reversed(eliminated):
+            own = recovery[node] = {}
+            for neighbour, factor in neighbours.items():
+                for k, block in recovery[neighbour].items():
+                    own[k] = own.get(k, 0) + factor @ block
+        self.voltages = _matrix(recovery, network.node_count, len(self.kept), width)
+        ends = network.end_nodes.repeat(2, axis=0).ravel()
+        shape = 2 * len(blocks) * width, network.node_count * width
+        ports = sparse.bsr_array(
+            (blocks.reshape(-1, width, width), ends, np.arange(0, len(ends) + 1, 2)), shape
+        )
+        self.currents = ports.tocsr() @ self.voltages
+
+    def on_three_phases(self, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(-1, self.width)
+        return values * ROTATION if self.width == 1 else values
+
+
+def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.ndarray) -> None:
+    """Nothing else would set the zero-sequence voltage of a floating section with no device."""
+    is_set = network.is_grounded.copy()
+    is_set[network.section[is_needed]] = True
+    for node, row in admittance.items():
+        if not is_set[network.section[node]]:
+            row[node] = row[node] + np.abs(row[node]).max()
+
+
+def _eliminate(admittance: _Blocks, is_needed: np.ndarray) -> list[tuple[int, dict[int, np.ndarray]]]:
+    """Eliminate in place. Returns each node that went, with its voltage in terms of its neighbours'."""
+    eliminated, waiting = [], list(admittance)
+    while waiting:
+        node = waiting.pop()
+        if is_needed[node] or node not in admittance or len(admittance[node]) > 3:
+            continue
+        row = admittance.pop(node)
+        impedance = -np.linalg.inv(row.pop(node))
+        factors = {neighbour: impedance @ block for neighbour, block in row.items()}
+        for neighbour in row:
+            other = admittance[neighbour]
+            coupling = other.pop(node)
+            for far, factor in factors.items():
+                other[far] = other.get(far, 0) + coupling @ factor
+            waiting.append(neighbour)
+        eliminated.append((node, factors))
+    return eliminated
+
+
+def _matrix(blocks: _Blocks, row_count: int, column_count: int, width: int) -> sparse.csr_array:
+    rows = [blocks.get(row, {}) for row in range(row_count)]
+    data = np.array([block for row in rows for block in row.values()], complex).reshape(-1, width, width)
+    columns, starts = np.array([k for row in rows for k in row], int), np.cumsum([0, *map(len, rows)])
+    matrix = sparse.bsr_array((data, columns, starts), (row_count * width, column_count * width)).tocsr()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,94 @@
+"""Profiles bound to the cells that they drive, and averaged over steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..data.horizon import DAY_S
+from .tables import Tables
+from .values import Key, Values
+
+
+@dataclass(frozen=True)
+class Binding:
+    """Rows of one table's column, each with the series that it follows."""
+
+    rows: np.ndarray
+    series: np.ndarray
+    is_relative: np.ndarray
+
+
+@dataclass(frozen=True)
+class Source:
+    """Series on common stamps. Row k of `data` holds from `edges_s[k]` to `edges_s[k + 1]`."""
+
+    edges_s: np.ndarray
+    data: np.ndarray
+    bindings: dict[Key, Binding]
+
+    def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
+        """The share of each step that each row fills."""
+        stamps, end = self.edges_s, self.edges_s[-1]
+        cuts = [edges_s, stamps[np.searchsorted(stamps, edges_s[0]) : np.searchsorted(stamps, edges_s[-1])]]
+        repeats = end - stamps[0] >= DAY_S
+        if repeats and edges_s[-1] > end:
+            last_day = stamps[np.searchsorted(stamps, end - DAY_S, side="right") :]
+            days = np.arange(max((edges_s[0] - end) // DAY_S, 0), (edges_s[-1] - end) // DAY_S + 1) + 1
+            cuts.append((last_day + DAY_S * days[:, None]).ravel())
+        pieces = np.unique(np.clip(np.concatenate(cuts), edges_s[0], edges_s[-1]))
+        middles = (pieces[:-1] + pieces[1:]) / 2
+        step = np.searchsorted(edges_s, middles) - 1
+        if repeats:
+            middles = np.where(middles < end, middles, end - DAY_S + (middles - end) % DAY_S)
+        row = np.clip(np.searchsorted(stamps, middles) - 1, 0, len(self.data) - 1)
+        starts = np.searchsorted(step, np.arange(len(edges_s)))
+        shape = len(edges_s) - 1, len(self.data)
+        return sparse.csr_array((np.diff(pieces) / np.diff(edges_s)[step], row, starts), shape)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Time is in seconds from the first profile row. Of two sources for a cell, the later holds."""
+
+    sources: Sequence[Source]
+
+    @cached_property
+    def profiled(self) -> dict[Key, np.ndarray]:
+        rows: dict[Key, np.ndarray] = {}
+        for source in self.sources:
+            for key, binding in source.bindings.items():
+                rows[key] = np.union1d(rows.get(key, binding.rows), binding.rows)
+        return rows
+
+    def everywhen(self, tables: Tables) -> Values:
+        """A step for each stretch of time in which nothing changes."""
+        edges_s = [source.edges_s for source in self.sources] or [np.array([0.0, 1.0])]
+        return self.window(tables, np.unique(np.concatenate(edges_s)))
+
+    def window(self, tables: Tables, edges_s: np.ndarray) -> Values:
+        weighted = [(source, source.weights(edges_s)) for source in self.sources]
+
+        def follow(key: Key) -> np.ndarray:
+            table, column = tables[key[0]], tables.schema[key[0]][key[1]]
+            values = table[column.name][None].repeat(len(edges_s) - 1, axis=0)
+            for source, weights in weighted:
+                if binding := source.bindings.get(key):
+                    pieces, starts = source.data[np.ix_(weights.indices, binding.series)], weights.indptr[:-1]
+                    if isinstance(column.default, bool):
+                        found = np.minimum.reduceat(pieces, starts) > 0
+                    elif column.stepwise:
+                        found = pieces[starts]
+                    else:
+                        found = np.add.reduceat(pieces * weights.data[:, None], starts)
+                    if binding.is_relative.any():
+                        rating = table.get(f"rated_{column.name}", table[column.name])[binding.rows]
+                        found = found * np.where(binding.is_relative, rating, 1.0)
+                    values[:, binding.rows] = found
+            return values
+
+        return Values(tables, len(edges_s) - 1, self.profiled, follow)

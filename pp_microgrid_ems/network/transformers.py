@@ -1,0 +1,287 @@
+"""Two- and three-winding transformers, with pandapower's meaning of every column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import Finding
+from .branches import DERATING, MAX_LOADING, PARALLEL, Branches, two_port
+from .tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+
+_SIDES = ("hv", "mv", "lv")
+_WINDING = re.compile(r"(yn|zn|y|z|d)(\d*)")
+# A three-limb core, which alone carries the zero-sequence current of a Yyn or YNy transformer.
+_TYPICAL_MAG0_PERCENT = 1000.0
+
+
+def _tap_columns(tap: str) -> tuple[Column, ...]:
+    return (
+        Column(f"{tap}_side", "", choices=_SIDES),
+        Column(f"{tap}_changer_type", "", choices=("Ratio", "Symmetrical", "Ideal", "Tabular")),
+        Column(f"{tap}_pos", varies=Varies.FREELY, stepwise=True),
+        Column(f"{tap}_neutral"),
+        Column(f"{tap}_step_percent", 0.0),
+        Column(f"{tap}_step_degree", 0.0),
+    )
+
+
+_SHARED = (
+    Column("pfe_kw", 0.0),
+    Column("i0_percent", 0.0),
+    Column("vector_group", ""),
+    Column("tap_dependency_table", False),
+    *_tap_columns("tap"),
+    IN_SERVICE,
+    *planning(MAX_LOADING),
+)
+COLUMNS = {
+    "trafo": (
+        bus_column("hv_bus"),
+        bus_column("lv_bus"),
+        *(Column(name, required=True, positive=True) for name in ("sn_mva", "vn_hv_kv", "vn_lv_kv")),
+        Column("vk_percent", required=True),
+        Column("vkr_percent", required=True),
+        Column("shift_degree", 0.0),
+        Column("leakage_resistance_ratio_hv", 0.5, low=0, high=1),
+        Column("leakage_reactance_ratio_hv", 0.5, low=0, high=1),
+        Column("vk0_percent"),
+        Column("vkr0_percent"),
+        Column("mag0_percent", low=0),
+        Column("mag0_rx", 0.0, low=0),
+        Column("si0_hv_partial", 0.9, low=0, high=1),
+        Column("rn_ohm", 0.0, low=0),
+        Column("xn_ohm", 0.0),
+        *_tap_columns("tap2"),
+        DERATING,
+        PARALLEL,
+        *_SHARED,
+    ),
+    "trafo3w": (
+        *(bus_column(f"{side}_bus") for side in _SIDES),
+        *(Column(f"sn_{side}_mva", required=True, positive=True) for side in _SIDES),
+        *(Column(f"vn_{side}_kv", required=True, positive=True) for side in _SIDES),
+        *(Column(f"{name}_{side}_percent", required=True) for name in ("vk", "vkr") for side in _SIDES),
+        *(Column(f"{name}_{side}_percent") for name in ("vk0", "vkr0") for side in _SIDES),
+        Column("shift_mv_degree", 0.0),
+        Column("shift_lv_degree", 0.0),
+        Column("tap_at_star_point", False),
+        Column("loss_side", "hv", choices=_SIDES),
+        *_SHARED,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class _Windings:
+    """Turns and impedances that take a T circuit in per unit of its rating to the two buses."""
+
+    sn_mva: np.ndarray
+    turns_hv: np.ndarray  # The winding's voltage with its tap, over the bus's nominal voltage.
+    turns_lv: np.ndarray
+    shift_degree: np.ndarray
+
+    def admittance_mva(self, zero: np.ndarray, positive: np.ndarray, nominal_shift_degree: Any) -> np.ndarray:
+        lag = np.exp(1j * np.radians(self.shift_degree))
+        # Clock numbers 2, 6 and 10 reverse the windings, and with them the zero sequence.
+        polarity = np.where(np.round(nominal_shift_degree / 30) % 4 == 2, -1, 1)
+        ports = []
+        for port, ratio in ((zero, polarity), (positive, lag), (positive, lag.conj())):
+            scale = np.column_stack([1 / (self.turns_hv * ratio), 1 / self.turns_lv])
+            ports.append(scale.conj()[:, :, None] * port * scale[:, None, :] * self.sn_mva[:, None, None])
+        return np.stack(ports, axis=1)
+
+
+def _t_circuit(z_hv: Any, z_lv: Any, y_core: Any) -> np.ndarray:
+    series = 1 / (z_hv + z_lv + z_hv * z_lv * y_core)
+    return two_port((1 + z_lv * y_core) * series, -series, -series, (1 + z_hv * y_core) * series)
+
+
+def _zero_sequence(hv: Any, lv: Any, z_hv: Any, z_lv: Any, y_core: Any, z_neutral: Any) -> np.ndarray:
+    """A grounded wye joins the T circuit to its bus, a delta shorts it, and the others leave it open.
+
+    A grounded zigzag cancels the zero sequence on each limb, so it is an impedance to ground alone.
+    """
+    through = _t_circuit(z_hv + z_neutral[0], z_lv + z_neutral[1], y_core)
+    own = []
+    for end, (near, far, z_near) in enumerate(((hv, lv, z_hv), (lv, hv, z_lv))):
+        far_open = y_core / (1 + (z_near + z_neutral[end]) * y_core)
+        wye = np.where((far == "yn") | (far == "d"), through[:, end, end], far_open)
+        own.append(np.select([near == "yn", near == "zn"], [wye, 1 / (z_hv + z_lv + z_neutral[end])], 0))
+    mutual = np.where((hv == "yn") & (lv == "yn"), through[:, 0, 1], 0)
+    return two_port(own[0], mutual, mutual, own[1])
+
+
+def _impedance_pu(vk_percent: np.ndarray, vkr_percent: np.ndarray) -> np.ndarray:
+    return (vkr_percent + 1j * np.sign(vk_percent) * np.sqrt(vk_percent**2 - vkr_percent**2)) / 100
+
+
+def _short_circuit_percent(rows: Table, sequence: str, side: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """vk and vkr. Where vk0 is missing or 0, the zero sequence is as the positive."""
+    vk, vkr = rows[f"vk{side}_percent"], rows[f"vkr{side}_percent"]
+    given = rows.get(f"vk{sequence}{side}_percent", 0.0)
+    own_vk = np.where(given != 0, given, vk)
+    own_vkr = np.where(given != 0, rows.get(f"vkr{sequence}{side}_percent", 0.0), 0.0)
+    return own_vk, np.where(own_vkr != 0, own_vkr, vkr * own_vk / vk)
+
+
+def _core_pu(rows: Table, sn_mva: np.ndarray) -> np.ndarray:
+    conductance = rows["pfe_kw"] / 1000 / sn_mva
+    return conductance - 1j * np.sqrt(np.maximum((rows["i0_percent"] / 100) ** 2 - conductance**2, 0))
+
+
+def _tap(rows: Table, side: str, tap: str = "tap") -> np.ndarray:
+    """The complex factor by which the tap changer multiplies that side's turns."""
+    kind, steps = rows[f"{tap}_changer_type"], np.nan_to_num(rows[f"{tap}_pos"] - rows[f"{tap}_neutral"])
+    added, angle = steps * rows[f"{tap}_step_percent"] / 100, np.radians(rows[f"{tap}_step_degree"])
+    ideal = np.exp(1j * np.where(angle != 0, steps * angle, 2 * np.arcsin(np.clip(added / 2, -1, 1))))
+    factor = np.select([kind == "Ideal", kind != ""], [ideal, 1 + added * np.exp(1j * angle)], 1)
+    return np.where(rows[f"{tap}_side"] == side, factor, 1)
+
+
+def _parsed(vector_group: object) -> list[tuple[str, str]]:
+    text = str(vector_group).lower()
+    windings = _WINDING.findall(text)
+    return windings if "".join(map("".join, windings)) == text else []
+
+
+def _connections(rows: Table, *shifts_degree: np.ndarray) -> np.ndarray:
+    """(winding, transformer). With no vector group, an odd clock number means a delta winding."""
+    found = []
+    for group, *shifts in zip(rows["vector_group"], *shifts_degree, strict=True):
+        odd = [round(shift / 30) % 2 == 1 for shift in shifts]
+        typical = ["d", "yn"] if odd == [True] else ["yn", *("d" if is_odd else "yn" for is_odd in odd)]
+        found.append([kind for kind, _ in _parsed(group)] or typical)
+    return np.array(found, object).reshape(len(rows), 1 + len(shifts_degree)).T
+
+
+def _branches(
+    rows: Table, sides: tuple[str, str], windings: _Windings, admittance: np.ndarray, **given: Any
+) -> Branches:
+    zero = admittance[:, 0]
+    passes = zero[:, 0, 1] != 0
+    grounds = (np.diagonal(zero, axis1=1, axis2=2) != 0) & ~passes[:, None]
+    shift_rad = np.radians(windings.shift_degree)
+    return Branches.of(
+        rows, sides, admittance, shift_rad=shift_rad, passes_zero_sequence=passes, grounds=grounds, **given
+    )
+
+
+def two_winding(tables: Tables) -> Branches:
+    rows, vn_kv = tables["trafo"], tables["bus"]["vn_kv"]
+    sn_mva = rows["sn_mva"] * rows["parallel"]
+    nominal = [rows[f"vn_{side}_kv"] / vn_kv[rows[f"{side}_bus"]] for side in ("hv", "lv")]
+    tap_hv, tap_lv = (_tap(rows, side) * _tap(rows, side, "tap2") for side in ("hv", "lv"))
+    shift_degree = rows["shift_degree"] + np.angle(tap_hv / tap_lv, deg=True)
+    windings = _Windings(sn_mva, nominal[0] * np.abs(tap_hv), nominal[1] * np.abs(tap_lv), shift_degree)
+
+    z = _impedance_pu(*_short_circuit_percent(rows, ""))
+    z_hv = z.real * rows["leakage_resistance_ratio_hv"] + 1j * z.imag * rows["leakage_reactance_ratio_hv"]
+    positive = _t_circuit(z_hv, z - z_hv, _core_pu(rows, rows["sn_mva"]))
+
+    hv, lv = _connections(rows, rows["shift_degree"])
+    z0, share = _impedance_pu(*_short_circuit_percent(rows, "0")), rows["si0_hv_partial"]
+    typical_mag0 = np.where(
+        np.isin(hv, ("yn", "d")) & np.isin(lv, ("yn", "d")), np.inf, _TYPICAL_MAG0_PERCENT
+    )
+    mag0_percent = np.where(rows["mag0_percent"] > 0, rows["mag0_percent"], typical_mag0)
+    y_core = 100 / (mag0_percent * np.abs(z0)) * np.exp(-1j * np.arctan2(1, rows["mag0_rx"]))
+    neutral_on_hv, z_neutral = np.isin(hv, ("yn", "zn")), 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
+    z_neutrals = (
+        neutral_on_hv * z_neutral / np.abs(rows["vn_hv_kv"] * tap_hv) ** 2,
+        ~neutral_on_hv * z_neutral / np.abs(rows["vn_lv_kv"] * tap_lv) ** 2,
+    )
+    zero = _zero_sequence(hv, lv, share * z0, (1 - share) * z0, y_core, z_neutrals)
+    return _branches(
+        rows,
+        ("hv", "lv"),
+        windings,
+        windings.admittance_mva(zero, positive, rows["shift_degree"]),
+        ends=(rows["hv_bus"], rows["lv_bus"]),
+        rating_mva=[sn_mva * rows["df"] / turns for turns in nominal],
+    )
+
+
+def _star_impedances_pu(rows: Table, sequence: str) -> np.ndarray:
+    """Each winding's, on its own rating, from the short-circuit tests hv-mv, mv-lv and lv-hv."""
+    sn_mva = np.array([rows[f"sn_{side}_mva"] for side in _SIDES])
+    tests = np.array([_impedance_pu(*_short_circuit_percent(rows, sequence, f"_{side}")) for side in _SIDES])
+    tests = tests / np.minimum(sn_mva, np.roll(sn_mva, -1, axis=0))
+    star = (tests + np.roll(tests, 1, axis=0) - np.roll(tests, -1, axis=0)) / 2 * sn_mva
+    # A winding may come out with none, which an admittance matrix cannot hold.
+    return np.where(np.abs(star) < 1e-7, 1e-7j, star)
+
+
+def three_winding(tables: Tables) -> list[Branches]:
+    """A branch for each winding, to a star point at the high-voltage bus's nominal voltage."""
+    rows, vn_kv = tables["trafo3w"], tables["bus"]["vn_kv"]
+    star, star_turns = len(vn_kv) + rows.positions, rows["vn_hv_kv"] / vn_kv[rows["hv_bus"]]
+    connections = _connections(rows, rows["shift_mv_degree"], rows["shift_lv_degree"])
+    impedances = zip(_star_impedances_pu(rows, "0"), _star_impedances_pu(rows, ""), strict=True)
+    parts = []
+    for side, connection, (z0, z) in zip(_SIDES, connections, impedances, strict=True):
+        sn_mva, bus, tap = rows[f"sn_{side}_mva"], rows[f"{side}_bus"], _tap(rows, side)
+        nominal, at_star = rows[f"vn_{side}_kv"] / vn_kv[bus], rows["tap_at_star_point"]
+        # Each branch runs from its bus to the star point, which leads the bus by the winding's shift.
+        shift_degree = -rows.get(f"shift_{side}_degree", 0.0)
+        windings = _Windings(
+            sn_mva,
+            nominal * np.where(at_star, 1, np.abs(tap)),
+            star_turns / np.where(at_star, np.abs(tap), 1),
+            shift_degree + np.angle(tap, deg=True),
+        )
+        positive = _t_circuit(z / 2, z / 2, _core_pu(rows, sn_mva) * (rows["loss_side"] == side))
+        zero = _zero_sequence(connection, np.full(len(rows), "yn", object), z0 / 2, z0 / 2, 0 * z0, (0, 0))
+        admittance = windings.admittance_mva(zero, positive, shift_degree)
+        rating_mva = sn_mva / nominal, np.zeros(len(rows))
+        parts.append(
+            _branches(rows, (side, "star"), windings, admittance, ends=(bus, star), rating_mva=rating_mva)
+        )
+    return parts
+
+
+def assumed(tables: Tables) -> list[str]:
+    trafo = tables["trafo"]
+    is_core_bound = np.isin(_connections(trafo, trafo["shift_degree"]), ("y", "z")).any(axis=0)
+    return [
+        *trafo.missing("vector_group", "vk0_percent", "vkr0_percent"),
+        *trafo.take(is_core_bound).missing("mag0_percent"),
+        *tables["trafo3w"].missing("vector_group", *(f"vk0_{side}_percent" for side in _SIDES)),
+    ]
+
+
+def remarks(tables: Tables) -> Iterator[Finding]:
+    rows = tables["trafo"]
+    clocks = [
+        float(parts[-1][1] or "nan") if (parts := _parsed(group)) else np.nan
+        for group in rows["vector_group"]
+    ]
+    differs = np.abs((np.array(clocks) * 30 - rows["shift_degree"] + 180) % 360 - 180) > 1
+    cause = 'shift_degree {shift_degree:g} is used, not the clock number of "{vector_group}".'
+    yield from rows.findings(differs, "shift_degree", cause, "Make them agree.")
+
+
+def findings(tables: Tables) -> Iterator[Finding]:
+    for name, sides, example in (("trafo", [""], "Dyn"), ("trafo3w", ["_hv", "_mv", "_lv"], "YNynd")):
+        rows, windings = tables[name], max(len(sides), 2)
+        unknown = np.array(
+            [group != "" and len(_parsed(group)) != windings for group in rows["vector_group"]], bool
+        )
+        remedy = f'Give one of Y, YN, D, Z or ZN for each winding, as in "{example}".'
+        yield from rows.findings(unknown, "vector_group", 'vector_group "{vector_group}" is unknown.', remedy)
+        is_tabular = rows["tap_dependency_table"] | (rows["tap_changer_type"] == "Tabular")
+        cause = "tap characteristic tables are not supported."
+        remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
+        yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
+        for side in sides:
+            vk = f"vk{side}_percent"
+            yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")
+            for sequence in ("", "0"):
+                vk, vkr = f"vk{sequence}{side}_percent", f"vkr{sequence}{side}_percent"
+                cause = f"{vkr} {{{vkr}:g}} is above {vk} {{{vk}:g}}."
+                wrong = (np.abs(rows[vkr]) > np.abs(rows[vk])) & (rows[vk] != 0)
+                yield from rows.findings(wrong, vkr, cause, "Lower one or raise the other.")

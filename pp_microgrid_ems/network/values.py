@@ -1,0 +1,55 @@
+"""The tables' values over some steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import Finding
+from .tables import Table, Tables
+
+Key = tuple[str, str]
+
+
+class Values:
+    """Gives any column as (steps, rows). A column that follows a profile is worked out on demand."""
+
+    def __init__(
+        self,
+        tables: Tables,
+        steps: int = 1,
+        profiled: Mapping[Key, np.ndarray] | None = None,
+        follow: Callable[[Key], np.ndarray] | None = None,
+    ) -> None:
+        self.tables, self.steps, self.profiled = tables, steps, profiled or {}
+        self._follow = follow
+        self._known: dict[Key, np.ndarray] = {}
+
+    def __call__(self, rows: Table, column: str, otherwise: Any = None) -> np.ndarray:
+        """With `otherwise`, that stands in for NaN and for a column that the table does not have."""
+        key, table = (rows.name, column), self.tables[rows.name]
+        if self._follow and key in self.profiled:
+            if key not in self._known:
+                self._known[key] = self._follow(key)
+            return self._known[key][:, rows.positions]
+        whole = table[column] if otherwise is None else table.get(column, otherwise)
+        return whole[None, rows.positions].repeat(self.steps, axis=0)
+
+    def follows_profile(self, rows: Table, *columns: str) -> np.ndarray:
+        found = np.zeros(len(self.tables[rows.name]), bool)
+        for column in columns:
+            found[self.profiled.get((rows.name, column), [])] = True
+        return found[rows.positions]
+
+    def disordered(self, rows: Table, low: str, high: str) -> Iterator[Finding]:
+        """Rows whose lower limit is above the upper in some step."""
+        if self.follows_profile(rows, low, high).any():
+            lows, highs = self(rows, low), self(rows, high)
+        else:
+            lows, highs = rows[low][None], rows[high][None]
+        for row in np.flatnonzero((lows > highs).any(axis=0)).tolist():
+            step = np.argmax(lows[:, row] > highs[:, row])
+            cause = f"{low} {lows[step, row]:g} is above {high} {highs[step, row]:g}."
+            yield rows.finding(row, low, cause, "Lower one or raise the other.")

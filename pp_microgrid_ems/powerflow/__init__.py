@@ -1,0 +1,1 @@
+"""Private: the equations of one instant, and the plant that solves them."""

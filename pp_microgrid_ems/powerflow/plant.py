@@ -1,0 +1,162 @@
+"""The plant: the power flow that follows from a plan's set-points, or from a net as it stands."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..devices.flow import Flow
+from ..devices.layout import Recent
+from ..devices.outlook import Outlook
+from ..network.phases import TO_SEQUENCES
+from ..solvers.failure import SolveError
+from ..solvers.newton import solve_equations
+from ..solvers.program import Instance
+from .circuit import Circuit, Circuits
+from .reading import read_flow
+
+_NO_LIMIT_MVAR = 1e9
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What each unit does in the plant.
+
+    Units with a weight start from their set powers and share the deviation by it. The others hold
+    their output if `holds_output`, and otherwise their power at the terminals.
+    """
+
+    output_mw: np.ndarray
+    terminal_mw: np.ndarray
+    q_mvar: np.ndarray
+    vm_pu: np.ndarray
+    holds_output: np.ndarray
+    p_weight: np.ndarray
+    q_weight: np.ndarray
+    served: np.ndarray
+    own: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def orders_from_net(outlook: Outlook) -> Orders:
+    """As pandapower has it: slack units balance, and those at one bus share Q by their ranges."""
+    fleet, running = outlook.grid.fleet, outlook.available[0]
+    is_slack = running & (fleet.is_utility | fleet.values(outlook.values, "slack", False)[0])
+    unaided = running & fleet.forms_grid & ~np.isin(outlook.unit_island[0], outlook.unit_island[0][is_slack])
+    holds_voltage = running & (is_slack | unaided | fleet.is_machine)
+    low, high = (limit[0] for limit in outlook.q_limits_mvar)
+    has_range = np.isfinite(high - low) & (high > low) & ~fleet.is_utility
+    low, high = np.where(has_range, low, -_NO_LIMIT_MVAR), np.where(has_range, high, _NO_LIMIT_MVAR)
+    by_range = holds_voltage & ~unaided
+    return Orders(
+        output_mw=outlook.given_p_mw[0],
+        terminal_mw=outlook.given_p_mw[0],
+        q_mvar=np.where(by_range, (low + high) / 2, outlook.given_q_mvar[0]),
+        vm_pu=outlook.vm_pu[0],
+        holds_output=np.zeros(len(fleet), bool),
+        p_weight=np.where(unaided, fleet.size_mva, is_slack),
+        q_weight=np.where(unaided, fleet.size_mva, by_range * (high - low)),
+        served=np.ones(outlook.grid.demand.count),
+    )
+
+
+def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
+    """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
+    grid, running = actual.grid, actual.available[0]
+    fleet, (low, high) = grid.fleet, (limit[0] for limit in actual.limits_mw)
+    # A source that the plan does not curtail gives all that is really there.
+    unused_mw = planned.outlook.limits_mw[1][planned.step] - planned.output_mw
+    is_uncurtailed = grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
+    output_mw = np.where(is_uncurtailed, high, np.minimum(planned.output_mw, np.maximum(high, low)))
+    is_tie = running & fleet.is_utility
+    unaided = running & fleet.forms_grid & ~np.isin(actual.unit_island[0], actual.unit_island[0][is_tie])
+    node = actual.layouts[0].network.node_of_bus[fleet.bus]
+    holds_voltage = is_tie | unaided | (running & fleet.is_machine & ~np.isin(node, node[is_tie]))
+
+    vm_pu, own = actual.vm_pu[0], {}
+    if planned.phases is not None:
+        planned_pu = np.abs(planned.phases.bus_voltages[fleet.bus] @ TO_SEQUENCES[1])
+        vm_pu = np.where(fleet.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
+        names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
+        own = {name: planned.phases.solution[name] for name in names}
+    return Orders(
+        output_mw=output_mw,
+        terminal_mw=np.where(
+            fleet.is_dispatched, planned.terminal_mw + output_mw - planned.output_mw, actual.given_p_mw[0]
+        ),
+        q_mvar=np.where(fleet.is_dispatched | fleet.forms_grid, planned.q_mvar, actual.given_q_mvar[0]),
+        vm_pu=vm_pu,
+        holds_output=fleet.is_dispatched,
+        p_weight=(is_tie | unaided) * fleet.size_mva,
+        q_weight=holds_voltage * fleet.size_mva,
+        served=planned.served,
+        own=own,
+    )
+
+
+class Plant:
+    """Each solve starts from the last solution for its layout."""
+
+    def __init__(self, circuits: Circuits, has_network: bool = True) -> None:
+        self._circuits, self._network_model = circuits, "unbalanced" if has_network else "copper_plate"
+        self._instances: Recent[Instance] = Recent()
+
+    def circuit(self, outlook: Outlook) -> Circuit:
+        return self._circuits.of(outlook.layouts[0], self._network_model)
+
+    def run(self, outlook: Outlook, orders: Orders) -> Flow:
+        circuit = self.circuit(outlook)
+        instance = self._instances.get(circuit, lambda: Instance(circuit.program, np.zeros(1, int)))
+        is_warm = bool(instance.fixed.any())
+        circuit.fill(instance, outlook, outlook.available)
+        _give_orders(circuit, instance, outlook, orders)
+        for is_afresh in [False] * is_warm + [True]:
+            if is_afresh:
+                circuit.guess(
+                    instance, 0, orders.terminal_mw * outlook.available[0], outlook.demand_mw[0], orders.vm_pu
+                )
+            try:
+                solve_equations(instance, outlook.power_scale_mw)
+                break
+            except SolveError:
+                if is_afresh:
+                    instance.fixed[:] = False
+                    raise
+        return read_flow(circuit, instance, 0, outlook)
+
+
+def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders: Orders) -> None:
+    grid, running, regulating = circuit.grid, outlook.available[0], circuit.regulating
+    is_free = np.isin(np.arange(len(running)), regulating)
+    instance.fix("output_mw", orders.output_mw * running, ~is_free & orders.holds_output)
+    instance.fix("terminal_mw", orders.terminal_mw * running, ~is_free & ~orders.holds_output)
+    instance.fix(
+        "q_mvar",
+        orders.q_mvar * running * grid.fleet.sets_q,
+        ~((is_free | ~grid.fleet.sets_q) & circuit.has_network),
+    )
+    instance["set_mw"], instance["set_mvar"] = (
+        (orders.terminal_mw * running)[regulating],
+        (orders.q_mvar * running)[regulating],
+    )
+
+    # Where several references hold one island, each is balanced by the units at its own node.
+    slots = circuit.unit_slot[regulating]
+    for name, weight, group in (
+        ("p_share", orders.p_weight, circuit.reference_of),
+        ("q_share", orders.q_weight, slots),
+    ):
+        totals = np.bincount(group, weight[regulating])[group]
+        instance[name] = np.divide(weight[regulating], totals, out=np.zeros(len(totals)), where=totals > 0)
+    held_pu = circuit.first_at(circuit.held, orders.q_weight[None] > 0, orders.vm_pu[None], np.nan)
+    instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
+    instance.fix("deviation_mvar", 0.0, np.isnan(held_pu))
+
+    shed_share = np.zeros(len(grid.demand.group_bus) + 1)
+    shed_share[grid.demand.group] = 1 - orders.served
+    instance.fix("demand.shed_mw", shed_share[:-1] * instance["demand.sheddable_mw"])
+    for name in ("lack_mw", "surplus_mw", "lack_mvar", "surplus_mvar"):
+        instance.fix(name, 0.0)
+    for device in grid.devices:
+        for name in device.SET_POINTS:
+            instance.fix(f"{device.NAME}.{name}", orders.own.get(f"{device.NAME}.{name}", 0.0))

@@ -1,0 +1,106 @@
+"""A solved circuit read as a flow, and the limits that it breaks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..devices.flow import Flow, PhaseFlow
+from ..devices.outlook import Outlook
+from ..network.phases import PHASES
+from ..solvers.program import Instance
+from .circuit import Circuit
+
+# A limit is broken when it is passed by this share of itself, or of the microgrid's size.
+TOLERANCE = 1e-5
+
+
+def read_flow(circuit: Circuit, instance: Instance, copy: int, outlook: Outlook) -> Flow:
+    demand, solution = circuit.grid.demand, instance.one_copy(copy)
+    step, running = int(solution.step_of(circuit.program.variables)[0, 0]), solution["on"][0] > 0
+    output_mw, terminal_mw, q_mvar = (
+        np.where(running, solution[name][0], 0.0) for name in ("output_mw", "terminal_mw", "q_mvar")
+    )
+    # An interior-point solver leaves a trace of every quantity that should be zero.
+    shed_mw = solution["demand.shed_mw"] = np.where(
+        solution["demand.shed_mw"] > 1e-7 * outlook.power_scale_mw, solution["demand.shed_mw"], 0
+    )
+    served = demand.served(shed_mw[0] * solution["demand.share_per_mw"][0])
+
+    def powers_mva(name: str) -> np.ndarray:
+        parts = solution[name][0]
+        return (parts[..., 0] + 1j * parts[..., 1]).repeat(3 // circuit.phase_count, axis=-1)
+
+    leg_mva, phases = powers_mva("demand.leg_mva"), None
+    if circuit.has_network:
+        network, reduction, kept = circuit.layout.network, circuit.reduction, circuit.voltages(solution)[:, 0]
+        voltages = reduction.on_three_phases(reduction.voltages @ kept)
+        voltages[~circuit.layout.is_live] = complex(np.nan, np.nan)
+        bus_voltages = voltages[network.node_of_bus]
+        unit_mva, demand_mva = powers_mva("unit_mva") * running[:, None], leg_mva.copy()
+        demand_mva[demand.is_delta] = powers_mva("demand.delta_phase_mva")
+        if circuit.open_sections:
+            is_floating = (circuit.layout.is_live & ~circuit.is_grounded(running[None])[0, network.section])[
+                network.node_of_bus
+            ]
+            for powers, buses in ((unit_mva, circuit.grid.fleet.bus), (demand_mva, demand.bus)):
+                rows = is_floating[buses]
+                powers[rows] = _three_wire(powers[rows], bus_voltages[buses[rows]])
+            leg_mva = np.where(demand.is_delta[:, None], leg_mva, demand_mva)
+        currents_mva = reduction.on_three_phases(reduction.currents @ kept)
+        phases = PhaseFlow(voltages, bus_voltages, currents_mva, unit_mva, demand_mva, leg_mva, solution)
+    return Flow(
+        outlook, step, running, output_mw, terminal_mw, q_mvar, leg_mva.real.sum(axis=1), served, phases
+    )
+
+
+def _three_wire(powers_mva: np.ndarray, voltages: np.ndarray) -> np.ndarray:
+    return powers_mva - voltages * (powers_mva / voltages).mean(axis=1, keepdims=True)
+
+
+def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
+    """A line for each limit of a unit or of the network that the flow breaks."""
+    outlook, step, fleet = flow.outlook, flow.step, flow.outlook.grid.fleet
+    tolerance_mw = TOLERANCE * outlook.power_scale_mw
+    is_limited = flow.running & (fleet.is_dispatched | fleet.forms_grid)
+    low, high = (limit[step] for limit in outlook.limits_mw)
+    if flow.phases is None:
+        low, high = (
+            np.maximum(low, fleet.output_mw(-fleet.sn_mva)),
+            np.minimum(high, fleet.output_mw(fleet.sn_mva)),
+        )
+    checks = [(flow.output_mw, low, high, flow.running & fleet.is_dispatched, "MW")]
+    if flow.phases is not None:
+        checks.append(
+            (flow.q_mvar, outlook.q_limits_mvar[0][step], outlook.q_limits_mvar[1][step], is_limited, "Mvar")
+        )
+    for power, low, high, applies, unit in checks:
+        for u in np.flatnonzero(applies & (np.maximum(low - power, power - high) > tolerance_mw)).tolist():
+            yield f"{fleet.label(u)} is at {power[u]:.4g} {unit}, outside its limits of {low[u]:.4g} to {high[u]:.4g}"
+    if flow.phases is None or circuit is None:
+        return
+    solution = flow.phases.solution
+    for name, index in solution.broken(2 * TOLERANCE):
+        yield solution.program.softness[name].describe(*index)
+    kept = circuit.voltages(solution)
+    for family in circuit.limits:
+        if not family.sheds_load:
+            for k in np.flatnonzero(family.excess(kept)[:, 0] > 2 * TOLERANCE).tolist():
+                yield family.describe(circuit.layout.network, k)
+
+
+def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
+    """Why a single copy could give no more."""
+    fleet, q_mvar = circuit.grid.fleet, solution["q_mvar"][0]
+    for name, (unit, *phase) in solution.broken(-2 * TOLERANCE):
+        part = (
+            "the neutral of "
+            if name == "neutral_limit"
+            else f"phase {PHASES[phase[0]]} of " * (circuit.phase_count == 3)
+        )
+        yield f"{part}{fleet.label(unit)} is at its current limit"
+    low, high = solution["min_q_mvar"][0], solution["max_q_mvar"][0]
+    at_limit = (low < high) & (np.minimum(q_mvar - low, high - q_mvar) < TOLERANCE * solution["scale_mw"][0])
+    for unit in np.flatnonzero(at_limit).tolist():
+        yield f"{fleet.label(unit)} is at its reactive power limit"

@@ -1,0 +1,95 @@
+"""A flow under the names of pandapower's result tables."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from ..devices.flow import Flow
+from ..network.flows import Results, branch_results, bus_results, power_results
+from ..network.tables import Net, Table, Tables
+
+_HAVE_TOTALS_IN_3PH = ("load", "sgen", "storage")
+_HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
+
+
+def flow_results(flow: Flow) -> Results:
+    """Each array has a value for every row of its table. Without a network, only active powers."""
+    grid, phases = flow.outlook.grid, flow.phases
+    fleet, demand, tables = grid.fleet, grid.demand, grid.tables
+    results: Results = {}
+
+    def add(rows: Table, found: Results, elsewhere: float = 0.0) -> None:
+        for name, values in found.items() if len(rows) else ():
+            whole = results.setdefault(name, np.full(len(tables[rows.name]), elsewhere))
+            whole[rows.positions] = values if elsewhere else whole[rows.positions] + values
+
+    def add_powers(rows: Table, total_mw: np.ndarray, phase_mva: np.ndarray | None) -> None:
+        found = (
+            {f"res_{rows.name}.p_mw": total_mw} if phase_mva is None else power_results(rows.name, phase_mva)
+        )
+        if phase_mva is not None and rows.name in _HAVE_TOTALS_IN_3PH:
+            found |= {
+                f"res_{rows.name}_3ph.{name}": found[f"res_{rows.name}.{name}"] for name in ("p_mw", "q_mvar")
+            }
+        add(rows, found)
+
+    for rows, part in zip(demand.parts, demand.slices, strict=True):
+        draws = demand.draws[part]
+        add_powers(
+            rows, flow.demand_mw[part] * draws, phases and phases.demand_leg_mva[part] * draws[:, None]
+        )
+    for device in fleet.devices:
+        rows, units = device.rows, device.units
+        add_powers(rows, flow.terminal_mw[units], phases and phases.unit_mva[units] * device.INJECTS)
+        if "loss_idle_mw" in rows.columns:
+            add(rows, {f"res_{rows.name}.pl_mw": device.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
+    for device in grid.devices:
+        add(device.rows, device.results(flow), np.nan)
+
+    if phases is not None:
+        bus_mva = np.zeros((len(tables["bus"]), 3), complex)
+        np.add.at(bus_mva, demand.bus, phases.demand_mva)
+        np.subtract.at(bus_mva, fleet.bus, phases.unit_mva)
+        results |= bus_results(phases.bus_voltages, bus_mva)
+        results |= branch_results(
+            flow.outlook.layouts[flow.step].network, phases.node_voltages, phases.end_currents_mva
+        )
+        for name in _HAVE_A_VOLTAGE:
+            add(tables[name], {f"res_{name}.vm_pu": results["res_bus.vm_pu"][tables[name]["bus"]]})
+    return results
+
+
+def table_of(result_name: str) -> str:
+    return result_name.split(".")[0].removeprefix("res_").removesuffix("_3ph")
+
+
+def write_results(net: Net, tables: Tables, results: Results) -> None:
+    by_table: dict[str, Results] = defaultdict(dict)
+    for name, values in results.items():
+        table, column = name.split(".")
+        by_table[table][column] = values
+    clear_results(net, tables, but=by_table.keys())
+    for table, columns in by_table.items():
+        # One block, and no copy: a time series does this for a dozen tables at every step.
+        data = np.array(list(columns.values()), float).T
+        net[table] = pd.DataFrame(
+            data, tables[table_of(table)].index, _column_index(tuple(columns)).view(), copy=False
+        )
+
+
+def clear_results(net: Net, tables: Tables, but: Collection[str] = ()) -> None:
+    """No figure of an earlier solve may pass for one of this."""
+    for name, table in tables.tables.items():
+        for result in (f"res_{name}", f"res_{name}_3ph"):
+            if result not in but and len(net.get(result, ())):
+                net[result] = pd.DataFrame(np.nan, table.index, net[result].columns)
+
+
+@cache
+def _column_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)

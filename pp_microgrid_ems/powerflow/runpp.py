@@ -1,0 +1,81 @@
+"""`runpp_3ph`."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+from pandapower.auxiliary import LoadflowNotConverged
+
+from ..data.errors import InputError, raise_any
+from ..devices.layout import Recent
+from ..devices.microgrid import Microgrid, read_net
+from ..devices.outlook import Outlook
+from ..network.tables import Net
+from ..network.values import Values
+from ..solvers.failure import SolveError
+from .circuit import Circuits
+from .plant import Plant, orders_from_net
+from .results import clear_results, flow_results, write_results
+
+# While EMSControl applies a step, the net holds its power flow under this key.
+STEP_POWER_FLOW = "_ems_power_flow"
+# What pandapower's loops pass on to any power flow, and options that only tune its own solver.
+_PASSED_ON = {
+    "recycle",
+    "only_v_results",
+    "run",
+    "progress_function",
+    "output_writer",
+    "start_step",
+    "stop_step",
+}
+_PASSED_ON |= {
+    "continue_on_divergence",
+    "check_each_level",
+    "run_control_fct",
+    "output_writer_fct",
+    "numba",
+    "init",
+}
+_thread = threading.local()
+
+
+def runpp_3ph(net: Net, **kwargs: Any) -> None:
+    """Run an unbalanced power flow, islands included, and fill `net.res_*` and `net.res_*_3ph`.
+
+    It can be given to pandapower's `run_timeseries` and `run_control` as `run=`. Raises
+    `InputError` for a net that needs mending, and `LoadflowNotConverged` if there is no solution.
+    """
+    if unknown := kwargs.keys() - _PASSED_ON:
+        raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
+    if isinstance(net, dict) and STEP_POWER_FLOW in net:
+        net[STEP_POWER_FLOW](net)
+        return
+    tables = read_net(net, for_planning=False)
+    net["converged"] = net["OPF_converged"] = False
+    raise_any(tables.findings)
+    values = Values(tables)
+
+    def prepare() -> tuple[Microgrid, Plant]:
+        grid = Microgrid(values)
+        raise_any(grid.findings())
+        return grid, Plant(Circuits(grid))
+
+    # A time series asks for the same net again and again, with other powers.
+    prepared: Recent[tuple[Microgrid, Plant]] = _thread.__dict__.setdefault("prepared", Recent(2))
+    grid, plant = prepared.get(tables.signature({}), prepare)
+    grid.warn(net, for_planning=False)
+    outlook = Outlook(grid, values, honours_slack=True)
+    try:
+        if not outlook.layouts[0].references:
+            raise InputError(
+                "net: no ext_grid, gen or grid-forming converter is in service. Put one in service."
+            )
+        raise_any(grid.voltage_conflicts(outlook))
+        flow = plant.run(outlook, orders_from_net(outlook))
+    except SolveError as error:
+        clear_results(net, tables)
+        raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None
+    write_results(net, tables, flow_results(flow))
+    net["converged"] = True

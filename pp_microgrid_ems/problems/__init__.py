@@ -1,0 +1,1 @@
+"""Private: the unit commitment, the OPF and the feedback between them."""

@@ -1,0 +1,197 @@
+"""What the unit commitment learns from the OPF: what the network adds, and what it must have running."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..data.horizon import DAY_S, steps_at_midpoints
+from ..devices.layout import Layout
+from ..devices.outlook import Outlook
+from ..solvers.modelling import Priority
+from .dispatch import DispatchModel
+from .opf import Refinement
+from .unit_commitment import SUPPORT_ROWS, Support
+
+_MEMORY_S = 6 * 3600.0
+_LARGEST_SHARE = 0.3
+_MOST_LESSONS = 48
+# A price this many times the dearest energy comes from a shortage, not from fuel.
+_SCARCITY = 3.0
+
+
+@dataclass
+class Extras:
+    """Losses and the load's dependence on voltage, as extra demand in each island.
+
+    Where the last OPF reached, they are as it found them. Beyond, they are the share of the load
+    that recent OPFs found.
+    """
+
+    edges_s: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    recent_mw: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    extra_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    load_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def learn(self, edges_s: np.ndarray, model: DispatchModel, refined: Refinement) -> None:
+        outlook, fleet, demand = refined.outlook, model.grid.fleet, model.grid.demand
+        values = [step.values for step in refined.steps]
+        output_mw = np.concatenate([v["output_mw"] for v in values])
+        supply_mw = fleet.injects * fleet.terminal_mw(output_mw, outlook.least_q_mvar) * refined.running
+        served = np.array(
+            [demand.served(v["demand.shed_mw"][0] * v["demand.share_per_mw"][0]) for v in values]
+        )
+        nominal_mw = (outlook.demand_mw * served) @ model.is_demand_in.T
+        extra_mw = (
+            np.column_stack(
+                [np.zeros((len(values), 0)), *(supply_mw[:, units].sum(axis=1) for units in model.units_in)]
+            )
+            - nominal_mw
+        )
+        # A step that did not even balance says nothing about losses.
+        is_telling = model.is_present(outlook)
+        is_telling[[s.step for s in refined.shortfalls if s.priority is Priority.EQUIPMENT]] = False
+
+        hours = np.diff(edges_s) / 3600
+        fading = np.exp(-abs(edges_s[0] - self.edges_s[0]) / _MEMORY_S) if len(self.edges_s) else 0.0
+        count = len(model.islands)
+        self.extra_mwh = fading * _padded(self.extra_mwh, count, 0.0) + hours @ (extra_mw * is_telling)
+        self.load_mwh = fading * _padded(self.load_mwh, count, 0.0) + hours @ (
+            np.abs(nominal_mw) * is_telling
+        )
+        self.edges_s, self.recent_mw = edges_s, np.where(is_telling, extra_mw, np.nan)
+
+    def expected_mw(self, edges_s: np.ndarray, model: DispatchModel, outlook: Outlook) -> np.ndarray:
+        """(step, island)"""
+        count, load_mw = len(model.islands), np.abs(outlook.demand_mw @ model.is_demand_in.T)
+        if not len(self.edges_s):
+            return 0 * load_mw
+        share = np.divide(
+            self.extra_mwh, self.load_mwh, out=np.zeros_like(self.load_mwh), where=self.load_mwh > 0
+        )
+        by_share = load_mw * _padded(share.clip(-_LARGEST_SHARE, _LARGEST_SHARE), count, 0.0)
+        recent_mw = _padded(self.recent_mw, count, np.nan)[steps_at_midpoints(self.edges_s, edges_s)]
+        is_covered = (edges_s[1:] > self.edges_s[0]) & (edges_s[:-1] < self.edges_s[-1])
+        return np.where(is_covered[:, None] & ~np.isnan(recent_mw), recent_mw, by_share)
+
+
+def _padded(values: np.ndarray, islands: int, fill: float) -> np.ndarray:
+    return np.concatenate([values, np.full((*values.shape[:-1], islands - values.shape[-1]), fill)], axis=-1)
+
+
+def fingerprint(layout: Layout) -> str:
+    return hashlib.sha1(layout.key[0] + repr(layout.key[1:]).encode(), usedforsecurity=False).hexdigest()
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """A shortage as a linear cut, in the manner of Benders.
+
+    The OPF's prices say how much each unit would relieve the shortage and how much each load
+    worsens it, so the cut also tells which other steps would be short. There the stores are
+    credited with their full power; in the step that taught it they are not.
+    """
+
+    layout: str
+    start_s: float
+    end_s: float
+    unit_prices: np.ndarray
+    demand_prices: np.ndarray
+    constant_eur_per_h: float
+    storage_credit_eur_per_h: float
+
+    def relief(self, outlook: Outlook) -> np.ndarray:
+        """The most that each unit could do, (step, unit)."""
+        fleet, prices = outlook.grid.fleet, self.unit_prices
+        mean, size_mva = prices.mean(axis=1), np.minimum(fleet.sn_mva, outlook.reach_mw)
+        q_limits = [np.clip(limit, -size_mva, size_mva) * fleet.sets_q for limit in outlook.q_limits_mvar]
+        p_limits = [np.clip(limit, -outlook.reach_mw, outlook.reach_mw) for limit in outlook.bounds_mw(False)]
+        balanced = sum(
+            np.maximum(*(price * fleet.injects * limit for limit in limits))
+            for price, limits in ((mean.real, p_limits), (mean.imag, q_limits))
+        )
+        balances_phases = fleet.forms_grid | (fleet.column("phase_control", "equal") != "equal")
+        typical_mva = np.minimum(size_mva, np.where(np.isfinite(fleet.sn_mva), np.inf, fleet.size_mva))
+        unbalanced = np.abs(prices - mean[:, None]).mean(axis=1) * typical_mva * balances_phases
+        return np.minimum(balanced + unbalanced, np.abs(prices).mean(axis=1) * size_mva) * outlook.available
+
+    def burden(self, outlook: Outlook) -> np.ndarray:
+        """What the demand adds, less what the units that always run can do, in each step."""
+        by_demand = (outlook.demand_mva.sum(axis=3) * self.demand_prices.conj()).real.sum(axis=(1, 2))
+        return by_demand - self.relief(outlook) @ ~outlook.grid.fleet.is_committable
+
+
+def learn_lessons(edges_s: np.ndarray, refined: Refinement) -> list[Lesson]:
+    """One for each step in which the network, the load or the equipment had to give way."""
+    outlook, grid, price = refined.outlook, refined.outlook.grid, refined.outlook.price_scale_eur_per_mwh
+    fleet, lessons = grid.fleet, []
+    for t, solution in enumerate(refined.steps):
+        shortage = sum(
+            s.priority * price * s.amount_mw
+            for s in refined.shortfalls
+            if s.step == t and s.priority >= Priority.NETWORK
+        )
+        if not shortage or not fleet.is_committable.any():
+            continue
+        prices = np.nan_to_num(solution.prices())
+        prices *= np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY * price
+        at_demand = prices[grid.demand.bus]
+        at_demand = np.where(grid.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand)
+        lesson = Lesson(
+            fingerprint(outlook.layouts[t]),
+            edges_s[t],
+            edges_s[t + 1],
+            prices[fleet.bus],
+            at_demand,
+            0.0,
+            0.0,
+        )
+        relief = lesson.relief(outlook)[t]
+        given_mva = fleet.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
+        unused = np.maximum(relief - (given_mva * lesson.unit_prices.mean(axis=1).conj()).real, 0)
+        stores = (fleet.table == "storage") | (fleet.column("tank", -1) >= 0)
+        constant = shortage + relief @ (refined.running[t] & fleet.is_committable) - lesson.burden(outlook)[t]
+        lessons.append(
+            replace(
+                lesson,
+                constant_eur_per_h=constant,
+                storage_credit_eur_per_h=unused @ (stores & ~fleet.is_committable),
+            )
+        )
+    return lessons
+
+
+def remembered(lessons: Sequence[Lesson], time_s: float) -> list[Lesson]:
+    return [lesson for lesson in lessons if abs(lesson.end_s - time_s) < 7 * DAY_S][-_MOST_LESSONS:]
+
+
+def support_for(lessons: Sequence[Lesson], edges_s: np.ndarray, outlook: Outlook) -> Support:
+    """In each step, the newest lessons from that time, and then the most demanding of the others."""
+    is_committable = outlook.grid.fleet.is_committable
+    count = max(len(lessons), SUPPORT_ROWS)
+    weights, needed = (
+        np.zeros((outlook.steps, count, is_committable.sum())),
+        np.full((outlook.steps, count), -np.inf),
+    )
+    urgency = needed.copy()
+    layouts = np.array([fingerprint(layout) for layout in outlook.layouts]) if lessons else None
+    midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
+    for k, lesson in enumerate(lessons):
+        relief = lesson.relief(outlook)[:, is_committable]
+        is_its_time = (lesson.start_s <= midpoints_s) & (midpoints_s < lesson.end_s)
+        asked = (
+            lesson.constant_eur_per_h
+            + lesson.burden(outlook)
+            - lesson.storage_credit_eur_per_h * ~is_its_time
+        )
+        least, most = np.minimum(relief, 0).sum(axis=1), np.maximum(relief, 0).sum(axis=1)
+        applies = (layouts == lesson.layout) & (most > least) & (asked > least)
+        span = np.where(applies, most - least, 1.0)
+        weights[:, k] = relief / span[:, None] * applies[:, None]
+        needed[applies, k] = (np.minimum(asked, most) / span)[applies] - 1e-9
+        urgency[applies, k] = np.where(is_its_time, 2 + k, needed[:, k] - least / span)[applies]
+    chosen = np.argsort(-urgency, axis=1, kind="stable")[:, :SUPPORT_ROWS]
+    return Support(np.take_along_axis(weights, chosen[..., None], 1), np.take_along_axis(needed, chosen, 1))

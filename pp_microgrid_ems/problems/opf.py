@@ -1,0 +1,249 @@
+"""The multi-period OPF: the dispatch model, joined to a circuit for each step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.horizon import Horizon, steps_at_midpoints
+from ..data.settings import Settings
+from ..devices.flow import Flow
+from ..devices.layout import Recent
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..powerflow.circuit import Circuit, Circuits
+from ..powerflow.reading import read_flow
+from ..solvers import ipopt
+from ..solvers.program import Instance, Scales, Shortfall
+from ..solvers.system import Link, System
+from .dispatch import DispatchModel, Island, Levels
+from .watch import Watch
+
+# Ipopt needs a larger weight than a simplex solver before it heeds a preference.
+_PREFERENCE, _PREFERENCE_FOR_PRICES = 1e-4, 1e-6
+
+
+@dataclass(frozen=True)
+class StepSolution:
+    """One step of a solved OPF."""
+
+    circuit: Circuit
+    values: Instance
+    limit_duals: np.ndarray
+
+    def flow(self, outlook: Outlook) -> Flow:
+        return read_flow(self.circuit, self.values, 0, outlook)
+
+    def prices(self) -> np.ndarray:
+        """Per MWh + j per Mvarh of further demand, (bus, phase). NaN at buses with no equation."""
+        circuit, values = self.circuit, self.values
+        duals = values.duals("p_balance")[0] + (
+            1j * values.duals("q_balance")[0] if circuit.has_network else 0
+        )
+        by_slot = np.full((circuit.slot_count + 1, 3), complex(np.nan, np.nan))
+        by_slot[circuit.powered] = duals * circuit.phase_count / 3 / values["hours"][0]
+        return by_slot[circuit.slot_of_bus]
+
+
+@dataclass(frozen=True)
+class Refinement:
+    outlook: Outlook
+    running: np.ndarray
+    steps: list[StepSolution]
+    shortfalls: list[Shortfall]
+
+
+@dataclass
+class _Group:
+    """The steps that share a layout."""
+
+    watch: Watch
+    steps: np.ndarray
+    circuit: Instance
+    limits: Instance | None = None
+
+
+class Opf(DispatchModel):
+    """With `is_instant` it has no past and no future: no ramps and no stored energy."""
+
+    def __init__(
+        self,
+        outlook: Outlook,
+        horizon: Horizon,
+        settings: Settings,
+        islands: Sequence[Island],
+        circuits: Circuits,
+        is_instant: bool = False,
+    ) -> None:
+        super().__init__(outlook, horizon, settings, islands, is_exact=True, is_instant=is_instant)
+        self._circuits, self._is_instant = circuits, is_instant
+        self.watches: Recent[Watch] = Recent()
+        self._groups: list[_Group] = []
+        self._system: System | None = None
+        self.last: tuple[float, list[StepSolution]] | None = None
+
+    def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
+        return self._circuits.of(
+            outlook.layouts[t], self.settings.network_model, keeps_buses=self._is_instant
+        )
+
+    def solve(
+        self,
+        time_s: float,
+        outlook: Outlook,
+        state: State,
+        running: np.ndarray,
+        output_mw: np.ndarray,
+        final: tuple[Levels, Levels],
+        deadline: float,
+    ) -> Refinement:
+        """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
+        scales = Scales(outlook.power_scale_mw, outlook.price_scale_eur_per_mwh, self.horizon.hours)
+        self.fill(outlook, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
+        self.end_at(*final)
+        self.instance.fixed[:] = False
+        self._arrange(outlook)
+        for group in self._groups:
+            self._fill_circuit(group, outlook, running)
+        self._start(time_s, outlook, output_mw)
+        self.last = None
+        while True:
+            ipopt.minimize(self._joined(), scales, deadline)
+            widened = [group.watch.widen(group.circuit) for group in self._groups]
+            if not any(widened) and not self._forbid_overlap(outlook, output_mw, scales):
+                break
+        self.refuse_unlimited(outlook)
+
+        solved = {
+            int(t): StepSolution(
+                g.watch.circuit,
+                g.circuit.one_copy(copy),
+                g.limits.row_duals[copy].copy() if g.limits else np.zeros(0),
+            )
+            for g in self._groups
+            for copy, t in enumerate(g.steps)
+        }
+        self.last = time_s, [solved[t] for t in self.dispatch.steps]
+        shortfalls = [
+            s for instance in self._joined().instances for s in instance.shortfalls(scales.negligible_mw)
+        ]
+        return Refinement(outlook, running, self.last[1], shortfalls)
+
+    def _arrange(self, outlook: Outlook) -> None:
+        steps_of: dict[Circuit, list[int]] = {}
+        for t in self.dispatch.steps:
+            steps_of.setdefault(self.circuit_of(outlook, t), []).append(t)
+        if steps_of != {group.watch.circuit: group.steps.tolist() for group in self._groups}:
+            self._system, self._groups = None, []
+            for circuit, steps in steps_of.items():
+                watch = self.watches.get(
+                    circuit, lambda circuit=circuit: Watch(circuit, outlook.power_scale_mw)
+                )
+                self._groups.append(
+                    _Group(watch, np.array(steps), Instance(circuit.program, np.array(steps)))
+                )
+
+    def _joined(self) -> System:
+        for group in self._groups:
+            is_lazy = np.isfinite(group.circuit.program.constraints.margin)
+            group.circuit.enforced[:, is_lazy] = group.watch.unit_rows[is_lazy]
+            if group.watch.limits and (
+                group.limits is None or group.limits.program is not group.watch.program
+            ):
+                old, group.limits, self._system = (
+                    group.limits,
+                    Instance(group.watch.program, group.steps),
+                    None,
+                )
+                if old:
+                    group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
+        if self._system is None:
+            links = [Link("output_mw", self.instance, group.circuit) for group in self._groups]
+            links += [
+                Link(name, g.circuit, g.limits) for g in self._groups if g.limits for name in ("v_re", "v_im")
+            ]
+            self._system = System([self.instance, *dict.fromkeys(link.child for link in links)], links)
+        return self._system
+
+    def _fill_circuit(self, group: _Group, outlook: Outlook, running: np.ndarray) -> None:
+        circuit, instance, steps, fleet = group.watch.circuit, group.circuit, group.steps, self.grid.fleet
+        circuit.fill(instance, outlook, running)
+        on = running[steps]
+        limits = outlook.q_limits_mvar if circuit.has_network else (outlook.least_q_mvar,) * 2
+        is_bounded = on | (~fleet.sets_q & circuit.has_network)
+        instance["min_q_mvar"], instance["max_q_mvar"] = (
+            np.where(is_bounded, limit[steps], 0.0) for limit in limits
+        )
+        instance.fix("terminal_mw", outlook.given_p_mw[steps] * on, ~fleet.is_dispatched & on)
+        kept_pu = circuit.first_at(circuit.held, on & fleet.keeps_vm_pu, outlook.vm_pu[steps], np.nan)
+        instance.fix("held_vm_squared", kept_pu**2, ~np.isnan(kept_pu))
+        instance.enforce("p_sharing", False)
+        instance.enforce("q_sharing", False)
+        instance.update(
+            {name: value[steps][:, None] for name, value in self.grid.q_costs.inputs(outlook.values).items()},
+            "q_cost",
+        )
+        instance.update(
+            {
+                "hours": self.horizon.hours[steps],
+                "preference_eur_per_mwh": self.instance["preference_eur_per_mwh"],
+                "scale_mw": outlook.power_scale_mw,
+                "per_mva": 1 / np.minimum(fleet.sn_mva, outlook.power_scale_mw),
+                "wanted_vm_squared": circuit.first_at(
+                    circuit.held, on & fleet.forms_grid, outlook.vm_pu[steps], 1.0
+                )
+                ** 2,
+            }
+            | dict.fromkeys(("set_mw", "set_mvar", "p_share", "q_share"), 0.0)
+        )
+
+    def _start(self, time_s: float, outlook: Outlook, output_mw: np.ndarray) -> None:
+        """From the last solution, moved on to the present, wherever the layout is the same."""
+        instance, edges_s = self.instance, self.horizon.edges_s
+        self._joined()
+        old: list[StepSolution | None] = [None] * len(self.horizon)
+        if self.last:
+            old_step = steps_at_midpoints(self.last[0] + edges_s, time_s + edges_s)
+            old = [self.last[1][t] for t in old_step]
+            # Multipliers are costs, and so go with the length of their step.
+            stretch = self.horizon.hours / self.horizon.hours[old_step]
+            variables, constraints = instance.program.variables, instance.program.constraints
+            instance.point[:] = instance.point[:, variables.counterparts(old_step)]
+            is_energy = constraints.with_unit(("energy_balance", "final_min", "final_max"))
+            instance.row_duals[:] = instance.row_duals[:, constraints.counterparts(old_step)] * np.where(
+                is_energy, 1, stretch[constraints.steps]
+            )
+        else:
+            instance.point[:], instance.row_duals[:] = 0.0, 0.0
+            instance["output_mw"] = output_mw
+        for group in self._groups:
+            for copy, t in enumerate(group.steps):
+                solution, circuit = old[t], group.circuit
+                if group.limits:
+                    group.limits.row_duals[copy] = 0
+                if solution is None or solution.circuit is not group.watch.circuit:
+                    group.watch.circuit.guess(
+                        circuit, copy, output_mw[t], outlook.demand_mw[t], outlook.vm_pu[t]
+                    )
+                    continue
+                circuit.point[copy] = np.where(
+                    circuit.fixed[copy], circuit.point[copy], solution.values.point[0]
+                )
+                circuit.row_duals[copy] = solution.values.row_duals[0] * stretch[t]
+                if group.limits:
+                    group.limits.row_duals[copy, : len(solution.limit_duals)] = (
+                        solution.limit_duals * stretch[t]
+                    )
+
+    def _forbid_overlap(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales) -> bool:
+        """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""
+        instance, two_way = self.instance, self.output.two_way
+        overlaps = self.output.overlaps(instance, outlook, 10 * scales.negligible_mw)
+        is_forward = (
+            np.where(np.abs(guess_mw) > scales.negligible_mw, guess_mw, instance["output_mw"])[:, two_way] > 0
+        )
+        for name, is_shut in (("backward_mw", is_forward), ("forward_mw", ~is_forward)):
+            instance.fix(name, 0.0, instance.fixed[0, instance.program.symbols[name]] | (overlaps & is_shut))
+        return bool(overlaps.any())

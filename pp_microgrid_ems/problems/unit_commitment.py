@@ -1,0 +1,187 @@
+"""The unit commitment: a MILP with one node for each island."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.horizon import Horizon
+from ..data.settings import Settings
+from ..devices.costs import Chords
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..solvers.linear import LinearProblem
+from ..solvers.milp import Milp
+from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
+from ..solvers.program import Scales, Shortfall
+from .dispatch import DispatchModel, Island, Levels
+
+SUPPORT_ROWS = 4
+_PREFERENCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Support:
+    """What the OPF has asked for: in each step and row, `weights @ committed >= needed`."""
+
+    weights: np.ndarray
+    needed: np.ndarray
+
+
+@dataclass(frozen=True)
+class Commitment:
+    """Arrays have the step as their first axis."""
+
+    outlook: Outlook
+    running: np.ndarray
+    output_mw: np.ndarray
+    terminal_mw: np.ndarray
+    served: np.ndarray
+    levels_mwh: Levels
+    shortfalls: list[Shortfall]
+    timed_out: bool
+
+    def flow(self, t: int) -> Flow:
+        running, outlook = self.running[t], self.outlook
+        powers = (power[t] * running for power in (self.output_mw, self.terminal_mw, outlook.least_q_mvar))
+        return Flow(outlook, t, running, *powers, outlook.demand_mw[t] * self.served[t], self.served[t])
+
+
+class UnitCommitment(DispatchModel):
+    def __init__(
+        self, outlook: Outlook, horizon: Horizon, settings: Settings, islands: Sequence[Island]
+    ) -> None:
+        super().__init__(outlook, horizon, settings, islands, is_exact=False)
+        self.milp = Milp(self.instance.program, horizon.hours, settings.milp_solver, settings.mip_gap)
+
+    def _add_own_constraints(self, outlook: Outlook) -> None:
+        self._chords = Chords(self.grid.p_costs, outlook)
+        self._chords.add(self.dispatch, new_block(self.model, "chords"))
+        self.grid.switching.add(self.dispatch, new_block(self.model, "switching"))
+        self._add_power_balance()
+        self._add_grid_forming()
+        self._add_support()
+
+    def _add_power_balance(self) -> None:
+        model, steps, demand, injects = (
+            self.model,
+            self.dispatch.steps,
+            self.grid.demand,
+            self.grid.fleet.injects.tolist(),
+        )
+        islands, classes = range(len(self.islands)), range(len(demand.prices))
+        model.is_present, model.demand_mw = parameter(steps, islands), parameter(steps, islands)
+        model.sheddable_mw = parameter(steps, islands, classes)
+        model.shed_mw = pyo.Var(
+            steps, islands, classes, bounds=lambda m, t, k, c: (0, m.sheddable_mw[t, k, c])
+        )
+        model.lack_mw, model.surplus_mw = (pyo.Var(steps, islands, bounds=(0, None)) for _ in range(2))
+
+        @model.Constraint(steps, islands)
+        def power_balance(m: Any, t: int, k: int) -> Expr:
+            supply_mw = m.is_present[t, k] * total(injects[u] * m.terminal_mw[t, u] for u in self.units_in[k])
+            served_mw = m.demand_mw[t, k] - total(m.shed_mw[t, k, c] for c in classes)
+            return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
+
+        place = self.island_label
+        soften(
+            model.shed_mw,
+            Priority.LOAD,
+            lambda t, k, c: f"shed {{amount}} MW in {place(k)}",
+            lambda t, k, c: demand.shed_weight(c),
+        )
+        soften(model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}")
+        soften(
+            model.surplus_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is in surplus in {place(k)}"
+        )
+
+    def _add_grid_forming(self) -> None:
+        forms_grid = self.grid.fleet.forms_grid
+
+        @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
+        def grid_forming(m: Any, t: int, k: int) -> Expr:
+            return (
+                total(self.dispatch.on(t, u) for u in self.units_in[k] if forms_grid[u]) >= m.is_present[t, k]
+            )
+
+    def _add_support(self) -> None:
+        model, steps, units, rows = (
+            self.model,
+            self.dispatch.steps,
+            self.dispatch.committable,
+            range(SUPPORT_ROWS),
+        )
+        model.support_weight, model.support_needed = parameter(steps, rows, units), parameter(steps, rows)
+
+        @model.Constraint(steps, rows if units else [])
+        def support(m: Any, t: int, row: int) -> Expr:
+            return (
+                total(m.support_weight[t, row, u] * m.committed[t, u] for u in units)
+                >= m.support_needed[t, row]
+            )
+
+        soften(model.support, Priority.NETWORK, lambda t, row: "")
+
+    def solve(
+        self,
+        time_s: float,
+        outlook: Outlook,
+        state: State,
+        terminal: Levels,
+        extra_mw: np.ndarray,
+        support: Support,
+        deadline: float,
+    ) -> Commitment:
+        """`extra_mw`, (step, island), is what the network adds to the nominal demand."""
+        grid, instance, demand = self.grid, self.instance, self.grid.demand
+        self.fill(outlook, state, outlook.available, _PREFERENCE)
+        self.end_at(terminal)
+        instance.update(self._chords.inputs(outlook), "chords")
+        instance.update(grid.switching.inputs(self.horizon, outlook, state), "switching")
+        is_present = instance["is_present"] = self.is_present(outlook)
+        instance["demand_mw"] = (outlook.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
+        in_class = (demand.price_class[:, None] == np.arange(len(demand.prices))) & demand.can_be_shed[
+            :, None
+        ]
+        members = self.is_demand_in[:, :, None] * in_class * 1.0
+        sheddable_mw = np.tensordot(np.maximum(outlook.demand_mw, 0), members, (1, 1)) * is_present[..., None]
+        instance.update(
+            {
+                "sheddable_mw": sheddable_mw,
+                "support_weight": support.weights,
+                "support_needed": support.needed,
+            }
+        )
+
+        scales = Scales(outlook.power_scale_mw, outlook.price_scale_eur_per_mwh, self.horizon.hours)
+        problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
+        while True:
+            solution = self.milp.solve(problem, deadline)
+            instance.point[:] = solution.x * problem.column_unit
+            is_integer = problem.is_integer.copy()
+            is_integer[direction[:, self.output.overlaps(instance, outlook, scales.negligible_mw)]] = True
+            if (is_integer == problem.is_integer).all():
+                break
+            problem = replace(problem, is_integer=is_integer)
+        self.refuse_unlimited(outlook)
+
+        running = outlook.available.copy()
+        running[:, self.dispatch.committable] = instance["committed"] > 0.5
+        shed_share = np.divide(
+            instance["shed_mw"], sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0
+        )
+        return Commitment(
+            outlook,
+            running,
+            instance["output_mw"],
+            instance["terminal_mw"],
+            served=1 - np.tensordot(shed_share, members, ((1, 2), (0, 2))) * (outlook.demand_mw > 0),
+            levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
+            shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
+            timed_out=solution.timed_out,
+        )

@@ -1,0 +1,1 @@
+"""Private: Pyomo models compiled to arrays, and the solvers that take them."""

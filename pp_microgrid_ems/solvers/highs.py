@@ -1,0 +1,60 @@
+"""HiGHS."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import highspy
+import numpy as np
+
+from .failure import InfeasibleError, SolveError
+from .linear import LinearProblem, LinearSolution
+
+_Status = highspy.HighsModelStatus
+_OPTIONS: dict[str, Any] = {"output_flag": False, "mip_feasibility_tolerance": 1e-7, "mip_abs_gap": 1e-9}
+
+
+def load(problem: LinearProblem) -> Any:
+    highs, matrix = highspy.Highs(), problem.matrix
+    for option, value in _OPTIONS.items():
+        highs.setOptionValue(option, value)
+    status = highs.passModel(
+        *matrix.shape[::-1],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.ObjSense.kMinimize),
+        problem.offset,
+        problem.cost,
+        problem.lower,
+        problem.upper,
+        problem.row_lower,
+        problem.row_upper,
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+        problem.is_integer.astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise SolveError("HiGHS refused the problem")
+    return highs
+
+
+def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
+    highs = load(problem)
+    highs.setOptionValue("mip_rel_gap", gap)
+    highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 1e-3))
+    highs.run()
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status == _Status.kModelEmpty:
+        return LinearSolution(np.zeros(0), problem.offset, problem.offset)
+    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        raise InfeasibleError("HiGHS found the problem infeasible or unbounded")
+    timed_out = (
+        status == _Status.kTimeLimit and info.primal_solution_status == highspy.kSolutionStatusFeasible
+    )
+    if status != _Status.kOptimal and not timed_out:
+        raise SolveError(f'HiGHS ended with "{highs.modelStatusToString(status)}"')
+    objective = info.objective_function_value
+    bound = info.mip_dual_bound if problem.is_integer.any() else objective
+    return LinearSolution(np.array(highs.getSolution().col_value), objective, bound, timed_out)

@@ -1,0 +1,143 @@
+"""Ipopt, reached through the CasADi wheel, which bundles it. CasADi only passes the calls on."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+
+from .failure import SolveError
+from .nlp import Nlp
+from .program import Scales
+from .system import System
+
+_OPTIONS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-7,
+    "constr_viol_tol": 1e-8,
+    "compl_inf_tol": 1e-7,
+    "dual_inf_tol": 1e-4,
+    "acceptable_tol": 1e-5,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-5,
+    "acceptable_iter": 5,
+    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+}
+_FROM_LAST_SOLUTION: dict[str, Any] = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-6,
+    "warm_start_bound_frac": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_slack_bound_frac": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+    "mu_strategy": "adaptive",
+    "max_iter": 60,
+}
+_AFRESH: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
+_CAUTIOUSLY: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
+
+
+def minimize(system: System, scales: Scales, deadline: float) -> None:
+    """Solve from the instances' values and leave the solution in them."""
+    nlp = Nlp(system, scales)
+    y, bound_duals, row_duals = nlp.start()
+    if len(y) == 0:
+        return
+    attempts = [_FROM_LAST_SOLUTION] * bool(row_duals.any()) + [_AFRESH, _CAUTIOUSLY]
+    calls = _Calls(nlp)
+    for attempt in attempts:
+        seconds = min(max(deadline - time.monotonic(), 1e-3), 1e9)
+        solver = calls.solver(_OPTIONS | attempt | {"max_wall_time": seconds})
+        found = solver(
+            x0=y, lam_x0=bound_duals, lam_g0=row_duals, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0
+        )
+        if calls.raised:
+            raise calls.raised[0]
+        status = solver.stats()["return_status"]
+        if status in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
+            nlp.keep(found["x"].full().ravel(), found["lam_g"].full().ravel())
+            return
+    nlp.keep(y, np.zeros_like(row_duals))
+    raise SolveError(f"Ipopt ended with {status}")
+
+
+class _Function(casadi.Callback):
+    """A CasADi function whose outputs numpy computes, each only when it is asked for."""
+
+    def __init__(
+        self,
+        name: str,
+        inputs: Sequence[int],
+        outputs: Sequence[tuple[Any, Callable[..., Any]]],
+        raised: list[BaseException],
+    ) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._raised = inputs, outputs, raised
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, k: int) -> Any:
+        return casadi.Sparsity.dense(self._inputs[k])
+
+    def get_sparsity_out(self, k: int) -> Any:
+        return self._outputs[k][0]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        # CasADi would swallow an exception, Ctrl-C included. It is kept, and NaN makes Ipopt stop.
+        try:
+            arrays = [np.frombuffer(argument or b"") for argument in arguments]
+            for result, (_, compute) in zip(results, self._outputs, strict=True):
+                if result:
+                    np.frombuffer(result)[:] = np.nan if self._raised else compute(*arrays)
+        except BaseException as error:
+            self._raised.append(error)
+        return 0
+
+
+class _Calls:
+    def __init__(self, nlp: Nlp) -> None:
+        self.raised: list[BaseException] = []
+        n, m = len(nlp.lower), len(nlp.row_lower)
+        dense = casadi.Sparsity.dense
+        objective = dense(1), lambda y, _: nlp.objective(y)
+        gradient = dense(n), lambda y, _: nlp.gradient(y)
+        rows = dense(m), lambda y, _: nlp.rows(y)
+        jacobian = _sparsity(m, n, *nlp.jacobian_pattern), lambda y, _: nlp.jacobian(y)
+        hessian = _sparsity(n, n, *nlp.hessian_pattern), lambda y, _, w, d: nlp.hessian(y, w[0], d)
+        self._objective = _Function("objective", [n, 0], [objective], self.raised)
+        self._rows = _Function("rows", [n, 0], [rows], self.raised)
+        self._derivatives = {
+            "grad_f": _Function("gradient", [n, 0], [objective, gradient], self.raised),
+            "jac_g": _Function("jacobian", [n, 0], [rows, jacobian], self.raised),
+            "hess_lag": _Function("hessian", [n, 0, 1, m], [hessian], self.raised),
+        }
+        self._unknowns = casadi.MX.sym("y", n)
+
+    def solver(self, options: dict[str, Any]) -> Any:
+        y, nothing = self._unknowns, casadi.MX(0, 1)
+        problem = {"x": y, "f": self._objective(y, nothing), "g": self._rows(y, nothing)}
+        quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+        plain = {"calc_lam_p": False, "no_nlp_grad": True}
+        return casadi.nlpsol("opf", "ipopt", problem, {"ipopt": options} | self._derivatives | quiet | plain)
+
+
+def _sparsity(row_count: int, column_count: int, rows: np.ndarray, columns: np.ndarray) -> Any:
+    starts = np.searchsorted(columns, np.arange(column_count + 1))
+    return casadi.Sparsity(row_count, column_count, starts.tolist(), rows.tolist())

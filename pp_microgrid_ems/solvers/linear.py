@@ -1,0 +1,72 @@
+"""A mixed-integer linear problem as arrays, and what a solver returns for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .program import Instance, Scales
+
+# Large enough that the solvers' tolerances on cost do not hide the preferences between equal costs.
+_TYPICAL_COST = 100.0
+_NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class LinearProblem:
+    cost: np.ndarray
+    offset: float
+    matrix: sparse.csc_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    is_integer: np.ndarray
+    # What 1 in a column, or in a row, is in the model's own units.
+    column_unit: np.ndarray
+    row_unit: np.ndarray
+
+    @classmethod
+    def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
+        program, column_unit = instance.program, scales.typical(instance.program)
+        at_zero = instance.values.copy()
+        at_zero[:, : len(program.variables)] = 0
+        row, column, derivatives = program.jacobian
+        slopes = derivatives(at_zero)[0] * column_unit[column]
+        unit = np.zeros(program.rows.count)
+        np.maximum.at(unit, row, np.abs(slopes))
+        unit[unit == 0] = scales.power_mw
+        unit[-1] = scales.cost_eur / _TYPICAL_COST
+        constants, slopes = program.rows(at_zero)[0] / unit, slopes / unit[row]
+        is_cost, is_entry = row == len(unit) - 1, (row < len(unit) - 1) & (np.abs(slopes) > _NEGLIGIBLE)
+        shape = len(unit) - 1, len(column_unit)
+        lower, upper = instance.bounds()
+        return cls(
+            cost=np.bincount(column[is_cost], slopes[is_cost], shape[1]),
+            offset=float(constants[-1]),
+            matrix=sparse.csc_array((slopes[is_entry], (row[is_entry], column[is_entry])), shape),
+            row_lower=np.where(program.is_equation, -constants[:-1], -np.inf),
+            row_upper=-constants[:-1],
+            lower=lower[0] / column_unit,
+            upper=upper[0] / column_unit,
+            is_integer=program.is_integer,
+            column_unit=column_unit,
+            row_unit=unit[:-1],
+        )
+
+    def relaxed(self) -> LinearProblem:
+        return replace(self, is_integer=np.zeros_like(self.is_integer))
+
+    def with_integers_at(self, x: np.ndarray) -> LinearProblem:
+        lower, upper = (np.where(self.is_integer, x.round(), bound) for bound in (self.lower, self.upper))
+        return replace(self.relaxed(), lower=lower, upper=upper)
+
+
+@dataclass(frozen=True)
+class LinearSolution:
+    x: np.ndarray
+    objective: float
+    bound: float
+    timed_out: bool = False

@@ -1,0 +1,54 @@
+"""Newton's method for an instance that has as many equations as free variables."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .failure import SolveError
+from .program import Instance
+
+_MOST_ITERATIONS = 60
+_STEP_TOLERANCE = 1e-10
+# Below this, a step that no longer shrinks is rounding in a badly conditioned network.
+_ROUNDING_FLOOR = 1e-7
+_LONGEST_STEP_PU = 0.3
+# Old factors serve while each step is this much shorter than the last.
+_CONTRACTION = 0.1
+
+
+def solve_equations(instance: Instance, base_mw: float) -> None:
+    """Move a single copy's free variables until its enforced equations hold. Bounds play no part."""
+    program, x = instance.program, instance.point[0]
+    row, column, derivatives = program.jacobian
+    is_row = np.append(instance.enforced[0] & program.is_equation, False)
+    entries = is_row[row] & ~instance.fixed[0][column]
+    is_free = np.bincount(column[entries], minlength=len(x)) > 0
+    size = int(is_row.sum())
+    if size != is_free.sum():
+        raise AssertionError(f"{size} equations for {is_free.sum()} unknowns")
+    if size == 0:
+        return
+    pattern = (np.cumsum(is_row) - 1)[row[entries]], (np.cumsum(is_free) - 1)[column[entries]]
+    is_per_unit = ~program.is_power[is_free]
+    typical = np.where(is_per_unit, 1.0, base_mw)
+
+    factors, last_length = None, np.inf
+    for _ in range(_MOST_ITERATIONS):
+        mismatch = program.rows(instance.values)[0, is_row]
+        step = None if factors is None else factors.solve(mismatch)
+        if step is None or not np.abs(step / typical).max() < _CONTRACTION * min(last_length, 0.01):
+            try:
+                factors = splu(sparse.csc_array((derivatives(instance.values)[0, entries], pattern)))
+            except RuntimeError:
+                break
+            step = factors.solve(mismatch)
+        length = np.abs(step / typical).max()
+        if not np.isfinite(length):
+            break
+        x[is_free] -= step / max(1.0, np.abs(step[is_per_unit]).max(initial=0) / _LONGEST_STEP_PU)
+        if length < _STEP_TOLERANCE or last_length <= length < _ROUNDING_FLOOR:
+            return
+        last_length = length
+    raise SolveError("the power flow has no solution that Newton's method can find")

@@ -1,0 +1,90 @@
+"""Many sums of monomials, evaluated and differentiated together with numpy.
+
+Powers may be negative or fractional. The derivative of such a sum is another, so one evaluator
+serves rows, Jacobians and Hessians.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Term k adds `coefficients[k] * prod(z[symbols[k]] ** powers[k])` to polynomial `owners[k]`."""
+
+    count: int
+    symbol_count: int
+    owners: np.ndarray
+    coefficients: np.ndarray
+    symbols: np.ndarray
+    powers: np.ndarray
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        """The values, (copies, count), at the points `z`, (copies, symbol_count)."""
+        raised, powers, factors, matrix = self._evaluation
+        table = np.empty((self.symbol_count + len(raised) + 1, len(z)))
+        table[: self.symbol_count] = z.T
+        table[-1] = 1.0
+        with np.errstate(all="ignore"):
+            table[self.symbol_count : -1] = table.take(raised, axis=0) ** powers
+            monomials = table.take(factors[0], axis=0)
+            for factor in factors[1:]:
+                monomials[: len(factor)] *= table.take(factor, axis=0)
+        return (matrix @ monomials).T
+
+    def derivatives(self, variable_count: int) -> tuple[np.ndarray, np.ndarray, Polynomials]:
+        """The nonzero derivatives by the first symbols: whose each is, by what, and the derivatives."""
+        term, slot = np.nonzero((self.symbols < variable_count) & (self.powers != 0))
+        width = max(variable_count, 1)
+        entries, owners = np.unique(self.owners[term] * width + self.symbols[term, slot], return_inverse=True)
+        powers = self.powers[term]
+        powers[np.arange(len(term)), slot] -= 1
+        coefficients = self.coefficients[term] * self.powers[term, slot]
+        derived = Polynomials(
+            len(entries), self.symbol_count, owners, coefficients, self.symbols[term], powers
+        )
+        return entries // width, entries % width, derived
+
+    def select(self, keep: np.ndarray) -> Polynomials:
+        terms = keep[self.owners]
+        owners = (np.cumsum(keep) - 1)[self.owners[terms]]
+        arrays = self.coefficients[terms], self.symbols[terms], self.powers[terms]
+        return Polynomials(int(keep.sum()), self.symbol_count, owners, *arrays)
+
+    def weighted_sum(self) -> Polynomials:
+        """The sum of all, each times a new symbol of its own."""
+        symbols = np.column_stack([self.symbols, self.symbol_count + self.owners])
+        powers = np.column_stack([self.powers, np.ones(len(self.owners), self.powers.dtype)])
+        owners = np.zeros_like(self.owners)
+        return Polynomials(1, self.symbol_count + self.count, owners, self.coefficients, symbols, powers)
+
+    def linear_in(self, variable_count: int) -> np.ndarray:
+        powers = self.powers * (self.symbols < variable_count)
+        curved = (np.count_nonzero(powers, axis=1) > 1) | ((powers != 0) & (powers != 1)).any(axis=1)
+        return np.bincount(self.owners[curved], minlength=self.count) == 0
+
+    @cached_property
+    def _evaluation(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], sparse.csr_array]:
+        """Each distinct power and monomial is computed once; a sparse matrix then sums them."""
+        is_raised = (self.powers != 0) & (self.powers != 1)
+        raised, which = np.unique(self.symbols[is_raised] + 1j * self.powers[is_raised], return_inverse=True)
+        one = self.symbol_count + len(raised)
+        factors = np.where(self.powers == 0, one, self.symbols)
+        factors[is_raised] = self.symbol_count + which
+        factors.sort(axis=1)
+
+        # Monomials with most factors come first, so that later factors act on a leading slice.
+        monomial = np.count_nonzero(factors == one, axis=1)
+        for column in factors.T:
+            _, first, monomial = np.unique(
+                monomial * (one + 1) + column, return_index=True, return_inverse=True
+            )
+        leading, *others = factors[first].T
+        slices = [np.ascontiguousarray(leading)] + [f[f != one] for f in others if (f != one).any()]
+        matrix = sparse.csr_array((self.coefficients, (self.owners, monomial)), (self.count, len(first)))
+        return raised.real.astype(int), raised.imag[:, None], slices, matrix

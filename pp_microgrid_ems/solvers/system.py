@@ -1,0 +1,113 @@
+"""Several instances joined by shared variables into one vector of unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .program import Instance
+
+
+@dataclass(frozen=True)
+class Link:
+    """In each of its steps, the child's variables of this name are the parent's."""
+
+    name: str
+    parent: Instance
+    child: Instance
+
+
+class System:
+    """Rows are those of the instances in order, copy by copy. Parents come before their children."""
+
+    def __init__(self, instances: Sequence[Instance], links: Sequence[Link] = ()) -> None:
+        self.instances = list(instances)
+        self.columns, self.rows = (
+            _numbered([i.fixed for i in instances]),
+            _numbered([i.enforced for i in instances]),
+        )
+        self.column_count = sum(columns.size for columns in self.columns)
+        self.row_count = sum(rows.size for rows in self.rows)
+        for link in links:
+            parent, child = (self.columns[self.instances.index(i)] for i in (link.parent, link.child))
+            shared = parent[:, link.parent.program.symbols[link.name]]
+            if link.parent.steps is None:
+                shared = shared[0, link.child.steps]
+            child[:, link.child.program.symbols[link.name]] = shared
+
+    def by_column(self, of: Callable[[Instance], np.ndarray]) -> np.ndarray:
+        """One value for each unknown; of shared variables, the parent's."""
+        merged = np.zeros(self.column_count)
+        for instance, columns in zip(self.instances[::-1], self.columns[::-1], strict=True):
+            merged[columns] = of(instance)
+        return merged
+
+    def by_row(self, of: Callable[[Instance], np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(of(i), i.enforced.shape).ravel() for i in self.instances])
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.full(self.column_count, -np.inf), np.full(self.column_count, np.inf)
+        for instance, columns in zip(self.instances, self.columns, strict=True):
+            low, high = instance.bounds()
+            lower[columns], upper[columns] = np.maximum(lower[columns], low), np.minimum(upper[columns], high)
+        return lower, upper
+
+    def move_to(self, x: np.ndarray) -> None:
+        for instance, columns in zip(self.instances, self.columns, strict=True):
+            instance.point[:] = x[columns]
+
+    def evaluate(self) -> tuple[float, np.ndarray]:
+        """The objective and the rows."""
+        parts = [instance.program.rows(instance.values) for instance in self.instances]
+        return sum(float(p[:, -1].sum()) for p in parts), np.concatenate([p[:, :-1].ravel() for p in parts])
+
+    def jacobian(self) -> np.ndarray:
+        """The entries in `jacobian_pattern`'s order."""
+        parts = [instance.program.jacobian[2](instance.values).T.ravel() for instance in self.instances]
+        return np.concatenate(parts)[self._jacobian_order[0]]
+
+    def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
+        """The entries in `hessian_pattern`'s order."""
+        parts = []
+        for instance, rows in zip(self.instances, self.rows, strict=True):
+            z = np.column_stack([instance.values, multipliers[rows], np.full(len(rows), objective_weight)])
+            parts.append(instance.program.hessian[2](z).T.ravel())
+        return np.bincount(self._hessian_entries[1], np.concatenate(parts))
+
+    @property
+    def jacobian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns, sorted by column. The objective's gradient is in row `row_count`."""
+        return self._jacobian_order[1:]
+
+    @cached_property
+    def hessian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and columns of the upper triangle, sorted by column."""
+        columns, rows = np.divmod(self._hessian_entries[0], self.column_count)
+        return rows, columns
+
+    @cached_property
+    def _jacobian_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        all_rows, all_columns = [], []
+        for instance, rows, columns in zip(self.instances, self.rows, self.columns, strict=True):
+            row, column, _ = instance.program.jacobian
+            all_rows.append(np.column_stack([rows, np.full(len(rows), self.row_count)])[:, row].T.ravel())
+            all_columns.append(columns[:, column].T.ravel())
+        row, column = np.concatenate(all_rows), np.concatenate(all_columns)
+        order = np.argsort(column * (self.row_count + 1) + row, kind="stable")
+        return order, row[order], column[order]
+
+    @cached_property
+    def _hessian_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = []
+        for instance, columns in zip(self.instances, self.columns, strict=True):
+            first, second = (columns[:, k].T.ravel() for k in instance.program.hessian[:2])
+            keys.append(np.maximum(first, second) * self.column_count + np.minimum(first, second))
+        return np.unique(np.concatenate(keys), return_inverse=True)
+
+
+def _numbered(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    offsets = np.cumsum([0, *(array.size for array in arrays)])
+    return [np.arange(a.size).reshape(a.shape) + offset for a, offset in zip(arrays, offsets, strict=False)]
