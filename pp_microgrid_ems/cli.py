@@ -123,7 +123,7 @@ def _forecast(case: str) -> Any:
 
 def _check(options: argparse.Namespace) -> int:
     net, profiles, _ = ems.load_case(options.case)
-    findings = ems.check(net, profiles)
+    findings: list[str] = [*ems.check(net, profiles)]
     if not findings and (forecast := _forecast(options.case)) is not None:
         findings = [
             finding.replace("profiles", "forecast", 1)

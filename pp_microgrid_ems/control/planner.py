@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -72,7 +72,7 @@ class Planner:
     def __init__(self, study: Study, circuits: Circuits, state: State) -> None:
         self._study, self._circuits, grid, settings = study, circuits, study.grid, study.settings
         self.horizon, self._opf_horizon = study.horizon, study.horizon.first(settings.opf_steps)
-        self.memory, self.seconds = Memory(), Counter[str]()
+        self.memory, self.seconds = Memory(), defaultdict[str, float](float)
         if settings.terminal_soc == "initial":
             self.memory.terminal_mwh = {
                 store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores

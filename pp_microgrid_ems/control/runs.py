@@ -109,7 +109,8 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     for label, buses in outlook.layouts[0].islands.items():
         if not (running & grid.fleet.forms_grid & (outlook.unit_island == label)).any():
             raise InputError(
-                f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. Commit one."
+                f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. "
+                "Commit one."
             )
     opf = Opf(outlook, study.horizon, study.settings, islands, Circuits(grid), is_instant=True)
     guess_mw = np.clip(outlook.given_p_mw, *outlook.bounds_mw(False)) * running

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
-from ..devices.state import State
 from ..network.values import Values
 from ..powerflow.circuit import Circuits
 from ..powerflow.plant import Plant, orders_from_plan

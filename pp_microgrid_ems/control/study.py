@@ -24,7 +24,7 @@ _NO_DATE = pd.Timestamp("2000-01-01")
 
 
 class Study:
-    """Time is in seconds from `origin`, the first stamp. `actual` is what happens, `expected` the forecast."""
+    """Time is in seconds from `origin`, the first stamp. `actual` happens; `expected` is the forecast."""
 
     def __init__(
         self,
@@ -99,8 +99,8 @@ class Study:
         if self.settings.horizon_minutes:
             return Horizon(tuple(self.settings.horizon_minutes))
         if not clocks or len(clocks[0]) < 2:
-            message = f"Nothing says how long a time step is, so {_USUAL_MINUTES:g} minutes are assumed. Set horizon_minutes to say."
-            warnings.warn(message, InputWarning, stacklevel=5)
+            message = f"Nothing says how long a time step is, so {_USUAL_MINUTES:g} minutes are assumed."
+            warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=5)
             return Horizon.growing(_USUAL_MINUTES)
         return Horizon.growing(float(np.diff(self._edges_s(clocks[0], "profiles")).min()) / 60)
 
@@ -122,7 +122,8 @@ class Study:
             or not (isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index))
         ):
             raise InputError(
-                f"{feed.label}: its rows are not labelled by time step. Index them by 0, 1, 2, ... or by time."
+                f"{feed.label}: its rows are not labelled by time step. "
+                "Index them by 0, 1, 2, ... or by time."
             )
         if isinstance(index, pd.DatetimeIndex):
             return self._edges_s(index, feed.label)
@@ -144,7 +145,8 @@ class Study:
             )
         if not 0 <= seconds <= self.end_s + 366 * DAY_S:
             raise InputError(
-                f"{name}: {time} is far from the profiles, which run from {self.origin} to {self.stamps([self.end_s])[0]}. Give a time from their start on."
+                f"{name}: {time} is far from the profiles, which run from {self.origin} to "
+                f"{self.stamps([self.end_s])[0]}. Give a time from their start on."
             )
         return seconds
 

@@ -27,7 +27,7 @@ def bundled_cases() -> dict[str, Path]:
     beside = Path(__file__).parents[2]
     installed = find_spec("pp_microgrid_ems_networks")
     folders = [beside / "networks"] if (beside / "pyproject.toml").exists() else []
-    folders += map(Path, installed and installed.submodule_search_locations or ())
+    folders += map(Path, (installed.submodule_search_locations or ()) if installed else ())
     return {
         file.parent.name: file.parent
         for folder in folders[::-1]

@@ -10,6 +10,7 @@ import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,8 @@ def read_profiles(
     first = next((k for k, (_, row) in enumerate(numbered) if LOOKS_LIKE_A_DATE.match(row[0])), 0)
     if first == 0:
         raise InputError(
-            f"{file}: no header above a row that starts with a date. Put the time in the first column, under a header."
+            f"{file}: no header above a row that starts with a date. "
+            "Put the time in the first column, under a header."
         )
     header = numbered[first - 1][1]
     width = max(len(row) for _, row in numbered[first - 1 :])
@@ -126,7 +128,7 @@ def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
     return pd.DataFrame(texts.to_numpy().astype(float).reshape(cells.shape), columns=cells.columns)
 
 
-def as_profiles(profiles: object, label: str) -> pd.DataFrame:
+def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
     """A frame with a sorted time index, from such a frame or from SimBench's dict of frames."""
     if isinstance(profiles, Mapping) and all(isinstance(frame, pd.DataFrame) for frame in profiles.values()):
         frames = [as_profiles(frame, f"{label}[{name!r}]") for name, frame in profiles.items() if frame.size]
@@ -134,7 +136,8 @@ def as_profiles(profiles: object, label: str) -> pd.DataFrame:
         profiles = profiles.loc[:, ~profiles.columns.duplicated()]
     if not isinstance(profiles, pd.DataFrame):
         raise InputError(
-            f"{label}: got a {type(profiles).__name__}. Pass a DataFrame with a time index; read_profiles makes one."
+            f"{label}: got a {type(profiles).__name__}. "
+            "Pass a DataFrame with a time index; read_profiles makes one."
         )
     if not len(profiles):
         raise InputError(f"{label}: there are no rows. Give at least one.")

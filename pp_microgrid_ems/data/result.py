@@ -50,7 +50,8 @@ class Result(Mapping[str, pd.DataFrame]):
         )
 
     def __repr__(self) -> str:
-        return f"<Result of {len(self.steps)} steps from {self.steps.index[0]}, cost {self.summary['cost_eur']:.2f}>"
+        first, cost_eur = self.steps.index[0], self.summary["cost_eur"]
+        return f"<Result of {len(self.steps)} steps from {first}, cost {cost_eur:.2f}>"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write plain CSV and JSON files, which `load_result` opens."""
@@ -85,7 +86,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         index = json.loads((root / INDEX_FILE).read_text("utf-8-sig"))
         if index["format_version"] > _FORMAT_VERSION:
             raise InputError(
-                f"{root}: its format {index['format_version']} is newer than this release reads. Upgrade pp-microgrid-ems."
+                f"{root}: its format {index['format_version']} is newer than this release reads. "
+                "Upgrade pp-microgrid-ems."
             )
         steps = pd.read_csv(
             root / "steps.csv", index_col="time", float_precision="round_trip", dtype={"message": str}

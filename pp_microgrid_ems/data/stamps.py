@@ -71,7 +71,8 @@ def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Serie
         if second.max() <= 12 and first.max() <= 12 and (parts[1] != ".").any() and (first != second).any():
             text = texts[parts.index[(first != second).argmax()]]
             raise InputError(
-                f'{place}: "{text}" may have the day or the month first. Pass dayfirst=True or False to read_profiles, or write the year first.'
+                f'{place}: "{text}" may have the day or the month first. '
+                "Pass dayfirst=True or False to read_profiles, or write the year first."
             )
         dayfirst = second.max() <= 12
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])

@@ -70,7 +70,7 @@ class Switching:
             stopped = total(b.stop[k, u] for k in recent(t, self.down_h[u]))
             return stopped + b.held_off[t, u] <= 1 - model.committed[t, u]
 
-        label, size_mw = self.fleet.label, lambda t, u: self.fleet.size_mva[u]
+        label, size_mw = self.fleet.label, lambda t, u: float(self.fleet.size_mva[u])
         soften(
             block.min_up_time,
             Priority.TIMES_AND_RAMPS,

@@ -89,7 +89,7 @@ class Curves:
         """(power of the term, step, unit)"""
         found = np.zeros((3, values.steps, len(self.fleet) + 1))
         given = [values(self.tables["poly_cost"], name) for name in self._names]
-        np.add.at(found, (slice(None), slice(None), self._units["poly_cost"]), given)
+        np.add.at(found.T, self._units["poly_cost"], np.transpose(given))
         return found[..., :-1]
 
     @staticmethod

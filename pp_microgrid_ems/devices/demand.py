@@ -178,7 +178,7 @@ class Demand:
         total_mva = nominal_mva.sum(axis=(2, 3))[:, self.can_be_shed]
         size_mw = np.maximum(total_mva.real, 0.01 * np.abs(total_mva.imag))
         found = np.zeros((len(nominal_mva), len(self.group_bus)))
-        np.add.at(found, (slice(None), self.group[self.can_be_shed]), size_mw)
+        np.add.at(found.T, self.group[self.can_be_shed], size_mw.T)
         return found
 
     def served(self, shed_share: np.ndarray) -> np.ndarray:
@@ -194,8 +194,8 @@ class Demand:
         soften(
             block.shed_mw,
             Priority.LOAD,
-            lambda g: f"shed {{amount}} MW at {bus_label(self.group_bus[g])}",
-            lambda g: self.shed_weight(self.group_class[g]),
+            lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
+            lambda g: self.shed_weight(int(self.group_class[g])),
         )
         on_legs, on_phases = ([[Phasor()] * len(legs)] * self.count for _ in range(2))
         for row, exponents in enumerate(self._exponents()):

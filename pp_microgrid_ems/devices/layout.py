@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -71,9 +71,7 @@ class Layouts:
         return [
             self._asked.get(
                 (key, forming[step].tobytes(), is_slack.tobytes(), honours_slack),
-                lambda key=key, step=step: self._find(
-                    key, values, step, forming[step], is_slack, honours_slack
-                ),
+                partial(self._find, key, values, step, forming[step], is_slack, honours_slack),
             )
             for step, key in enumerate(position_keys(values))
         ]

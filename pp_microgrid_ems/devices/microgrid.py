@@ -148,7 +148,8 @@ class Microgrid:
         if assumed and has_network:
             columns = ", ".join(dict.fromkeys(assumed))
             messages.append(
-                f"Typical values stand in for missing data in {columns}. They can change the result; give your own."
+                f"Typical values stand in for missing data in {columns}. "
+                "They can change the result; give your own."
             )
         remarks = [*unsupported.remarks(net), *transformers.remarks(self.tables)]
         if for_planning:

@@ -84,7 +84,8 @@ def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
 def remarks(net: Net) -> Iterator[Finding]:
     for option, value in (net.get("user_pf_options") or {}).items():
         if value != _FIXED_OPTIONS.get(option, value) and value != "auto":
-            cause = f"user_pf_options: {option}={value!r} is not applied; the EMS works with {_FIXED_OPTIONS[option]!r}."
+            ours = _FIXED_OPTIONS[option]
+            cause = f"user_pf_options: {option}={value!r} is not applied; the EMS works with {ours!r}."
             yield Finding(cause, "Remove the option.", "user_pf_options", None, option)
 
 

@@ -168,7 +168,8 @@ class Binder:
         for series, wrong, wanted in checks:
             for k in np.flatnonzero(wrong.any(axis=0)):
                 row, name = int(np.argmax(wrong[:, k])), str(given.columns[series[k]])
-                cause = f'{label}, column "{name}", row {given.index[row]}: the value is {given.iat[row, series[k]]}.'
+                place = f'{label}, column "{name}", row {given.index[row]}'
+                cause = f"{place}: the value is {given.iat[row, series[k]]}."
                 self.findings.append(Finding(cause, f"Give {wanted}.", label, given.index[row], name))
         return Source(edges_s, data, bindings)
 

@@ -188,8 +188,8 @@ def _convert(given: np.ndarray, column: Column, frames: Mapping[str, Any]) -> tu
         values = np.where(absent, column.default, given.astype(object))
         if column.choices:
             values[values == ""] = column.default
-            wrong = [value not in (*column.choices, column.default) for value in values]
-            checks.append((np.array(wrong), "one of " + ", ".join(f'"{c}"' for c in column.choices)))
+            wrong = np.array([value not in (*column.choices, column.default) for value in values])
+            checks.append((wrong, "one of " + ", ".join(f'"{c}"' for c in column.choices)))
     else:
         values = (pd.to_numeric(given, errors="coerce") if given.dtype == object else given).astype(float)
         if isinstance(column.default, bool):

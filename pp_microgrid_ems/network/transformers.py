@@ -246,7 +246,7 @@ def three_winding(tables: Tables) -> list[Branches]:
 
 def assumed(tables: Tables) -> list[str]:
     trafo = tables["trafo"]
-    is_core_bound = np.isin(_connections(trafo, trafo["shift_degree"]), ("y", "z")).any(axis=0)
+    is_core_bound = np.isin(_connections(trafo, trafo["shift_degree"]), ("y", "z")).sum(axis=0) > 0
     return [
         *trafo.missing("vector_group", "vk0_percent", "vkr0_percent"),
         *trafo.take(is_core_bound).missing("mag0_percent"),

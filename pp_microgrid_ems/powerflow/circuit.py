@@ -173,7 +173,8 @@ class Circuit:
             return neutrals[u].squared() / (phase_mva[u] * neutral_percent[u] / 100) ** 2 <= 1
 
         def describe(u: int, phase: int) -> str:
-            return f"{f'phase {PHASES[phase]} of ' * (len(phases) == 3)}{fleet.label(u)} is beyond its current limit"
+            part = f"phase {PHASES[phase]} of " * (len(phases) == 3)
+            return f"{part}{fleet.label(u)} is beyond its current limit"
 
         soften(
             model.current_limit,

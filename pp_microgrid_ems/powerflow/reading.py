@@ -77,7 +77,8 @@ def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
         )
     for power, low, high, applies, unit in checks:
         for u in np.flatnonzero(applies & (np.maximum(low - power, power - high) > tolerance_mw)).tolist():
-            yield f"{fleet.label(u)} is at {power[u]:.4g} {unit}, outside its limits of {low[u]:.4g} to {high[u]:.4g}"
+            limits = f"{low[u]:.4g} to {high[u]:.4g}"
+            yield f"{fleet.label(u)} is at {power[u]:.4g} {unit}, outside its limits of {limits}"
     if flow.phases is None or circuit is None:
         return
     solution = flow.phases.solution

@@ -40,14 +40,13 @@ def flow_results(flow: Flow) -> Results:
 
     for rows, part in zip(demand.parts, demand.slices, strict=True):
         draws = demand.draws[part]
-        add_powers(
-            rows, flow.demand_mw[part] * draws, phases and phases.demand_leg_mva[part] * draws[:, None]
-        )
-    for device in fleet.devices:
-        rows, units = device.rows, device.units
-        add_powers(rows, flow.terminal_mw[units], phases and phases.unit_mva[units] * device.INJECTS)
+        legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
+        add_powers(rows, flow.demand_mw[part] * draws, legs_mva)
+    for kind in fleet.devices:
+        rows, units = kind.rows, kind.units
+        add_powers(rows, flow.terminal_mw[units], phases.unit_mva[units] * kind.INJECTS if phases else None)
         if "loss_idle_mw" in rows.columns:
-            add(rows, {f"res_{rows.name}.pl_mw": device.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
+            add(rows, {f"res_{rows.name}.pl_mw": kind.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
     for device in grid.devices:
         add(device.rows, device.results(flow), np.nan)
 

@@ -91,7 +91,7 @@ class DispatchModel:
         )
 
     def _add_preferences(self) -> None:
-        """Between equal costs: use renewables first, export or store them rather than curtail, cycle little."""
+        """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
         grid, dispatch, fleet = self.grid, self.dispatch, self.grid.fleet
 
         def weighted_mw(t: int, u: int) -> Expr:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -138,9 +139,7 @@ class Opf(DispatchModel):
         if steps_of != {group.watch.circuit: group.steps.tolist() for group in self._groups}:
             self._system, self._groups = None, []
             for circuit, steps in steps_of.items():
-                watch = self.watches.get(
-                    circuit, lambda circuit=circuit: Watch(circuit, outlook.power_scale_mw)
-                )
+                watch = self.watches.get(circuit, partial(Watch, circuit, outlook.power_scale_mw))
                 self._groups.append(
                     _Group(watch, np.array(steps), Instance(circuit.program, np.array(steps)))
                 )

@@ -48,8 +48,9 @@ class Commitment:
 
     def flow(self, t: int) -> Flow:
         running, outlook = self.running[t], self.outlook
-        powers = (power[t] * running for power in (self.output_mw, self.terminal_mw, outlook.least_q_mvar))
-        return Flow(outlook, t, running, *powers, outlook.demand_mw[t] * self.served[t], self.served[t])
+        output_mw, terminal_mw = self.output_mw[t] * running, self.terminal_mw[t] * running
+        q_mvar, demand_mw = outlook.least_q_mvar[t] * running, outlook.demand_mw[t] * self.served[t]
+        return Flow(outlook, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
 
 
 class UnitCommitment(DispatchModel):

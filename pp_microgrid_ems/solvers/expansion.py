@@ -20,7 +20,9 @@ class Expander:
 
     def __init__(self, symbols: Sequence[Any]) -> None:
         self._symbol_count = len(symbols)
-        self._symbols = {id(symbol): {(number,): 1.0} for number, symbol in enumerate(symbols)}
+        self._symbols: dict[int, _Terms] = {
+            id(symbol): {(number,): 1.0} for number, symbol in enumerate(symbols)
+        }
         self._raised: dict[tuple[int, float], int] = {}
         self._known: dict[int, _Terms] = {}
 
