@@ -50,6 +50,7 @@ class Generator(Unit):
             *UNIT_COLUMNS,
             Column("controllable", True),
             Column("slack", False, varies=Varies.AS_STATE),
+            Column("slack_weight", 0.0, low=0, varies=Varies.FREELY),
             VM_PU,
             Column("xd_pu", positive=True),
             *SEQUENCE_REACTANCES,
@@ -65,7 +66,9 @@ class Generator(Unit):
         return self.is_dispatched
 
     def assumed(self, is_balanced: bool) -> list[str]:
-        return [] if is_balanced else self.rows.missing("sn_mva", "x2_pu", "x0_pu")
+        if is_balanced:
+            return self.rows.take(~np.isnan(self.rows["xd_pu"])).missing("sn_mva")
+        return self.rows.missing("sn_mva", "x2_pu", "x0_pu")
 
     @cached_property
     def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:

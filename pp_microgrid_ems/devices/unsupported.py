@@ -41,6 +41,8 @@ _PLANNING_COLUMNS = {
 _FIXED_OPTIONS = {
     "trafo_model": "t",
     "trafo_loading": "current",
+    "trafo3w_losses": "hv",
+    "neglect_open_switch_branches": False,
     "enforce_q_lims": False,
     "enforce_p_lims": False,
     "distributed_slack": False,

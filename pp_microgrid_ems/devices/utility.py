@@ -40,6 +40,7 @@ class Utility(Unit):
             IN_SERVICE,
             VM_PU,
             Column("va_degree", 0.0, varies=Varies.FREELY),
+            Column("slack_weight", 1.0, low=0, varies=Varies.FREELY),
             Column("controllable", False),
             *POWER_LIMITS,
             Column("s_sc_max_mva", positive=True),

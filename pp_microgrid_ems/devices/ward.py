@@ -83,6 +83,7 @@ class WardSource(Unit):
         voltages = flow.phases.bus_voltages[self.rows["bus"]]
         currents = np.conj(flow.phases.unit_mva[self.units] / voltages)
         source = (voltages + 3 * self._impedance_per_mva[:, None] * currents) @ TO_SEQUENCES[1]
+        source[~flow.running[self.units]] = np.nan
         return {
             "res_xward.vm_internal_pu": np.abs(source),
             "res_xward.va_internal_degree": np.angle(source, deg=True),

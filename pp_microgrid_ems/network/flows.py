@@ -54,6 +54,8 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     branches, tables = network.branches, network.tables
     end_voltages = voltages[network.end_nodes.ravel()]
     powers = np.nan_to_num(end_voltages) * currents_mva.conj()
+    # As in pandapower, a dead end has a power of 0 and no figure for its current.
+    currents_mva = np.where(np.isnan(end_voltages), np.nan, currents_mva)
     vn_kv = np.append(tables["bus"]["vn_kv"], np.full(len(tables["trafo3w"]), np.nan))[branches.ends.ravel()]
     ka_per_mva, magnitudes = SQRT3 / vn_kv, np.abs(currents_mva)
     currents_ka, loadings = (
@@ -99,12 +101,18 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
 
 
 def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -> Results:
-    """A closed switch that fuses two buses has no current of its own, and gets NaN."""
+    """A closed switch that fuses two buses has no current of its own, and gets NaN.
+
+    As in pandapower, one at a line has the larger of the currents at the line's ends.
+    """
     switch, own = network.tables["switch"], np.flatnonzero(network.branches.table == "switch")
     if not len(switch):
         return {}
     rows, ends = network.branches.row[own], network.switch_ends.copy()
     ends[rows] = 2 * own
+    end_ka = np.where(
+        (network.branches.table == "line").repeat(2), end_ka.reshape(-1, 2).max(axis=1).repeat(2), end_ka
+    )
     i_ka = np.where(switch["closed"], np.append(end_ka, np.nan)[ends], 0.0)
     is_rated = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0)
     results = {
@@ -113,6 +121,6 @@ def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -
     }
     for end, side in enumerate(("from", "to")):
         power = np.full(len(switch), complex(np.nan, np.nan))
-        power[rows] = end_mva[2 * own + end]
+        power[rows] = np.where(switch["closed"][rows], end_mva[2 * own + end], power[rows])
         results |= {f"res_switch.p_{side}_mw": power.real, f"res_switch.q_{side}_mvar": power.imag}
     return results

@@ -17,6 +17,7 @@ _SIDES = ("hv", "mv", "lv")
 _WINDING = re.compile(r"(yn|zn|y|z|d)(\d*)")
 # A three-limb core, which alone carries the zero-sequence current of a Yyn or YNy transformer.
 _TYPICAL_MAG0_PERCENT = 1000.0
+_TYPICAL_SI0_HV = 0.9
 
 
 def _tap_columns(tap: str) -> tuple[Column, ...]:
@@ -53,7 +54,7 @@ COLUMNS = {
         Column("vkr0_percent"),
         Column("mag0_percent", low=0),
         Column("mag0_rx", 0.0, low=0),
-        Column("si0_hv_partial", 0.9, low=0, high=1),
+        Column("si0_hv_partial", low=0, high=1),
         Column("rn_ohm", 0.0, low=0),
         Column("xn_ohm", 0.0),
         *_tap_columns("tap2"),
@@ -87,8 +88,9 @@ class _Windings:
 
     def admittance_mva(self, zero: np.ndarray, positive: np.ndarray, nominal_shift_degree: Any) -> np.ndarray:
         lag = np.exp(1j * np.radians(self.shift_degree))
-        # Clock numbers 2, 6 and 10 reverse the windings, and with them the zero sequence.
-        polarity = np.where(np.round(nominal_shift_degree / 30) % 4 == 2, -1, 1)
+        # Windings 2, 6 or 10 hours apart are reversed, and so is their zero sequence. That holds for
+        # the two secondaries behind a delta as well, whose clock numbers are odd.
+        polarity = np.where(np.round(nominal_shift_degree / 30) % 4 >= 2, -1, 1)
         ports = []
         for port, ratio in ((zero, polarity), (positive, lag), (positive, lag.conj())):
             scale = np.column_stack([1 / (self.turns_hv * ratio), 1 / self.turns_lv])
@@ -159,6 +161,15 @@ def _connections(rows: Table, *shifts_degree: np.ndarray) -> np.ndarray:
     return np.array(found, object).reshape(len(rows), 1 + len(shifts_degree)).T
 
 
+def _has_neutral(connections: np.ndarray) -> np.ndarray:
+    return np.isin(connections, ("yn", "zn"))
+
+
+def _is_core_bound(connections: np.ndarray) -> np.ndarray:
+    """A grounded wye whose zero-sequence current no other winding can balance."""
+    return (connections == "yn").any(axis=0) & ~np.isin(connections, ("yn", "d")).all(axis=0)
+
+
 def _branches(
     rows: Table, sides: tuple[str, str], windings: _Windings, admittance: np.ndarray, **given: Any
 ) -> Branches:
@@ -183,14 +194,12 @@ def two_winding(tables: Tables) -> Branches:
     z_hv = z.real * rows["leakage_resistance_ratio_hv"] + 1j * z.imag * rows["leakage_reactance_ratio_hv"]
     positive = _t_circuit(z_hv, z - z_hv, _core_pu(rows, rows["sn_mva"]))
 
-    hv, lv = _connections(rows, rows["shift_degree"])
-    z0, share = _impedance_pu(*_short_circuit_percent(rows, "0")), rows["si0_hv_partial"]
-    typical_mag0 = np.where(
-        np.isin(hv, ("yn", "d")) & np.isin(lv, ("yn", "d")), np.inf, _TYPICAL_MAG0_PERCENT
-    )
+    hv, lv = connections = _connections(rows, rows["shift_degree"])
+    z0, share = _impedance_pu(*_short_circuit_percent(rows, "0")), rows.get("si0_hv_partial", _TYPICAL_SI0_HV)
+    typical_mag0 = np.where(_is_core_bound(connections), _TYPICAL_MAG0_PERCENT, np.inf)
     mag0_percent = np.where(rows["mag0_percent"] > 0, rows["mag0_percent"], typical_mag0)
     y_core = 100 / (mag0_percent * np.abs(z0)) * np.exp(-1j * np.arctan2(1, rows["mag0_rx"]))
-    neutral_on_hv, z_neutral = np.isin(hv, ("yn", "zn")), 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
+    neutral_on_hv, z_neutral = _has_neutral(hv), 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
     z_neutrals = (
         neutral_on_hv * z_neutral / np.abs(rows["vn_hv_kv"] * tap_hv) ** 2,
         ~neutral_on_hv * z_neutral / np.abs(rows["vn_lv_kv"] * tap_lv) ** 2,
@@ -245,12 +254,18 @@ def three_winding(tables: Tables) -> list[Branches]:
 
 
 def assumed(tables: Tables) -> list[str]:
-    trafo = tables["trafo"]
-    is_core_bound = np.isin(_connections(trafo, trafo["shift_degree"]), ("y", "z")).sum(axis=0) > 0
+    trafo, trafo3w = tables["trafo"], tables["trafo3w"]
+    two = _connections(trafo, trafo["shift_degree"])
+    three = _connections(trafo3w, trafo3w["shift_mv_degree"], trafo3w["shift_lv_degree"])
+    uses_core = _is_core_bound(two) | ((trafo["mag0_percent"] > 0) & (two == "yn").any(axis=0))
+    zero_3w = [f"{name}_{side}_percent" for name in ("vk0", "vkr0") for side in _SIDES]
     return [
-        *trafo.missing("vector_group", "vk0_percent", "vkr0_percent"),
-        *trafo.take(is_core_bound).missing("mag0_percent"),
-        *tables["trafo3w"].missing("vector_group", *(f"vk0_{side}_percent" for side in _SIDES)),
+        *trafo.missing("vector_group"),
+        *trafo.take(np.any(_has_neutral(two), axis=0)).missing("vk0_percent", "vkr0_percent"),
+        *trafo.take(_is_core_bound(two)).missing("mag0_percent"),
+        *trafo.take(uses_core).missing("si0_hv_partial"),
+        *trafo3w.missing("vector_group"),
+        *trafo3w.take(np.any(_has_neutral(three), axis=0)).missing(*zero_3w),
     ]
 
 
@@ -277,6 +292,11 @@ def findings(tables: Tables) -> Iterator[Finding]:
         cause = "tap characteristic tables are not supported."
         remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
         yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
+        for tap in ("tap", "tap2") if name == "trafo" else ("tap",):
+            percent, degree = f"{tap}_step_percent", f"{tap}_step_degree"
+            has_both = (rows[f"{tap}_changer_type"] == "Ideal") & (rows[percent] != 0) & (rows[degree] != 0)
+            cause = f"an ideal phase shifter has both {percent} and {degree}."
+            yield from rows.findings(has_both, percent, cause, "Clear one.")
         for side in sides:
             vk = f"vk{side}_percent"
             yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")

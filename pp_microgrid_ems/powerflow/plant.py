@@ -17,6 +17,8 @@ from .circuit import Circuit, Circuits
 from .reading import read_flow
 
 _NO_LIMIT_MVAR = 1e9
+# The powers that units start from, and their weights in what is left.
+_Shares = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -39,23 +41,36 @@ class Orders:
 
 
 def orders_from_net(outlook: Outlook) -> Orders:
-    """As pandapower has it: slack units balance, and those at one bus share Q by their ranges."""
+    """As pandapower has it: slack units balance. Units at one bus share P by `slack_weight`, and Q
+    by their ranges, of which an `ext_grid` has none. Where no unit has a weight, they share equally.
+    """
     fleet, running = outlook.grid.fleet, outlook.available[0]
+    node = outlook.layouts[0].network.node_of_bus[fleet.bus]
     is_slack = running & (fleet.is_utility | fleet.values(outlook.values, "slack", False)[0])
     unaided = running & fleet.forms_grid & ~np.isin(outlook.unit_island[0], outlook.unit_island[0][is_slack])
-    holds_voltage = running & (is_slack | unaided | fleet.is_machine)
-    low, high = (limit[0] for limit in outlook.q_limits_mvar)
-    has_range = np.isfinite(high - low) & (high > low) & ~fleet.is_utility
+    by_range = running & (is_slack | fleet.is_machine) & ~unaided
+
+    def shares(among: np.ndarray, weight: np.ndarray, start: np.ndarray, given: np.ndarray) -> _Shares:
+        is_equal = among & (np.bincount(node, among * weight)[node] == 0)
+        return (
+            np.select([is_equal, among], [0.0, start], given),
+            np.select([is_equal, among, unaided], [1.0, weight, fleet.size_mva], 0.0),
+        )
+
+    given_mw, slack_weight = outlook.given_p_mw[0], fleet.values(outlook.values, "slack_weight", 0.0)[0]
+    terminal_mw, p_weight = shares(is_slack, slack_weight, given_mw, given_mw)
+    low, high = (np.where(fleet.is_utility, 0.0, limit[0]) for limit in outlook.q_limits_mvar)
+    has_range = np.isfinite(high - low) & (high >= low)
     low, high = np.where(has_range, low, -_NO_LIMIT_MVAR), np.where(has_range, high, _NO_LIMIT_MVAR)
-    by_range = holds_voltage & ~unaided
+    q_mvar, q_weight = shares(by_range, high - low, (low + high) / 2, outlook.given_q_mvar[0])
     return Orders(
-        output_mw=outlook.given_p_mw[0],
-        terminal_mw=outlook.given_p_mw[0],
-        q_mvar=np.where(by_range, (low + high) / 2, outlook.given_q_mvar[0]),
+        output_mw=given_mw,
+        terminal_mw=terminal_mw,
+        q_mvar=q_mvar,
         vm_pu=outlook.vm_pu[0],
         holds_output=np.zeros(len(fleet), bool),
-        p_weight=np.where(unaided, fleet.size_mva, is_slack),
-        q_weight=np.where(unaided, fleet.size_mva, by_range * (high - low)),
+        p_weight=p_weight,
+        q_weight=q_weight,
         served=np.ones(outlook.grid.demand.count),
     )
 
@@ -117,12 +132,21 @@ class Plant:
                 )
             try:
                 solve_equations(instance, outlook.power_scale_mw)
+                _refuse_reversed(circuit, instance)
                 break
             except SolveError:
                 if is_afresh:
                     instance.fixed[:] = False
                     raise
         return read_flow(circuit, instance, 0, outlook)
+
+
+def _refuse_reversed(circuit: Circuit, instance: Instance) -> None:
+    """A reference's equation also holds half a turn away, where a distant start may lead."""
+    if circuit.has_network and circuit.references:
+        phase_a = circuit.voltages(instance)[:: circuit.phase_count, 0][circuit.references]
+        if (phase_a.real * instance["cos"][0] + phase_a.imag * instance["sin"][0] < 0).any():
+            raise SolveError("the power flow has no solution at the given angles")
 
 
 def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders: Orders) -> None:
