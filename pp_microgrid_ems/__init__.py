@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .control.controller import EMSControl  # type: ignore[import-not-found]
+    from .control.controller import EMSControl
     from .control.runs import runopp_3ph, schedule, simulate
     from .control.study import check
     from .data.cases import load_case

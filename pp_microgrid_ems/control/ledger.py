@@ -103,16 +103,16 @@ def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> 
     }
 
 
+def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
+    blank: dict[str, Any] = {"status": "", "message": ""} | dict.fromkeys(FIGURES, np.nan)
+    blank |= dict.fromkeys(COUNTS, 0) | dict.fromkeys(TIMES, 0.0)
+    return pd.DataFrame([blank | row for row in rows], index, list(blank))
+
+
 def gather(
     grid: Microgrid, stamps: pd.DatetimeIndex, hours: np.ndarray, entries: Sequence[Entry], wall_s: float
 ) -> Result:
-    blank = (
-        {"status": "", "message": ""}
-        | dict.fromkeys(FIGURES, np.nan)
-        | dict.fromkeys(COUNTS, 0)
-        | dict.fromkeys(TIMES, 0.0)
-    )
-    steps = pd.DataFrame([blank | entry.row for entry in entries], stamps)
+    steps = steps_table([entry.row for entry in entries], stamps)
     frames = {}
     for name in sorted({name for entry in entries for name in entry.results}):
         index = grid.tables[table_of(name)].index

@@ -15,6 +15,7 @@ from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import units_at_their_limit
+from ..problems.carry import Carried
 from ..problems.dispatch import Island, Levels
 from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
 from ..problems.opf import Opf, Refinement
@@ -66,6 +67,7 @@ class Memory:
     islands: list[Island] = field(default_factory=list)
     extras: Extras = field(default_factory=Extras)
     lessons: list[Lesson] = field(default_factory=list)
+    carried: Carried = field(default_factory=Carried)
 
 
 class Planner:
@@ -90,6 +92,8 @@ class Planner:
             buses for layout in layouts for buses in layout.islands.values() if buses not in islands
         )
         if self._models is None or self._models[0].islands != islands:
+            if self._models:
+                self.memory.carried = Carried()
             with self.timed("commitment_s"):
                 commitment = UnitCommitment(outlook, self.horizon, settings, islands)
             with self.timed("opf_s"):
@@ -104,10 +108,11 @@ class Planner:
     def outlooks(self, time_s: float) -> tuple[Outlook, Outlook]:
         return self._study.outlook(time_s, self.horizon), self._study.outlook(time_s, self._opf_horizon)
 
-    def plan(self, time_s: float, state: State, learns_first: bool = False) -> Plan:
+    def plan(self, time_s: float, state: State, is_alone: bool = False) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
-        With `learns_first`, a first OPF only shows the unit commitment what the network adds.
+        A plan that `is_alone` has none before it, so a first OPF shows the unit commitment what
+        the network adds. It has none after it either, so all of its steps are decided.
         """
         deadline = time.monotonic() + (self._study.settings.time_limit_s or self.horizon.interval_s)
         outlook, opf_outlook = self.outlooks(time_s)
@@ -116,7 +121,7 @@ class Planner:
         memory.lessons = remembered(memory.lessons, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
-        rounds = 0
+        rounds, learns_first = 0, is_alone and self._study.settings.network_model != "copper_plate"
         # Each round must bring a commitment not yet tried, so the loop ends.
         while True:
             try:
@@ -129,6 +134,7 @@ class Planner:
                         terminal,
                         extra_mw,
                         support_for(memory.lessons, edges_s, outlook),
+                        None if is_alone else memory.carried,
                         deadline,
                     )
             except SolveError:

@@ -69,7 +69,7 @@ def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start
     planner, state, entries = operator.planner, operator.state, []
     try:
         with planner.timed("solve_s"):
-            plan = planner.plan(start_s, state, learns_first=study.settings.network_model != "copper_plate")
+            plan = planner.plan(start_s, state, is_alone=True)
     except SolveError as error:
         raise OPFNotConverged(f"schedule: the unit commitment failed ({error}).") from None
     if plan.failure and not plan.commitment.timed_out:

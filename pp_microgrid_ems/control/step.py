@@ -8,9 +8,11 @@ import numpy as np
 
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..network.tables import Tables
 from ..network.values import Values
 from ..powerflow.circuit import Circuits
-from ..powerflow.plant import Plant, orders_from_plan
+from ..powerflow.plant import Orders, Plant, orders_from_plan
 from ..powerflow.reading import broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
@@ -43,10 +45,31 @@ class Operator:
         study = self.study
         return Outlook(study.grid, study.actual.window(study.tables, time_s + study.horizon.edges_s[:2]))
 
+    def follow(self, tables: Tables, time_s: float) -> None:
+        """Take a later reading of the same net, and any state that the user has changed in it."""
+        self.study.tables = tables
+        own, given = self.state, self.study.grid.state(self._actual(time_s))
+
+        def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+            return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
+
+        is_committable = self.study.grid.fleet.is_committable
+        self.state = State(
+            np.where(is_committable, given.running, own.running),
+            np.where(
+                is_committable,
+                unless_changed(own.time_in_state_h, given.time_in_state_h),
+                own.time_in_state_h,
+            ),
+            np.where(is_committable & (given.running != own.running), given.output_mw, own.output_mw),
+            {name: unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()},
+        )
+
     def step(self, time_s: float) -> Entry:
         decision = self.decide(time_s)
+        outlook = self.plant_outlook(decision, decision.actual.values)
         try:
-            return self.settle(decision, self.apply(decision, decision.actual.values))
+            return self.settle(decision, self.apply(outlook, orders_from_plan(decision.planned, outlook)))
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
 
@@ -77,11 +100,9 @@ class Operator:
         flow = Flow(actual, 0, running, *powers, actual.demand_mw[0], np.ones(self.study.grid.demand.count))
         return flow, "all grid-forming units run and share the load"
 
-    def apply(self, decision: Decision, values: Values) -> Flow:
-        """The plant's power flow, with the net as `values` has it."""
+    def apply(self, outlook: Outlook, orders: Orders) -> Flow:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
-            outlook = self.plant_outlook(decision, values)
-            return self._plant.run(outlook, orders_from_plan(decision.planned, outlook))
+            return self._plant.run(outlook, orders)
 
     def plant_outlook(self, decision: Decision, values: Values) -> Outlook:
         fleet = self.study.grid.fleet

@@ -10,7 +10,17 @@ import numpy as np
 from ..data.errors import Finding
 from ..network.binding import power_columns
 from ..network.flows import Results
-from ..network.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+from ..network.tables import (
+    IN_SERVICE,
+    KEPT,
+    REPLACED_BY,
+    Column,
+    Table,
+    Tables,
+    Varies,
+    bus_column,
+    planning,
+)
 from ..network.values import Values
 from .dispatch import Dispatch, Inputs
 from .state import State
@@ -41,7 +51,7 @@ UNIT_COLUMNS = (
     *planning(
         Column("committable", False),
         Column("committed", True, varies=Varies.AS_STATE),
-        Column("stopped_by_ems", False, varies=Varies.AS_STATE),
+        *(Column(f"{prefix}p_mw", varies=Varies.AS_STATE) for prefix in (KEPT, REPLACED_BY)),
         Column("time_in_state_h", np.inf, low=0, varies=Varies.AS_STATE),
         *(Column(name, 0.0, low=0) for name in ("min_up_time_h", "min_down_time_h")),
         *(Column(name, 0.0, low=0) for name in ("start_up_cost_eur", "shut_down_cost_eur")),

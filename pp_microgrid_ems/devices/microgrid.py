@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.errors import Finding, InputWarning
 from ..network import branches, transformers
-from ..network.tables import Net, Tables, merge_schemas, read_tables
+from ..network.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas, read_tables
 from ..network.values import Values
 from . import costs, demand, unsupported
 from .battery import Battery
@@ -96,7 +96,8 @@ class Microgrid:
         running = np.where(
             fleet.is_committable, fleet.column("committed", True, tables), outlook.available[0]
         )
-        terminal_mw = fleet.column("p_mw", np.nan, tables) * fleet.column("scaling", 1.0, tables)
+        given, kept, written = (fleet.column(f"{k}p_mw", np.nan, tables) for k in ("", KEPT, REPLACED_BY))
+        terminal_mw = np.where(given == kept, written, given) * fleet.column("scaling", 1.0, tables)
         return State(
             running=running,
             time_in_state_h=fleet.column("time_in_state_h", np.inf, tables),
@@ -122,21 +123,21 @@ class Microgrid:
         for device in self._every_kind:
             yield from device.planning_findings(values)
 
-    def voltage_conflicts(self, outlook: Outlook, holding: np.ndarray | None = None) -> Iterator[Finding]:
+    def voltage_conflicts(self, outlook: Outlook, holding: np.ndarray) -> Iterator[Finding]:
         """Units at one node that are told to hold different voltages."""
         fleet = self.fleet
-        units = np.flatnonzero(
-            outlook.available[0] & (fleet.is_machine | fleet.is_utility if holding is None else holding)
-        )
+        units = np.flatnonzero(outlook.available[0] & holding)
+        angles = fleet.values(outlook.values, "va_degree", np.nan)[0]
         first: dict[int, int] = {}
         for unit, node in zip(
             units.tolist(), outlook.layouts[0].network.node_of_bus[fleet.bus[units]].tolist(), strict=True
         ):
             other = first.setdefault(node, unit)
-            if abs(outlook.vm_pu[0, unit] - outlook.vm_pu[0, other]) > 1e-8:
-                device, row = fleet.members[unit]
-                cause = f"vm_pu differs from that of {fleet.label(other)} at the same bus."
-                yield device.rows.finding(row, "vm_pu", cause, "Give them the same voltage.")
+            for column, values in (("vm_pu", outlook.vm_pu[0]), ("va_degree", angles)):
+                if abs(values[unit] - values[other]) > 1e-8:
+                    device, row = fleet.members[unit]
+                    cause = f"{column} differs from that of {fleet.label(other)} at the same bus."
+                    yield device.rows.finding(row, column, cause, "Give them the same voltage.")
 
     def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
         """One warning for all assumed columns, and one for each kind of remark."""

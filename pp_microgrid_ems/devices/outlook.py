@@ -31,8 +31,6 @@ class Outlook:
         self.grid, self.values, self.steps = grid, values, values.steps
         fleet = self._fleet = grid.fleet
         in_service = fleet.values(values, "in_service", True)
-        follows = fleet.gather(lambda d: values.follows_profile(d.rows, "in_service"))
-        in_service |= fleet.values(values, "stopped_by_ems", False) & ~follows
         may_run = in_service if running is None else in_service & running
         self.layouts = grid.layouts.of(values, may_run, honours_slack)
         self.island_of_bus = np.array([layout.island_of_bus for layout in self.layouts])
@@ -78,10 +76,7 @@ class Outlook:
         fleet, values = self._fleet, self.values
         low, high = fleet.values(values, "min_p_mw", np.nan), fleet.values(values, "max_p_mw", np.inf)
         low = np.where(np.isnan(low), fleet.floor_mw, low)
-        # With a profile on scaling alone, EMSControl has moved the rating out of p_mw.
-        rated_mw = fleet.values(values, "rated_p_mw", np.nan) * fleet.values(values, "scaling", 1.0)
-        is_moved = ~np.isnan(rated_mw) & ~fleet.gather(lambda d: values.follows_profile(d.rows, "p_mw"))
-        offered_mw = np.maximum(np.where(is_moved, rated_mw, self.given_p_mw), 0)
+        offered_mw = np.maximum(self.given_p_mw, 0)
         high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
         low = np.where(fleet.is_committable, low, np.minimum(low, high))
         fixed = fleet.output_mw(self.given_p_mw, self.given_q_mvar)

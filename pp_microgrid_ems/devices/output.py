@@ -130,6 +130,12 @@ class Output:
             "backward_slope": piece_slopes(np.minimum(low, 0)),
         }
 
+    def starting_at(self, output_mw: np.ndarray) -> Inputs:
+        """The OPF's variables at these outputs."""
+        two_way_mw = output_mw[:, self.two_way]
+        forward_mw, backward_mw = np.maximum(two_way_mw, 0), np.maximum(-two_way_mw, 0)
+        return {"output_mw": output_mw, "forward_mw": forward_mw, "backward_mw": backward_mw}
+
     def overlaps(self, instance: Instance, outlook: Outlook, negligible_mw: float) -> np.ndarray:
         """For each two-way unit, whether it gains by running both ways at once in some step."""
         of_unit = self._unit[:, None] == self.two_way

@@ -22,13 +22,9 @@ _Cell = tuple[Key, int]
 
 
 def power_columns(*names: str) -> tuple[Column, ...]:
-    """Powers that an element's `profile` multiplies, and where `EMSControl` keeps their ratings."""
-    return (
-        *(Column(name, 0.0, required=True, varies=Varies.FREELY) for name in names),
-        *planning(
-            *(Column(f"rated_{name}", varies=Varies.AS_STATE) for name in names), Column("profile", "")
-        ),
-    )
+    """Powers that an element's `profile` multiplies."""
+    powers = (Column(name, 0.0, required=True, varies=Varies.FREELY, is_rating=True) for name in names)
+    return *powers, *planning(Column("profile", ""))
 
 
 @dataclass(frozen=True)
@@ -102,7 +98,7 @@ class Binder:
         self, names: dict[str, int], taken: set[_Cell], optional: bool
     ) -> Iterator[tuple[_Cell, int, bool]]:
         for table in self.tables.tables.values():
-            powers = [name.removeprefix("rated_") for name in table.columns if name.startswith("rated_")]
+            powers = [column.name for column in self.tables.schema[table.name].values() if column.is_rating]
             follows = table.get("profile", "") != ""
             if table.name == "storage":
                 follows &= ~table["controllable"]

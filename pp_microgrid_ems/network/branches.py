@@ -185,6 +185,7 @@ def impedance_switches(tables: Tables) -> Branches:
         ends=(rows["bus"], switched_rows(tables)[has_impedance]),
         rating_mva=[SQRT3 * vn_kv * rows["in_ka"]] * 2,
         in_service=rows["closed"],
+        max_loading_percent=np.full(len(rows), 100.0),
     )
 
 

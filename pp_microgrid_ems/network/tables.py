@@ -14,6 +14,8 @@ import pandas as pd
 from ..data.errors import Finding, InputError, raise_any
 
 Net = Any
+# Prefixes of the columns in which EMSControl keeps a value of the user's, and what it wrote instead.
+KEPT, REPLACED_BY = "user_", "ems_"
 
 
 class Varies(Enum):
@@ -38,6 +40,7 @@ class Column:
     varies: Varies = Varies.NEVER
     stepwise: bool = False
     for_planning: bool = False
+    is_rating: bool = False
 
     def faults(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
         """Masks of impossible numbers, each with what is wanted instead."""
@@ -165,6 +168,8 @@ def read_tables(net: Net, schema: Schema, for_planning: bool) -> Tables:
                 given = (
                     frame[column.name].to_numpy() if column.name in present else np.full(len(frame), np.nan)
                 )
+                if for_planning and {KEPT + column.name, REPLACED_BY + column.name} <= present:
+                    given = _as_the_user_gave_it(given, frame, column.name)
                 table.columns[column.name], faults = _convert(given, column, frames)
                 findings += [table.finding(row, column.name, cause, remedy) for row, cause, remedy in faults]
             else:
@@ -179,12 +184,19 @@ _NO_ROWS = pd.DataFrame()
 _Faults = list[tuple[int, str, str]]
 
 
+def _as_the_user_gave_it(given: np.ndarray, frame: pd.DataFrame, name: str) -> np.ndarray:
+    kept, written = (frame[prefix + name].to_numpy(float, na_value=np.nan) for prefix in (KEPT, REPLACED_BY))
+    return np.where(given == written, kept, given)
+
+
 def _convert(given: np.ndarray, column: Column, frames: Mapping[str, Any]) -> tuple[np.ndarray, _Faults]:
     if given.dtype == bool and isinstance(column.default, bool):
         return given.copy(), []
     name, absent = column.name, pd.isna(given)
     checks: list[tuple[np.ndarray, str]] = []
     if isinstance(column.default, str):
+        # Some of pandapower's create functions turn a missing text into "nan".
+        absent |= np.where(absent, "", given.astype(object)) == "nan"
         values = np.where(absent, column.default, given.astype(object))
         if column.choices:
             values[values == ""] = column.default

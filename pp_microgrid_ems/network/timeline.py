@@ -86,8 +86,7 @@ class Timeline:
                     else:
                         found = np.add.reduceat(pieces * weights.data[:, None], starts)
                     if binding.is_relative.any():
-                        rating = table.get(f"rated_{column.name}", table[column.name])[binding.rows]
-                        found = found * np.where(binding.is_relative, rating, 1.0)
+                        found = found * np.where(binding.is_relative, table[column.name][binding.rows], 1.0)
                     values[:, binding.rows] = found
             return values
 

@@ -18,8 +18,6 @@ from .circuit import Circuits
 from .plant import Plant, orders_from_net
 from .results import clear_results, flow_results, write_results
 
-# While EMSControl applies a step, the net holds its power flow under this key.
-STEP_POWER_FLOW = "_ems_power_flow"
 # What pandapower's loops pass on to any power flow, and options that only tune its own solver.
 _PASSED_ON = {
     "recycle",
@@ -49,9 +47,10 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
     """
     if unknown := kwargs.keys() - _PASSED_ON:
         raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
-    if isinstance(net, dict) and STEP_POWER_FLOW in net:
-        net[STEP_POWER_FLOW](net)
-        return
+    for control in net["controller"]["object"] if isinstance(net, dict) and "controller" in net else ():
+        # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
+        if hasattr(control, "_run_power_flow") and control._run_power_flow(net):
+            return
     tables = read_net(net, for_planning=False)
     net["converged"] = net["OPF_converged"] = False
     raise_any(tables.findings)
@@ -72,8 +71,10 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
             raise InputError(
                 "net: no ext_grid, gen or grid-forming converter is in service. Put one in service."
             )
-        raise_any(grid.voltage_conflicts(outlook))
-        flow = plant.run(outlook, orders_from_net(outlook))
+        orders = orders_from_net(outlook)
+        holds_voltage = grid.fleet.is_machine | grid.fleet.is_utility | (orders.q_weight > 0)
+        raise_any(grid.voltage_conflicts(outlook, holds_voltage))
+        flow = plant.run(outlook, orders)
     except SolveError as error:
         clear_results(net, tables)
         raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None

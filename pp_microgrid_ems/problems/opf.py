@@ -17,6 +17,7 @@ from ..devices.state import State
 from ..powerflow.circuit import Circuit, Circuits
 from ..powerflow.reading import read_flow
 from ..solvers import ipopt
+from ..solvers.modelling import Priority
 from ..solvers.program import Instance, Scales, Shortfall
 from ..solvers.system import Link, System
 from .dispatch import DispatchModel, Island, Levels
@@ -84,6 +85,7 @@ class Opf(DispatchModel):
         self._groups: list[_Group] = []
         self._system: System | None = None
         self.last: tuple[float, list[StepSolution]] | None = None
+        self.was_short = False
 
     def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
         return self._circuits.of(
@@ -111,7 +113,7 @@ class Opf(DispatchModel):
         self._start(time_s, outlook, output_mw)
         self.last = None
         while True:
-            ipopt.minimize(self._joined(), scales, deadline)
+            self.was_short = ipopt.minimize(self._joined(), scales, deadline, self.was_short)
             widened = [group.watch.widen(group.circuit) for group in self._groups]
             if not any(widened) and not self._forbid_overlap(outlook, output_mw, scales):
                 break
@@ -130,6 +132,7 @@ class Opf(DispatchModel):
         shortfalls = [
             s for instance in self._joined().instances for s in instance.shortfalls(scales.negligible_mw)
         ]
+        self.was_short = any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
         return Refinement(outlook, running, self.last[1], shortfalls)
 
     def _arrange(self, outlook: Outlook) -> None:
@@ -216,7 +219,12 @@ class Opf(DispatchModel):
             )
         else:
             instance.point[:], instance.row_duals[:] = 0.0, 0.0
-            instance["output_mw"] = output_mw
+        # The unit commitment knows better than the last OPF which limits bind now.
+        instance.update(self.output.starting_at(output_mw))
+        for store in self.grid.stores if self.dispatch.tracks_energy else ():
+            change_mwh = np.cumsum([*map(store.inflow_mw, output_mw)] * self.horizon.hours[:, None], axis=0)
+            first_mwh = instance[f"{store.NAME}.initial_mwh"]
+            instance[f"{store.NAME}.energy_mwh"] = first_mwh + change_mwh[:, store.planned]
         for group in self._groups:
             for copy, t in enumerate(group.steps):
                 solution, circuit = old[t], group.circuit

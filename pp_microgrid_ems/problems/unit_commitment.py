@@ -19,6 +19,7 @@ from ..solvers.linear import LinearProblem
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Scales, Shortfall
+from .carry import SMALLEST_GAP, Carried, Carrier
 from .dispatch import DispatchModel, Island, Levels
 
 SUPPORT_ROWS = 4
@@ -58,7 +59,11 @@ class UnitCommitment(DispatchModel):
         self, outlook: Outlook, horizon: Horizon, settings: Settings, islands: Sequence[Island]
     ) -> None:
         super().__init__(outlook, horizon, settings, islands, is_exact=False)
-        self.milp = Milp(self.instance.program, horizon.hours, settings.milp_solver, settings.mip_gap)
+        program, gap = self.instance.program, settings.mip_gap
+        self._milp = Milp(program, horizon.hours, settings.milp_solver, gap)
+        is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked)
+        self._carrier = Carrier(program, self._milp, is_tracked, settings.opf_steps, gap)
+        self._may_carry = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
 
     def _add_own_constraints(self, outlook: Outlook) -> None:
         self._chords = Chords(self.grid.p_costs, outlook)
@@ -136,9 +141,13 @@ class UnitCommitment(DispatchModel):
         terminal: Levels,
         extra_mw: np.ndarray,
         support: Support,
+        carried: Carried | None,
         deadline: float,
     ) -> Commitment:
-        """`extra_mw`, (step, island), is what the network adds to the nominal demand."""
+        """`extra_mw`, (step, island), is what the network adds to the nominal demand.
+
+        With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
+        """
         grid, instance, demand = self.grid, self.instance, self.grid.demand
         self.fill(outlook, state, outlook.available, _PREFERENCE)
         self.end_at(terminal)
@@ -162,7 +171,11 @@ class UnitCommitment(DispatchModel):
         scales = Scales(outlook.power_scale_mw, outlook.price_scale_eur_per_mwh, self.horizon.hours)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
         while True:
-            solution = self.milp.solve(problem, deadline)
+            if carried and self._may_carry:
+                edges_s, was_running = time_s + self.horizon.edges_s, state.running[self.dispatch.committable]
+                solution = self._carrier.solve(problem, carried, edges_s, was_running, deadline)
+            else:
+                solution = self._milp.solve(problem, deadline)
             instance.point[:] = solution.x * problem.column_unit
             is_integer = problem.is_integer.copy()
             is_integer[direction[:, self.output.overlaps(instance, outlook, scales.negligible_mw)]] = True

@@ -61,6 +61,8 @@ class Expander:
             terms = self._power(*node.args)
         elif node.is_named_expression_type():
             terms = self._expand(node.expr)
+        elif node.is_constant():
+            terms = {(): float(node.value)} if node.value else {}
         else:
             raise TypeError(f"{node} is not a sum of products of powers")
         self._known[id(node)] = terms

@@ -45,8 +45,7 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     if summary is None or summary[4] not in ("o", "f"):
         raise SolveError(f"GLPK found no solution: {' / '.join(log.strip().splitlines()[-4:-1])}")
     x = np.array([float(record[2]) for record in records if record[0] == "j"])
-    objective = float(summary[5])
-    return LinearSolution(x, objective, objective - gap * abs(objective), "TIME LIMIT" in log)
+    return LinearSolution(x, float(summary[5]), "TIME LIMIT" in log)
 
 
 def _lines(problem: LinearProblem) -> Iterator[str]:

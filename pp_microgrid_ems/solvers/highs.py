@@ -12,12 +12,20 @@ from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
 
 _Status = highspy.HighsModelStatus
-_OPTIONS: dict[str, Any] = {"output_flag": False, "mip_feasibility_tolerance": 1e-7, "mip_abs_gap": 1e-9}
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "mip_feasibility_tolerance": 1e-7,
+    "mip_abs_gap": 1e-9,
+    # A commitment is mostly settled at the root, where these three take a third of the time.
+    "mip_allow_restart": False,
+    "mip_pool_soft_limit": 50,
+    "mip_heuristic_run_feasibility_jump": False,
+}
 
 
-def load(problem: LinearProblem) -> Any:
+def load(problem: LinearProblem, deadline: float) -> Any:
     highs, matrix = highspy.Highs(), problem.matrix
-    for option, value in _OPTIONS.items():
+    for option, value in (_OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
         highs.setOptionValue(option, value)
     status = highs.passModel(
         *matrix.shape[::-1],
@@ -41,13 +49,12 @@ def load(problem: LinearProblem) -> Any:
 
 
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
-    highs = load(problem)
+    highs = load(problem, deadline)
     highs.setOptionValue("mip_rel_gap", gap)
-    highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 1e-3))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()
     if status == _Status.kModelEmpty:
-        return LinearSolution(np.zeros(0), problem.offset, problem.offset)
+        return LinearSolution(np.zeros(0), problem.offset)
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         raise InfeasibleError("HiGHS found the problem infeasible or unbounded")
     timed_out = (
@@ -55,6 +62,5 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     )
     if status != _Status.kOptimal and not timed_out:
         raise SolveError(f'HiGHS ended with "{highs.modelStatusToString(status)}"')
-    objective = info.objective_function_value
-    bound = info.mip_dual_bound if problem.is_integer.any() else objective
-    return LinearSolution(np.array(highs.getSolution().col_value), objective, bound, timed_out)
+    x = np.array(highs.getSolution().col_value)
+    return LinearSolution(x, info.objective_function_value, timed_out, info.simplex_iteration_count)

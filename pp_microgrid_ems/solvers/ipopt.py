@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import casadi
 import numpy as np
 
 from .failure import SolveError
+from .modelling import Priority
 from .nlp import Nlp
 from .program import Scales
 from .system import System
@@ -19,8 +21,8 @@ _OPTIONS: dict[str, Any] = {
     "sb": "yes",
     "tol": 1e-7,
     "constr_viol_tol": 1e-8,
-    "compl_inf_tol": 1e-7,
-    "dual_inf_tol": 1e-4,
+    "compl_inf_tol": 1e-8,
+    "dual_inf_tol": 1e-3,
     "acceptable_tol": 1e-5,
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-5,
@@ -32,27 +34,43 @@ _OPTIONS: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_mem_percent": 100,
 }
+_PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
 _FROM_LAST_SOLUTION: dict[str, Any] = {
     "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-6,
-    "warm_start_bound_frac": 1e-6,
-    "warm_start_slack_bound_push": 1e-6,
-    "warm_start_slack_bound_frac": 1e-6,
-    "warm_start_mult_bound_push": 1e-6,
+    # Far enough inside the bounds that other limits can bind than did in the last step.
+    **{f"warm_start_{push}": 3e-3 for push in _PUSHES},
     "mu_strategy": "adaptive",
-    "max_iter": 60,
+    "adaptive_mu_globalization": "never-monotone-mode",
+    "min_refinement_steps": 0,
+    "fast_step_computation": "yes",
+    "max_iter": 40,
 }
 _AFRESH: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
+_BRIEFLY: dict[str, Any] = _AFRESH | {"max_iter": 50, "expect_infeasible_problem": "yes"}
 _CAUTIOUSLY: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
 
 
-def minimize(system: System, scales: Scales, deadline: float) -> None:
-    """Solve from the instances' values and leave the solution in them."""
-    nlp = Nlp(system, scales)
+def minimize(system: System, scales: Scales, deadline: float, expects_shortfall: bool) -> bool:
+    """Solve from the instances' values and leave the solution in them.
+
+    Slack on every limit makes the problem a third larger and badly scaled, so it is first tried
+    with slack on stored energy alone. Returns whether the other slack had to be offered.
+    """
+    is_warm = any(instance.row_duals.any() for instance in system.instances)
+    if not expects_shortfall:
+        with suppress(SolveError):
+            strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
+            _solve(strict, [_FROM_LAST_SOLUTION if is_warm else _BRIEFLY], deadline)
+            return False
+    attempts = [_FROM_LAST_SOLUTION] * (is_warm and expects_shortfall) + [_AFRESH, _CAUTIOUSLY]
+    _solve(Nlp(system, scales, max(Priority)), attempts, deadline)
+    return True
+
+
+def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
     y, bound_duals, row_duals = nlp.start()
     if len(y) == 0:
         return
-    attempts = [_FROM_LAST_SOLUTION] * bool(row_duals.any()) + [_AFRESH, _CAUTIOUSLY]
     calls = _Calls(nlp)
     for attempt in attempts:
         seconds = min(max(deadline - time.monotonic(), 1e-3), 1e9)

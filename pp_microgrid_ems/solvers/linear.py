@@ -27,6 +27,7 @@ class LinearProblem:
     # What 1 in a column, or in a row, is in the model's own units.
     column_unit: np.ndarray
     row_unit: np.ndarray
+    cost_of_dearest_mwh: float
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
@@ -54,7 +55,12 @@ class LinearProblem:
             is_integer=program.is_integer,
             column_unit=column_unit,
             row_unit=unit[:-1],
+            cost_of_dearest_mwh=scales.price_eur_per_mwh / unit[-1],
         )
+
+    def solution(self, x: np.ndarray) -> LinearSolution:
+        """From that of a problem that has further columns."""
+        return LinearSolution(x[: len(self.cost)], float(self.cost @ x[: len(self.cost)]) + self.offset)
 
     def relaxed(self) -> LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))
@@ -68,5 +74,5 @@ class LinearProblem:
 class LinearSolution:
     x: np.ndarray
     objective: float
-    bound: float
     timed_out: bool = False
+    pivots: int = 0

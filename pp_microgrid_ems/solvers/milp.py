@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,66 +23,83 @@ Solve = Callable[[LinearProblem], LinearSolution]
 class Milp:
     def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float) -> None:
         self._program, self._hours, self._solver, self._gap = program, hours, SOLVERS[solver], gap
+        self._soft_rows = np.flatnonzero(program.constraints.priority)
+
+    def strict(self, problem: LinearProblem) -> LinearProblem:
+        return replace(problem, upper=np.where(self._program.variables.priority > 0, 0.0, problem.upper))
+
+    def penalised(self, problem: LinearProblem) -> LinearProblem:
+        """With slack on the soft rows, and with all that gives way charged as the OPF charges it."""
+        elastic, given_mwh = self._elastic(problem)
+        return replace(elastic, cost=elastic.cost + self._priority * given_mwh * problem.cost_of_dearest_mwh)
 
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
+        pivots = 0
+
         def solve(problem: LinearProblem) -> LinearSolution:
+            nonlocal pivots
             found = self._solver(problem, self._gap, deadline)
+            pivots += found.pivots
             if not problem.is_integer.any() or found.timed_out:
                 return found
             # Within its gap, a solver may stop at a dispatch that is not the best for its own integers.
-            best = _or_else(
-                lambda fixed: self._solver(fixed, 0.0, deadline), problem.with_integers_at(found.x), found
-            )
-            return replace(best, bound=found.bound)
+            fixed = problem.with_integers_at(found.x)
+            return _or_else(lambda problem: self._solver(problem, 0.0, deadline), fixed, found)
 
-        strict = replace(problem, upper=np.where(self._program.variables.priority > 0, 0.0, problem.upper))
         try:
-            return solve(strict)
+            found = solve(self.strict(problem))
         except InfeasibleError:
-            return _give_way(problem, self._program, self._hours, solve)
+            found = self._give_way(problem, solve)
+        return replace(found, pivots=pivots)
 
+    @cached_property
+    def _priority(self) -> np.ndarray:
+        """Of each column of the elastic problem."""
+        program = self._program
+        return np.concatenate([program.variables.priority, program.constraints.priority[self._soft_rows]])
 
-def _give_way(problem: LinearProblem, program: Program, hours: np.ndarray, solve: Solve) -> LinearSolution:
-    """Minimise what is given at each priority, the highest first, and last of all the cost.
+    def _elastic(self, problem: LinearProblem) -> tuple[LinearProblem, np.ndarray]:
+        """The problem with a further column for each soft row, and what 1 in each column gives, in MWh."""
+        variables, constraints, soft = self._program.variables, self._program.constraints, self._soft_rows
+        count, none = len(soft), np.zeros(len(soft))
+        slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
+        row_mwh = constraints.size_mw * self._hours[constraints.steps] * problem.row_unit
+        column_mwh = variables.size_mw * self._hours[variables.steps] * problem.column_unit
+        return replace(
+            problem,
+            cost=np.concatenate([problem.cost, none]),
+            matrix=sparse.hstack([problem.matrix, slacks], format="csc"),
+            lower=np.concatenate([problem.lower, none]),
+            upper=np.concatenate([problem.upper, np.where(np.isfinite(problem.row_upper[soft]), np.inf, 0)]),
+            is_integer=np.concatenate([problem.is_integer, none > 0]),
+        ), np.concatenate([column_mwh, row_mwh[soft]])
 
-    Penalties in one objective would not do: they trade a little load for a saved start, and a
-    relative gap on a large penalty hides the cost altogether.
-    """
-    variables, constraints = program.variables, program.constraints
-    soft = np.flatnonzero((constraints.priority > 0) & np.isfinite(problem.row_upper))
-    count, none = len(soft), np.zeros(len(soft))
-    slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
-    priority = np.concatenate([variables.priority, constraints.priority[soft]])
-    row_mwh = constraints.size_mw * hours[constraints.steps] * problem.row_unit
-    weight = np.concatenate([variables.size_mw * hours[variables.steps] * problem.column_unit, row_mwh[soft]])
-    elastic = replace(
-        problem,
-        cost=np.concatenate([problem.cost, none]),
-        matrix=sparse.hstack([problem.matrix, slacks], format="csc"),
-        lower=np.concatenate([problem.lower, none]),
-        upper=np.concatenate([problem.upper, none + np.inf]),
-        is_integer=np.concatenate([problem.is_integer, none > 0]),
-    )
-    best, timed_out = None, False
-    for level in np.unique(priority[priority > 0])[::-1]:
-        given = np.where(priority == level, weight, 0.0)
-        given /= max(given.max(), _NOTHING_GIVEN)
-        if best is None or given @ best.x > _NOTHING_GIVEN:
-            best = _or_else(solve, replace(elastic, cost=given, offset=0.0), best)
-            timed_out |= best.timed_out
-        least = float(given @ best.x)
-        if least <= _NOTHING_GIVEN:
-            elastic = replace(elastic, upper=np.where(priority == level, 0.0, elastic.upper))
-        else:
-            elastic = replace(
-                elastic,
-                matrix=sparse.vstack([elastic.matrix, sparse.csc_array(given[None])], format="csc"),
-                row_lower=np.append(elastic.row_lower, -np.inf),
-                row_upper=np.append(elastic.row_upper, least * (1 + 1e-9)),
-            )
-    best = _or_else(solve, elastic, best)
-    x = best.x[: len(variables)]
-    return LinearSolution(x, float(problem.cost @ x) + problem.offset, -np.inf, timed_out or best.timed_out)
+    def _give_way(self, problem: LinearProblem, solve: Solve) -> LinearSolution:
+        """Minimise what is given at each priority, the highest first, and last of all the cost.
+
+        Penalties in one objective would not do: they trade a little load for a saved start, and a
+        relative gap on a large penalty hides the cost altogether.
+        """
+        (elastic, given_mwh), priority = self._elastic(problem), self._priority
+        best, timed_out = None, False
+        for level in np.unique(priority[priority > 0])[::-1]:
+            given = np.where(priority == level, given_mwh, 0.0)
+            given /= max(given.max(), _NOTHING_GIVEN)
+            if best is None or given @ best.x > _NOTHING_GIVEN:
+                best = _or_else(solve, replace(elastic, cost=given, offset=0.0), best)
+                timed_out |= best.timed_out
+            least = float(given @ best.x)
+            if least <= _NOTHING_GIVEN:
+                elastic = replace(elastic, upper=np.where(priority == level, 0.0, elastic.upper))
+            else:
+                elastic = replace(
+                    elastic,
+                    matrix=sparse.vstack([elastic.matrix, sparse.csc_array(given[None])], format="csc"),
+                    row_lower=np.append(elastic.row_lower, -np.inf),
+                    row_upper=np.append(elastic.row_upper, least * (1 + 1e-9)),
+                )
+        best = _or_else(solve, elastic, best)
+        return replace(problem.solution(best.x), timed_out=timed_out or best.timed_out)
 
 
 def _or_else(solve: Solve, problem: LinearProblem, known: LinearSolution | None) -> LinearSolution:

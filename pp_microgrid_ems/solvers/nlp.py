@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .failure import InfeasibleError
+from .modelling import Priority
 from .program import Scales
 from .system import System
 
@@ -14,9 +15,12 @@ _STEEPEST_ROW = 100.0
 
 
 class Nlp:
-    """The unknowns are the system's free variables and then a slack for each soft row."""
+    """The unknowns are the system's free variables and then a slack for each soft row.
 
-    def __init__(self, system: System, scales: Scales) -> None:
+    Only what has a priority up to `softest` may give way.
+    """
+
+    def __init__(self, system: System, scales: Scales, softest: Priority) -> None:
         self._system, self._cost_eur = system, scales.cost_eur
         typical = system.by_column(lambda i: scales.typical(i.program))
         eur_per_mw = scales.price_eur_per_mwh * scales.hours
@@ -24,11 +28,13 @@ class Nlp:
             lambda i: (v := i.program.variables).priority * v.size_mw * eur_per_mw[i.step_of(v)]
         )
         row_price = system.by_row(lambda i: (c := i.program.constraints).priority * eur_per_mw[i.step_of(c)])
+        row_price[system.by_row(lambda i: i.program.constraints.priority) > softest] = 0
+        is_held = system.by_column(lambda i: i.program.variables.priority) > softest
         size_mw = system.by_row(lambda i: i.program.constraints.size_mw)
         is_equation = system.by_row(lambda i: i.program.is_equation)
 
         self._x = system.by_column(lambda i: i.point)
-        lower, upper, is_row, is_free, slopes = self._presolve(typical, is_equation, row_price > 0)
+        lower, upper, is_row, is_free, slopes = self._presolve(typical, is_equation, row_price > 0, is_held)
         self._free, self._rows = np.flatnonzero(is_free), np.flatnonzero(is_row)
         self._typical = typical[self._free]
         self._soft = np.flatnonzero(row_price[self._rows])
@@ -63,7 +69,7 @@ class Nlp:
         self._known: dict[str, np.ndarray] = {}
 
     def _presolve(
-        self, typical: np.ndarray, is_equation: np.ndarray, is_soft: np.ndarray
+        self, typical: np.ndarray, is_equation: np.ndarray, is_soft: np.ndarray, is_held: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Turn rows of one variable into bounds, and drop what is then fixed.
 
@@ -72,6 +78,7 @@ class Nlp:
         """
         system, x = self._system, self._x
         lower, upper = system.bounds()
+        upper[is_held] = 0
         row, column = system.jacobian_pattern
         is_linear = np.append(system.by_row(lambda i: i.program.is_linear), False)
         x[:] = np.clip(x, lower, upper)

@@ -1,0 +1,1 @@
+"""Speed, memory and cost beside other tools. `python -m benchmarks` runs them all."""

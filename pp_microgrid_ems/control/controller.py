@@ -1,0 +1,286 @@
+"""The EMS as a pandapower controller."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import LoadflowNotConverged
+from pandapower.control.basic_controller import Controller
+
+from ..data.errors import InputError, InputWarning, raise_any
+from ..data.profile_files import as_profiles
+from ..data.settings import Settings, as_settings
+from ..devices.flow import Flow
+from ..devices.microgrid import read_net
+from ..devices.outlook import Outlook
+from ..network.tables import Net
+from ..powerflow.plant import Orders, orders_from_plan
+from ..powerflow.results import clear_results, flow_results, write_results
+from ..solvers.failure import SolveError
+from . import setpoints, snapshot
+from .ledger import steps_table
+from .step import Decision, Operator
+from .study import Study
+
+logger = logging.getLogger("pp_microgrid_ems")
+
+
+@dataclass
+class _Step:
+    """A step that is decided and not yet booked."""
+
+    operator: Operator
+    time_s: float
+    decision: Decision
+    written: Outlook
+    stand_ins: dict[int, int]
+    flow: Flow | None = None
+
+
+class EMSControl(Controller):
+    """Plans at each time step, and writes the profiles' values and its set-points into the net.
+
+    With no `profiles` it reads the net's ConstControls ahead, and SimBench's `net.profiles`. Time
+    step k is k control intervals from the start of the profiles; a time stamp serves too. `kwargs`
+    are those of any pandapower controller, such as `in_service`.
+    """
+
+    # Saved nets name this module, which stays whatever becomes of the private ones.
+    __module__ = "pp_microgrid_ems"
+
+    def __init__(
+        self,
+        net: Net,
+        profiles: Any = None,
+        settings: Settings | None = None,
+        *,
+        forecast: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        given = {"profiles": profiles, "forecast": forecast}
+        frames = {
+            name: None if frame is None else as_profiles(frame, name).copy() for name, frame in given.items()
+        }
+        self._begin(frames | {"settings": as_settings(settings).model_dump()})
+        self._study(net)
+        if not kwargs.get("drop_same_existing_ctrl") and kwargs.get("in_service", True):
+            self._refuse_rivals(net)
+        super().__init__(net, **kwargs | {"recycle": False, "initial_run": True})
+
+    def _begin(self, saved: dict[str, Any]) -> None:
+        self._inputs = {name: saved[name] for name in ("profiles", "settings", "forecast")}
+        self._rows: list[dict[str, Any]] = saved.get("rows", [])
+        self._last_s: float | None = saved.get("last_s")
+        self._saved: dict[str, Any] | None = saved.get("operator")
+        self._operator: Operator | None = None
+        self._built_for: Any = None
+        self._asked: Any = None
+        self._step: _Step | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """A row for each step of the present run, as in `Result.steps`, by the time step's label."""
+        return steps_table(self._rows, pd.Index([_label(row["time"]) for row in self._rows], name="time"))
+
+    def time_step(self, net: Net, time: Any) -> None:
+        self._asked = time
+
+    def initialize_control(self, net: Net) -> None:
+        """All ConstControls have written by now, and no power flow has run yet."""
+        self._step = None
+        self._refuse_rivals(net)
+        setpoints.drop_stand_ins(net)
+        operator, time_s = self._operator_for(net)
+        decision = operator.decide(time_s)
+        outlook = operator.plant_outlook(decision, decision.actual.values)
+        orders = orders_from_plan(decision.planned, outlook)
+        q_mvar = np.where(outlook.grid.fleet.sets_q, orders.q_mvar, decision.planned.q_mvar)
+        setpoints.write_orders(net, outlook, orders, q_mvar)
+        written = operator.plant_outlook(
+            decision, setpoints.as_applied(net, read_net(net, for_planning=True))
+        )
+        self._step = _Step(operator, time_s, decision, written, setpoints.add_stand_ins(net, outlook, orders))
+
+    def is_converged(self, net: Net) -> bool:
+        return True
+
+    def finalize_control(self, net: Net) -> None:
+        """Before the OutputWriter, so that the state at the step's end is logged in its row."""
+        if step := self._step:
+            setpoints.drop_stand_ins(net, step.operator.study.grid, step.stand_ins)
+            try:
+                self._book(net, step, step.flow or self._plant_flow(net, step))
+            except SolveError as error:
+                self._book(net, step, None, f"in the plant, {error}")
+
+    def finalize_step(self, net: Net, time: Any) -> None:
+        if step := self._step:
+            setpoints.drop_stand_ins(net)
+            self._book(net, step, None, "the power flow or another controller did not converge")
+
+    def _run_power_flow(self, net: Net) -> bool:
+        """`runpp_3ph` hands over to this, so that within a step it is the plant of `simulate`."""
+        if not (step := self._step):
+            return False
+        setpoints.drop_stand_ins(net)
+        step.flow, step.stand_ins = None, {}
+        net["converged"] = net["OPF_converged"] = False
+        try:
+            step.flow = self._plant_flow(net, step)
+        except SolveError as error:
+            clear_results(net, step.operator.study.tables)
+            self._book(net, step, None, f"in the plant, {error}")
+            raise LoadflowNotConverged(f"runpp_3ph: {error}.") from None
+        except InputError:
+            # A run that was broken off, and the net edited since.
+            self._step = None
+            return False
+        write_results(net, step.operator.study.tables, flow_results(step.flow))
+        net["converged"] = True
+        return True
+
+    def _plant_flow(self, net: Net, step: _Step) -> Flow:
+        tables, study = read_net(net, for_planning=True), step.operator.study
+        raise_any(tables.findings)
+        if tables.signature(study.actual.profiled) != self._built_for[0]:
+            raise InputError(
+                "net: a row, a limit or an impedance changed within a step, after EMSControl had planned it. "
+                "Change these between steps, or give them as profiles."
+            )
+        outlook = step.operator.plant_outlook(step.decision, setpoints.as_applied(net, tables))
+        orders = _overruled(orders_from_plan(step.decision.planned, outlook), step.written, outlook)
+        return step.operator.apply(outlook, orders)
+
+    def _book(self, net: Net, step: _Step, flow: Flow | None, failure: str = "") -> None:
+        operator, asked = step.operator, self._asked
+        row = operator.settle(step.decision, flow, failure).row
+        setpoints.accept_changes(net, operator.study.tables)
+        setpoints.write_state(net, operator.study.grid, operator.state)
+        if asked is None:
+            asked = round(step.time_s / operator.study.horizon.interval_s)
+        self._rows.append(row | {"time": asked if isinstance(asked, numbers.Real) else str(asked)})
+        self._step, self._asked, self._last_s = None, None, step.time_s
+        if row["message"]:
+            logger.warning("time step %s %s: %s.", asked, row["status"], row["message"])
+
+    def _operator_for(self, net: Net) -> tuple[Operator, float]:
+        """The models are built again only if the net or its ConstControls have changed for them."""
+        tables, operator = read_net(net, for_planning=True), self._operator
+        feeds = [
+            (
+                id(control),
+                is_on,
+                id(getattr(control, "data_source", None)),
+                getattr(control, "scale_factor", 1),
+            )
+            for control, is_on in zip(net.controller["object"], net.controller["in_service"], strict=True)
+        ]
+        study = operator.study if operator else self._study(net)
+        time_s = self._seconds(study)
+        is_new_run = self._last_s is None or time_s <= self._last_s
+        if is_new_run:
+            self._rows, self._saved = [], None
+        if operator and (
+            is_new_run
+            or repr(feeds) != self._built_for[1]
+            or tables.findings
+            or tables.signature(study.actual.profiled) != self._built_for[0]
+        ):
+            self._saved = None if is_new_run else snapshot.take(operator) | {"hints": {}}
+            self._operator = operator = None
+            study = self._study(net)
+        if operator is None:
+            operator = Operator(study, time_s)
+            if self._saved:
+                snapshot.restore(operator, self._saved)
+            self._operator, self._saved = operator, None
+            self._built_for = tables.signature(study.actual.profiled), repr(feeds)
+        operator.follow(tables, time_s)
+        return operator, time_s
+
+    def _seconds(self, study: Study) -> float:
+        asked, interval_s = self._asked, study.horizon.interval_s
+        next_s = 0.0 if self._last_s is None else self._last_s + interval_s
+        if isinstance(asked, numbers.Real):
+            time_s = float(asked) * interval_s
+        else:
+            time_s = study.seconds(asked, "time step", next_s)
+        if self._last_s is not None and time_s > self._last_s and abs(time_s - next_s) > 1e-3:
+            self._warn(
+                f"The time steps are not {interval_s / 60:g} minutes apart, yet each is booked as that long. "
+                "Make the first of horizon_minutes their spacing."
+            )
+        return time_s
+
+    def _study(self, net: Net) -> Study:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            study = Study(net, **self._inputs)
+        for warning in caught:
+            self._warn(str(warning.message), warning.category)
+        return study
+
+    def _warn(self, message: str, category: type[Warning] = InputWarning) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, category, stacklevel=4)
+
+    def _refuse_rivals(self, net: Net) -> None:
+        for number, control in net.controller["object"][net.controller["in_service"].astype(bool)].items():
+            if isinstance(control, EMSControl) and control is not self:
+                raise InputError(
+                    f"controller {number}: the net has an EMSControl already. "
+                    "Drop it, or pass drop_same_existing_ctrl=True."
+                )
+
+    def to_dict(self) -> dict[str, Any]:
+        """One text, since pandapower's JSON would change stamps, flags and infinities."""
+        operator = snapshot.take(self._operator) if self._operator else self._saved
+        content = self._inputs | {"rows": self._rows, "last_s": self._last_s, "operator": operator}
+        return {
+            "index": int(self.index),
+            "matching_params": self.matching_params,
+            "ems": snapshot.to_text(content),
+        }
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> EMSControl:
+        control = cls.__new__(cls)
+        control.__setstate__(saved)
+        return control
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.index, self.matching_params = saved["index"], saved["matching_params"]
+        self._begin(snapshot.from_text(saved["ems"], f"controller {self.index} (EMSControl)"))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, EMSControl) and self.to_dict() == other.to_dict())
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def _label(time: Any) -> Any:
+    return pd.Timestamp(time) if isinstance(time, str) else time
+
+
+def _overruled(orders: Orders, written: Outlook, now: Outlook) -> Orders:
+    """A set-point that another controller has changed since it was written is obeyed."""
+    has_p, has_q = now.given_p_mw[0] != written.given_p_mw[0], now.given_q_mvar[0] != written.given_q_mvar[0]
+    return replace(
+        orders,
+        terminal_mw=np.where(has_p, now.given_p_mw[0], orders.terminal_mw),
+        holds_output=orders.holds_output & ~has_p,
+        q_mvar=np.where(has_q, now.given_q_mvar[0], orders.q_mvar),
+        vm_pu=np.where(now.vm_pu[0] != written.vm_pu[0], now.vm_pu[0], orders.vm_pu),
+    )

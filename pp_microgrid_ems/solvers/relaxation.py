@@ -1,0 +1,73 @@
+"""A MILP's linear relaxation, solved again and again from the last basis, and rounded by diving."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from .highs import load
+from .linear import LinearProblem, LinearSolution
+
+_WHOLE_WITHIN = 1e-7
+_DEVEX_PRICING = 1
+# HiGHS's own object. To read it into numbers takes longer than a solve, so that is done only to save it.
+Basis = Any
+
+
+def basis_to_numbers(basis: Basis) -> list[list[int]]:
+    return [[int(status) for status in part] for part in (basis.col_status, basis.row_status)]
+
+
+def basis_from_numbers(numbers: list[list[int]]) -> Basis:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = ([*map(highspy.HighsBasisStatus, part)] for part in numbers)
+    basis.valid, basis.alien = True, False
+    return basis
+
+
+def is_fractional(x: np.ndarray) -> np.ndarray:
+    return np.abs(x - x.round()) > _WHOLE_WITHIN
+
+
+class Relaxation:
+    """Starts from `bases[name]` and leaves its own basis there.
+
+    Nothing else passes from one step to the next, so a saved run can go on exactly.
+    """
+
+    def __init__(self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float) -> None:
+        self._highs, self._bases, self._name = load(problem.relaxed(), deadline), bases, name
+        # Steepest-edge weights take longer to set up than a few pivots do.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX_PRICING)
+        if name in bases:
+            self._highs.setBasis(bases[name])
+
+    def solve(self) -> LinearSolution | None:
+        found, basis = self._run(), self._highs.getBasis()
+        if basis.valid:
+            self._bases[self._name] = basis
+        return found
+
+    def _run(self) -> LinearSolution | None:
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        objective = self._highs.getObjectiveValue()
+        return LinearSolution(np.array(self._highs.getSolution().col_value), objective)
+
+    def dive(self, binaries: np.ndarray) -> LinearSolution | None:
+        """Make the binaries whole in their order, each the cheaper way. None if neither way is feasible."""
+        found = self.solve()
+        while found is not None and (fractional := binaries[is_fractional(found.x[binaries])]).size:
+            column, tried = int(fractional[0]), {}
+            nearest = float(found.x[column].round())
+            for value in (1 - nearest, nearest):
+                self._highs.changeColBounds(column, value, value)
+                if child := self._run():
+                    tried[value] = child
+            best = min(tried, key=lambda value: tried[value].objective, default=nearest)
+            self._highs.changeColBounds(column, best, best)
+            found = tried.get(best)
+        return found
