@@ -5,6 +5,7 @@ reference too. Hydrogen, converter losses and the fuel curves' quadratic terms a
 """
 
 import logging
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ def step_means(profiles: pd.DataFrame, start: pd.Timestamp, minutes: list[float]
     """Of evenly spaced profiles, which begin again after their last row."""
     spacing = profiles.index[1] - profiles.index[0]
     edges = profiles.index.get_loc(start) + np.cumsum([0, *minutes]) // (spacing / pd.Timedelta("1min"))
-    rows = [np.arange(int(a), int(b)) % len(profiles) for a, b in zip(edges, edges[1:], strict=False)]
+    rows = [np.arange(int(a), int(b)) % len(profiles) for a, b in pairwise(edges)]
     return pd.DataFrame([profiles.iloc[step].mean() for step in rows])
 
 

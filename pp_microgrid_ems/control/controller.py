@@ -71,7 +71,7 @@ class EMSControl(Controller):
         self._study(net)
         if not kwargs.get("drop_same_existing_ctrl") and kwargs.get("in_service", True):
             self._refuse_rivals(net)
-        super().__init__(net, **kwargs | {"recycle": False, "initial_run": True})
+        super().__init__(net, **{"matching_params": {}} | kwargs | {"recycle": False, "initial_run": True})
 
     def _begin(self, saved: dict[str, Any]) -> None:
         self._inputs = {name: saved[name] for name in ("profiles", "settings", "forecast")}

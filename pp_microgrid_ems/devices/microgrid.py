@@ -155,6 +155,7 @@ class Microgrid:
         remarks = [*unsupported.remarks(net), *transformers.remarks(self.tables)]
         if for_planning:
             remarks += [
+                *branches.remarks(self.tables),
                 *self.p_costs.remarks(),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]

@@ -194,6 +194,14 @@ def assumed(tables: Tables) -> list[str]:
     return line + tables["impedance"].missing("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu")
 
 
+def remarks(tables: Tables) -> Iterator[Finding]:
+    switch = tables["switch"]
+    has_own_current = (switch["et"] == "b") & (switch["z_ohm"] > 0)
+    is_unheeded = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0) & ~has_own_current
+    cause = "in_ka is not kept as a limit."
+    yield from switch.findings(is_unheeded, "in_ka", cause, "Put the limit on the line or transformer.")
+
+
 def findings(tables: Tables) -> Iterator[Finding]:
     remedy = "Give it an impedance, or join the buses with a closed bus-bus switch."
     pairs = [("line", f"r{k}_ohm_per_km", f"x{k}_ohm_per_km") for k in ("", "0")]

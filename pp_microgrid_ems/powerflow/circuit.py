@@ -21,6 +21,10 @@ from ..solvers.modelling import Block, Expr, Priority, new_block, new_model, par
 from ..solvers.program import Instance, Program
 
 
+# Keeps a bound clear of the limit that it backs up, so that the two never bind together.
+_SPARE_PU = 1e-3
+
+
 def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[Phasor]]:
     model.v_re, model.v_im = (pyo.Var(range(node_count), range(phase_count)) for _ in range(2))
     return [
@@ -196,7 +200,12 @@ class Circuit:
         model, injects, units = wiring.model, self.grid.fleet.injects.tolist(), self.regulating.tolist()
         model.set_mw, model.set_mvar, model.p_share, model.q_share = (parameter(units) for _ in range(4))
         model.deviation_mw, model.deviation_mvar = pyo.Var(self.references), pyo.Var(self.held)
-        model.held_vm_squared = pyo.Var(self.held, initialize=1.0)
+        # A higher voltage would let a unit give more at its current limit, but is never chosen for that.
+        highest_pu = np.full(self.slot_count + 1, np.inf)
+        np.minimum.at(highest_pu, self.slot_of_bus, self.grid.vm_range_pu[1])
+        model.held_vm_squared = pyo.Var(
+            self.held, initialize=1.0, bounds=lambda m, k: (None, (float(highest_pu[k]) + _SPARE_PU) ** 2)
+        )
         reference = dict(zip(units, self.reference_of.tolist(), strict=True))
 
         @model.Constraint(units)

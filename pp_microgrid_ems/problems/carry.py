@@ -89,7 +89,7 @@ class Carrier:
             edges_s,
             np.where(is_integer, found.x.round(), np.nan)[self._committed],
         )
-        # The MILP's own solution cannot be the measure: its far steps are whole, and a carried plan's are not.
+        # The MILP's solution cannot be the measure: its far steps are whole, and a carried plan's are not.
         adjusted = (
             self._adjust(problem, carried, edges_s, was_running, deadline)
             if carried.expires_s > edges_s[1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import shutil
 import subprocess
 import sysconfig
@@ -39,13 +40,15 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
         command = [find_glpsol(), "--glp", str(given), "--write", str(found), *options]
         log = subprocess.run(command, capture_output=True, text=True, check=False).stdout
         records = [line.split() for line in found.read_text().splitlines()] if found.exists() else []
-    if any(f"HAS NO {kind} FEASIBLE" in log for kind in ("PRIMAL", "INTEGER")):
+    if re.search("HAS NO (PRIMAL |INTEGER )?FEASIBLE", log):
         raise InfeasibleError("GLPK found the problem infeasible")
     summary = next((record for record in records if record[0] == "s"), None)
-    if summary is None or summary[4] not in ("o", "f"):
+    # An LP's records have a status before each value, and are optimal if primal and dual feasible.
+    is_lp = summary is not None and summary[1] == "bas"
+    if summary is None or summary[4:-1] not in ([["f", "f"]] if is_lp else [["o"], ["f"]]):
         raise SolveError(f"GLPK found no solution: {' / '.join(log.strip().splitlines()[-4:-1])}")
-    x = np.array([float(record[2]) for record in records if record[0] == "j"])
-    return LinearSolution(x, float(summary[5]), "TIME LIMIT" in log)
+    x = np.array([float(record[2 + is_lp]) for record in records if record[0] == "j"])
+    return LinearSolution(x, float(summary[-1]), "TIME LIMIT" in log)
 
 
 def _lines(problem: LinearProblem) -> Iterator[str]:

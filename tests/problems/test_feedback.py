@@ -1,0 +1,90 @@
+import pandapower as pp
+import pytest
+
+import pp_microgrid_ems as ems
+from tests.nets import feeder
+from tests.sites import column, engine, hourly, profiles
+
+
+def island(km=0.5):
+    """A cheap engine of 1.25 MVA, and a dear one that stands."""
+    net = feeder(2, km=km, utility=False)
+    engine(net, 1.0, 100, 5)
+    engine(net, 1.0, 200, 20, bus=1, committed=False, min_p_mw=0.1)
+    return net
+
+
+def poor_power_factor():
+    net = island()
+    pp.create_load(net, 1, 0.8, 1.3, profile="level")  # 1.53 MVA
+    return net
+
+
+def heavy_on_one_phase():
+    net = island()
+    pp.create_asymmetric_load(net, 1, 0.6, 0.05, 0.05, profile="level")  # A phase carries 0.417 MVA.
+    return net
+
+
+def sagging_feeder():
+    net = island(km=50.0)
+    net.line[["c_nf_per_km", "c0_nf_per_km"]], net.bus[["min_vm_pu", "max_vm_pu"]] = 0.0, (0.97, 1.03)
+    pp.create_load(net, 1, 0.8, 0.1, profile="level")  # 12.5 ohm at 10 kV drop 10%.
+    return net
+
+
+def thin_line():
+    net = island()
+    net.line.max_i_ka = 0.03  # 0.52 MVA
+    pp.create_load(net, 1, 0.8, 0.0, profile="level")
+    return net
+
+
+SHORT = [poor_power_factor, heavy_on_one_phase, sagging_feeder, thin_line]
+LEVELS = profiles(level=[0.3, 1, 1, 1, 1, 0.3, 0.3, 1, 1, 0.3])
+
+
+def run(net, network_model):
+    return ems.simulate(net, LEVELS, hourly(4, opf_steps=2, network_model=network_model), progress=False)
+
+
+@pytest.mark.parametrize("build", SHORT)
+def test_a_shortage_starts_a_unit_that_the_copper_plate_leaves_off(build):
+    assert not any(column(run(build(), "copper_plate"), "res_gen.committed", 1))
+    result = run(build(), "unbalanced")
+    assert column(result, "res_gen.committed", 1) == (LEVELS.level == 1).tolist()
+    assert set(result.steps.status) == {"optimal"}
+    assert result.summary["violation_steps"] == result.summary["shed_mwh"] == 0
+
+
+@pytest.mark.parametrize("build", SHORT)
+def test_the_lesson_is_learnt_once(build):
+    assert 1 <= run(build(), "unbalanced").summary["feedback_steps"] <= 2
+
+
+def test_a_balanced_plan_overloads_one_phase_and_the_plant_says_so():
+    result = run(heavy_on_one_phase(), "balanced")
+    assert not any(column(result, "res_gen.committed", 1))
+    assert (result.steps.violations > 0).tolist() == (LEVELS.level == 1).tolist()
+    assert "phase a of gen 0 is beyond its current limit" in result.steps.message.iloc[1]
+
+
+def test_feedback_ends_when_no_unit_is_left():
+    net = heavy_on_one_phase()
+    net.asymmetric_load.p_a_mw = 1.5
+    result = run(net, "unbalanced")
+    step = result.steps.iloc[1]
+    assert step.status == "relaxed"
+    assert "MW at bus 1" in step.message
+    assert "phase a of gen" in step.message
+    # Phase a of each engine carries 0.417 MVA at 1 pu, and so 0.458 MW at the highest voltage.
+    assert result["res_gen_3ph.p_a_mw"].iloc[1].tolist() == pytest.approx([0.458] * 2, abs=0.01)
+    assert result["res_bus.vm_pu"].max(axis=None) < 1.1 + 1.1e-3
+
+
+def test_losses_alone_start_a_unit():
+    net = island(km=20.0)
+    pp.create_load(net, 1, 0.99, 0.0, profile="level")
+    result = run(net, "unbalanced")
+    assert column(result, "res_gen.committed", 1) == (LEVELS.level == 1).tolist()
+    assert result.summary["feedback_steps"] <= 2
