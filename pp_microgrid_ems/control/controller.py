@@ -17,7 +17,7 @@ from ..data.errors import InputError, InputWarning, raise_any
 from ..data.profile_files import as_profiles
 from ..data.settings import Settings, as_settings
 from ..devices.flow import Flow
-from ..devices.microgrid import read_net
+from ..devices.microgrid import NetReader
 from ..devices.outlook import Outlook
 from ..network.tables import Net
 from ..powerflow.plant import Orders, orders_from_plan
@@ -79,6 +79,7 @@ class EMSControl(Controller):
         self._last_s: float | None = saved.get("last_s")
         self._saved: dict[str, Any] | None = saved.get("operator")
         self._operator: Operator | None = None
+        self._reader = NetReader(for_planning=True)
         self._built_for: Any = None
         self._asked: Any = None
         self._step: _Step | None = None
@@ -103,9 +104,7 @@ class EMSControl(Controller):
         orders = orders_from_plan(decision.planned, outlook)
         q_mvar = np.where(outlook.grid.fleet.sets_q, orders.q_mvar, decision.planned.q_mvar)
         setpoints.write_orders(net, outlook, orders, q_mvar)
-        written = operator.plant_outlook(
-            decision, setpoints.as_applied(net, read_net(net, for_planning=True))
-        )
+        written = operator.plant_outlook(decision, setpoints.as_applied(net, self._reader.read(net)))
         self._step = _Step(operator, time_s, decision, written, setpoints.add_stand_ins(net, outlook, orders))
 
     def is_converged(self, net: Net) -> bool:
@@ -147,7 +146,7 @@ class EMSControl(Controller):
         return True
 
     def _plant_flow(self, net: Net, step: _Step) -> Flow:
-        tables, study = read_net(net, for_planning=True), step.operator.study
+        tables, study = self._reader.read(net), step.operator.study
         raise_any(tables.findings)
         if tables.signature(study.actual.profiled) != self._built_for[0]:
             raise InputError(
@@ -172,7 +171,7 @@ class EMSControl(Controller):
 
     def _operator_for(self, net: Net) -> tuple[Operator, float]:
         """The models are built again only if the net or its ConstControls have changed for them."""
-        tables, operator = read_net(net, for_planning=True), self._operator
+        tables, operator = self._reader.read(net), self._operator
         feeds = [
             (
                 id(control),

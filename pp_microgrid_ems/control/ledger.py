@@ -19,7 +19,7 @@ from ..powerflow.results import table_of
 FIGURES = ("cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw")
 COUNTS = ("feedback_rounds", "emergency_starts", "emergency_stops", "violations")
 TIMES = ("solve_s", "commitment_s", "opf_s", "power_flow_s")
-_MOST_REASONS = 5
+_MOST_REASONS = 7
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..powerflow.circuit import Circuits
-from ..powerflow.reading import units_at_their_limit
+from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
 from ..problems.carry import Carried
 from ..problems.dispatch import Island, Levels
 from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
@@ -26,6 +26,8 @@ from ..solvers.program import Shortfall
 from .study import Study
 
 _MOST_FEEDBACK_ROUNDS = 20
+_SHARE_OF_TIME_FOR_OPF = 0.25
+_MOST_CAUSES = 3
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,15 @@ class Plan:
         """What gave way in that step, the gravest first, and which units could give no more."""
         found = sorted((s for s in self.shortfalls if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
         reasons = [shortfall.text for shortfall in found]
-        if found and found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
+        if not found:
+            return []
+        causes = []
+        if found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
             solution = self.refined.steps[t]
-            reasons[1:1] = units_at_their_limit(solution.circuit, solution.values)
-        return reasons
+            causes += units_at_their_limit(solution.circuit, solution.values)
+        if found[0].priority >= Priority.LOAD or found[0].name == "reserve":
+            causes += outputs_at_their_limit(self.flow(t), is_surplus=found[0].name.startswith("surplus"))
+        return reasons[:1] + causes[:_MOST_CAUSES] + reasons[1:]
 
     @property
     def gravity(self) -> tuple[float, ...]:
@@ -114,29 +121,18 @@ class Planner:
         A plan that `is_alone` has none before it, so a first OPF shows the unit commitment what
         the network adds. It has none after it either, so all of its steps are decided.
         """
-        deadline = time.monotonic() + (self._study.settings.time_limit_s or self.horizon.interval_s)
         outlook, opf_outlook = self.outlooks(time_s)
         milp, opf = self.models(outlook, opf_outlook)
-        memory, edges_s, terminal = self.memory, time_s + self.horizon.edges_s, self._terminal_mwh(outlook)
-        memory.lessons = remembered(memory.lessons, time_s)
+        settings, terminal = self._study.settings, self._terminal_mwh(outlook)
+        deadline = time.monotonic() + (settings.time_limit_s or self.horizon.interval_s)
+        self.memory.lessons = remembered(self.memory.lessons, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
-        rounds, learns_first = 0, is_alone and self._study.settings.network_model != "copper_plate"
+        rounds, learns_first = 0, is_alone and settings.network_model != "copper_plate"
         # Each round must bring a commitment not yet tried, so the loop ends.
         while True:
             try:
-                with self.timed("commitment_s"):
-                    extra_mw = memory.extras.expected_mw(edges_s, milp, outlook)
-                    commitment = milp.solve(
-                        time_s,
-                        outlook,
-                        state,
-                        terminal,
-                        extra_mw,
-                        support_for(memory.lessons, edges_s, outlook),
-                        None if is_alone else memory.carried,
-                        deadline,
-                    )
+                commitment = self._commit(milp, time_s, outlook, state, terminal, is_alone, deadline)
             except SolveError:
                 if not plans:
                     raise
@@ -153,11 +149,7 @@ class Planner:
                 continue
             tried.add(key)
             plans.append(plan)
-            if (
-                not is_short
-                or rounds == _MOST_FEEDBACK_ROUNDS
-                or not self._study.grid.fleet.is_committable.any()
-            ):
+            if not is_short or rounds == _MOST_FEEDBACK_ROUNDS or not milp.dispatch.committable:
                 break
             rounds, learns_first = rounds + 1, False
         best = min(plans[::-1], key=lambda plan: (bool(plan.failure), plan.gravity))
@@ -166,6 +158,26 @@ class Planner:
             or "the unit commitment ran out of time, and its best plan is used" * best.commitment.timed_out
         )
         return replace(best, feedback_rounds=rounds, failure=failure)
+
+    def _commit(
+        self,
+        milp: UnitCommitment,
+        time_s: float,
+        outlook: Outlook,
+        state: State,
+        terminal: Levels,
+        is_alone: bool,
+        deadline: float,
+    ) -> Commitment:
+        memory, edges_s = self.memory, time_s + self.horizon.edges_s
+        deadline -= self._needs_opf * _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
+        with self.timed("commitment_s"):
+            extra_mw = memory.extras.expected_mw(edges_s, milp, outlook)
+            support, carried = (
+                support_for(memory.lessons, edges_s, outlook),
+                None if is_alone else memory.carried,
+            )
+            return milp.solve(time_s, outlook, state, terminal, extra_mw, support, carried, deadline)
 
     def _refine(
         self,

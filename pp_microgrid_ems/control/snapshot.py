@@ -91,6 +91,7 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
     def fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
         values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
 
+    operator.has_run = True
     for name in _OF_UNITS:
         fill(getattr(state, name), units, saved[name])
     for store in operator.study.grid.stores:

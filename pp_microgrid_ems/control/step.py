@@ -16,6 +16,7 @@ from ..powerflow.plant import Orders, Plant, orders_from_plan
 from ..powerflow.reading import broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
+from .fallback import without_a_plan
 from .ledger import Entry, book, state_results, store_violations, verdict
 from .planner import Plan, Planner
 from .study import Study
@@ -40,6 +41,7 @@ class Operator:
         self.planner = Planner(study, circuits, self.state)
         self._plant = Plant(circuits, study.settings.network_model != "copper_plate")
         self._last_plan: tuple[float, Plan] | None = None
+        self.has_run = False
 
     def _actual(self, time_s: float) -> Outlook:
         study = self.study
@@ -80,25 +82,26 @@ class Operator:
             try:
                 plan = self.planner.plan(time_s, self.state)
             except SolveError as error:
-                planned, remedy = self._without_a_plan(time_s, actual)
-                return Decision(planned, actual, [], f"the unit commitment failed ({error}), so {remedy}")
+                planned, remedy = without_a_plan(
+                    actual, self.state, self._hours, self._planned_before(time_s), self.has_run
+                )
+                reasons = [f"shed {planned.shed_mw.sum():.3g} MW"] * bool(planned.served.min(initial=1) < 1)
+                return Decision(
+                    planned, actual, reasons, f"the unit commitment failed ({error}), so {remedy}"
+                )
             self._last_plan = time_s, plan
             terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
             return Decision(
                 plan.flow(0), actual, plan.reasons(0) + terminal, plan.failure, plan.feedback_rounds
             )
 
-    def _without_a_plan(self, time_s: float, actual: Outlook) -> tuple[Flow, str]:
-        horizon, fleet = self.study.horizon, self.study.grid.fleet
-        if self._last_plan and 0 <= time_s - self._last_plan[0] < horizon.edges_s[-1]:
-            step = int(np.searchsorted(horizon.edges_s, time_s - self._last_plan[0], side="right")) - 1
-            return self._last_plan[1].flow(step), "the previous plan is followed"
-        running = actual.available[0] & (fleet.forms_grid | ~fleet.is_committable)
-        low, high = (limit[0] for limit in actual.bounds_mw(False))
-        output_mw = np.where(self.study.grid.follows_availability, high, np.clip(0, low, high)) * running
-        powers = output_mw, fleet.terminal_mw(output_mw) * running, actual.least_q_mvar[0] * running
-        flow = Flow(actual, 0, running, *powers, actual.demand_mw[0], np.ones(self.study.grid.demand.count))
-        return flow, "all grid-forming units run and share the load"
+    def _planned_before(self, time_s: float) -> Flow | None:
+        edges_s = self.study.horizon.edges_s
+        if not self._last_plan or not 0 <= time_s - self._last_plan[0] < edges_s[-1]:
+            return None
+        return self._last_plan[1].flow(
+            int(np.searchsorted(edges_s, time_s - self._last_plan[0], "right")) - 1
+        )
 
     def apply(self, outlook: Outlook, orders: Orders) -> Flow:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
@@ -128,6 +131,6 @@ class Operator:
             ]
             reasons += flow.unsupplied()
             row, results = row | figures, flow_results(flow) | state_results(self.study.grid, state)
-        self.state = state
+        self.state, self.has_run = state, True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)

@@ -12,7 +12,7 @@ from ..data.errors import Finding, InputError, InputWarning, raise_any
 from ..data.horizon import DAY_S, Horizon
 from ..data.profile_files import as_profiles
 from ..data.settings import Settings, as_settings
-from ..devices.microgrid import Microgrid, read_net
+from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
 from ..network.binding import Binder, Feed, const_control_feeds
 from ..network.tables import Net
@@ -35,7 +35,7 @@ class Study:
         is_instant: bool = False,
     ) -> None:
         self.settings = settings = as_settings(settings)
-        self.tables = tables = read_net(net, for_planning=True)
+        self.tables = tables = NetReader(for_planning=True).read(net)
         if profiles is None and not is_instant:
             profiles = net["profiles"] if len(net.get("profiles", ())) else None
         feeds = [] if is_instant else const_control_feeds(net)

@@ -56,9 +56,10 @@ class Switching:
             before = model.committed[t - 1, u] if t else b.was_on[u]
             return b.start[t, u] - b.stop[t, u] == model.committed[t, u] - before
 
-        def recent(t: int, hours: float) -> list[int]:
+        def recent(t: int, hours: float) -> range:
             starts_h = dispatch.horizon.starts_h
-            return [k for k in range(t) if starts_h[t] - starts_h[k] < hours - TIME_TOLERANCE_H] + [t]
+            first = np.searchsorted(starts_h, starts_h[t] - hours + TIME_TOLERANCE_H, side="right")
+            return range(min(int(first), t), t + 1)
 
         @block.Constraint(steps, tracked)
         def min_up_time(b: Any, t: int, u: int) -> Expr:

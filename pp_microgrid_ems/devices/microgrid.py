@@ -5,12 +5,14 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from ..data.errors import Finding, InputWarning
 from ..network import branches, transformers
-from ..network.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas, read_tables
+from ..network.reader import Reader
+from ..network.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas
 from ..network.values import Values
 from . import costs, demand, unsupported
 from .battery import Battery
@@ -51,10 +53,14 @@ SCHEMA = merge_schemas(
 )
 
 
-def read_net(net: Net, for_planning: bool) -> Tables:
-    tables = read_tables(net, SCHEMA, for_planning)
-    tables.findings.extend(unsupported.findings(net, for_planning))
-    return tables
+class NetReader(Reader):
+    def __init__(self, for_planning: bool) -> None:
+        super().__init__(SCHEMA, for_planning)
+
+    def read(self, net: Net) -> Tables:
+        tables = super().read(net)
+        tables.findings.extend(unsupported.findings(net, self.for_planning))
+        return tables
 
 
 class Microgrid:
@@ -139,20 +145,24 @@ class Microgrid:
                     cause = f"{column} differs from that of {fleet.label(other)} at the same bus."
                     yield device.rows.finding(row, column, cause, "Give them the same voltage.")
 
-    def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
-        """One warning for all assumed columns, and one for each kind of remark."""
+    @cached_property
+    def _assumed_and_remarked(self) -> tuple[list[str], list[Finding]]:
         assumed = (
             [] if self.is_balanced else branches.assumed(self.tables) + transformers.assumed(self.tables)
         )
         assumed += [column for device in self.devices for column in device.assumed(self.is_balanced)]
-        messages = []
+        return assumed, [*transformers.remarks(self.tables)]
+
+    def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
+        """One warning for all assumed columns, and one for each kind of remark."""
+        (assumed, of_network), messages = self._assumed_and_remarked, []
         if assumed and has_network:
             columns = ", ".join(dict.fromkeys(assumed))
             messages.append(
                 f"Typical values stand in for missing data in {columns}. "
                 "They can change the result; give your own."
             )
-        remarks = [*unsupported.remarks(net), *transformers.remarks(self.tables)]
+        remarks = [*unsupported.remarks(net), *of_network]
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .branches import SQRT3
@@ -21,8 +23,13 @@ def per_phase(pattern: str, values: np.ndarray) -> Results:
     return {pattern.format(phase): values[:, k] for k, phase in enumerate(PHASES)}
 
 
+def _over_phases(combine: Any, values: np.ndarray) -> np.ndarray:
+    """Several times faster than a reduction along so short an axis."""
+    return combine(combine(values[..., 0], values[..., 1]), values[..., 2])
+
+
 def power_results(table: str, phase_mva: np.ndarray, side: str = "") -> Results:
-    total_mva = phase_mva.sum(axis=1)
+    total_mva = _over_phases(np.add, phase_mva)
     return (
         {f"res_{table}.p{side}_mw": total_mva.real, f"res_{table}.q{side}_mvar": total_mva.imag}
         | per_phase(f"res_{table}_3ph.p_{{}}{side}_mw", phase_mva.real)
@@ -62,42 +69,47 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
         magnitudes * ka_per_mva[:, None],
         300 * magnitudes / branches.rating_mva.reshape(-1, 1),
     )
-    neutral_ka, positive = np.abs(currents_mva.sum(axis=1)) * ka_per_mva, end_voltages @ TO_SEQUENCES[1]
+    neutral_ka, positive = (
+        np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva,
+        end_voltages @ TO_SEQUENCES[1],
+    )
 
-    results: Results = {}
+    worst_ka, results = _over_phases(np.maximum, currents_ka), Results()
     for table, sides in _SIDES.items():
         if not len(tables[table]):
             continue
-        is_table, name = branches.table == table, f"res_{table}"
-        ends = np.array([np.flatnonzero(is_table[:, None] & (branches.sides == side)) for side in sides])
+        name = f"res_{table}"
+        ends = np.array([network.ends_of(table, side) for side in sides])
         for side, end in zip(sides, ends, strict=True):
             results |= power_results(table, powers[end], f"_{side}")
             results |= per_phase(f"{name}_3ph.i_{{}}_{side}_ka", currents_ka[end])
             results[f"{name}_3ph.i_n_{side}_ka"] = neutral_ka[end]
-            results[f"{name}.i_{side}_ka"] = currents_ka[end].max(axis=1)
+            results[f"{name}.i_{side}_ka"] = worst_ka[end]
             if table != "impedance":
                 results[f"{name}.vm_{side}_pu"] = np.abs(positive[end])
                 results[f"{name}.va_{side}_degree"] = np.angle(positive[end], deg=True)
         loss = powers[ends].sum(axis=0)
-        results |= {f"{name}.pl_mw": loss.real.sum(axis=1), f"{name}.ql_mvar": loss.imag.sum(axis=1)}
+        total = _over_phases(np.add, loss)
+        results |= {f"{name}.pl_mw": total.real, f"{name}.ql_mvar": total.imag}
         results |= per_phase(f"{name}_3ph.pl_{{}}_mw", loss.real) | per_phase(
             f"{name}_3ph.ql_{{}}_mvar", loss.imag
         )
         if table != "impedance":
             loading = loadings[ends].max(axis=0)
             results |= per_phase(f"{name}_3ph.loading_{{}}_percent", loading)
-            results[f"{name}.loading_percent"] = results[f"{name}_3ph.loading_percent"] = loading.max(axis=1)
+            worst = _over_phases(np.maximum, loading)
+            results |= {f"{name}.loading_percent": worst, f"{name}_3ph.loading_percent": worst}
         if table == "line":
             results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
             results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)
-            results["res_line.i_ka"] = currents_ka[ends].max(axis=(0, 2))
+            results["res_line.i_ka"] = worst_ka[ends].max(axis=0)
         if table == "trafo3w":
             star = positive[ends[0] + 1]
             results |= {
                 f"{name}.vm_internal_pu": np.abs(star),
                 f"{name}.va_internal_degree": np.angle(star, deg=True),
             }
-    return results | _switch_results(network, currents_ka.max(axis=1), powers.sum(axis=1))
+    return results | _switch_results(network, worst_ka, _over_phases(np.add, powers))
 
 
 def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -> Results:

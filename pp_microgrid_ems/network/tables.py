@@ -1,4 +1,4 @@
-"""pandapower's tables, read into checked arrays."""
+"""pandapower's tables as checked arrays, and what is known of each column."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import Finding, InputError, raise_any
+from ..data.errors import Finding
 
 Net = Any
 # Prefixes of the columns in which EMSControl keeps a value of the user's, and what it wrote instead.
@@ -128,7 +128,7 @@ class Tables:
         """Equal for two nets that the same models serve."""
         parts: list[Any] = [self.f_hz]
         for name, table in self.tables.items():
-            parts.append((name, tuple(table.index.tolist())))
+            parts.append((name, table.index.to_numpy().tobytes()))
             for column in self.schema[name].values() if len(table) else ():
                 if column.varies in (Varies.NEVER, Varies.BY_PROFILE):
                     values = table[column.name]
@@ -144,91 +144,3 @@ def merge_schemas(parts: Iterable[Mapping[str, Iterable[Column]]]) -> Schema:
         for table, columns in part.items():
             schema.setdefault(table, {}).update({column.name: column for column in columns})
     return schema
-
-
-def read_tables(net: Net, schema: Schema, for_planning: bool) -> Tables:
-    """Copy the schema's columns. A faulty value becomes a finding and the column's default."""
-    if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
-        raise InputError(f"net: got a {type(net).__name__}. Pass a pandapower net.")
-    frames = {name: net.get(name, _NO_ROWS) for name in schema}
-    raise_any(
-        Finding(f"{name} {row}: the index stands twice.", "Give each row its own.", name, row, "index")
-        for name, frame in frames.items()
-        if not frame.index.is_unique
-        for row in frame.index[frame.index.duplicated()]
-    )
-    tables, findings = {}, []
-    for name, frame in frames.items():
-        present = set(frame.columns) if len(frame) else set()
-        names = frame["name"].to_numpy(object, copy=True) if "name" in present else np.full(len(frame), None)
-        table = tables[name] = Table(name, frame.index, names, np.arange(len(frame)), {})
-        for column in schema[name].values():
-            is_wanted = for_planning or not column.for_planning
-            if is_wanted and (column.name in present or (column.required and len(frame))):
-                given = (
-                    frame[column.name].to_numpy() if column.name in present else np.full(len(frame), np.nan)
-                )
-                if for_planning and {KEPT + column.name, REPLACED_BY + column.name} <= present:
-                    given = _as_the_user_gave_it(given, frame, column.name)
-                table.columns[column.name], faults = _convert(given, column, frames)
-                findings += [table.finding(row, column.name, cause, remedy) for row, cause, remedy in faults]
-            else:
-                default = -1 if column.refers_to else column.default
-                table.columns[column.name] = np.full(
-                    len(frame), default, object if isinstance(default, str) else None
-                )
-    return Tables(schema, tables, float(net["f_hz"]), findings)
-
-
-_NO_ROWS = pd.DataFrame()
-_Faults = list[tuple[int, str, str]]
-
-
-def _as_the_user_gave_it(given: np.ndarray, frame: pd.DataFrame, name: str) -> np.ndarray:
-    kept, written = (frame[prefix + name].to_numpy(float, na_value=np.nan) for prefix in (KEPT, REPLACED_BY))
-    return np.where(given == written, kept, given)
-
-
-def _convert(given: np.ndarray, column: Column, frames: Mapping[str, Any]) -> tuple[np.ndarray, _Faults]:
-    if given.dtype == bool and isinstance(column.default, bool):
-        return given.copy(), []
-    name, absent = column.name, pd.isna(given)
-    checks: list[tuple[np.ndarray, str]] = []
-    if isinstance(column.default, str):
-        # Some of pandapower's create functions turn a missing text into "nan".
-        absent |= np.where(absent, "", given.astype(object)) == "nan"
-        values = np.where(absent, column.default, given.astype(object))
-        if column.choices:
-            values[values == ""] = column.default
-            wrong = np.array([value not in (*column.choices, column.default) for value in values])
-            checks.append((wrong, "one of " + ", ".join(f'"{c}"' for c in column.choices)))
-    else:
-        values = (pd.to_numeric(given, errors="coerce") if given.dtype == object else given).astype(float)
-        if isinstance(column.default, bool):
-            checks.append((~absent & (values != 0) & (values != 1), "True or False"))
-            values = np.where(absent, column.default, values == 1)
-        elif column.refers_to:
-            values = frames[column.refers_to].index.get_indexer(np.nan_to_num(values, nan=-0.5))
-            checks.append((~absent & (values < 0), f"an index of net.{column.refers_to}"))
-        else:
-            if name.startswith(("min_", "max_")):
-                absent |= values == (np.inf if name.startswith("max_") else -np.inf)
-                values[absent] = np.nan
-            checks += [(~absent & np.isnan(values), "a number"), *column.faults(values)]
-            values[absent] = column.default
-
-    faults: _Faults = []
-    if column.required and absent.any():
-        faults += [
-            (row, f"{name} is missing.", "Give it a value.") for row in np.flatnonzero(absent).tolist()
-        ]
-    for wrong, wanted in checks:
-        if wrong.any():
-            shown = given.tolist()
-            faults += [
-                (row, f"{name} is {shown[row]!r}.", f"Give {wanted}.")
-                for row in np.flatnonzero(wrong).tolist()
-            ]
-            if not column.refers_to:
-                values[wrong] = column.default
-    return values, faults

@@ -62,6 +62,7 @@ class Network:
 
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
+        self._ends: dict[tuple[str, str], np.ndarray] = {}
         self.branches = Branches.join(
             [
                 branches.lines(tables),
@@ -113,6 +114,13 @@ class Network:
         return np.array(
             [ends.get(key, -1) for key in zip(tables, element.tolist(), switch["bus"].tolist(), strict=True)]
         )
+
+    def ends_of(self, table: str, side: str) -> np.ndarray:
+        """For each row of the table, that end as twice its branch plus the end."""
+        if (table, side) not in self._ends:
+            is_end = (self.branches.table == table)[:, None] & (self.branches.sides == side)
+            self._ends[table, side] = np.flatnonzero(is_end)
+        return self._ends[table, side]
 
     def blocks_mva(self, is_balanced: bool) -> np.ndarray:
         """Admittances of one phase, (branch, end, end, phase, phase). A balanced net needs one phase."""

@@ -20,7 +20,6 @@ from ..network.reduction import Reduction
 from ..solvers.modelling import Block, Expr, Priority, new_block, new_model, parameter, soften, total
 from ..solvers.program import Instance, Program
 
-
 # Keeps a bound clear of the limit that it backs up, so that the two never bind together.
 _SPARE_PU = 1e-3
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -114,24 +115,27 @@ class Plant:
 
     def __init__(self, circuits: Circuits, has_network: bool = True) -> None:
         self._circuits, self._network_model = circuits, "unbalanced" if has_network else "copper_plate"
-        self._instances: Recent[Instance] = Recent()
+        self._instances: Recent[tuple[Instance, dict[bytes, Any]]] = Recent()
 
     def circuit(self, outlook: Outlook) -> Circuit:
         return self._circuits.of(outlook.layouts[0], self._network_model)
 
     def run(self, outlook: Outlook, orders: Orders) -> Flow:
         circuit = self.circuit(outlook)
-        instance = self._instances.get(circuit, lambda: Instance(circuit.program, np.zeros(1, int)))
+        instance, factors = self._instances.get(
+            circuit, lambda: (Instance(circuit.program, np.zeros(1, int)), {})
+        )
         is_warm = bool(instance.fixed.any())
         circuit.fill(instance, outlook, outlook.available)
         _give_orders(circuit, instance, outlook, orders)
         for is_afresh in [False] * is_warm + [True]:
             if is_afresh:
+                factors.clear()
                 circuit.guess(
                     instance, 0, orders.terminal_mw * outlook.available[0], outlook.demand_mw[0], orders.vm_pu
                 )
             try:
-                solve_equations(instance, outlook.power_scale_mw)
+                solve_equations(instance, outlook.power_scale_mw, factors)
                 _refuse_reversed(circuit, instance)
                 break
             except SolveError:

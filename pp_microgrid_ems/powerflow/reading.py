@@ -105,3 +105,27 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     at_limit = (low < high) & (np.minimum(q_mvar - low, high - q_mvar) < TOLERANCE * solution["scale_mw"][0])
     for unit in np.flatnonzero(at_limit).tolist():
         yield f"{fleet.label(unit)} is at its reactive power limit"
+
+
+def outputs_at_their_limit(flow: Flow, is_surplus: bool) -> Iterator[str]:
+    """The units that could give no more active power or, in a surplus, no less. The largest come first."""
+    outlook, fleet = flow.outlook, flow.outlook.grid.fleet
+    wants_more = (fleet.injects > 0) != is_surplus
+    low, high = (limit[flow.step] for limit in outlook.limits_mw)
+    own_mw = np.where(wants_more, high, low)
+    rated_mw = np.where(wants_more, outlook.rated_max_mw[flow.step], outlook.rated_min_mw[flow.step])
+    tolerance_mw = TOLERANCE * outlook.power_scale_mw
+    for unit in np.argsort(-np.abs(flow.output_mw), kind="stable").tolist():
+        output_mw, label = flow.output_mw[unit], fleet.label(unit)
+        if not flow.running[unit] or (abs(output_mw) < tolerance_mw and not fleet.forms_grid[unit]):
+            continue
+        if not fleet.is_dispatched[unit]:
+            if is_surplus and fleet.injects[unit] * output_mw > 0:
+                yield f"{label} gives {abs(output_mw):.3g} MW and is not controllable"
+        elif abs(output_mw - own_mw[unit]) < tolerance_mw:
+            limit = "max_p_mw" if wants_more[unit] else "min_p_mw"
+            if wants_more[unit] and outlook.grid.follows_availability[unit]:
+                limit = "available power"
+            yield f"{label} is at its {limit} of {own_mw[unit]:.3g} MW"
+        elif flow.phases is None and abs(output_mw - rated_mw[unit]) < tolerance_mw:
+            yield f"{label} is at its sn_mva"

@@ -9,7 +9,7 @@ from pandapower.auxiliary import LoadflowNotConverged
 
 from ..data.errors import InputError, raise_any
 from ..devices.layout import Recent
-from ..devices.microgrid import Microgrid, read_net
+from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
 from ..network.tables import Net
 from ..network.values import Values
@@ -36,7 +36,17 @@ _PASSED_ON |= {
     "numba",
     "init",
 }
-_thread = threading.local()
+
+
+class _Kept(threading.local):
+    """A time series asks for the same net again and again, with other powers."""
+
+    def __init__(self) -> None:
+        self.reader = NetReader(for_planning=False)
+        self.prepared: Recent[tuple[Microgrid, Plant]] = Recent(2)
+
+
+_kept = _Kept()
 
 
 def runpp_3ph(net: Net, **kwargs: Any) -> None:
@@ -51,7 +61,7 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
         if hasattr(control, "_run_power_flow") and control._run_power_flow(net):
             return
-    tables = read_net(net, for_planning=False)
+    tables = _kept.reader.read(net)
     net["converged"] = net["OPF_converged"] = False
     raise_any(tables.findings)
     values = Values(tables)
@@ -61,9 +71,7 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         raise_any(grid.findings())
         return grid, Plant(Circuits(grid))
 
-    # A time series asks for the same net again and again, with other powers.
-    prepared: Recent[tuple[Microgrid, Plant]] = _thread.__dict__.setdefault("prepared", Recent(2))
-    grid, plant = prepared.get(tables.signature({}), prepare)
+    grid, plant = _kept.prepared.get(tables.signature({}), prepare)
     grid.warn(net, for_planning=False)
     outlook = Outlook(grid, values, honours_slack=True)
     try:

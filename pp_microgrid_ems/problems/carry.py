@@ -83,7 +83,11 @@ class Carrier:
                 carried.amend(edges_s[: len(near) + 1], found.x[near].round())
                 return found
         found = self._milp.solve(problem, deadline)
-        lasts_s = (edges_s[1] - edges_s[0]) * (found.pivots - _EASY_PIVOTS) / _PIVOTS_PER_STEP
+        lasts_s = (
+            (edges_s[1] - edges_s[0])
+            * (found.pivots * (not found.timed_out) - _EASY_PIVOTS)
+            / _PIVOTS_PER_STEP
+        )
         carried.expires_s = edges_s[0] + min(lasts_s, _OLDEST_SHARE_OF_HORIZON * (edges_s[-1] - edges_s[0]))
         carried.edges_s, carried.running = (
             edges_s,

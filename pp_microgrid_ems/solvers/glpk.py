@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from ..data.errors import InputError
-from .failure import InfeasibleError, SolveError
+from .failure import InfeasibleError, SolveError, calling
 from .linear import LinearProblem, LinearSolution
 
 
@@ -31,8 +31,12 @@ def find_glpsol() -> str:
     return program
 
 
+@calling("GLPK")
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
-    seconds = math.ceil(min(max(deadline - time.monotonic(), 1), 1e6))
+    # glpsol counts whole seconds.
+    seconds = math.ceil(min(deadline - time.monotonic(), 1e6))
+    if seconds <= 0:
+        raise SolveError("no time was left for GLPK")
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "problem.glp"), Path(folder, "solution.txt")
         given.write_text("\n".join(_lines(problem)) + "\n")

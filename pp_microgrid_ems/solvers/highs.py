@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from .failure import InfeasibleError, SolveError
+from .failure import InfeasibleError, SolveError, calling
 from .linear import LinearProblem, LinearSolution
 
 _Status = highspy.HighsModelStatus
@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@calling("HiGHS")
 def load(problem: LinearProblem, deadline: float) -> Any:
     highs, matrix = highspy.Highs(), problem.matrix
     for option, value in (_OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
@@ -48,6 +49,7 @@ def load(problem: LinearProblem, deadline: float) -> Any:
     return highs
 
 
+@calling("HiGHS")
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
     highs = load(problem, deadline)
     highs.setOptionValue("mip_rel_gap", gap)

@@ -10,7 +10,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from .failure import SolveError
+from .failure import SolveError, calling
 from .modelling import Priority
 from .nlp import Nlp
 from .program import Scales
@@ -67,6 +67,7 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
     return True
 
 
+@calling("Ipopt")
 def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
     y, bound_duals, row_duals = nlp.start()
     if len(y) == 0:

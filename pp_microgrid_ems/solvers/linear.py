@@ -27,7 +27,8 @@ class LinearProblem:
     # What 1 in a column, or in a row, is in the model's own units.
     column_unit: np.ndarray
     row_unit: np.ndarray
-    cost_of_dearest_mwh: float
+    cost_unit_eur: float
+    price_eur_per_mwh: float
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
@@ -55,7 +56,8 @@ class LinearProblem:
             is_integer=program.is_integer,
             column_unit=column_unit,
             row_unit=unit[:-1],
-            cost_of_dearest_mwh=scales.price_eur_per_mwh / unit[-1],
+            cost_unit_eur=unit[-1],
+            price_eur_per_mwh=scales.price_eur_per_mwh,
         )
 
     def solution(self, x: np.ndarray) -> LinearSolution:

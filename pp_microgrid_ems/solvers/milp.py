@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from . import glpk, highs
-from .failure import InfeasibleError
+from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
 from .program import Program
 
@@ -31,7 +31,8 @@ class Milp:
     def penalised(self, problem: LinearProblem) -> LinearProblem:
         """With slack on the soft rows, and with all that gives way charged as the OPF charges it."""
         elastic, given_mwh = self._elastic(problem)
-        return replace(elastic, cost=elastic.cost + self._priority * given_mwh * problem.cost_of_dearest_mwh)
+        penalty_eur = self._priority * given_mwh * problem.price_eur_per_mwh
+        return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
 
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
         pivots = 0
@@ -103,10 +104,10 @@ class Milp:
 
 
 def _or_else(solve: Solve, problem: LinearProblem, known: LinearSolution | None) -> LinearSolution:
-    """A problem that `known` satisfies can only be called infeasible by rounding."""
+    """A problem that `known` satisfies is infeasible only by rounding. Any other failure cuts the work short."""
     try:
         return solve(problem)
-    except InfeasibleError:
+    except SolveError as error:
         if known is None:
             raise
-        return known
+        return replace(known, timed_out=known.timed_out or not isinstance(error, InfeasibleError))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -18,8 +20,11 @@ _LONGEST_STEP_PU = 0.3
 _CONTRACTION = 0.1
 
 
-def solve_equations(instance: Instance, base_mw: float) -> None:
-    """Move a single copy's free variables until its enforced equations hold. Bounds play no part."""
+def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) -> None:
+    """Move a single copy's free variables until its enforced equations hold. Bounds play no part.
+
+    `kept` holds the factors of the last solve, which mostly serve this one too.
+    """
     program, x = instance.program, instance.point[0]
     row, column, derivatives = program.jacobian
     is_row = np.append(instance.enforced[0] & program.is_equation, False)
@@ -30,15 +35,17 @@ def solve_equations(instance: Instance, base_mw: float) -> None:
         raise AssertionError(f"{size} equations for {is_free.sum()} unknowns")
     if size == 0:
         return
-    pattern = (np.cumsum(is_row) - 1)[row[entries]], (np.cumsum(is_free) - 1)[column[entries]]
     is_per_unit = ~program.is_power[is_free]
     typical = np.where(is_per_unit, 1.0, base_mw)
 
-    factors, last_length = None, np.inf
+    key = is_row.tobytes() + is_free.tobytes()
+    factors, last_length = kept.pop(key, None), np.inf
+    kept.clear()
     for _ in range(_MOST_ITERATIONS):
         mismatch = program.rows(instance.values)[0, is_row]
         step = None if factors is None else factors.solve(mismatch)
-        if step is None or not np.abs(step / typical).max() < _CONTRACTION * min(last_length, 0.01):
+        if step is None or not np.abs(step / typical).max() < _CONTRACTION * min(last_length, 1.0):
+            pattern = (np.cumsum(is_row) - 1)[row[entries]], (np.cumsum(is_free) - 1)[column[entries]]
             try:
                 factors = splu(sparse.csc_array((derivatives(instance.values)[0, entries], pattern)))
             except RuntimeError:
@@ -49,6 +56,7 @@ def solve_equations(instance: Instance, base_mw: float) -> None:
             break
         x[is_free] -= step / max(1.0, np.abs(step[is_per_unit]).max(initial=0) / _LONGEST_STEP_PU)
         if length < _STEP_TOLERANCE or last_length <= length < _ROUNDING_FLOOR:
+            kept[key] = factors
             return
         last_length = length
     raise SolveError("the power flow has no solution that Newton's method can find")

@@ -7,6 +7,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from .failure import calling
 from .highs import load
 from .linear import LinearProblem, LinearSolution
 
@@ -50,6 +51,7 @@ class Relaxation:
             self._bases[self._name] = basis
         return found
 
+    @calling("HiGHS")
     def _run(self) -> LinearSolution | None:
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:

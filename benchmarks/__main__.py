@@ -1,0 +1,24 @@
+"""Print the table of docs/performance.md. Name some parts to run only those."""
+
+import sys
+
+from . import cost, days, feeders
+from .measure import Row
+
+PARTS = {
+    "speed": days.speed,
+    "start": days.start,
+    "power_flow": feeders.power_flow,
+    "growth": feeders.growth,
+    "week": days.week,
+    "bound": cost.bound,
+    "afresh": cost.afresh,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"There is no part {', '.join(unknown)}. The parts are {', '.join(PARTS)}.")
+    print("| " + " | ".join(Row._fields) + " |\n" + "|---" * len(Row._fields) + "|", flush=True)
+    for name in sys.argv[1:] or PARTS:
+        for row in PARTS[name]():
+            print("| " + " | ".join(row) + " |", flush=True)

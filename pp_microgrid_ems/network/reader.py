@@ -1,0 +1,128 @@
+"""Reading pandapower's tables into checked arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import Finding, InputError, raise_any
+from .tables import KEPT, REPLACED_BY, Column, Net, Schema, Table, Tables
+
+_NO_ROWS = pd.DataFrame()
+_Faults = list[tuple[int, str, str]]
+
+
+class _Converted(NamedTuple):
+    # Holding `given` keeps its objects alive, so that equal bytes mean the same objects.
+    given: np.ndarray
+    referred: Any
+    values: np.ndarray
+    faults: _Faults
+
+
+class Reader:
+    """A time series reads one net again and again, so a column that is as it was is not checked again."""
+
+    def __init__(self, schema: Schema, for_planning: bool) -> None:
+        self._schema, self.for_planning = schema, for_planning
+        self._converted: dict[tuple[str, str], _Converted] = {}
+        self._defaults: dict[str, tuple[int, dict[str, np.ndarray]]] = {}
+
+    def read(self, net: Net) -> Tables:
+        """Copy the schema's columns. A faulty value becomes a finding and the column's default."""
+        if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
+            raise InputError(f"net: got a {type(net).__name__}. Pass a pandapower net.")
+        frames = {name: net.get(name, _NO_ROWS) for name in self._schema}
+        raise_any(
+            Finding(f"{name} {row}: the index stands twice.", "Give each row its own.", name, row, "index")
+            for name, frame in frames.items()
+            if not frame.index.is_unique
+            for row in frame.index[frame.index.duplicated()]
+        )
+        findings: list[Finding] = []
+        tables = {name: self._table(name, frames, findings) for name in frames}
+        return Tables(self._schema, tables, float(net["f_hz"]), findings)
+
+    def _table(self, name: str, frames: Mapping[str, Any], findings: list[Finding]) -> Table:
+        frame, columns = frames[name], self._schema[name].values()
+        count = len(frame.index)
+        present = set(frame.columns.tolist()) if count else set()
+        names = frame["name"].to_numpy(object, copy=True) if "name" in present else np.full(count, None)
+        if self._defaults.get(name, (-1,))[0] != count:
+            self._defaults[name] = count, {column.name: _default(column, count) for column in columns}
+        table = Table(name, frame.index, names, np.arange(count), dict(self._defaults[name][1]))
+        for column in columns if count else ():
+            if (self.for_planning or not column.for_planning) and (column.name in present or column.required):
+                given = frame[column.name].to_numpy() if column.name in present else np.full(count, np.nan)
+                if self.for_planning and {KEPT + column.name, REPLACED_BY + column.name} <= present:
+                    given = _as_the_user_gave_it(given, frame, column.name)
+                referred = frames[column.refers_to].index if column.refers_to else None
+                last = self._converted.get((name, column.name))
+                if not (last and last.referred is referred and _is_same(last.given, given)):
+                    last = _Converted(given.copy(), referred, *_convert(given, column, referred))
+                    self._converted[name, column.name] = last
+                table.columns[column.name] = last.values
+                findings += [table.finding(row, column.name, *fault) for row, *fault in last.faults]
+        return table
+
+
+def _is_same(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(one.dtype == other.dtype) and one.tobytes() == other.tobytes()
+
+
+def _default(column: Column, count: int) -> np.ndarray:
+    default = -1 if column.refers_to else column.default
+    return np.full(count, default, object if isinstance(default, str) else None)
+
+
+def _as_the_user_gave_it(given: np.ndarray, frame: pd.DataFrame, name: str) -> np.ndarray:
+    kept, written = (frame[prefix + name].to_numpy(float, na_value=np.nan) for prefix in (KEPT, REPLACED_BY))
+    return np.where(given == written, kept, given)
+
+
+def _convert(given: np.ndarray, column: Column, referred: Any) -> tuple[np.ndarray, _Faults]:
+    if given.dtype == bool and isinstance(column.default, bool):
+        return given.copy(), []
+    name, absent = column.name, pd.isna(given)
+    checks: list[tuple[np.ndarray, str]] = []
+    if isinstance(column.default, str):
+        # Some of pandapower's create functions turn a missing text into "nan".
+        absent |= np.where(absent, "", given.astype(object)) == "nan"
+        values = np.where(absent, column.default, given.astype(object))
+        if column.choices:
+            values[values == ""] = column.default
+            wrong = np.array([value not in (*column.choices, column.default) for value in values])
+            checks.append((wrong, "one of " + ", ".join(f'"{c}"' for c in column.choices)))
+    else:
+        values = (pd.to_numeric(given, errors="coerce") if given.dtype == object else given).astype(float)
+        if isinstance(column.default, bool):
+            checks.append((~absent & (values != 0) & (values != 1), "True or False"))
+            values = np.where(absent, column.default, values == 1)
+        elif column.refers_to:
+            values = referred.get_indexer(np.nan_to_num(values, nan=-0.5))
+            checks.append((~absent & (values < 0), f"an index of net.{column.refers_to}"))
+        else:
+            if name.startswith(("min_", "max_")):
+                absent |= values == (np.inf if name.startswith("max_") else -np.inf)
+                values[absent] = np.nan
+            checks += [(~absent & np.isnan(values), "a number"), *column.faults(values)]
+            values[absent] = column.default
+
+    faults: _Faults = []
+    if column.required and absent.any():
+        faults += [
+            (row, f"{name} is missing.", "Give it a value.") for row in np.flatnonzero(absent).tolist()
+        ]
+    for wrong, wanted in checks:
+        if wrong.any():
+            shown = given.tolist()
+            faults += [
+                (row, f"{name} is {shown[row]!r}.", f"Give {wanted}.")
+                for row in np.flatnonzero(wrong).tolist()
+            ]
+            if not column.refers_to:
+                values[wrong] = column.default
+    return values, faults
