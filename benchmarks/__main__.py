@@ -12,6 +12,7 @@ PARTS = {
     "growth": feeders.growth,
     "week": days.week,
     "bound": cost.bound,
+    "month": days.month,
     "afresh": cost.afresh,
 }
 

@@ -100,3 +100,20 @@ def start() -> Iterator[Row]:
         own_s = seconds(*command, *arguments)
         beside = f"`import pandapower`, {import_s:.2f} s"
         yield Row(work, f"{own_s:.2f} s", beside, f"{own_s / import_s:.2f} times as long", target)
+
+
+def _run_month() -> tuple[pd.DataFrame, dict]:
+    from networks.cigre_mv_microgrid.build import quarter_hours
+
+    net, _, settings = ems.load_case(CIGRE)
+    result = ems.simulate(net, quarter_hours(net, "2016-10-15", "2016-11-14"), settings, progress=False)
+    return result.steps, result.summary
+
+
+def month() -> Iterator[Row]:
+    run = measure(_run_month)
+    steps, summary = run.value
+    counts = ", ".join(f"{count} {status}" for status, count in steps.status.value_counts().items())
+    others = ", ".join(f"{key} {summary[key]:g}" for key in ("feedback_steps", "violation_steps", "shed_mwh"))
+    ours = f"{counts}; {others}; {1e3 * run.seconds / len(steps):.0f} ms a step"
+    yield Row("31 days of CIGRE across the autumn clock change", ours, "", "", "no fallback")

@@ -13,14 +13,14 @@ from typing import Any
 
 import pp_microgrid_ems as ems
 
-from .data.cases import bundled_cases, case_folder
+from .data.cases import bundled_cases, case_folder, find_file
 from .data.errors import InputError, InputWarning
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _SUMMARY = (
     ("Peak load", "peak_load_mw", "{:.3f} MW"),
     ("Total cost", "cost_eur", "{:,.2f}"),
-    ("Network losses", "loss_mwh", "{:.3f} MWh"),
+    ("Network losses", "loss_mwh", "{:z.3f} MWh"),
     ("Load shed", "shed_mwh", "{:.3f} MWh"),
     ("Steps with feedback", "feedback_steps", "{}"),
     ("Emergency starts", "emergency_starts", "{}"),
@@ -41,6 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except InputError as error:
             print(error, file=sys.stderr)
             return _BAD_INPUT
+        except OSError as error:
+            print(f"{error}. Finished steps that were saved are kept.", file=sys.stderr)
+            return 1
         except KeyboardInterrupt:
             return _INTERRUPTED
 
@@ -56,8 +59,14 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
         )
-    run.add_argument("--out", metavar="DIR", type=Path, help="save the result in this folder")
-    run.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
+        command.add_argument("--tz", metavar="ZONE", help='the time zone of the profiles, as "Europe/Berlin"')
+        command.add_argument(
+            "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2024"
+        )
+    run.add_argument("--out", metavar="DIR", type=Path, help="save each finished step in this folder")
+    taken = run.add_mutually_exclusive_group()
+    taken.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
+    taken.add_argument("--resume", action="store_true", help="go on with the run in DIR")
     run.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
     run.add_argument("--end", metavar="T", help="stop before this time")
     run.add_argument(
@@ -70,32 +79,52 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> int:
-    changes = dict(map(_setting, options.set))
+    from .control.loop import Loop
+    from .control.study import Study
+
+    changes, resumes = dict(map(_setting, options.set)), _claim(options)
+    (net, profiles, settings), forecast = _case(options)
+    study = Study(net, profiles, ems.Settings(**dict(settings) | changes), forecast)
+    loop, status = Loop(study, options.start, options.end, options.out, resumes), 0
+    try:
+        loop.run(progress=True)
+    except KeyboardInterrupt:
+        if not loop.entries:
+            raise
+        status = _INTERRUPTED
+    _print_summary(loop.finish())
     if options.out:
-        _claim(options.out, options.force)
-    net, profiles, settings = ems.load_case(options.case)
-    settings = ems.Settings(**dict(settings) | changes)
-    result = ems.simulate(
-        net, profiles, settings, start=options.start, end=options.end, forecast=_forecast(options.case)
-    )
+        print(f"Saved in {options.out}." + " Add --resume to go on." * bool(status))
+    return status
+
+
+def _print_summary(result: Any) -> None:
     steps = result.steps
     counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
     print(f"{'Steps':<27}{counts}")
     for label, key, pattern in _SUMMARY:
         print(f"{label:<27}{pattern.format(result.summary[key])}")
-    for stamp, step in steps[steps["message"] != ""].head(_MOST_MESSAGES).iterrows():
+    remarkable = steps[steps["message"] != ""]
+    for stamp, step in remarkable.head(_MOST_MESSAGES).iterrows():
         print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")
-    if options.out:
-        result.save(options.out)
-        print(f"Saved in {options.out}")
-    return 0
+    if len(remarkable) > _MOST_MESSAGES:
+        print(f"{len(remarkable) - _MOST_MESSAGES} more steps have a message; --out saves them all.")
 
 
-def _claim(folder: Path, force: bool) -> None:
-    """Before the run, so that no run is lost to a folder that cannot take it."""
-    if (folder / "result.json").exists() and not force:
+def _claim(options: argparse.Namespace) -> bool:
+    """Before the run, so that none is lost to a folder that cannot take it. Returns whether to resume."""
+    from .data.result_files import has_state, is_taken
+
+    folder = options.out
+    if folder is None:
+        if options.resume:
+            raise InputError("--resume: no folder is named. Add --out DIR.")
+        return False
+    resumes = options.resume and has_state(folder)
+    if is_taken(folder) and not options.force and not resumes:
+        go_on = "add --resume to go on with it, " * has_state(folder)
         raise InputError(
-            f"{folder} already holds a result. Give another folder, or add --force to replace it."
+            f"{folder} already holds a result. Give another folder, {go_on}or add --force to replace it."
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -104,6 +133,7 @@ def _claim(folder: Path, force: bool) -> None:
         raise InputError(
             f"--out: cannot write in {folder} ({error.strerror}). Give another folder."
         ) from None
+    return bool(resumes)
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -116,20 +146,16 @@ def _setting(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def _forecast(case: str) -> Any:
-    file = case_folder(case) / "forecast.csv"
-    return ems.read_profiles(file) if file.exists() else None
+def _case(options: argparse.Namespace) -> tuple[Any, Any]:
+    """The case and its forecast."""
+    case = ems.load_case(options.case, options.tz, dayfirst=options.dayfirst)
+    file = find_file(case_folder(options.case), "forecast")
+    return case, file and ems.read_profiles(file, options.tz, dayfirst=options.dayfirst)
 
 
 def _check(options: argparse.Namespace) -> int:
-    net, profiles, _ = ems.load_case(options.case)
-    findings: list[str] = [*ems.check(net, profiles)]
-    if not findings and (forecast := _forecast(options.case)) is not None:
-        findings = [
-            finding.replace("profiles", "forecast", 1)
-            for finding in ems.check(net, forecast)
-            if finding.column != "profile"
-        ]
+    (net, profiles, _), forecast = _case(options)
+    findings = ems.check(net, profiles, forecast=forecast)
     print("\n".join(findings) or "Nothing to mend.")
     return _BAD_INPUT if findings else 0
 

@@ -60,3 +60,12 @@ def village():
 
 def column(result, name, element=0):
     return result[name][element].tolist()
+
+
+def write_case(folder, net, series, settings):
+    folder.mkdir(exist_ok=True)
+    pp.to_json(net, str(folder / "net.json"))
+    series.to_csv(folder / "profiles.csv")
+    keys = settings.model_dump(exclude_defaults=True)
+    (folder / "settings.toml").write_text("".join(f"{key} = {value!r}\n" for key, value in keys.items()))
+    return folder

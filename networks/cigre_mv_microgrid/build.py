@@ -237,13 +237,10 @@ def build_net():
     return net
 
 
-def build_profiles(net, first_day: str = "2016-05-10", days: int = 1) -> pd.DataFrame:
-    """SimBench's quarter hours, each held for three steps, with the load scaled to the paper's peak."""
+def quarter_hours(net, first_day: str, last_day: str) -> pd.DataFrame:
+    """SimBench's rows, in plain local time, with the load scaled to the paper's peak."""
     year = simbench.get_all_simbench_profiles(0)
-    load, renewables = (
-        year[name].set_index(pd.to_datetime(year[name]["time"], dayfirst=True))
-        for name in ("load", "renewables")
-    )
+    load, renewables = year["load"], year["renewables"]
     profiles = pd.DataFrame(
         {
             "residential": load["lv_rural2_pload"],
@@ -251,12 +248,17 @@ def build_profiles(net, first_day: str = "2016-05-10", days: int = 1) -> pd.Data
             "pv": renewables["PV3"] / renewables["PV3"].max(),
             "wind": renewables["WP4"].clip(lower=0),
         }
-    )
-    stamps = pd.date_range(first_day, periods=288 * days, freq="5min", name="time")
-    profiles = profiles[profiles.index.isin(stamps)].reindex(stamps, method="ffill")
+    ).set_index(pd.to_datetime(load["time"], dayfirst=True))
+    days = profiles.index.normalize()
+    profiles = profiles[(days >= first_day) & (days <= last_day)].copy()
     rated_mw = net.asymmetric_load.groupby("profile")[["p_a_mw", "p_b_mw", "p_c_mw"]].sum().sum(axis=1)
     profiles[rated_mw.index] *= PEAK_LOAD_MW / (profiles[rated_mw.index] @ rated_mw).max()
     return profiles.round(5)
+
+
+def build_profiles(net, day: str = "2016-05-10") -> pd.DataFrame:
+    stamps = pd.date_range(day, periods=288, freq="5min", name="time")
+    return quarter_hours(net, day, day).reindex(stamps, method="ffill")
 
 
 def write(folder: Path) -> None:

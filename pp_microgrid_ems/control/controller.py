@@ -14,17 +14,19 @@ from pandapower.auxiliary import LoadflowNotConverged
 from pandapower.control.basic_controller import Controller
 
 from ..data.errors import InputError, InputWarning, raise_any
+from ..data.packing import from_text, to_text
 from ..data.profile_files import as_profiles
+from ..data.result import steps_table
 from ..data.settings import Settings, as_settings
 from ..devices.flow import Flow
 from ..devices.microgrid import NetReader
 from ..devices.outlook import Outlook
+from ..network.binding import controllers_in_service
 from ..network.tables import Net
 from ..powerflow.plant import Orders, orders_from_plan
 from ..powerflow.results import clear_results, flow_results, write_results
 from ..solvers.failure import SolveError
 from . import setpoints, snapshot
-from .ledger import steps_table
 from .step import Decision, Operator
 from .study import Study
 
@@ -221,7 +223,7 @@ class EMSControl(Controller):
     def _study(self, net: Net) -> Study:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            study = Study(net, **self._inputs)
+            study = Study(net, **self._inputs, is_in_a_controller=True)
         for warning in caught:
             self._warn(str(warning.message), warning.category)
         return study
@@ -232,7 +234,7 @@ class EMSControl(Controller):
             warnings.warn(message, category, stacklevel=4)
 
     def _refuse_rivals(self, net: Net) -> None:
-        for number, control in net.controller["object"][net.controller["in_service"].astype(bool)].items():
+        for number, control in controllers_in_service(net):
             if isinstance(control, EMSControl) and control is not self:
                 raise InputError(
                     f"controller {number}: the net has an EMSControl already. "
@@ -246,7 +248,7 @@ class EMSControl(Controller):
         return {
             "index": int(self.index),
             "matching_params": self.matching_params,
-            "ems": snapshot.to_text(content),
+            "ems": to_text(content),
         }
 
     @classmethod
@@ -260,7 +262,7 @@ class EMSControl(Controller):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.index, self.matching_params = saved["index"], saved["matching_params"]
-        self._begin(snapshot.from_text(saved["ems"], f"controller {self.index} (EMSControl)"))
+        self._begin(from_text(saved["ems"], f"controller {self.index} (EMSControl)"))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, EMSControl) and self.to_dict() == other.to_dict())

@@ -1,33 +1,18 @@
-"""Cost, energy and commitment booked from a flow, and the steps gathered into a `Result`."""
+"""Cost, energy and commitment booked from a flow."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..data.result import Result
 from ..devices.flow import Flow
 from ..devices.microgrid import Microgrid
 from ..devices.state import State
 from ..network.flows import Results
-from ..powerflow.results import table_of
 
-FIGURES = ("cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw")
-COUNTS = ("feedback_rounds", "emergency_starts", "emergency_stops", "violations")
-TIMES = ("solve_s", "commitment_s", "opf_s", "power_flow_s")
 _MOST_REASONS = 7
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One step: its row of `Result.steps`, and its results by element."""
-
-    row: dict[str, Any]
-    results: Results
 
 
 def running_cost_eur_per_h(flow: Flow) -> float:
@@ -101,35 +86,3 @@ def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> 
         "message": "; ".join(parts),
         "violations": len(violations),
     }
-
-
-def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
-    blank: dict[str, Any] = {"status": "", "message": ""} | dict.fromkeys(FIGURES, np.nan)
-    blank |= dict.fromkeys(COUNTS, 0) | dict.fromkeys(TIMES, 0.0)
-    return pd.DataFrame([blank | row for row in rows], index, list(blank))
-
-
-def gather(
-    grid: Microgrid, stamps: pd.DatetimeIndex, hours: np.ndarray, entries: Sequence[Entry], wall_s: float
-) -> Result:
-    steps = steps_table([entry.row for entry in entries], stamps)
-    frames = {}
-    for name in sorted({name for entry in entries for name in entry.results}):
-        index = grid.tables[table_of(name)].index
-        absent = np.full(len(index), np.nan)
-        frames[name] = pd.DataFrame(
-            np.array([entry.results.pop(name, absent) for entry in entries]), stamps, index.copy()
-        )
-    # A step with no figures leaves the totals unknown, rather than too low.
-    summary = {
-        "cost_eur": float(steps["cost_eur"].sum(skipna=False)),
-        "peak_load_mw": float(steps["load_mw"].max()),
-        "loss_mwh": float(steps["loss_mw"].to_numpy() @ hours),
-        "shed_mwh": float(steps["shed_mw"].to_numpy() @ hours),
-        "feedback_steps": int((steps["feedback_rounds"] > 0).sum()),
-        "emergency_starts": int(steps["emergency_starts"].sum()),
-        "emergency_stops": int(steps["emergency_stops"].sum()),
-        "violation_steps": int((steps["violations"] > 0).sum()),
-        "wall_s": wall_s,
-    }
-    return Result(frames, steps, summary)

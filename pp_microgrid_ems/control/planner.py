@@ -51,7 +51,7 @@ class Plan:
         reasons = [shortfall.text for shortfall in found]
         if not found:
             return []
-        causes = []
+        causes: list[str] = []
         if found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
             solution = self.refined.steps[t]
             causes += units_at_their_limit(solution.circuit, solution.values)

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import OPFNotConverged
-from tqdm.auto import tqdm
 
 from ..data.errors import InputError
-from ..data.result import Result
+from ..data.result import Entry, Result, gather
 from ..data.settings import Settings
 from ..network.flows import per_phase
 from ..network.tables import Net
@@ -20,7 +19,8 @@ from ..powerflow.reading import broken_limits, units_at_their_limit
 from ..powerflow.results import clear_results, flow_results, write_results
 from ..problems.opf import Opf
 from ..solvers.failure import SolveError
-from .ledger import Entry, book, gather, running_cost_eur_per_h, state_results, store_violations, verdict
+from .ledger import book, running_cost_eur_per_h, state_results, store_violations, verdict
+from .loop import Loop
 from .step import Operator
 from .study import Study
 
@@ -40,20 +40,9 @@ def simulate(
     At each step the EMS plans on `forecast` (by default the profiles themselves), and a power flow
     on the profiles books what happens. The net and the profiles are left as they were.
     """
-    started = time.perf_counter()
-    study = Study(net, profiles, settings, forecast)
-    start_s, end_s = study.seconds(start, "start"), study.seconds(end, "end", study.end_s)
-    if end_s <= start_s:
-        first, last = study.stamps([start_s, end_s])
-        raise InputError(
-            f"start {first} is not before the end, {last}. Give an earlier start or a later end."
-        )
-    interval_s = study.horizon.interval_s
-    times_s = start_s + interval_s * np.arange(math.ceil((end_s - start_s) / interval_s - 1e-9))
-    operator = Operator(study, start_s)
-    entries = [operator.step(time_s) for time_s in tqdm(times_s.tolist(), unit="step", disable=not progress)]
-    hours = np.full(len(times_s), interval_s / 3600)
-    return gather(study.grid, study.stamps(times_s), hours, entries, time.perf_counter() - started)
+    loop = Loop(Study(net, profiles, settings, forecast), start, end)
+    loop.run(progress)
+    return loop.finish()
 
 
 def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start: Any = None) -> Result:
@@ -85,7 +74,7 @@ def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start
             row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
         entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state)))
     return gather(
-        study.grid,
+        study.tables.indices,
         study.stamps(start_s + horizon.edges_s[:-1]),
         horizon.hours,
         entries,

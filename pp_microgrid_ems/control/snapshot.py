@@ -1,4 +1,4 @@
-"""What an operator must remember, as JSON text, so that another process can go on from it.
+"""What an operator must remember, so that another process can go on from it.
 
 Elements are named by table and index. What only saves time or feedback is kept apart as hints,
 which are dropped if the models that they were learnt on have changed.
@@ -6,57 +6,20 @@ which are dropped if the models that they were learnt on have changed.
 
 from __future__ import annotations
 
-import base64
 import hashlib
-import json
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..data.errors import InputError
 from ..problems.carry import Carried
 from ..problems.feedback import Extras, Lesson
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
 
-_FORMAT_VERSION = 1
 # Raise this when a hint changes its form or meaning. Older hints are then dropped.
 _HINTS_VERSION = 1
 _OF_UNITS = "running", "time_in_state_h", "output_mw"
-
-
-def to_text(content: dict[str, Any]) -> str:
-    """Arrays and frames of numbers keep every bit."""
-    return json.dumps({"format_version": _FORMAT_VERSION} | content, default=_plain)
-
-
-def from_text(text: str, place: str) -> dict[str, Any]:
-    content: dict[str, Any] = json.loads(text, object_hook=_revived)
-    if content["format_version"] > _FORMAT_VERSION:
-        raise InputError(f"{place}: it was saved by a newer release. Upgrade pp-microgrid-ems.")
-    return content
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        zone, stamps_ns = value.index.tz and str(value.index.tz), value.index.as_unit("ns").asi8
-        numbers = value.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-        return {"frame": numbers, "columns": [*map(str, value)], "stamps_ns": stamps_ns, "zone": zone}
-    if isinstance(value, np.ndarray):
-        data = base64.b64encode(value.tobytes()).decode()
-        return {"array": data, "dtype": value.dtype.str, "shape": value.shape}
-    return value.item()
-
-
-def _revived(value: dict[str, Any]) -> Any:
-    if "array" in value:
-        return np.frombuffer(base64.b64decode(value["array"]), value["dtype"]).reshape(value["shape"]).copy()
-    if "frame" in value:
-        stamps = pd.to_datetime(value["stamps_ns"], utc=True).tz_convert(value["zone"])
-        return pd.DataFrame(value["frame"], stamps, value["columns"])
-    return value
 
 
 def take(operator: Operator) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.result import Entry
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
@@ -17,7 +18,7 @@ from ..powerflow.reading import broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
 from .fallback import without_a_plan
-from .ledger import Entry, book, state_results, store_violations, verdict
+from .ledger import book, state_results, store_violations, verdict
 from .planner import Plan, Planner
 from .study import Study
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import hashlib
+import time
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower.control import ConstControl
 
 from ..data.errors import Finding, InputError, InputWarning, raise_any
 from ..data.horizon import DAY_S, Horizon
 from ..data.profile_files import as_profiles
 from ..data.settings import Settings, as_settings
+from ..data.stamps import gaps
 from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
-from ..network.binding import Binder, Feed, const_control_feeds
+from ..network.binding import Binder, Feed, const_control_feeds, controllers_in_service
 from ..network.tables import Net
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
@@ -33,7 +38,9 @@ class Study:
         settings: Settings | None,
         forecast: Any = None,
         is_instant: bool = False,
+        is_in_a_controller: bool = False,
     ) -> None:
+        started = time.perf_counter()
         self.settings = settings = as_settings(settings)
         self.tables = tables = NetReader(for_planning=True).read(net)
         if profiles is None and not is_instant:
@@ -51,7 +58,12 @@ class Study:
         binder = Binder(tables)
         sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
         if frame is not None:
-            sources.append(binder.frame("profiles", frame, self._edges_s(frame.index, "profiles")))
+            label = frame.attrs.get("file", "profiles")
+            sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
+            binder.remarks += [
+                Finding(f"{label}: there is a gap before {frame.index[row]}, and the row before it holds.")
+                for row in gaps(frame.index)[:1]
+            ]
         elif not is_instant:
             binder.frame("profiles", pd.DataFrame(), np.zeros(1))
         self.end_s = (
@@ -62,16 +74,36 @@ class Study:
         self.actual = self.expected = Timeline(sources)
         if forecast is not None:
             frame = as_profiles(forecast, "forecast")
-            self.expected = Timeline(
-                [
-                    *sources,
-                    binder.frame("forecast", frame, self._edges_s(frame.index, "forecast"), is_forecast=True),
-                ]
-            )
+            label = frame.attrs.get("file", "forecast")
+            expected = binder.frame(label, frame, self._edges_s(frame.index, label), is_forecast=True)
+            self.expected = Timeline([*sources, expected])
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
+        if binder.remarks:
+            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=3)
         if settings.milp_solver == "glpk":
             find_glpsol()
+        if not is_instant and not is_in_a_controller:
+            _point_out_controllers(net)
+        self.set_up_s = time.perf_counter() - started
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """Equal for two studies of which one can resume the other's run, in this release or a later one."""
+        given = {
+            f"{name}.{column}": values.tolist()
+            for name, table in self.tables.tables.items()
+            for column, values in table.columns.items()
+            if (~pd.isna(values) & (values != self.tables.schema[name][column].default)).any()
+        }
+        parts = {
+            "net": repr(sorted(given.items())).encode(),
+            "profiles": b"".join(s.edges_s.tobytes() + s.data.tobytes() for s in self.expected.sources),
+            "settings": repr(
+                sorted(self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"}).items())
+            ).encode(),
+        }
+        return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
     def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
         findings = self.tables.findings + findings
@@ -106,7 +138,9 @@ class Study:
 
     def _edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
         """The last row lasts as long as the one before."""
-        if (stamps.tz is None) != (self.origin.tz is None):
+        if stamps.tz is None and self.origin.tz is not None:
+            stamps = stamps.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
+        if stamps.tz is not None and self.origin.tz is None:
             raise InputError(f"{label}: either all stamps have a time zone or none has. Use tz_localize.")
         seconds = np.round((stamps - self.origin).total_seconds().to_numpy(), 3)
         return np.append(
@@ -129,11 +163,11 @@ class Study:
             return self._edges_s(index, feed.label)
         return np.append(index, index[-1] + 1) * self.horizon.interval_s
 
-    def seconds(self, time: Any, name: str, otherwise: float = 0.0) -> float:
-        if time is None:
+    def seconds(self, when: Any, name: str, otherwise: float = 0.0) -> float:
+        if when is None:
             return otherwise
         try:
-            stamp = pd.Timestamp(time) if not isinstance(time, int | float) else pd.NaT
+            stamp = pd.Timestamp(when) if not isinstance(when, int | float) else pd.NaT
             if stamp.tz is None and self.origin.tz is not None:
                 stamp = stamp.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
             seconds = round((stamp - self.origin).total_seconds(), 3)
@@ -141,11 +175,11 @@ class Study:
             seconds = np.nan
         if np.isnan(seconds):
             raise InputError(
-                f'{name}: {time!r} is not a time like those of the profiles. Write it as "{self.origin}".'
+                f'{name}: {when!r} is not a time like those of the profiles. Write it as "{self.origin}".'
             )
         if not 0 <= seconds <= self.end_s + 366 * DAY_S:
             raise InputError(
-                f"{name}: {time} is far from the profiles, which run from {self.origin} to "
+                f"{name}: {when} is far from the profiles, which run from {self.origin} to "
                 f"{self.stamps([self.end_s])[0]}. Give a time from their start on."
             )
         return seconds
@@ -159,14 +193,23 @@ class Study:
         return Outlook(self.grid, self.expected.window(self.tables, time_s + horizon.edges_s))
 
 
-def check(net: Net, profiles: Any = None) -> list[Finding]:
+def _point_out_controllers(net: Net) -> None:
+    for number, control in controllers_in_service(net):
+        if not isinstance(control, ConstControl) and type(control).__module__ != "pp_microgrid_ems":
+            message = f"controller {number} ({type(control).__name__}) does not act here."
+            warnings.warn(
+                f"{message} Use EMSControl in run_timeseries to run beside it.", InputWarning, stacklevel=4
+            )
+
+
+def check(net: Net, profiles: Any = None, *, forecast: Any = None) -> list[Finding]:
     """Everything that would stop a run, each naming table, row, column and remedy. Empty if nothing.
 
     What was only assumed, or has no effect, is an `InputWarning` instead.
     """
     try:
         has_profiles = profiles is not None or (isinstance(net, dict) and len(net.get("profiles", ())) > 0)
-        Study(net, profiles, Settings(horizon_minutes=[_USUAL_MINUTES]))
+        Study(net, profiles, Settings(horizon_minutes=[_USUAL_MINUTES]), forecast, is_in_a_controller=True)
     except InputError as error:
         return [finding for finding in error.findings if has_profiles or finding.column != "profile"]
     return []

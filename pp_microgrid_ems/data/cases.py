@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .errors import InputError, suggestion
+from .limits import PICKLE_SUFFIXES, refuse_unless_plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from .settings import Settings
+
+_SUFFIXES = {"net": ".json", "profiles": ".csv", "forecast": ".csv"}
 
 
 class Case(NamedTuple):
@@ -37,41 +40,52 @@ def bundled_cases() -> dict[str, Path]:
 
 def case_folder(name_or_folder: str | os.PathLike[str]) -> Path:
     folder, bundled = Path(name_or_folder), bundled_cases()
-    if str(name_or_folder) in bundled and not (folder / "net.json").exists():
+    if str(name_or_folder) in bundled and not any(folder.glob("net.*")):
         return bundled[str(name_or_folder)]
     if not folder.is_dir():
         raise InputError(
             f'There is no case "{name_or_folder}".{suggestion(str(name_or_folder), bundled)} '
             f"Give a folder with net.json and profiles.csv, or one of: {', '.join(bundled)}."
         )
-    for name in ("net.json", "profiles.csv"):
-        if not (folder / name).is_file():
-            raise InputError(f"{folder}: {name} is missing. A case needs net.json and profiles.csv.")
     return folder
 
 
-def load_case(name_or_folder: str | os.PathLike[str]) -> Case:
-    """Open a bundled case by name, or a folder with net.json, profiles.csv and perhaps settings.toml."""
-    # Imported here, so that listing the cases does not wait for pandapower.
-    import pandapower as pp
+def find_file(folder: Path, stem: str) -> Path | None:
+    """A pickle is found only if nothing else is, so that its reader can say why it is not opened."""
+    plain = [file for suffix in (_SUFFIXES[stem], ".xlsx") if (file := folder / f"{stem}{suffix}").is_file()]
+    if len(plain) > 1:
+        raise InputError(f"{folder}: there are both {plain[0].name} and {plain[1].name}. Keep one.")
+    pickles = [file for suffix in PICKLE_SUFFIXES if (file := folder / f"{stem}{suffix}").is_file()]
+    return next(iter(plain + pickles), None)
 
-    from .profile_files import read_profiles
+
+def load_case(
+    name_or_folder: str | os.PathLike[str], tz: str | None = None, *, dayfirst: bool | None = None
+) -> Case:
+    """Open a bundled case by name, or a folder with net.json, profiles.csv and perhaps settings.toml.
+
+    The net and the profiles may also be .xlsx files. `tz` and `dayfirst` are `read_profiles`'.
+    """
+    # Imported here, so that listing the cases does not wait for pandapower.
+    from .net_files import read_net_file
+    from .profile_files import decode, read_profiles
     from .settings import Settings
 
     folder = case_folder(name_or_folder)
-    try:
-        net = pp.from_json(str(folder / "net.json"))
-    except Exception as error:  # pandapower raises all kinds, UserWarning among them.
+
+    def required(stem: str) -> Path:
+        if found := find_file(folder, stem):
+            return found
         raise InputError(
-            f"{folder / 'net.json'}: cannot be read ({error}). Save the net with pandapower.to_json."
-        ) from None
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(
-            f"{folder / 'net.json'}: this is not a pandapower net. Save the net with pandapower.to_json."
+            f"{folder}: {stem}{_SUFFIXES[stem]} is missing. A case needs net.json and profiles.csv."
         )
-    file = folder / "settings.toml"
-    try:
-        keys = tomllib.loads(file.read_text("utf-8-sig")) if file.exists() else {}
-    except (OSError, ValueError) as error:
-        raise InputError(f"{file}: cannot be read ({error}). Write it as TOML, in UTF-8.") from None
-    return Case(net, read_profiles(folder / "profiles.csv"), Settings(**keys))
+
+    net_file, profiles_file, file, keys = required("net"), required("profiles"), folder / "settings.toml", {}
+    if file.exists():
+        refuse_unless_plain(file)
+        try:
+            keys = tomllib.loads(decode(file.read_bytes()))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{file}: cannot be read ({error}). Write it as TOML.") from None
+    settings = Settings(**keys)
+    return Case(read_net_file(net_file), read_profiles(profiles_file, tz, dayfirst=dayfirst), settings)

@@ -8,7 +8,9 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,13 @@ import numpy as np
 import pandas as pd
 
 from .errors import Finding, InputError, raise_any
-from .stamps import LOOKS_LIKE_A_DATE, LOOKS_LIKE_A_TIME, parse_stamps
+from .limits import refuse_unless_plain
+from .stamps import LOOKS_LIKE_A_DATE, LOOKS_LIKE_A_TIME, gaps, localized, parse_stamps
 
+# A column that names a cell: table, index and attribute.
+OUTRIGHT = re.compile(r"(\w+)\.([^.]+)\.(.+)")
+_SAMPLE_ROWS, _SEPARATORS = 200, ";\t|,"
+_NO_NAME = re.compile(r"[\[(]?([-+.,\d]+|[kM]?(W|var|VA|Wh)|%|p\.?u\.?|-|)[\])]?", re.IGNORECASE)
 _FLAGS = {"true": "1", "false": "0"}
 _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -25,54 +32,50 @@ _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 def read_profiles(
     path: str | os.PathLike[str], tz: str | None = None, *, dayfirst: bool | None = None
 ) -> pd.DataFrame:
-    """Read a CSV or Excel file whose first column is the time into a DataFrame with a time index.
+    """Read a CSV or Excel file with a column of time stamps into a DataFrame with a time index.
 
     `tz` is the time zone of stamps that have no offset. `dayfirst` says how to read 03/04/2024
     where the file does not settle it. Raises `InputError` naming the line and column of each fault.
     """
     file = Path(path)
+    refuse_unless_plain(file)
     try:
-        rows = (
-            _excel_rows(file)
-            if file.suffix.lower() in (".xlsx", ".xlsm")
-            else _csv_rows(_decode(file.read_bytes()))
-        )
+        rows = _excel_rows(file) if zipfile.is_zipfile(file) else _csv_rows(decode(file.read_bytes()))
     except (OSError, ValueError, KeyError, csv.Error, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: cannot be read ({error}). Give a CSV or .xlsx file.") from None
-    numbered = [
-        (line, [cell.strip() for cell in row]) for line, row in enumerate(rows, 1) if "".join(row).strip()
-    ]
-    first = next((k for k, (_, row) in enumerate(numbered) if LOOKS_LIKE_A_DATE.match(row[0])), 0)
-    if first == 0:
-        raise InputError(
-            f"{file}: no header above a row that starts with a date. "
-            "Put the time in the first column, under a header."
-        )
-    header = numbered[first - 1][1]
-    width = max(len(row) for _, row in numbered[first - 1 :])
-    cells = pd.DataFrame(
-        [row + [""] * (width - len(row)) for _, row in numbered[first:]],
-        [line for line, _ in numbered[first:]],
-    )
-    names = header + [""] * (width - len(header))
-
-    stamps = cells.pop(0)
-    if width > 1 and cells[1].str.fullmatch(LOOKS_LIKE_A_TIME).all():
-        stamps = stamps.str.removesuffix(" 00:00:00") + " " + cells.pop(1)
+    cells, names, header_line = _table(rows, file)
+    at = _time_column(cells.head(_SAMPLE_ROWS).to_numpy().tolist())
+    stamps = cells.pop(at)
+    for k in (at + 1, at - 1):
+        if k in cells and cells[k].str.fullmatch(LOOKS_LIKE_A_TIME).mean() > 0.5:
+            stamps = stamps.str.removesuffix(" 00:00:00") + " " + cells.pop(k)
+            break
     cells = cells.loc[:, [names[k] != "" or (cells[k] != "").any() for k in cells.columns]]
-    cells.columns = [names[k] for k in cells.columns]
+    cells.columns = [names[k].lower() if OUTRIGHT.fullmatch(names[k]) else names[k] for k in cells.columns]
     raise_any(
-        f"{file}, line {numbered[first - 1][0]}: "
+        f"{file}, line {header_line}: "
         + (f'the column "{name}" stands twice.' if name else "a column has no name.")
         + " Give each its own."
         for name in cells.columns[cells.columns.duplicated() | (cells.columns == "")]
     )
-    profiles = _numbers(cells, str(file))
+    # A column of remarks stays text, and is a fault only if an element follows it.
+    remarks = [name for name in cells if not OUTRIGHT.fullmatch(name) and _is_prose(cells[name])]
+    profiles = _numbers(cells.drop(columns=remarks), str(file)).assign(
+        **{name: cells[name].to_numpy() for name in remarks}
+    )
     profiles.index = parse_stamps(stamps, str(file), tz, dayfirst)
-    return profiles.sort_index()
+    order = np.argsort(profiles.index)
+    profiles, lines = profiles.iloc[order], stamps.index[order]
+    raise_any(
+        f'{file}, line {lines[row]}, column "{names[at]}": there is a gap from {profiles.index[row - 1]} '
+        f"to {profiles.index[row]}. Add the missing rows, repeating the values if they hold."
+        for row in gaps(profiles.index).tolist()
+    )
+    profiles.attrs["file"] = str(file)
+    return profiles
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     if b"\0" in content[:200]:
@@ -84,19 +87,68 @@ def _decode(content: bytes) -> str:
 
 
 def _csv_rows(text: str) -> list[list[str]]:
-    """The separator is whatever follows the first stamp."""
-    found = re.search(
-        r"""^[\s"']*\d{1,4}[-./][^,;\t|\r\n]*([,;\t|])""", text.replace("\r", "\n"), re.MULTILINE
-    )
-    return list(
-        csv.reader(
-            io.StringIO(text, newline=None), delimiter=found[1] if found else ",", skipinitialspace=True
+    """The separator is the one that sets the most stamps apart."""
+
+    def rows(separator: str) -> Iterator[list[str]]:
+        return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+
+    def fit(separator: str) -> int:
+        return sum(
+            len(row) > 1
+            and any(
+                LOOKS_LIKE_A_DATE.match(cell.strip()) and not set(cell.strip()) & set(_SEPARATORS)
+                for cell in row
+            )
+            for row in islice(rows(separator), _SAMPLE_ROWS)
         )
-    )
+
+    return list(rows(max(_SEPARATORS, key=fit)))
+
+
+def _time_column(rows: list[list[str]]) -> int:
+    dates = Counter(k for row in rows for k, cell in enumerate(row) if LOOKS_LIKE_A_DATE.match(cell))
+    return max(sorted(dates), key=dates.__getitem__, default=0)
+
+
+def _table(rows: list[list[str]], file: Path) -> tuple[pd.DataFrame, list[str], int]:
+    """The cells by line, without any title above them; the header; and its line."""
+    by_line = {
+        line: [cell.strip() for cell in row] for line, row in enumerate(rows, 1) if "".join(row).strip()
+    }
+    lines, rows = list(by_line), list(by_line.values())
+    at = _time_column(rows[:_SAMPLE_ROWS])
+    has_date = [len(row) > at and bool(LOOKS_LIKE_A_DATE.match(row[at])) for row in rows]
+    first = next((k for k in range(1, len(rows)) if has_date[k] and not has_date[k - 1]), 0)
+    if first == 0:
+        raise InputError(
+            f"{file}: no header above a row that starts with a date. Give each column a name, and each row a time."
+        )
+    width = max(map(len, rows[first - 1 :]))
+    names, *cells = (row + [""] * (width - len(row)) for row in rows[first - 1 :])
+    if (
+        first > 1
+        and any(names[at + 1 :])
+        and np.mean([bool(_NO_NAME.fullmatch(name)) for name in names[at + 1 :] if name]) > 0.5
+    ):
+        raise InputError(
+            f'{file}, line {lines[first - 1]}: this is neither a header nor a row with a time ("{names[at]}"). '
+            "Correct the time or, if it holds units, drop it; powers are in MW."
+        )
+    return pd.DataFrame(cells, lines[first:]), names, lines[first - 1]
 
 
 def _excel_rows(file: Path) -> list[list[str]]:
-    return pd.read_excel(file, header=None, dtype=object).fillna("").astype(str).to_numpy().tolist()
+    return (
+        pd.read_excel(file, header=None, dtype=object, engine="openpyxl", keep_default_na=False)
+        .fillna("")
+        .astype(str)
+        .to_numpy()
+        .tolist()
+    )
+
+
+def _is_prose(cells: pd.Series) -> bool:
+    return not re.search(r"(?im)^\W*(\d|true$|false$|nan$)", "\n".join(cells)) and (cells != "").any()
 
 
 def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
@@ -134,6 +186,7 @@ def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
         frames = [as_profiles(frame, f"{label}[{name!r}]") for name, frame in profiles.items() if frame.size]
         profiles = pd.concat(frames, axis=1) if frames else pd.DataFrame()
         profiles = profiles.loc[:, ~profiles.columns.duplicated()]
+        profiles.attrs["is_catalogue"] = True
     if not isinstance(profiles, pd.DataFrame):
         raise InputError(
             f"{label}: got a {type(profiles).__name__}. "
@@ -146,6 +199,8 @@ def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
             raise InputError(f'{label}: the index is not a time. Give a DatetimeIndex or a "time" column.')
         stamps = parse_stamps(profiles["time"].astype(str), label, None, None)
         profiles = profiles.drop(columns="time").set_axis(stamps)
+    if profiles.index.tz is None and not profiles.index.hasnans:
+        profiles = profiles.set_axis(localized(profiles.index, None))
     index, columns = profiles.index, profiles.columns
     raise_any(
         [

@@ -1,21 +1,22 @@
-"""The result of a run, and its files."""
+"""The result of a run."""
 
 from __future__ import annotations
 
-import json
 import os
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from . import result_files
 from .errors import InputError, suggestion
 
-_FORMAT_VERSION = 1
-INDEX_FILE = "result.json"
-_RESULT_NAME = re.compile(r"res_\w+\.\w+")
+_FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
+_COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
+_TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
 
 
 class Result(Mapping[str, pd.DataFrame]):
@@ -54,52 +55,77 @@ class Result(Mapping[str, pd.DataFrame]):
         return f"<Result of {len(self.steps)} steps from {first}, cost {cost_eur:.2f}>"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write plain CSV and JSON files, which `load_result` opens."""
-        root, times = Path(folder), self.steps.index
-        root.mkdir(parents=True, exist_ok=True)
-        # The index goes first and comes last, so that a folder left half written does not open.
-        (root / INDEX_FILE).unlink(missing_ok=True)
-        for name, frame in self.items():
-            _file_of(root, name).parent.mkdir(exist_ok=True)
-            frame.to_csv(_file_of(root, name))
-        self.steps.to_csv(root / "steps.csv")
-        index = {
-            "format_version": _FORMAT_VERSION,
-            "time_zone": None if times.tz is None else str(times.tz),
-            "summary": self.summary,
-            "results": list(self),
-        }
-        (root / INDEX_FILE).write_text(json.dumps(index, indent=1), "utf-8")
+        """Write plain CSV and JSON files, which `load_result` opens. They replace a result that is there."""
+        result_files.clear(Path(folder))
+        result_files.write(Path(folder), self, self.steps, self.summary)
 
 
-def _file_of(root: Path, name: str) -> Path:
-    if not _RESULT_NAME.fullmatch(name):
-        raise ValueError(f'"{name}" is not the name of a result')
-    table, column = name.split(".")
-    return root / table / f"{column}.csv"
+@dataclass(frozen=True)
+class Entry:
+    """One step: its row of `Result.steps`, and its results with a value for each element."""
+
+    row: dict[str, Any]
+    results: dict[str, np.ndarray]
+
+
+def table_of(result_name: str) -> str:
+    return result_name.split(".")[0].removeprefix("res_").removesuffix("_3ph")
+
+
+def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
+    blank: dict[str, Any] = {"status": "", "message": ""} | dict.fromkeys(_FIGURES, np.nan)
+    blank |= dict.fromkeys(_COUNTS, 0) | dict.fromkeys(_TIMES, 0.0)
+    return pd.DataFrame([blank | row for row in rows], index, list(blank))
+
+
+def gather(
+    indices: Mapping[str, Any], stamps: pd.DatetimeIndex, hours: Any, entries: Sequence[Entry], wall_s: float
+) -> Result:
+    """`indices` has each table's. The entries are emptied, so that no figure is held twice."""
+    steps, frames = steps_table([entry.row for entry in entries], stamps), {}
+    for name in sorted({name for entry in entries for name in entry.results}):
+        index = pd.Index(indices[table_of(name)], copy=True)
+        absent = np.full(len(index), np.nan)
+        values = np.array([entry.results.pop(name, absent) for entry in entries], float)
+        frames[name] = pd.DataFrame(values, stamps, index, copy=False)
+    # A step with no figures leaves the totals unknown, rather than too low.
+    summary = {
+        "cost_eur": float(steps["cost_eur"].sum(skipna=False)),
+        "peak_load_mw": float(steps["load_mw"].max()),
+        "loss_mwh": float((steps["loss_mw"] * hours).sum(skipna=False)),
+        "shed_mwh": float((steps["shed_mw"] * hours).sum(skipna=False)),
+        "feedback_steps": int((steps["feedback_rounds"] > 0).sum()),
+        "emergency_starts": int(steps["emergency_starts"].sum()),
+        "emergency_stops": int(steps["emergency_stops"].sum()),
+        "violation_steps": int((steps["violations"] > 0).sum()),
+        "wall_s": wall_s,
+    }
+    return Result(frames, steps, summary)
+
+
+def saved_entries(folder: Path, count: int) -> list[Entry]:
+    """The first steps of a run: those in the folder's tables, and then those in its journal."""
+    entries = []
+    if result_files.has_tables(folder):
+        frames, steps, _ = result_files.read(folder)
+        arrays = {name: frame.to_numpy() for name, frame in frames.items()}
+        entries = [
+            Entry(row, {name: array[k] for name, array in arrays.items()})
+            for k, row in enumerate(steps.to_dict("records")[:count])
+        ]
+    return entries + [Entry(*result_files.read_step(folder, k)) for k in range(len(entries), count)]
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` or `pp-ems run` wrote."""
+    """Open what `Result.save` or `pp-ems run` wrote. Of a run that was cut off, the finished steps."""
     root = Path(folder)
     try:
-        index = json.loads((root / INDEX_FILE).read_text("utf-8-sig"))
-        if index["format_version"] > _FORMAT_VERSION:
-            raise InputError(
-                f"{root}: its format {index['format_version']} is newer than this release reads. "
-                "Upgrade pp-microgrid-ems."
-            )
-        steps = pd.read_csv(
-            root / "steps.csv", index_col="time", float_precision="round_trip", dtype={"message": str}
-        )
-        zone = index["time_zone"]
-        stamps = pd.to_datetime(steps.index, format="ISO8601", utc=zone is not None)
-        steps = steps.set_axis(stamps.tz_convert(zone) if zone else stamps).fillna({"message": ""})
-        frames = {}
-        for name in index["results"]:
-            frame = pd.read_csv(_file_of(root, name), index_col="time", float_precision="round_trip")
-            frames[name] = pd.DataFrame(frame.to_numpy(float), steps.index, frame.columns.astype(int))
-        return Result(frames, steps, index["summary"])
+        if not result_files.has_journal(root):
+            return Result(*result_files.read(root))
+        run = result_files.read_state(root)
+        offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
+        stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(root, run["steps"])
+        return gather(run["indices"], stamps, run["interval_s"] / 3600, entries, run["wall_s"])
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from .errors import Finding, InputError, suggestion
+from .limits import LONGEST_STEP_MINUTES, MOST_HORIZON_STEPS
 
 _Positive = Annotated[float, Field(gt=0)]
-_StepMinutes = Annotated[float, Field(ge=1 / 60)]
+_StepMinutes = Annotated[float, Field(ge=1 / 60, le=LONGEST_STEP_MINUTES)]
 
 
 class Settings(BaseModel):
@@ -18,7 +20,9 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, validate_assignment=True)
 
-    horizon_minutes: Annotated[list[_StepMinutes], Field(min_length=1)] | None = None
+    horizon_minutes: (
+        Annotated[list[_StepMinutes], Field(min_length=1, max_length=MOST_HORIZON_STEPS)] | None
+    ) = None
     opf_steps: Annotated[int, Field(ge=1)] = 12
     network_model: Literal["unbalanced", "balanced", "copper_plate"] = "unbalanced"
     reserve_percent: Annotated[float, Field(ge=0)] = 0.0
@@ -53,7 +57,7 @@ def _input_error(error: ValidationError) -> InputError:
     for fault in error.errors():
         key = str(fault["loc"][0])
         if key in Settings.model_fields:
-            cause, remedy = f"settings: {key} cannot be {fault['input']!r}.", f"{fault['msg']}."
+            cause, remedy = f"settings: {key} cannot be {reprlib.repr(fault['input'])}.", f"{fault['msg']}."
         else:
             cause = f'settings: there is no key "{key}".{suggestion(key, Settings.model_fields)}'
             remedy = f"The keys are {', '.join(Settings.model_fields)}."

@@ -13,6 +13,7 @@ LOOKS_LIKE_A_DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 LOOKS_LIKE_A_TIME = re.compile(r"\d{1,2}:\d{2}(:\d{2})?\s*([AaPp][Mm])?")
 _DAY_AND_MONTH = r"^(\d{1,2})([-./])(\d{1,2})[-./](\d{4}|\d{2})\b(.*)$"
 _OFFSET = r"\d:\d{2}(?::\d{2}(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d{2}(?::?\d{2})?)$"
+_REGULAR_SHARE = 0.75
 # One zone for each common rule of clock changes.
 _ZONES = (
     "Europe/Berlin",
@@ -45,7 +46,7 @@ def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | 
             offsets = {pd.Timestamp(text).tzinfo for text in iso.iloc[:: max(len(iso) // 400, 1)]}
             index = index.tz_convert(tz or (offsets.pop() if len(offsets) == 1 else "UTC"))
         else:
-            index = _localized(index.tz_localize(None), tz)
+            index = localized(index.tz_localize(None), tz)
     except KeyError:
         raise InputError(
             f'{place}: there is no time zone "{tz}". Give a name such as "Europe/Berlin".'
@@ -62,6 +63,13 @@ def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | 
     return index
 
 
+def gaps(stamps: pd.DatetimeIndex) -> np.ndarray:
+    """The sorted rows that come late, in profiles that are otherwise evenly spaced."""
+    spacings = np.diff(stamps.asi8)
+    is_usual = spacings == spacings.min(initial=np.iinfo(np.int64).max)
+    return np.flatnonzero(~is_usual & (is_usual.sum() >= _REGULAR_SHARE * len(spacings))) + 1
+
+
 def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Series:
     parts = texts.str.extract(_DAY_AND_MONTH).dropna()
     if parts.empty:
@@ -72,7 +80,7 @@ def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Serie
             text = texts[parts.index[(first != second).argmax()]]
             raise InputError(
                 f'{place}: "{text}" may have the day or the month first. '
-                "Pass dayfirst=True or False to read_profiles, or write the year first."
+                "Pass dayfirst=True or False (--dayfirst or --no-dayfirst), or write the year first."
             )
         dayfirst = second.max() <= 12
     day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
@@ -84,7 +92,7 @@ def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Serie
     )
 
 
-def _localized(local: pd.DatetimeIndex, tz: str | None) -> pd.DatetimeIndex:
+def localized(local: pd.DatetimeIndex, tz: str | None) -> pd.DatetimeIndex:
     """With no zone given, uneven stamps get the first zone whose clock changes make them even."""
 
     def in_zone(zone: str) -> pd.DatetimeIndex:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -44,8 +45,11 @@ _CHORD_ERROR, _MOST_CHORDS = 5e-4, 16
 def _lines(points: Any) -> np.ndarray | None:
     """Intercept and slope of each segment. As in pandapower, the first runs through the origin."""
     try:
-        start, end, slope = np.array(points, float).reshape(-1, 3).T
-    except (TypeError, ValueError):
+        # A net from Excel has them as text.
+        start, end, slope = (
+            np.array(ast.literal_eval(points) if isinstance(points, str) else points, float).reshape(-1, 3).T
+        )
+    except (TypeError, ValueError, SyntaxError):
         return None
     if (
         not len(start)

@@ -176,7 +176,9 @@ class Unit(Device):
             below_floor, "max_p_mw", "max_p_mw {max_p_mw:g} is below 0.", "Raise it, or give a min_p_mw."
         )
         cause = "min_p_mw {min_p_mw:g} is above the rating, sn_mva {sn_mva:g}."
-        too_high = self.is_dispatched & (rows["min_p_mw"] > self.sn_mva)
+        too_high = (
+            self.is_dispatched & (rows["min_p_mw"] > self.sn_mva) & ~(rows["min_p_mw"] > rows["max_p_mw"])
+        )
         yield from rows.findings(too_high, "min_p_mw", cause, "Lower one or raise the other.")
         unlimited = committable & np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
         yield from rows.findings(

@@ -84,10 +84,14 @@ class Outlook:
 
     def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
         fleet, (low, high) = self._fleet, self.limits_mw
-        rating_mva = np.where(fleet.is_dispatched, vm_pu * fleet.sn_mva, np.inf)
+        rating_mva = vm_pu * fleet.sn_mva
         least, most = (
             np.clip(fleet.output_mw(sign * rating_mva), -self.unlimited_mw, self.unlimited_mw)
             for sign in (-1, 1)
+        )
+        least, most = (
+            np.where(fleet.is_dispatched, least, -np.inf),
+            np.where(fleet.is_dispatched, most, np.inf),
         )
         return np.clip(low, least, most), np.clip(high, least, most)
 

@@ -13,11 +13,14 @@ import pandas as pd
 from pandapower.control import ConstControl
 
 from ..data.errors import Finding, InputError, suggestion
+from ..data.profile_files import OUTRIGHT
 from .tables import Column, Net, Tables, Varies, planning
 from .timeline import Binding, Source
 from .values import Key
 
-_OUTRIGHT = re.compile(r"([a-z_0-9]+)\.([^.]+)\.(.+)")
+_NEARLY_OUTRIGHT = re.compile(r"([a-z_]+?(?:3w)?)[\W_]*(\d+)[\W_]*([a-z]\w*_\w+|scaling|closed|(?<=\d))")
+# Powers above the element's rating, and above all that the net could carry, by these factors are in kW.
+_TIMES_THE_RATING, _TIMES_THE_NET = 100, 3
 _Cell = tuple[Key, int]
 
 
@@ -37,10 +40,15 @@ class Feed:
     frame: pd.DataFrame
 
 
+def controllers_in_service(net: Net) -> list[tuple[int, Any]]:
+    table = net.get("controller", pd.DataFrame(columns=["object", "in_service"]))
+    rows = zip(table.index, table["object"], table["in_service"], strict=True)
+    return [(number, control) for number, control, is_in_service in rows if is_in_service]
+
+
 def const_control_feeds(net: Net) -> list[Feed]:
     feeds = []
-    controllers = net.get("controller", pd.DataFrame(columns=["object", "in_service"]))
-    for number, control in controllers.object[controllers.in_service.astype(bool)].items():
+    for number, control in controllers_in_service(net):
         if not isinstance(control, ConstControl) or control.data_source is None:
             continue
         label, source = f"controller {number} (ConstControl)", control.data_source
@@ -68,6 +76,7 @@ class Binder:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.findings: list[Finding] = []
+        self.remarks: list[Finding] = []
         self._drivers: dict[_Cell, str] = {}
 
     def feed(self, feed: Feed, edges_s: np.ndarray) -> Source:
@@ -83,20 +92,43 @@ class Binder:
     ) -> Source:
         """A forecast may leave out any series, and may drive the cells that the profiles do."""
         cells = []
-        names = {str(name): series for series, name in enumerate(frame.columns)}
+        names = {str(name).strip(): series for series, name in enumerate(frame.columns)}
         for name, series in names.items():
-            match = _OUTRIGHT.fullmatch(name)
+            match = OUTRIGHT.fullmatch(name.lower())
             if match and (cell := self._cell(f'{label}, column "{name}"', *match.groups())):
                 cells.append((cell, series, False))
                 if not is_forecast:
                     self._drive(cell, f'{label} column "{name}"')
         outright = {cell for cell, _, _ in cells} | self._drivers.keys()
         cells += self._by_name(names, outright, is_forecast)
+        if not frame.attrs.get("is_catalogue"):
+            self._point_out_unused(label, [name for name in names if not OUTRIGHT.fullmatch(name)])
         return self._source(label, frame, edges_s, cells)
+
+    def _point_out_unused(self, label: str, names: list[str]) -> None:
+        """A name that is nearly `table.index.column` is a fault. Others may just be spare columns."""
+        tables = self.tables.tables.values()
+        wanted = {str(name).lower() for table in tables for name in table.get("profile", "")}
+        for name in names:
+            if wanted & {name.lower(), name.lower().removesuffix("_pload").removesuffix("_qload")}:
+                continue
+            cause = f'{label}, column "{name}": no element follows it.'
+            near = _NEARLY_OUTRIGHT.fullmatch(name.lower().replace(" ", "_"))
+            if near and near[1] in self.tables.schema:
+                remedy = f'Did you mean "{near[1]}.{near[2]}.{near[3] or "p_mw"}"?'
+                self.findings.append(Finding(cause, remedy, label, None, name))
+            else:
+                remedy = "Name it as table.index.column, or put its name in an element's profile column."
+                self.remarks.append(Finding(cause + suggestion(name, wanted), remedy, label, None, name))
 
     def _by_name(
         self, names: dict[str, int], taken: set[_Cell], optional: bool
     ) -> Iterator[tuple[_Cell, int, bool]]:
+        any_case = {name.lower(): series for name, series in names.items()}
+
+        def find(name: str, otherwise: int | None) -> int | None:
+            return names.get(name, any_case.get(name.lower(), otherwise))
+
         for table in self.tables.tables.values():
             powers = [column.name for column in self.tables.schema[table.name].values() if column.is_rating]
             follows = table.get("profile", "") != ""
@@ -104,8 +136,8 @@ class Binder:
                 follows &= ~table["controllable"]
             for row in np.flatnonzero(follows).tolist():
                 profile = str(table["profile"][row])
-                active = names.get(f"{profile}_pload", names.get(profile))
-                reactive = names.get(f"{profile}_qload", active)
+                active = find(f"{profile}_pload", find(profile, None))
+                reactive = find(f"{profile}_qload", active)
                 for column in powers:
                     cell, series = ((table.name, column), row), active if column[0] == "p" else reactive
                     if cell not in taken and series is not None:
@@ -167,7 +199,47 @@ class Binder:
                 place = f'{label}, column "{name}", row {given.index[row]}'
                 cause = f"{place}: the value is {given.iat[row, series[k]]}."
                 self.findings.append(Finding(cause, f"Give {wanted}.", label, given.index[row], name))
+        for key, binding in bindings.items():
+            self.findings += self._in_kilowatts(label, given, data, key, binding)
         return Source(edges_s, data, bindings)
+
+    def _in_kilowatts(
+        self, label: str, given: pd.DataFrame, data: np.ndarray, key: Key, binding: Binding
+    ) -> Iterator[Finding]:
+        (name, column), tables = key, self.tables
+        if not tables.schema[name][column].is_rating:
+            return
+        table, values = tables[name], np.abs(np.nan_to_num(data[:, binding.series], posinf=0, neginf=0))
+        powers = [c.name for c in tables.schema[name].values() if c.is_rating]
+        own_mw = np.max([np.abs(table.get(c, 0.0)) for c in (*powers, "sn_mva", "max_p_mw")], axis=0)[
+            binding.rows
+        ]
+        peak_mw = values.max(axis=0, initial=0) * np.where(
+            binding.is_relative, np.abs(table[column][binding.rows]), 1
+        )
+        net_mw = _capacity_mw(tables)
+        # With no rating of its own, or no capacity known, the one measure that is left must do.
+        rating_mw = np.where(own_mw > 0, own_mw, net_mw or np.inf)
+        limit_mw = np.maximum(_TIMES_THE_RATING * rating_mw * (1 if net_mw else 3), _TIMES_THE_NET * net_mw)
+        for k in np.flatnonzero(peak_mw > limit_mw).tolist():
+            row, series = given.index[values[:, k].argmax()], str(given.columns[binding.series[k]])
+            cause = (
+                f'{label}, column "{series}", row {row}: {table.label(binding.rows[k])} gets a {column} of '
+                f"{peak_mw[k]:.4g}, which is {peak_mw[k] / rating_mw[k]:.0f} times its rating."
+            )
+            remedy = (
+                "Is the profile in kW? Give it in MW, or per unit where it multiplies; or raise the rating."
+            )
+            yield Finding(cause, remedy, label, row, series)
+
+
+def _capacity_mw(tables: Tables) -> float:
+    """Of the transformers and the units that have a limit, together."""
+    sizes = [
+        np.fmax(tables[name].get("sn_mva", np.nan), tables[name].get("max_p_mw", np.nan))
+        for name in ("trafo", "ext_grid", "gen", "sgen", "storage")
+    ]
+    return float(sum(size[size < 1e6].sum() for size in sizes))
 
 
 def varying_columns(tables: Tables, table: str) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import Finding, InputError, raise_any
+from ..data.limits import MOST_BUSES
 from .tables import KEPT, REPLACED_BY, Column, Net, Schema, Table, Tables
 
 _NO_ROWS = pd.DataFrame()
@@ -36,6 +37,11 @@ class Reader:
         if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
             raise InputError(f"net: got a {type(net).__name__}. Pass a pandapower net.")
         frames = {name: net.get(name, _NO_ROWS) for name in self._schema}
+        if len(frames["bus"]) > MOST_BUSES:
+            raise InputError(
+                f"net: {len(frames['bus']):,} buses are more than the limit of {MOST_BUSES:,}. "
+                "Study a part of it."
+            )
         raise_any(
             Finding(f"{name} {row}: the index stands twice.", "Give each row its own.", name, row, "index")
             for name, frame in frames.items()

@@ -124,6 +124,10 @@ class Tables:
     def __getitem__(self, name: str) -> Table:
         return self.tables[name]
 
+    @property
+    def indices(self) -> dict[str, pd.Index]:
+        return {name: table.index for name, table in self.tables.items()}
+
     def signature(self, profiled: Mapping[tuple[str, str], np.ndarray]) -> tuple[Any, ...]:
         """Equal for two nets that the same models serve."""
         parts: list[Any] = [self.f_hz]

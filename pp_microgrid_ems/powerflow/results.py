@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from ..data.result import table_of
 from ..devices.flow import Flow
 from ..network.flows import Results, branch_results, bus_results, power_results
 from ..network.tables import Net, Table, Tables
@@ -61,10 +62,6 @@ def flow_results(flow: Flow) -> Results:
         for name in _HAVE_A_VOLTAGE:
             add(tables[name], {f"res_{name}.vm_pu": results["res_bus.vm_pu"][tables[name]["bus"]]})
     return results
-
-
-def table_of(result_name: str) -> str:
-    return result_name.split(".")[0].removeprefix("res_").removesuffix("_3ph")
 
 
 def write_results(net: Net, tables: Tables, results: Results) -> None:

@@ -104,7 +104,7 @@ class Milp:
 
 
 def _or_else(solve: Solve, problem: LinearProblem, known: LinearSolution | None) -> LinearSolution:
-    """A problem that `known` satisfies is infeasible only by rounding. Any other failure cuts the work short."""
+    """A problem that `known` satisfies is infeasible only by rounding. Other failures cut the work short."""
     try:
         return solve(problem)
     except SolveError as error:

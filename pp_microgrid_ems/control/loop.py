@@ -1,0 +1,96 @@
+"""The closed loop, which can write each finished step to a folder and go on from there."""
+
+from __future__ import annotations
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..data import result_files
+from ..data.errors import InputError
+from ..data.result import Entry, Result, gather, saved_entries
+from . import snapshot
+from .step import Operator
+from .study import Study
+
+
+class Loop:
+    """With a `folder`, the first finished step replaces any result there, unless the loop `resumes` it."""
+
+    def __init__(
+        self, study: Study, start: Any, end: Any, folder: Path | None = None, resumes: bool = False
+    ) -> None:
+        self._study, self._folder, self._interval_s = study, folder, study.horizon.interval_s
+        self._started = time.perf_counter() - study.set_up_s
+        saved = self._saved(folder, start) if folder and resumes else {}
+        self._start_s = study.seconds(start, "start", saved.get("start_s", 0.0))
+        self._end_s = study.seconds(end, "end", saved.get("end_s", study.end_s))
+        if self._end_s <= self._start_s:
+            first, last = study.stamps([self._start_s, self._end_s])
+            raise InputError(
+                f"start {first} is not before the end, {last}. Give an earlier start or a later end."
+            )
+        self._operator = Operator(study, self._start_s)
+        self.entries: list[Entry] = []
+        if folder and saved:
+            snapshot.restore(self._operator, saved["operator"])
+            self.entries, self._started = saved["entries"], self._started - saved["wall_s"]
+
+    def run(self, progress: bool) -> None:
+        count, done = math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(self.entries)
+        for number in tqdm(range(done, count), initial=done, total=count, unit="step", disable=not progress):
+            entry = self._operator.step(self._start_s + number * self._interval_s)
+            if self._folder:
+                self._record(self._folder, number, entry)
+            self.entries.append(entry)
+
+    def finish(self) -> Result:
+        """The result of the steps so far, which is also written to the folder."""
+        stamps = self._study.stamps(self._start_s + self._interval_s * np.arange(len(self.entries)))
+        wall_s = time.perf_counter() - self._started
+        result = gather(self._study.tables.indices, stamps, self._interval_s / 3600, self.entries, wall_s)
+        if self._folder:
+            result_files.write(self._folder, result, result.steps, result.summary)
+            # Ctrl-C may have come between a step's record and its entry.
+            if result_files.read_state(self._folder)["steps"] == len(self.entries):
+                result_files.drop_journal(self._folder)
+        return result
+
+    def _record(self, folder: Path, number: int, entry: Entry) -> None:
+        """The state comes last, and says how many steps count."""
+        if number == 0:
+            result_files.clear(folder)
+        result_files.write_step(folder, number, entry.row, entry.results)
+        span = {"start_s": self._start_s, "end_s": self._end_s, "interval_s": self._interval_s}
+        state = span | {
+            "steps": number + 1,
+            "first": self._study.stamps([self._start_s]),
+            "wall_s": time.perf_counter() - self._started,
+            "indices": {name: index.to_numpy(int) for name, index in self._study.tables.indices.items()},
+            "study": self._study.digests,
+            "operator": snapshot.take(self._operator),
+        }
+        result_files.write_state(folder, state)
+
+    def _saved(self, folder: Path, start: Any) -> dict[str, Any]:
+        try:
+            saved = result_files.read_state(folder)
+            saved["entries"] = saved_entries(folder, saved["steps"])
+            changed = [part for part, digest in self._study.digests.items() if digest != saved["study"][part]]
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{folder}: its run cannot be resumed ({error}). Start again with --force."
+            ) from None
+        changed += ["start"] * (self._study.seconds(start, "start", saved["start_s"]) != saved["start_s"])
+        if changed:
+            raise InputError(
+                f"{folder}: its run differs in the {' and the '.join(changed)}. "
+                "Give the same case and options, or start again with --force."
+            )
+        return saved

@@ -1,0 +1,34 @@
+"""Sizes far beyond real use, which are refused at once rather than run out of memory."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path
+
+from .errors import InputError
+
+MOST_BUSES = 50_000
+MOST_HORIZON_STEPS = 9_000
+LONGEST_STEP_MINUTES = 31 * 24 * 60
+_LARGEST_FILE_MB = 500
+PICKLE_SUFFIXES = ".p", ".pkl", ".pickle"
+
+
+def refuse_unless_plain(file: Path) -> None:
+    """A workbook counts with its unpacked size."""
+    if file.suffix.lower() in PICKLE_SUFFIXES:
+        raise InputError(
+            f"{file}: a pickle can run code, and is never opened. Save it as JSON, CSV or Excel."
+        )
+    try:
+        size_mb = file.stat().st_size / 1e6
+        if size_mb <= _LARGEST_FILE_MB and zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as workbook:
+                size_mb = sum(part.file_size for part in workbook.infolist()) / 1e6
+    except (OSError, zipfile.BadZipFile) as error:
+        raise InputError(f"{file}: cannot be read ({error}). Check the path and the file.") from None
+    if size_mb > _LARGEST_FILE_MB:
+        raise InputError(
+            f"{file}: its {size_mb:,.0f} MB are more than the limit of {_LARGEST_FILE_MB} MB. "
+            "Split it, or drop what is not needed."
+        )

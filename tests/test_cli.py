@@ -1,0 +1,103 @@
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+
+import pp_microgrid_ems as ems
+from pp_microgrid_ems.cli import main
+from tests.sites import village, write_case
+
+
+@pytest.fixture
+def case(tmp_path):
+    return str(write_case(tmp_path / "case", *village()))
+
+
+def test_run_prints_the_summary_and_saves_what_simulate_gives(case, tmp_path, capsys):
+    options = ["--start", "2024-06-03 00:30", "--end", "2024-06-03 01:30", "--set", "network_model=balanced"]
+    assert main(["run", case, "--out", str(tmp_path / "out"), *options]) == 0
+    net, profiles, settings = ems.load_case(case)
+    settings.network_model = "balanced"
+    expected = ems.simulate(net, profiles, settings, start=options[1], end=options[3], progress=False)
+    saved = ems.load_result(tmp_path / "out")
+    assert list(saved) == list(expected)
+    for name in expected:
+        pd.testing.assert_frame_equal(saved[name], expected[name], check_exact=True)
+    assert f"{expected.summary['cost_eur']:,.2f}" in capsys.readouterr().out
+
+
+def test_a_result_is_replaced_only_by_force_and_only_by_a_run_that_starts(case, tmp_path, capsys):
+    def run(end, *more):
+        status = main(["run", case, "--out", str(tmp_path / "out"), "--end", f"2024-06-03 {end}", *more])
+        return status, len(ems.load_result(tmp_path / "out").steps)
+
+    assert run("00:30") == (0, 2)
+    assert run("00:15") == (2, 2)
+    assert "--force" in capsys.readouterr().err
+    assert run("00:15", "--force", "--set", "opf_steps=0") == (2, 2)
+    assert run("01:00", "--resume", "--set", "reserve_mw=0.1") == (2, 2)
+    assert "differs in the settings" in capsys.readouterr().err
+    assert run("01:00", "--resume") == (0, 4)
+    assert run("00:15", "--force") == (0, 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
+def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
+    out, last = tmp_path / "out", "2024-06-03 15:00"
+    command = [sys.executable, "-m", "pp_microgrid_ems.cli", "run", case, "--out", str(out), "--end", last]
+
+    def heed_ctrl_c():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c) as process:
+        while len(list(out.glob("journal/*.json"))) < 6 and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(getattr(signal, how))
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == {"SIGKILL": -9, "SIGINT": 130}[how]
+    kept, whole = ems.load_result(out), ems.simulate(*ems.load_case(case), end=last, progress=False)
+    assert 5 <= len(kept.steps) < 60
+    assert kept.steps.cost_eur.tolist() == whole.steps.cost_eur[: len(kept.steps)].tolist()
+
+    assert main(["run", case, "--out", str(out), "--resume"]) == 0
+    resumed = ems.load_result(out)
+    assert resumed.steps.index.equals(whole.steps.index)
+    assert resumed.summary["cost_eur"] == pytest.approx(whole.summary["cost_eur"], rel=0.005)
+    assert not (out / "journal").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "cigre_mv_microgird"], 'Did you mean "cigre_mv_microgrid"?'),
+        (["run", "{}", "--set", "reserve=10"], 'there is no key "reserve"'),
+        (["run", "{}", "--set", "opf_steps"], "KEY=VALUE"),
+        (["run", "{}", "--start", "tomorrow"], "is not a time"),
+        (["run", "{}", "--start", "2024-06-03 02:00", "--end", "2024-06-03 01:00"], "is not before the end"),
+        (["run", "{}", "--resume"], "--out DIR"),
+        (["run", "{}", "--out", "{}/net.json"], "cannot write"),
+        (["check", "{}", "--tz", "Mars/Olympus"], "no time zone"),
+    ],
+)
+def test_bad_input_ends_with_status_2_and_a_remedy(case, capsys, arguments, message):
+    assert main([argument.format(case) for argument in arguments]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_check_lists_every_fault(tmp_path, case, capsys):
+    assert main(["check", case]) == 0
+    net, profiles, settings = village()
+    net.gen.max_p_mw, net.storage.soc_percent = None, 140.0
+    assert main(["check", str(write_case(tmp_path / "bad", net, profiles, settings))]) == 2
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split(":")[0] for line in lines] == ["Nothing to mend.", "gen 0", "gen 1", "storage 0"]
+
+
+def test_cases_lists_the_bundled_ones(capsys):
+    assert main(["cases"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+    assert names == ["cigre_mv_microgrid", "european_lv_feeder"]
