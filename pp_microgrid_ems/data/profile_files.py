@@ -121,7 +121,8 @@ def _table(rows: list[list[str]], file: Path) -> tuple[pd.DataFrame, list[str], 
     first = next((k for k in range(1, len(rows)) if has_date[k] and not has_date[k - 1]), 0)
     if first == 0:
         raise InputError(
-            f"{file}: no header above a row that starts with a date. Give each column a name, and each row a time."
+            f"{file}: no header above a row that starts with a date. "
+            "Give each column a name, and each row a time."
         )
     width = max(map(len, rows[first - 1 :]))
     names, *cells = (row + [""] * (width - len(row)) for row in rows[first - 1 :])
@@ -131,7 +132,8 @@ def _table(rows: list[list[str]], file: Path) -> tuple[pd.DataFrame, list[str], 
         and np.mean([bool(_NO_NAME.fullmatch(name)) for name in names[at + 1 :] if name]) > 0.5
     ):
         raise InputError(
-            f'{file}, line {lines[first - 1]}: this is neither a header nor a row with a time ("{names[at]}"). '
+            f"{file}, line {lines[first - 1]}: this is neither a header nor a row with a time "
+            f'("{names[at]}"). '
             "Correct the time or, if it holds units, drop it; powers are in MW."
         )
     return pd.DataFrame(cells, lines[first:]), names, lines[first - 1]

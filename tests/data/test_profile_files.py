@@ -143,7 +143,7 @@ LONG = "time,x\n" + "".join(f"2024-01-01 {hour:02}:00,1\n" for hour in range(12)
     ],
 )
 def test_a_fault_is_named_with_file_line_and_column(tmp_path, content, message):
-    with pytest.raises(ems.InputError, match="profiles.csv") as caught:
+    with pytest.raises(ems.InputError, match=r"profiles\.csv") as caught:
         read(tmp_path, content)
     assert message in str(caught.value)
 
