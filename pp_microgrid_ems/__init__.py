@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         create_wind,
     )
     from .powerflow.runpp import runpp_3ph
+    from .studies.pareto import pareto_front
 
 __all__ = [
     "EMSControl",
@@ -42,6 +43,7 @@ __all__ = [
     "create_wind",
     "load_case",
     "load_result",
+    "pareto_front",
     "read_profiles",
     "runopp_3ph",
     "runpp_3ph",
@@ -59,6 +61,7 @@ _MODULES = {
     "data.settings": ["Settings"],
     "devices.create": [name for name in __all__ if name.startswith("create_")],
     "powerflow.runpp": ["runpp_3ph"],
+    "studies.pareto": ["pareto_front"],
 }
 
 

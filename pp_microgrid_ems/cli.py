@@ -18,10 +18,10 @@ from .data.errors import InputError, InputWarning
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _SUMMARY = (
-    ("Peak load", "peak_load_mw", "{:.3f} MW"),
+    ("Peak load", "peak_load_mw", "{:.4g} MW"),
     ("Total cost", "cost_eur", "{:,.2f}"),
-    ("Network losses", "loss_mwh", "{:z.3f} MWh"),
-    ("Load shed", "shed_mwh", "{:.3f} MWh"),
+    ("Network losses", "loss_mwh", "{:.4g} MWh"),
+    ("Load shed", "shed_mwh", "{:.4g} MWh"),
     ("Steps with feedback", "feedback_steps", "{}"),
     ("Emergency starts", "emergency_starts", "{}"),
     ("Emergency stops", "emergency_stops", "{}"),
@@ -84,7 +84,7 @@ def _run(options: argparse.Namespace) -> int:
 
     changes, resumes = dict(map(_setting, options.set)), _claim(options)
     (net, profiles, settings), forecast = _case(options)
-    study = Study(net, profiles, ems.Settings(**dict(settings) | changes), forecast)
+    study = Study(net, profiles, ems.Settings(**_changed(settings.model_dump(), changes)), forecast)
     loop, status = Loop(study, options.start, options.end, options.out, resumes), 0
     try:
         loop.run(progress=True)
@@ -103,7 +103,7 @@ def _print_summary(result: Any) -> None:
     counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
     print(f"{'Steps':<27}{counts}")
     for label, key, pattern in _SUMMARY:
-        print(f"{label:<27}{pattern.format(result.summary[key])}")
+        print(f"{label:<27}{pattern.format(round(result.summary[key], 9) + 0)}")
     remarkable = steps[steps["message"] != ""]
     for stamp, step in remarkable.head(_MOST_MESSAGES).iterrows():
         print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")
@@ -134,6 +134,16 @@ def _claim(options: argparse.Namespace) -> bool:
             f"--out: cannot write in {folder} ({error.strerror}). Give another folder."
         ) from None
     return bool(resumes)
+
+
+def _changed(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`section.key` reaches into a section, and "none" clears a setting."""
+    for name, value in changes.items():
+        section, dot, key = name.partition(".")
+        value = None if isinstance(value, str) and value.lower() == "none" else value
+        within = keys.get(section)
+        keys[section] = (within if isinstance(within, dict) else {}) | {key: value} if dot else value
+    return keys
 
 
 def _setting(text: str) -> tuple[str, Any]:

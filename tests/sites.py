@@ -2,6 +2,7 @@
 
 import pandapower as pp
 import pandas as pd
+import pytest
 
 import pp_microgrid_ems as ems
 from tests.nets import add_unbalanced_load, empty_net, feeder
@@ -56,6 +57,25 @@ def village():
         profiles(15, homes=homes, sun=sun),
         ems.Settings(horizon_minutes=[15] * 4 + [30] * 4, opf_steps=4),
     )
+
+
+def near(values):
+    return pytest.approx(values, abs=1e-5)
+
+
+def simulate(*arguments, **options):
+    return ems.simulate(*arguments, progress=False, **options)
+
+
+def tied_site(load_mw=0.0, price=100.0):
+    net = one_bus(utility=True)
+    net.load.p_mw, net.ext_grid["buy_eur_per_mwh"] = load_mw, price
+    return net
+
+
+def lossless_battery(net, max_p_mw, max_e_mwh, **columns):
+    lossless = {"charge_efficiency_percent": 100.0, "discharge_efficiency_percent": 100.0}
+    return ems.create_battery(net, 0, max_p_mw, max_e_mwh, **lossless | columns)
 
 
 def column(result, name, element=0):

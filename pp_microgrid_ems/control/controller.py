@@ -103,7 +103,7 @@ class EMSControl(Controller):
         operator, time_s = self._operator_for(net)
         decision = operator.decide(time_s)
         outlook = operator.plant_outlook(decision, decision.actual.values)
-        orders = orders_from_plan(decision.planned, outlook)
+        orders = orders_from_plan(decision.set_points, outlook)
         q_mvar = np.where(outlook.grid.fleet.sets_q, orders.q_mvar, decision.planned.q_mvar)
         setpoints.write_orders(net, outlook, orders, q_mvar)
         written = operator.plant_outlook(decision, setpoints.as_applied(net, self._reader.read(net)))
@@ -156,7 +156,7 @@ class EMSControl(Controller):
                 "Change these between steps, or give them as profiles."
             )
         outlook = step.operator.plant_outlook(step.decision, setpoints.as_applied(net, tables))
-        orders = _overruled(orders_from_plan(step.decision.planned, outlook), step.written, outlook)
+        orders = _overruled(orders_from_plan(step.decision.set_points, outlook), step.written, outlook)
         return step.operator.apply(outlook, orders)
 
     def _book(self, net: Net, step: _Step, flow: Flow | None, failure: str = "") -> None:

@@ -34,8 +34,11 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
     switching_eur = sum(grid.switching.cost_eur(starts[u], stops[u], u) for u in grid.switching.tracked)
     offered_mw = outlook.limits_mw[1][flow.step]
     is_curtailable = grid.is_renewable & np.isfinite(offered_mw) & outlook.could_run[flow.step]
+    booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
     figures = {
-        "cost_eur": running_cost_eur_per_h(flow) * hours + float(switching_eur),
+        "cost_eur": running_cost_eur_per_h(flow) * hours
+        + float(switching_eur)
+        + sum(eur for eur, _ in booked.values()),
         "load_mw": flow.load_mw,
         "loss_mw": flow.loss_mw,
         "shed_mw": float(flow.shed_mw.sum()),
@@ -43,9 +46,12 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
     }
-    energy_mwh = {s.NAME: state.energy_mwh[s.NAME] + s.inflow_mw(flow.output_mw) * hours for s in grid.stores}
     return figures, State(
-        flow.running, np.where(switched, 0, state.time_in_state_h) + hours, flow.output_mw, energy_mwh
+        flow.running,
+        np.where(switched, 0, state.time_in_state_h) + hours,
+        flow.output_mw,
+        grid.energy_after(state, flow.output_mw, hours),
+        {name: tally for name, (_, tally) in booked.items()},
     )
 
 

@@ -16,7 +16,7 @@ from ..devices.state import State
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
 from ..problems.carry import Carried
-from ..problems.dispatch import Island, Levels
+from ..problems.dispatch import DispatchModel, Island, Levels
 from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
 from ..problems.opf import Opf, Refinement
 from ..problems.unit_commitment import Commitment, UnitCommitment
@@ -112,16 +112,27 @@ class Planner:
             self._models = commitment, opf
         return self._models
 
-    def outlooks(self, time_s: float) -> tuple[Outlook, Outlook]:
-        return self._study.outlook(time_s, self.horizon), self._study.outlook(time_s, self._opf_horizon)
+    def _prepare_for_outages(self, *pairs: tuple[DispatchModel | None, Outlook]) -> None:
+        study, edges_s = self._study, pairs[0][1].clock.edges_s
+        if hours := study.settings.island_hours:
+            ahead = study.outlook(study.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours))
+            for model, outlook in pairs:
+                if model and model.ride_through:
+                    shares = self.memory.extras.shares(len(model.islands))
+                    model.instance.update(model.ride_through.inputs(outlook, ahead, shares), "ride_through")
 
-    def plan(self, time_s: float, state: State, is_alone: bool = False) -> Plan:
+    def plan(
+        self, time_s: float, state: State, present: Outlook | None = None, is_alone: bool = False
+    ) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
         A plan that `is_alone` has none before it, so a first OPF shows the unit commitment what
         the network adds. It has none after it either, so all of its steps are decided.
         """
-        outlook, opf_outlook = self.outlooks(time_s)
+        outlook, opf_outlook = (
+            self._study.outlook(time_s + horizon.edges_s, present)
+            for horizon in (self.horizon, self._opf_horizon)
+        )
         milp, opf = self.models(outlook, opf_outlook)
         settings, terminal = self._study.settings, self._terminal_mwh(outlook)
         deadline = time.monotonic() + (settings.time_limit_s or self.horizon.interval_s)
@@ -131,6 +142,7 @@ class Planner:
         rounds, learns_first = 0, is_alone and settings.network_model != "copper_plate"
         # Each round must bring a commitment not yet tried, so the loop ends.
         while True:
+            self._prepare_for_outages((milp, outlook), (opf, opf_outlook))
             try:
                 commitment = self._commit(milp, time_s, outlook, state, terminal, is_alone, deadline)
             except SolveError:
@@ -203,6 +215,7 @@ class Planner:
                     commitment.running[:steps],
                     commitment.output_mw[:steps],
                     final,
+                    commitment.handed_over,
                     deadline,
                 )
             except SolveError as error:

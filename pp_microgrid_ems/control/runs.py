@@ -89,7 +89,7 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     with the reason, if the limits cannot all be kept.
     """
     study = Study(net, None, settings, is_instant=True)
-    grid, outlook = study.grid, study.outlook(0.0, study.horizon)
+    grid, outlook = study.grid, study.outlook(study.horizon.edges_s)
     state, islands = grid.state(outlook), list(outlook.layouts[0].islands.values())
     running = outlook.available & state.running
     net["converged"] = net["OPF_converged"] = False
@@ -101,7 +101,14 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
                 f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. "
                 "Commit one."
             )
-    opf = Opf(outlook, study.horizon, study.settings, islands, Circuits(grid), is_instant=True)
+    opf = Opf(
+        outlook,
+        study.horizon,
+        study.settings,
+        islands,
+        Circuits(grid, study.settings.max_loss_mw),
+        is_instant=True,
+    )
     guess_mw = np.clip(outlook.given_p_mw, *outlook.bounds_mw(False)) * running
     try:
         refined = opf.solve(
@@ -111,6 +118,7 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
             running,
             guess_mw,
             ({}, {}),
+            {},
             time.monotonic() + (study.settings.time_limit_s or math.inf),
         )
     except SolveError as error:

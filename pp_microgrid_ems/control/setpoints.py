@@ -156,6 +156,11 @@ def write_state(net: Net, grid: Microgrid, state: State) -> None:
                 whole = np.where(whole.isna(), default, whole).astype(type(default))
                 whole[rows.positions[is_committable]] = values[units[is_committable]]
                 net[rows.name][column] = whole
+    for tallying in grid.tallying:
+        frame, rows = net[tallying.rows.name], tallying.rows
+        whole = np.full(len(frame), np.nan)
+        whole[rows.positions] = state.tallies[tallying.NAME]
+        frame[tallying.TALLY] = whole
     for name, values in state_results(grid, state).items():
         result, column = name.split(".")
         elements = net[result.removeprefix("res_")]

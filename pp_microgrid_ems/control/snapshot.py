@@ -7,11 +7,13 @@ which are dropped if the models that they were learnt on have changed.
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from ..devices.state import State
 from ..problems.carry import Carried
 from ..problems.feedback import Extras, Lesson
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
@@ -19,23 +21,19 @@ from .step import Operator
 
 # Raise this when a hint changes its form or meaning. Older hints are then dropped.
 _HINTS_VERSION = 1
-_OF_UNITS = "running", "time_in_state_h", "output_mw"
 
 
 def take(operator: Operator) -> dict[str, Any]:
-    state, memory, (units, stores) = operator.state, operator.planner.memory, _names(operator)
+    memory, rows = operator.planner.memory, _names(operator)[1]
     bases = {name: basis_to_numbers(basis) for name, basis in memory.carried.bases.items()}
     terminal_mwh = {
-        stores[store.NAME][row]: level
+        rows[store.NAME][row]: level
         for store in operator.study.grid.stores
         for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
     }
-    return {name: dict(zip(units, getattr(state, name), strict=True)) for name in _OF_UNITS} | {
-        "energy_mwh": {
-            name: level
-            for kind in stores
-            for name, level in zip(stores[kind], state.energy_mwh[kind], strict=True)
-        },
+    planned_from = operator.planned_from and [operator.planned_from[0], asdict(operator.planned_from[1])]
+    return {
+        "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
         "terminal_mwh": terminal_mwh,
         "hints": {
             "models": _fingerprint(operator),
@@ -43,24 +41,24 @@ def take(operator: Operator) -> dict[str, Any]:
             "extras": asdict(memory.extras),
             "lessons": [*map(asdict, memory.lessons)],
             "carried": asdict(replace(memory.carried, bases=bases)),
+            "planned_from": planned_from,
         },
     }
 
 
 def restore(operator: Operator, saved: dict[str, Any]) -> None:
     """An element that the snapshot does not name keeps the state that its table gives it."""
-    state, memory, (units, stores) = operator.state, operator.planner.memory, _names(operator)
+    memory, rows = operator.planner.memory, _names(operator)[1]
 
     def fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
         values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
 
     operator.has_run = True
-    for name in _OF_UNITS:
-        fill(getattr(state, name), units, saved[name])
+    for key, names, values in _arrays(operator):
+        fill(values, names, saved["state"].get(key, {}))
     for store in operator.study.grid.stores:
-        fill(state.energy_mwh[store.NAME], stores[store.NAME], saved["energy_mwh"])
         if store.NAME in memory.terminal_mwh:
-            planned = [stores[store.NAME][row] for row in store.planned]
+            planned = [rows[store.NAME][row] for row in store.planned]
             fill(memory.terminal_mwh[store.NAME], planned, saved["terminal_mwh"])
     hints = saved.get("hints", {})
     if hints.get("models") == _fingerprint(operator):
@@ -71,12 +69,25 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
             Carried(**hints["carried"] | {"bases": bases}),
         )
         memory.lessons = [Lesson(**lesson) for lesson in hints["lessons"]]
+        if hints["planned_from"]:
+            operator.planned_from = hints["planned_from"][0], State(**hints["planned_from"][1])
+
+
+def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """Each array of the state, with its key and the names of its elements."""
+    state, (units, rows) = operator.state, _names(operator)
+    for key in ("running", "time_in_state_h", "output_mw"):
+        yield key, units, getattr(state, key)
+    for name, values in (state.energy_mwh | state.tallies).items():
+        yield name, rows[name], values
+    for key in ("extra_mw", "is_recharging") if operator.supervisor else ():
+        yield f"supervisor.{key}", units, getattr(operator.supervisor, key)
 
 
 def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
     grid = operator.study.grid
     units = [f"{device.rows.name} {device.rows.index[row]}" for device, row in grid.fleet.members]
-    return units, {s.NAME: [f"{s.rows.name} {index}" for index in s.rows.index] for s in grid.stores}
+    return units, {s.NAME: [f"{s.rows.name} {index}" for index in s.rows.index] for s in grid.devices}
 
 
 def _fingerprint(operator: Operator) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,39 +15,47 @@ from ..network.tables import Tables
 from ..network.values import Values
 from ..powerflow.circuit import Circuits
 from ..powerflow.plant import Orders, Plant, orders_from_plan
-from ..powerflow.reading import broken_limits
+from ..powerflow.reading import TOLERANCE, broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
-from .fallback import without_a_plan
 from .ledger import book, state_results, store_violations, verdict
 from .planner import Plan, Planner
+from .rules import left_alone, range_mw, without_a_plan
 from .study import Study
+from .supervisor import Supervisor
 
 
 @dataclass(frozen=True)
 class Decision:
-    """The set-points for one step, with what really holds in it."""
+    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
 
     planned: Flow
     actual: Outlook
-    reasons: list[str]
-    failure: str
+    reasons: list[str] = field(default_factory=list)
+    failure: str = ""
     feedback_rounds: int = 0
+    steered: Flow | None = None
+
+    @property
+    def set_points(self) -> Flow:
+        return self.steered or self.planned
 
 
 class Operator:
     def __init__(self, study: Study, time_s: float) -> None:
-        self.study, self._hours = study, float(study.horizon.hours[0])
-        circuits = Circuits(study.grid)
+        self.study, self._hours, settings = study, float(study.horizon.hours[0]), study.settings
+        circuits = Circuits(study.grid, settings.max_loss_mw)
         self.state = study.grid.state(self._actual(time_s))
         self.planner = Planner(study, circuits, self.state)
-        self._plant = Plant(circuits, study.settings.network_model != "copper_plate")
-        self._last_plan: tuple[float, Plan] | None = None
+        self.supervisor = Supervisor(study, settings.supervisor) if settings.supervisor else None
+        self._plant = Plant(circuits, settings.network_model != "copper_plate")
+        # When the last plan was made, and from which state. A restored operator makes it again from these.
+        self.planned_from: tuple[float, State] | None = None
+        self._plan: Plan | None = None
         self.has_run = False
 
     def _actual(self, time_s: float) -> Outlook:
-        study = self.study
-        return Outlook(study.grid, study.actual.window(study.tables, time_s + study.horizon.edges_s[:2]))
+        return self.study.actual_outlook(time_s + self.study.horizon.edges_s[:2])
 
     def follow(self, tables: Tables, time_s: float) -> None:
         """Take a later reading of the same net, and any state that the user has changed in it."""
@@ -66,43 +75,102 @@ class Operator:
             ),
             np.where(is_committable & (given.running != own.running), given.output_mw, own.output_mw),
             {name: unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()},
+            {name: unless_changed(tally, given.tallies[name]) for name, tally in own.tallies.items()},
         )
 
     def step(self, time_s: float) -> Entry:
         decision = self.decide(time_s)
         outlook = self.plant_outlook(decision, decision.actual.values)
         try:
-            return self.settle(decision, self.apply(outlook, orders_from_plan(decision.planned, outlook)))
+            return self.settle(decision, self.apply(outlook, orders_from_plan(decision.set_points, outlook)))
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
 
     def decide(self, time_s: float) -> Decision:
         self.planner.seconds.clear()
         with self.planner.timed("solve_s"):
-            actual = self._actual(time_s)
-            try:
-                plan = self.planner.plan(time_s, self.state)
-            except SolveError as error:
-                planned, remedy = without_a_plan(
-                    actual, self.state, self._hours, self._planned_before(time_s), self.has_run
+            actual, supervision = self._actual(time_s), self.study.settings.supervisor
+            if supervision and not supervision.follows_plan:
+                decision = Decision(
+                    planned := left_alone(actual, self.state, self._hours), actual, _shed(planned)
                 )
-                reasons = [f"shed {planned.shed_mw.sum():.3g} MW"] * bool(planned.served.min(initial=1) < 1)
-                return Decision(
-                    planned, actual, reasons, f"the unit commitment failed ({error}), so {remedy}"
-                )
-            self._last_plan = time_s, plan
-            terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
-            return Decision(
-                plan.flow(0), actual, plan.reasons(0) + terminal, plan.failure, plan.feedback_rounds
-            )
+            else:
+                decision = self._between_plans(time_s, actual) or self._by_a_new_plan(time_s, actual)
+            if self.supervisor:
+                # If the plant has no solution, it will say so itself.
+                with suppress(SolveError), self.planner.timed("power_flow_s"):
+                    steered = self.supervisor.steer(decision.planned, actual, self.state, self._measure)
+                    decision = replace(decision, steered=steered)
+            return decision
 
-    def _planned_before(self, time_s: float) -> Flow | None:
-        edges_s = self.study.horizon.edges_s
-        if not self._last_plan or not 0 <= time_s - self._last_plan[0] < edges_s[-1]:
-            return None
-        return self._last_plan[1].flow(
-            int(np.searchsorted(edges_s, time_s - self._last_plan[0], "right")) - 1
+    def _measure(self, set_points: Flow) -> np.ndarray:
+        now = set_points.outlook
+        outlook = Outlook(
+            now.grid, now.values, set_points.running | ~now.grid.fleet.is_committable, clock=now.clock
         )
+        outlook.limits_mw = now.limits_mw
+        return self._plant.run(outlook, orders_from_plan(set_points, outlook)).output_mw
+
+    def _by_a_new_plan(self, time_s: float, actual: Outlook) -> Decision:
+        try:
+            plan = self.planner.plan(time_s, self.state, actual)
+        except SolveError as error:
+            step = self._step_of_plan(time_s)
+            earlier = self._plan.flow(step) if self._plan and step is not None else None
+            planned, remedy = without_a_plan(actual, self.state, self._hours, earlier, self.has_run)
+            return Decision(
+                planned, actual, _shed(planned), f"the unit commitment failed ({error}), so {remedy}"
+            )
+        self._plan, self.planned_from = plan, (time_s, self.state)
+        terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
+        return Decision(plan.flow(0), actual, plan.reasons(0) + terminal, plan.failure, plan.feedback_rounds)
+
+    def _step_of_plan(self, time_s: float) -> int | None:
+        edges_s = self.study.horizon.edges_s
+        if not self.planned_from or not 0 <= time_s - self.planned_from[0] < edges_s[-1]:
+            return None
+        return int(np.searchsorted(edges_s, time_s - self.planned_from[0], "right")) - 1
+
+    def _between_plans(self, time_s: float, actual: Outlook) -> Decision | None:
+        """The last plan's step, unless a new plan is due or that step no longer fits."""
+        step, lasts_s = self._step_of_plan(time_s), 60 * (self.study.settings.replan_minutes or 0)
+        if step is None or not self.planned_from or time_s - self.planned_from[0] > lasts_s - 1e-3:
+            return None
+        if self._plan is None:
+            with suppress(SolveError):
+                self._plan = self.planner.plan(*self.planned_from, self._actual(self.planned_from[0]))
+        if (
+            self._plan is None
+            or self._plan.failure
+            or not self._fits(planned := self._plan.flow(step), actual)
+        ):
+            return None
+        return Decision(planned, actual, self._plan.reasons(step))
+
+    def _fits(self, planned: Flow, actual: Outlook) -> bool:
+        """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
+        expected, step, state, fleet = planned.outlook, planned.step, self.state, self.study.grid.fleet
+        if (
+            expected.layouts[step].key != actual.layouts[0].key
+            or (expected.could_run[step] != actual.could_run[0]).any()
+        ):
+            return False
+        is_tied = np.isin(
+            actual.unit_island[0], actual.unit_island[0, actual.available[0] & fleet.is_utility]
+        )
+        is_steered = is_tied & (fleet.table == "storage") & bool(self.supervisor)
+        is_held = (
+            fleet.is_dispatched & ~fleet.is_utility & ~self.study.grid.follows_availability & ~is_steered
+        )
+        low, high = range_mw(actual, state, self._hours, planned.running)
+        rise_mw = np.nan_to_num(planned.output_mw - state.output_mw) * (planned.running & state.running)
+        up_mw, down_mw = (
+            fleet.column(f"ramp_{way}_mw_per_h", np.inf) * self._hours for way in ("up", "down")
+        )
+        excess_mw = np.max(
+            [low - planned.output_mw, planned.output_mw - high, rise_mw - up_mw, -rise_mw - down_mw], axis=0
+        )
+        return bool((excess_mw[is_held] < TOLERANCE * actual.power_scale_mw).all())
 
     def apply(self, outlook: Outlook, orders: Orders) -> Flow:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
@@ -110,7 +178,12 @@ class Operator:
 
     def plant_outlook(self, decision: Decision, values: Values) -> Outlook:
         fleet = self.study.grid.fleet
-        outlook = Outlook(self.study.grid, values, decision.planned.running | ~fleet.is_committable)
+        outlook = Outlook(
+            self.study.grid,
+            values,
+            decision.planned.running | ~fleet.is_committable,
+            clock=decision.actual.clock,
+        )
         # In a net that EMSControl has written to, set-points have replaced the power available.
         outlook.limits_mw = decision.actual.limits_mw
         return outlook
@@ -132,6 +205,13 @@ class Operator:
             ]
             reasons += flow.unsupplied()
             row, results = row | figures, flow_results(flow) | state_results(self.study.grid, state)
+            is_utility = self.study.grid.fleet.is_utility
+            if is_utility.any():
+                results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
         self.state, self.has_run = state, True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
+
+
+def _shed(by_rule: Flow) -> list[str]:
+    return [f"shed {by_rule.shed_mw.sum():.3g} MW"] * bool(by_rule.served.min(initial=1) < 1)

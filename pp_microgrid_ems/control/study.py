@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandapower.control import ConstControl
 
+from ..data.clock import Clock, stamps_at
 from ..data.errors import Finding, InputError, InputWarning, raise_any
 from ..data.horizon import DAY_S, Horizon
 from ..data.profile_files import as_profiles
@@ -23,6 +24,7 @@ from ..network.binding import Binder, Feed, const_control_feeds, controllers_in_
 from ..network.tables import Net
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
+from .suitability import settings_findings, settings_remarks
 
 _USUAL_MINUTES = 15.0
 _NO_DATE = pd.Timestamp("2000-01-01")
@@ -40,7 +42,7 @@ class Study:
         is_instant: bool = False,
         is_in_a_controller: bool = False,
     ) -> None:
-        started = time.perf_counter()
+        started, self._is_instant = time.perf_counter(), is_instant
         self.settings = settings = as_settings(settings)
         self.tables = tables = NetReader(for_planning=True).read(net)
         if profiles is None and not is_instant:
@@ -79,8 +81,9 @@ class Study:
             self.expected = Timeline([*sources, expected])
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
-        if binder.remarks:
-            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=3)
+        raise_any(settings_findings(self.grid, settings, self.horizon) if not is_instant else ())
+        if remarks := [*binder.remarks, *settings_remarks(self.grid, settings)]:
+            warnings.warn("\n".join(remarks), InputWarning, stacklevel=3)
         if settings.milp_solver == "glpk":
             find_glpsol()
         if not is_instant and not is_in_a_controller:
@@ -185,12 +188,18 @@ class Study:
         return seconds
 
     def stamps(self, seconds: Any) -> pd.DatetimeIndex:
-        return pd.DatetimeIndex(
-            self.origin + pd.to_timedelta(np.round(np.asarray(seconds) * 1000), "ms"), name="time"
-        )
+        return stamps_at(self.origin, np.asarray(seconds))
 
-    def outlook(self, time_s: float, horizon: Horizon) -> Outlook:
-        return Outlook(self.grid, self.expected.window(self.tables, time_s + horizon.edges_s))
+    def outlook(self, edges_s: np.ndarray, present: Outlook | None = None) -> Outlook:
+        """What is expected. With `present`, an outage that the forecast lacks is taken to last."""
+        now = present.values if present and self.expected is not self.actual else None
+        return Outlook(self.grid, self.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s))
+
+    def actual_outlook(self, edges_s: np.ndarray) -> Outlook:
+        return Outlook(self.grid, self.actual.window(self.tables, edges_s), clock=self._clock(edges_s))
+
+    def _clock(self, edges_s: np.ndarray) -> Clock | None:
+        return None if self._is_instant else Clock(self.origin, edges_s, self.settings.billing_period)
 
 
 def _point_out_controllers(net: Net) -> None:

@@ -6,13 +6,30 @@ import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from .errors import Finding, InputError, suggestion
 from .limits import LONGEST_STEP_MINUTES, MOST_HORIZON_STEPS
 
 _Positive = Annotated[float, Field(gt=0)]
+_Percent = Annotated[float, Field(ge=0, le=100)]
 _StepMinutes = Annotated[float, Field(ge=1 / 60, le=LONGEST_STEP_MINUTES)]
+
+
+class SupervisorSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    step_s: Annotated[float, Field(ge=0.1)] = 30.0
+    base_mva: _Positive | None = None
+    follows_plan: bool = True
+    contingency_soc_percent: tuple[_Percent, _Percent] = (45.0, 55.0)
+
+    @field_validator("contingency_soc_percent")
+    @classmethod
+    def _rises(cls, levels: tuple[float, float]) -> tuple[float, float]:
+        if levels[0] > levels[1]:
+            raise ValueError("give the level at which the charge begins, and then the higher one")
+        return levels
 
 
 class Settings(BaseModel):
@@ -31,6 +48,12 @@ class Settings(BaseModel):
     milp_solver: Literal["highs", "glpk"] = "highs"
     mip_gap: Annotated[float, Field(ge=0, lt=1)] = 0.005
     time_limit_s: _Positive | None = None
+    max_loss_mw: _Positive | None = None
+    island_hours: Annotated[float, Field(ge=0, le=14 * 24)] | None = None
+    billing_period: Literal["day", "week", "month", "year"] = "month"
+    float_policy: bool = False
+    replan_minutes: _Positive | None = None
+    supervisor: SupervisorSettings | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -55,11 +78,12 @@ def as_settings(settings: Settings | Mapping[str, Any] | None) -> Settings:
 def _input_error(error: ValidationError) -> InputError:
     findings = []
     for fault in error.errors():
-        key = str(fault["loc"][0])
-        if key in Settings.model_fields:
+        key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+        known = (SupervisorSettings if "." in key else Settings).model_fields
+        if key.split(".")[-1] in known:
             cause, remedy = f"settings: {key} cannot be {reprlib.repr(fault['input'])}.", f"{fault['msg']}."
         else:
-            cause = f'settings: there is no key "{key}".{suggestion(key, Settings.model_fields)}'
-            remedy = f"The keys are {', '.join(Settings.model_fields)}."
+            cause = f'settings: there is no key "{key}".' + suggestion(key.split(".")[-1], known)
+            remedy = f"The keys are {', '.join(known)}."
         findings.append(Finding(cause, remedy, table="settings", column=key))
     return InputError(*findings)

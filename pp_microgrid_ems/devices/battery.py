@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
@@ -11,10 +11,14 @@ import pyomo.core as pyo
 from ..data.errors import Finding
 from ..network.tables import Column, planning
 from ..network.values import Values
-from ..solvers.modelling import Expr
+from ..solvers.modelling import Expr, total
 from .converter import CONVERTER_COLUMNS, Converter
+from .device import Attachment
 from .dispatch import Dispatch
 from .store import STORE_COLUMNS, Store
+
+if TYPE_CHECKING:
+    from .flow import Flow
 
 _EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
 _UNUSED = "efficiency_percent", "self-discharge_percent_per_day"
@@ -27,6 +31,7 @@ class Battery(Store, Converter):
             *CONVERTER_COLUMNS,
             *STORE_COLUMNS,
             *planning(*(Column(name, 100.0, positive=True, high=100) for name in _EFFICIENCIES)),
+            *planning(*(Column(name, 0.0, low=0) for name in ("self_discharge_mw", "wear_eur_per_mwh"))),
             *planning(*(Column(name) for name in _UNUSED)),
         )
     }
@@ -57,16 +62,25 @@ class Battery(Store, Converter):
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
         own_mw = output_mw[self.units]
-        return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0))
+        return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.rows["self_discharge_mw"]
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units = self.units.tolist()
+        units, wear = self.units.tolist(), self.rows["wear_eur_per_mwh"].tolist()
+        leak_mw = self.rows["self_discharge_mw"].tolist()
+        dispatch.costs_eur_per_h.append(
+            lambda t: total(
+                wear[i] * (dispatch.forward(t, units[i]) + dispatch.backward(t, units[i]))
+                for i in self.planned
+                if wear[i]
+            )
+        )
         if dispatch.tracks_energy:
             self.add_energy(
                 dispatch,
                 block,
-                lambda t, i: self._stored_mw(
-                    dispatch.forward(t, units[i]), dispatch.backward(t, units[i]), i
+                lambda t, i: (
+                    self._stored_mw(dispatch.forward(t, units[i]), dispatch.backward(t, units[i]), i)
+                    - leak_mw[i]
                 ),
             )
         if dispatch.holds_reserve:
@@ -85,11 +99,14 @@ class Battery(Store, Converter):
         def reserve_energy(b: Any, t: int, i: int) -> Expr:
             return (
                 b.energy_mwh[t, i] + self._stored_mw(0, b.reserve_mw[t, i], i) * dispatch.hours(t)
-                >= b.lowest_mwh[i]
+                >= b.lowest_mwh[t, i]
             )
 
         for i in batteries:
             dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
+
+    def cost_eur_per_h(self, flow: Flow) -> float:
+        return float(self.rows["wear_eur_per_mwh"] @ np.abs(flow.output_mw[self.units]))
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
@@ -109,7 +126,8 @@ class Battery(Store, Converter):
         rows = self.rows.take(self.is_dispatched)
         for column in _UNUSED:
             remedy = (
-                "Give the battery's losses as charge_efficiency_percent and discharge_efficiency_percent."
+                "Give the battery's losses as charge_efficiency_percent, discharge_efficiency_percent "
+                "and self_discharge_mw."
             )
             unused = (rows[column] > 0) & (rows[_EFFICIENCIES[0]] == 100)
             yield from rows.findings(unused, column, f"{column} is not used.", remedy)
@@ -119,4 +137,22 @@ class Battery(Store, Converter):
             )
         yield from rows.findings(
             rows["max_p_mw"] == 0, "max_p_mw", "max_p_mw is 0, so it cannot charge.", "Raise it if it should."
+        )
+
+
+class BatteryCare(Attachment):
+    """A rule on how some batteries are run."""
+
+    @property
+    def battery(self) -> Battery:
+        return next(device for device in self.fleet.devices if isinstance(device, Battery))
+
+    def level(self, dispatch: Dispatch, t: int, row: int) -> Expr:
+        return dispatch.model.component(Battery.NAME).energy_mwh[t, int(self.rows.positions[row])]
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        column = self.COLUMNS["storage"][0].name
+        cause = f"{column} needs a controllable battery."
+        yield from self.rows.findings(
+            ~self.rows["controllable"], "controllable", cause, "Set controllable to True."
         )

@@ -84,7 +84,7 @@ class Switching:
             lambda t, u: f"{label(u)} is on within its min_down_time_h",
             size_mw,
         )
-        dispatch.switching_eur.append(
+        dispatch.lump_sums_eur.append(
             lambda t: total(self.cost_eur(block.start[t, u], block.stop[t, u], u) for u in tracked)
         )
 

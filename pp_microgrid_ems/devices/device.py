@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..network.tables import (
     planning,
 )
 from ..network.values import Values
+from ..solvers.program import Instance
 from .dispatch import Dispatch, Inputs
 from .state import State
 from .wiring import Node, Phasor, Terminal, Wiring
@@ -66,6 +68,8 @@ class Device:
     COLUMNS: ClassVar[Mapping[str, tuple[Column, ...]]]
     # The device's own circuit variables that the plant holds at their planned values.
     SET_POINTS: ClassVar[tuple[str, ...]] = ()
+    # The column that holds a figure which the device carries from step to step, if it has one.
+    TALLY: ClassVar[str] = ""
     fleet: Fleet
 
     def __init__(self, tables: Tables) -> None:
@@ -98,6 +102,20 @@ class Device:
         """Values for the parameters that `add_dispatch` declared."""
         return {}
 
+    def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
+        """Parameters of the OPF over the first `steps`, from the solved unit commitment."""
+        return {}
+
+    def limit(self, outlook: Outlook, highest_mw: np.ndarray) -> None:
+        """Lower the units' highest outputs, (step, unit), in place."""
+
+    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+        """Narrow the units' ranges in place, for set-points that no optimisation has chosen."""
+
+    def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
+        """What the step costs by the tally, and the tally after it."""
+        return 0.0, tally
+
     def add_circuit(self, wiring: Wiring, block: Any) -> None:
         """State the device's own equations for one instant."""
 
@@ -110,6 +128,15 @@ class Device:
     def results(self, flow: Flow) -> Results:
         """Further result columns, with a value for each of the device's rows."""
         return {}
+
+
+class Attachment(Device):
+    """A rule on some rows that are units of another device."""
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        fleet = self.fleet
+        return np.flatnonzero((fleet.table == self.rows.name) & np.isin(fleet.position, self.rows.positions))
 
 
 class Unit(Device):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
 from ..data.horizon import Horizon
-from ..solvers.modelling import Block, Expr, total
+from ..data.settings import Settings
+from ..solvers.modelling import Block, Expr, parameter, total
 
 Inputs = dict[str, np.ndarray | float]
 OfStep = Callable[..., Expr]
@@ -24,19 +27,37 @@ class Dispatch:
 
     model: Block
     horizon: Horizon
+    settings: Settings
     is_exact: bool
     tracks_energy: bool = True
     holds_reserve: bool = False
     committable: list[int] = field(default_factory=list)
+    renewables: list[int] = field(default_factory=list)
+    modes: list[str] = field(default_factory=list)
     pieces: dict[int, list[int]] = field(default_factory=dict)
     costs_eur_per_h: list[OfStep] = field(default_factory=list)
-    switching_eur: list[OfStep] = field(default_factory=list)
+    lump_sums_eur: list[OfStep] = field(default_factory=list)
     preferences_mw: list[OfStep] = field(default_factory=list)
     reserves_mw: dict[int, OfStep] = field(default_factory=dict)
 
     @property
     def steps(self) -> range:
         return range(len(self.horizon))
+
+    def add_mode(self, block: Block, name: str, rows: range, highest: Any = None) -> Any:
+        """A yes or no for each step and row, which the unit commitment chooses and the OPF is given."""
+
+        def bounds(_: Block, t: int, row: int) -> tuple[int, Expr]:
+            return 0, 1 if highest is None else highest[t, row]
+
+        mode = (
+            parameter(self.steps, rows)
+            if self.is_exact
+            else pyo.Var(self.steps, rows, within=pyo.Integers, bounds=bounds)
+        )
+        block.add_component(name, mode)
+        self.modes.append(mode.name)
+        return mode
 
     def hours(self, t: int) -> float:
         return float(self.horizon.hours[t])

@@ -62,7 +62,7 @@ class HydrogenTank(Store):
         @block.Constraint(steps, self.planned if dispatch.tracks_energy else [])
         def reserve_energy(b: Any, t: int, i: int) -> Expr:
             drawn_mw = total(gain * b.reserve_mw[t, u] for u, gain in fuel_cells[i].items())
-            return b.energy_mwh[t, i] + drawn_mw * dispatch.hours(t) >= b.lowest_mwh[i]
+            return b.energy_mwh[t, i] + drawn_mw * dispatch.hours(t) >= b.lowest_mwh[t, i]
 
         for u in units:
             dispatch.reserves_mw[u] = lambda t, u=u: block.reserve_mw[t, u]

@@ -20,9 +20,13 @@ from .commitment import Switching
 from .converter import FlexibleLoad, Source
 from .costs import Curves
 from .demand import Demand
+from .demand_charge import DemandCharge
 from .device import Device, Unit
+from .energy_need import EnergyNeed
 from .fleet import Fleet
+from .float_charger import FloatCharger
 from .generator import Generator
+from .gradient_limit import GradientLimit
 from .hydrogen import HydrogenTank
 from .induction import InductionGenerator
 from .layout import Layouts
@@ -41,6 +45,10 @@ DEVICES: tuple[type[Device], ...] = (
     FlexibleLoad,
     WardSource,
     HydrogenTank,
+    GradientLimit,
+    FloatCharger,
+    DemandCharge,
+    EnergyNeed,
 )
 SCHEMA = merge_schemas(
     [
@@ -76,6 +84,7 @@ class Microgrid:
             device.fleet = fleet
         self._every_kind, self.devices = every_kind, [device for device in every_kind if len(device.rows)]
         self.stores = [device for device in self.devices if isinstance(device, Store)]
+        self.tallying = [device for device in self.devices if device.TALLY]
         self.demand = Demand(tables)
         self.p_costs, self.q_costs = (Curves(tables, fleet, power, values) for power in "pq")
         self.follows_availability = (
@@ -109,7 +118,18 @@ class Microgrid:
             time_in_state_h=fleet.column("time_in_state_h", np.inf, tables),
             output_mw=np.where(running, terminal_mw, 0.0),
             energy_mwh={store.NAME: store.level_mwh(tables) for store in self.stores},
+            tallies={d.NAME: tables[d.rows.name][d.TALLY][d.rows.positions] for d in self.tallying},
         )
+
+    def energy_after(self, state: State, output_mw: np.ndarray, hours: float) -> dict[str, np.ndarray]:
+        """A leak ends when the store is empty."""
+        levels = {}
+        for store in self.stores:
+            used_mwh = (
+                state.energy_mwh[store.NAME] + (store.inflow_mw(output_mw) - store.idle_inflow_mw) * hours
+            )
+            levels[store.NAME] = np.maximum(used_mwh + store.idle_inflow_mw * hours, np.minimum(used_mwh, 0))
+        return levels
 
     def findings(self) -> Iterator[Finding]:
         """What stops even a power flow."""

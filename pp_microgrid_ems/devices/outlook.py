@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..data.clock import Clock
 from ..network.values import Values
+from ..solvers.program import Scales
 
 if TYPE_CHECKING:
     from .microgrid import Microgrid
@@ -26,8 +28,14 @@ class Outlook:
     """
 
     def __init__(
-        self, grid: Microgrid, values: Values, running: np.ndarray | None = None, honours_slack: bool = False
+        self,
+        grid: Microgrid,
+        values: Values,
+        running: np.ndarray | None = None,
+        honours_slack: bool = False,
+        clock: Clock | None = None,
     ) -> None:
+        self._clock = clock
         self.grid, self.values, self.steps = grid, values, values.steps
         fleet = self._fleet = grid.fleet
         in_service = fleet.values(values, "in_service", True)
@@ -54,6 +62,11 @@ class Outlook:
         self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
         self.demand_mw = self.wanted_mw * (self.demand_island >= 0)
 
+    @property
+    def clock(self) -> Clock:
+        assert self._clock, "a single instant has no clock"
+        return self._clock
+
     @cached_property
     def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
         fleet = self._fleet
@@ -78,6 +91,8 @@ class Outlook:
         low = np.where(np.isnan(low), fleet.floor_mw, low)
         offered_mw = np.maximum(self.given_p_mw, 0)
         high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
+        for device in self.grid.devices if self._clock else ():
+            device.limit(self, high)
         low = np.where(fleet.is_committable, low, np.minimum(low, high))
         fixed = fleet.output_mw(self.given_p_mw, self.given_q_mvar)
         return np.where(fleet.is_dispatched, low, fixed), np.where(fleet.is_dispatched, high, fixed)
@@ -141,13 +156,32 @@ class Outlook:
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
         prices = [np.abs(costs.eur_per_h(self.values, np.ones_like(full_mw), full_mw)) / full_mw]
         prices += [
-            np.abs(fleet.values(self.values, name, 0.0)) for name in ("buy_eur_per_mwh", "sell_eur_per_mwh")
+            np.abs(fleet.values(self.values, name, 0.0))
+            for name in ("buy_eur_per_mwh", "sell_eur_per_mwh", "wear_eur_per_mwh")
         ]
         return float(np.max(prices, initial=0))
 
     @property
     def price_scale_eur_per_mwh(self) -> float:
-        return _power_of_two(self.dearest_eur_per_mwh)
+        return _power_of_two(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+
+    @property
+    def has_prices(self) -> bool:
+        return bool(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+
+    @cached_property
+    def _peak_eur_per_mwh(self) -> float:
+        """What a MWh costs that raises the peak of import in the shortest step."""
+        eur_per_mw = self._fleet.column("peak_eur_per_mw", 0.0).max(initial=0)
+        return float(eur_per_mw / self._clock.hours.min()) if self._clock else 0.0
+
+    @property
+    def penalty_eur_per_mwh(self) -> float:
+        """What the priorities multiply. Even the lowest must outweigh a demand charge."""
+        return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
+
+    def scales(self, hours: np.ndarray) -> Scales:
+        return Scales(self.power_scale_mw, self.price_scale_eur_per_mwh, self.penalty_eur_per_mwh, hours)
 
 
 def _power_of_two(value: float) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class State:
-    """Arrays have a value for each unit; energies are by the name of the store."""
+    """Arrays have a value for each unit; energies and tallies are by the name of their device."""
 
     running: np.ndarray
     time_in_state_h: np.ndarray
     output_mw: np.ndarray
     energy_mwh: dict[str, np.ndarray]
+    tallies: dict[str, np.ndarray]

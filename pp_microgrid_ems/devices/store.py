@@ -43,6 +43,14 @@ class Store(Device):
         raise NotImplementedError
 
     @property
+    def idle_inflow_mw(self) -> np.ndarray:
+        return self.inflow_mw(np.zeros(len(self.fleet)))
+
+    def changes_mw(self, outputs_mw: np.ndarray) -> np.ndarray:
+        """What each row of outputs adds to the inflow, (row of outputs, store)."""
+        return np.array([*map(self.inflow_mw, outputs_mw)]) - self.idle_inflow_mw
+
+    @property
     def capacity_mwh(self) -> np.ndarray:
         return np.where(self.rows["max_e_mwh"] > 0, self.rows["max_e_mwh"], np.nan)
 
@@ -82,9 +90,11 @@ class Store(Device):
         steps, stores, label = dispatch.steps, self.planned, self.rows.label
         last = steps[-1]
         block.initial_mwh, block.final_min_mwh, block.final_max_mwh = (parameter(stores) for _ in range(3))
-        block.lowest_mwh, block.highest_mwh = parameter(stores), parameter(stores)
+        block.lowest_mwh, block.highest_mwh = parameter(steps, stores), parameter(stores)
         block.min_mwh, block.max_mwh = parameter(steps, stores), parameter(steps, stores)
-        block.energy_mwh = pyo.Var(steps, stores, bounds=lambda b, t, i: (b.lowest_mwh[i], b.highest_mwh[i]))
+        block.energy_mwh = pyo.Var(
+            steps, stores, bounds=lambda b, t, i: (b.lowest_mwh[t, i], b.highest_mwh[i])
+        )
 
         @block.Constraint(steps, stores)
         def energy_balance(b: Any, t: int, i: int) -> Expr:
@@ -123,12 +133,16 @@ class Store(Device):
         level = state.energy_mwh[self.NAME][self.planned]
         low, high = (limit[:, self.planned] for limit in self.range_mwh(outlook.values))
         lowest, highest = np.minimum(low.min(axis=0), level), np.maximum(high.max(axis=0), level)
+        # A store that leaks may sink as far as it does when left alone.
+        lowest = lowest + self.idle_inflow_mw[self.planned] * dispatch.horizon.edges_s[1:, None] / 3600
         tolerance = LEVEL_TOLERANCE * self.capacity_mwh[self.planned]
         return {
             "initial_mwh": level,
             "lowest_mwh": lowest,
             "highest_mwh": highest,
-            "min_mwh": np.where(low > lowest + tolerance, low, -np.inf),
+            "min_mwh": np.where(
+                (low > lowest + tolerance) | (self.idle_inflow_mw[self.planned] < 0), low, -np.inf
+            ),
             "max_mwh": np.where(high < highest - tolerance, high, np.inf),
             "final_min_mwh": -np.inf,
             "final_max_mwh": np.inf,

@@ -28,14 +28,7 @@ _COLUMNS = {"shunt": ("step_dependency_table",)}
 _PLANNING_COLUMNS = {
     "gen": ("reactive_capability_curve",),
     "sgen": ("reactive_capability_curve",),
-    "storage": (
-        "self_discharge_mw",
-        "wear_eur_per_mwh",
-        "max_step_percent",
-        "float_soc_percent",
-        "float_p_mw",
-    ),
-    "ext_grid": ("peak_eur_per_mw", "committable"),
+    "ext_grid": ("committable",),
 }
 # Options of pandapower's own power flow that change its answer, with the value that ours has.
 _FIXED_OPTIONS = {

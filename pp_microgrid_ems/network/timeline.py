@@ -31,19 +31,26 @@ class Source:
     data: np.ndarray
     bindings: dict[Key, Binding]
 
-    def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
-        """The share of each step that each row fills."""
+    def cuts_s(self, edges_s: np.ndarray) -> np.ndarray:
+        """The edges, and the times between them at which a row begins."""
         stamps, end = self.edges_s, self.edges_s[-1]
         cuts = [edges_s, stamps[np.searchsorted(stamps, edges_s[0]) : np.searchsorted(stamps, edges_s[-1])]]
-        repeats = end - stamps[0] >= DAY_S
-        if repeats and edges_s[-1] > end:
+        if self._repeats and edges_s[-1] > end:
             last_day = stamps[np.searchsorted(stamps, end - DAY_S, side="right") :]
             days = np.arange(max((edges_s[0] - end) // DAY_S, 0), (edges_s[-1] - end) // DAY_S + 1) + 1
             cuts.append((last_day + DAY_S * days[:, None]).ravel())
-        pieces = np.unique(np.clip(np.concatenate(cuts), edges_s[0], edges_s[-1]))
+        return np.unique(np.clip(np.concatenate(cuts), edges_s[0], edges_s[-1]))
+
+    @property
+    def _repeats(self) -> bool:
+        return bool(self.edges_s[-1] - self.edges_s[0] >= DAY_S)
+
+    def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
+        """The share of each step that each row fills."""
+        stamps, end, pieces = self.edges_s, self.edges_s[-1], self.cuts_s(edges_s)
         middles = (pieces[:-1] + pieces[1:]) / 2
         step = np.searchsorted(edges_s, middles) - 1
-        if repeats:
+        if self._repeats:
             middles = np.where(middles < end, middles, end - DAY_S + (middles - end) % DAY_S)
         row = np.clip(np.searchsorted(stamps, middles) - 1, 0, len(self.data) - 1)
         starts = np.searchsorted(step, np.arange(len(edges_s)))
@@ -70,7 +77,14 @@ class Timeline:
         edges_s = [source.edges_s for source in self.sources] or [np.array([0.0, 1.0])]
         return self.window(tables, np.unique(np.concatenate(edges_s)))
 
-    def window(self, tables: Tables, edges_s: np.ndarray) -> Values:
+    def changes_s(self, start_s: float, end_s: float) -> np.ndarray:
+        """These two times, and those between at which a row begins."""
+        return np.unique(
+            np.concatenate([[start_s, end_s], *(s.cuts_s(np.array([start_s, end_s])) for s in self.sources)])
+        )
+
+    def window(self, tables: Tables, edges_s: np.ndarray, present: Values | None = None) -> Values:
+        """`present` says what is switched on in the first step. What is off against expectation stays off."""
         weighted = [(source, source.weights(edges_s)) for source in self.sources]
 
         def follow(key: Key) -> np.ndarray:
@@ -88,6 +102,10 @@ class Timeline:
                     if binding.is_relative.any():
                         found = found * np.where(binding.is_relative, table[column.name][binding.rows], 1.0)
                     values[:, binding.rows] = found
+            if present and isinstance(column.default, bool):
+                is_on = present(table, column.name)[0]
+                values &= is_on | ~values[0]
+                values[0] = is_on
             return values
 
         return Values(tables, len(edges_s) - 1, self.profiled, follow)

@@ -31,6 +31,17 @@ def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[P
     ]
 
 
+def _add_loss_limit(wiring: Wiring, nodes: list[Node], max_loss_mw: float) -> None:
+    """The network loses what all nodes together put into it."""
+    loss_mw = wiring.all_phases(
+        [power.real for node in nodes for powers in node.injections for power in powers]
+    )
+    wiring.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
+    text = f"the network's losses are above max_loss_mw of {max_loss_mw:g}"
+    # A MW of losses takes many MW of dispatch to avoid, so it must weigh as much.
+    soften(wiring.model.loss_limit, Priority.NETWORK, lambda _: text, lambda _: 10 * max_loss_mw)
+
+
 class Circuit:
     """A slot is a node that has equations. Without a network, each island is one slot at 1 pu.
 
@@ -38,9 +49,14 @@ class Circuit:
     """
 
     def __init__(
-        self, grid: Microgrid, layout: Layout, network_model: str, keeps_buses: bool = False
+        self,
+        grid: Microgrid,
+        layout: Layout,
+        network_model: str,
+        keeps_buses: bool,
+        max_loss_mw: float | None,
     ) -> None:
-        self.grid, self.layout = grid, layout
+        self.grid, self.layout, self._max_loss_mw = grid, layout, max_loss_mw
         self.has_network = network_model != "copper_plate"
         self.phase_count = 3 if network_model == "unbalanced" else 1
         network, fleet = layout.network, grid.fleet
@@ -92,6 +108,8 @@ class Circuit:
         self._add_regulation(wiring, nodes)
         self._add_last_resorts(model, nodes)
         self._add_balance(wiring, nodes)
+        if self._max_loss_mw and self.has_network and nodes:
+            _add_loss_limit(wiring, nodes, self._max_loss_mw)
         self._add_objective(wiring)
         return model
 
@@ -367,12 +385,14 @@ class Circuit:
 class Circuits:
     """Each circuit is built once."""
 
-    def __init__(self, grid: Microgrid) -> None:
-        self._grid = grid
+    def __init__(self, grid: Microgrid, max_loss_mw: float | None = None) -> None:
+        self._grid, self._max_loss_mw = grid, max_loss_mw
         self._built: Recent[Circuit] = Recent()
 
     def of(self, layout: Layout, network_model: str, keeps_buses: bool = False) -> Circuit:
         if network_model == "unbalanced" and self._grid.is_balanced:
             network_model = "balanced"
         key = layout.key, network_model, keeps_buses
-        return self._built.get(key, lambda: Circuit(self._grid, layout, network_model, keeps_buses))
+        return self._built.get(
+            key, lambda: Circuit(self._grid, layout, network_model, keeps_buses, self._max_loss_mw)
+        )

@@ -76,14 +76,18 @@ def orders_from_net(outlook: Outlook) -> Orders:
     )
 
 
+def outputs_from_plan(planned: Flow, actual: Outlook) -> np.ndarray:
+    """A source that the plan does not curtail gives all that is really there."""
+    low, high = (limit[0] for limit in actual.limits_mw)
+    unused_mw = planned.outlook.limits_mw[1][planned.step] - planned.output_mw
+    is_uncurtailed = actual.grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
+    return np.where(is_uncurtailed, high, np.minimum(planned.output_mw, np.maximum(high, low)))
+
+
 def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
     """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
-    grid, running = actual.grid, actual.available[0]
-    fleet, (low, high) = grid.fleet, (limit[0] for limit in actual.limits_mw)
-    # A source that the plan does not curtail gives all that is really there.
-    unused_mw = planned.outlook.limits_mw[1][planned.step] - planned.output_mw
-    is_uncurtailed = grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
-    output_mw = np.where(is_uncurtailed, high, np.minimum(planned.output_mw, np.maximum(high, low)))
+    grid, running, output_mw = actual.grid, actual.available[0], outputs_from_plan(planned, actual)
+    fleet = grid.fleet
     is_tie = running & fleet.is_utility
     unaided = running & fleet.forms_grid & ~np.isin(actual.unit_island[0], actual.unit_island[0][is_tie])
     node = actual.layouts[0].network.node_of_bus[fleet.bus]

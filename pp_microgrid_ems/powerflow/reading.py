@@ -95,6 +95,8 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     """Why a single copy could give no more."""
     fleet, q_mvar = circuit.grid.fleet, solution["q_mvar"][0]
     for name, (unit, *phase) in solution.broken(-2 * TOLERANCE):
+        if name == "loss_limit":
+            continue
         part = (
             "the neutral of "
             if name == "neutral_limit"

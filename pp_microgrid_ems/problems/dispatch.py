@@ -18,6 +18,7 @@ from ..devices.output import Output
 from ..devices.state import State
 from ..solvers.modelling import Expr, Priority, new_block, new_model, parameter, soften, total
 from ..solvers.program import Instance, Program
+from .ride_through import RideThrough
 
 Island = tuple[int, ...]
 Levels = dict[str, np.ndarray]
@@ -47,7 +48,14 @@ class DispatchModel:
         committable = [] if is_exact else np.flatnonzero(grid.fleet.is_committable).tolist()
         holds_reserve = settings.reserve_mw > 0 or settings.reserve_percent > 0
         dispatch = self.dispatch = Dispatch(
-            model, horizon, is_exact, not is_instant, holds_reserve, committable
+            model,
+            horizon,
+            settings,
+            is_exact,
+            not is_instant,
+            holds_reserve,
+            committable,
+            np.flatnonzero(grid.is_renewable & grid.follows_availability).tolist(),
         )
         self.output, self._ramps = (
             Output(grid.fleet, is_exact),
@@ -65,6 +73,11 @@ class DispatchModel:
             device.add_dispatch(dispatch, new_block(model, device.NAME))
         if holds_reserve:
             self._add_reserve()
+        self.ride_through = (
+            RideThrough(self, settings.island_hours) if settings.island_hours and not is_instant else None
+        )
+        if self.ride_through:
+            self.ride_through.add(new_block(model, "ride_through"))
         self._add_preferences()
         self._minimize_cost()
         self.instance = Instance(Program(model))
@@ -116,7 +129,7 @@ class DispatchModel:
         def step_cost(t: int) -> Expr:
             preferred = model.preference_eur_per_mwh * total(part(t) for part in dispatch.preferences_mw)
             per_hour = total(part(t) for part in dispatch.costs_eur_per_h) + preferred
-            return per_hour * dispatch.hours(t) + total(part(t) for part in dispatch.switching_eur)
+            return per_hour * dispatch.hours(t) + total(part(t) for part in dispatch.lump_sums_eur)
 
         model.cost = pyo.Objective(expr=total(step_cost(t) for t in dispatch.steps))
 
@@ -133,7 +146,7 @@ class DispatchModel:
         instance.update(self.output.inputs(dispatch, outlook, available))
         instance.update(grid.p_costs.inputs(outlook.values), "p_cost")
         instance["preference_eur_per_mwh"] = (
-            preference * outlook.price_scale_eur_per_mwh if outlook.dearest_eur_per_mwh else 1.0
+            preference * outlook.price_scale_eur_per_mwh if outlook.has_prices else 1.0
         )
         if self._ramps:
             instance.update(self._ramps.inputs(outlook, state, available), "ramps")

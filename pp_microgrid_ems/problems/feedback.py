@@ -64,15 +64,18 @@ class Extras:
         )
         self.edges_s, self.recent_mw = edges_s, np.where(is_telling, extra_mw, np.nan)
 
+    def shares(self, islands: int) -> np.ndarray:
+        share = np.divide(
+            self.extra_mwh, self.load_mwh, out=np.zeros_like(self.load_mwh), where=self.load_mwh > 0
+        )
+        return _padded(share.clip(-_LARGEST_SHARE, _LARGEST_SHARE), islands, 0.0)
+
     def expected_mw(self, edges_s: np.ndarray, model: DispatchModel, outlook: Outlook) -> np.ndarray:
         """(step, island)"""
         count, load_mw = len(model.islands), np.abs(outlook.demand_mw @ model.is_demand_in.T)
         if not len(self.edges_s):
             return 0 * load_mw
-        share = np.divide(
-            self.extra_mwh, self.load_mwh, out=np.zeros_like(self.load_mwh), where=self.load_mwh > 0
-        )
-        by_share = load_mw * _padded(share.clip(-_LARGEST_SHARE, _LARGEST_SHARE), count, 0.0)
+        by_share = load_mw * self.shares(count)
         recent_mw = _padded(self.recent_mw, count, np.nan)[steps_at_midpoints(self.edges_s, edges_s)]
         is_covered = (edges_s[1:] > self.edges_s[0]) & (edges_s[:-1] < self.edges_s[-1])
         return np.where(is_covered[:, None] & ~np.isnan(recent_mw), recent_mw, by_share)
@@ -126,7 +129,7 @@ class Lesson:
 
 def learn_lessons(edges_s: np.ndarray, refined: Refinement) -> list[Lesson]:
     """One for each step in which the network, the load or the equipment had to give way."""
-    outlook, grid, price = refined.outlook, refined.outlook.grid, refined.outlook.price_scale_eur_per_mwh
+    outlook, grid, price = refined.outlook, refined.outlook.grid, refined.outlook.penalty_eur_per_mwh
     fleet, lessons = grid.fleet, []
     for t, solution in enumerate(refined.steps):
         shortage = sum(

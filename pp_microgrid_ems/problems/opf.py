@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.horizon import Horizon, steps_at_midpoints
 from ..data.settings import Settings
+from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
 from ..devices.layout import Recent
 from ..devices.outlook import Outlook
@@ -100,12 +101,14 @@ class Opf(DispatchModel):
         running: np.ndarray,
         output_mw: np.ndarray,
         final: tuple[Levels, Levels],
+        handed_over: Inputs,
         deadline: float,
     ) -> Refinement:
         """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
-        scales = Scales(outlook.power_scale_mw, outlook.price_scale_eur_per_mwh, self.horizon.hours)
+        scales = outlook.scales(self.horizon.hours)
         self.fill(outlook, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
         self.end_at(*final)
+        self.instance.update(handed_over)
         self.instance.fixed[:] = False
         self._arrange(outlook)
         for group in self._groups:

@@ -12,13 +12,14 @@ import pyomo.core as pyo
 from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..devices.costs import Chords
+from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..solvers.linear import LinearProblem
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
-from ..solvers.program import Scales, Shortfall
+from ..solvers.program import Shortfall
 from .carry import SMALLEST_GAP, Carried, Carrier
 from .dispatch import DispatchModel, Island, Levels
 
@@ -46,6 +47,8 @@ class Commitment:
     levels_mwh: Levels
     shortfalls: list[Shortfall]
     timed_out: bool
+    # Values for the parameters of the OPF.
+    handed_over: Inputs
 
     def flow(self, t: int) -> Flow:
         running, outlook = self.running[t], self.outlook
@@ -168,7 +171,7 @@ class UnitCommitment(DispatchModel):
             }
         )
 
-        scales = Scales(outlook.power_scale_mw, outlook.price_scale_eur_per_mwh, self.horizon.hours)
+        scales = outlook.scales(self.horizon.hours)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
         while True:
             if carried and self._may_carry:
@@ -198,4 +201,13 @@ class UnitCommitment(DispatchModel):
             levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
             shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
             timed_out=solution.timed_out,
+            handed_over=self._hand_over(outlook, state),
         )
+
+    def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
+        instance, steps = self.instance, min(self.settings.opf_steps, len(self.horizon))
+        inputs: Inputs = {name: instance[name][:steps].round() for name in self.dispatch.modes}
+        for device in self.grid.devices:
+            own = device.hand_over(instance, outlook, state, steps)
+            inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
+        return inputs

@@ -28,7 +28,7 @@ class LinearProblem:
     column_unit: np.ndarray
     row_unit: np.ndarray
     cost_unit_eur: float
-    price_eur_per_mwh: float
+    penalty_eur_per_mwh: float
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
@@ -57,7 +57,7 @@ class LinearProblem:
             column_unit=column_unit,
             row_unit=unit[:-1],
             cost_unit_eur=unit[-1],
-            price_eur_per_mwh=scales.price_eur_per_mwh,
+            penalty_eur_per_mwh=scales.penalty_eur_per_mwh,
         )
 
     def solution(self, x: np.ndarray) -> LinearSolution:

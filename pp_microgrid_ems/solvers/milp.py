@@ -31,7 +31,7 @@ class Milp:
     def penalised(self, problem: LinearProblem) -> LinearProblem:
         """With slack on the soft rows, and with all that gives way charged as the OPF charges it."""
         elastic, given_mwh = self._elastic(problem)
-        penalty_eur = self._priority * given_mwh * problem.price_eur_per_mwh
+        penalty_eur = self._priority * given_mwh * problem.penalty_eur_per_mwh
         return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
 
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
@@ -64,8 +64,8 @@ class Milp:
         variables, constraints, soft = self._program.variables, self._program.constraints, self._soft_rows
         count, none = len(soft), np.zeros(len(soft))
         slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
-        row_mwh = constraints.size_mw * self._hours[constraints.steps] * problem.row_unit
-        column_mwh = variables.size_mw * self._hours[variables.steps] * problem.column_unit
+        row_mwh = constraints.size_mw * constraints.weights(constraints.steps, self._hours) * problem.row_unit
+        column_mwh = variables.size_mw * variables.weights(variables.steps, self._hours) * problem.column_unit
         return replace(
             problem,
             cost=np.concatenate([problem.cost, none]),

@@ -23,11 +23,15 @@ class Nlp:
     def __init__(self, system: System, scales: Scales, softest: Priority) -> None:
         self._system, self._cost_eur = system, scales.cost_eur
         typical = system.by_column(lambda i: scales.typical(i.program))
-        eur_per_mw = scales.price_eur_per_mwh * scales.hours
+        penalty, hours = scales.penalty_eur_per_mwh, scales.hours
         self._penalty_eur = system.by_column(
-            lambda i: (v := i.program.variables).priority * v.size_mw * eur_per_mw[i.step_of(v)]
+            lambda i: (
+                (v := i.program.variables).priority * v.size_mw * (penalty * v.weights(i.step_of(v), hours))
+            )
         )
-        row_price = system.by_row(lambda i: (c := i.program.constraints).priority * eur_per_mw[i.step_of(c)])
+        row_price = system.by_row(
+            lambda i: (c := i.program.constraints).priority * (penalty * c.weights(i.step_of(c), hours))
+        )
         row_price[system.by_row(lambda i: i.program.constraints.priority) > softest] = 0
         is_held = system.by_column(lambda i: i.program.variables.priority) > softest
         size_mw = system.by_row(lambda i: i.program.constraints.size_mw)

@@ -16,6 +16,7 @@ from .modelling import Block, Priority, Softness
 from .polynomials import Polynomials
 
 _POWER_UNITS = ("_mw", "_mvar", "_mva", "_mwh")
+_URGENCY = 0.02
 _MONEY_UNITS = ("_eur", "_eur_per_h")
 
 
@@ -45,6 +46,13 @@ class Entries:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def weights(self, steps: np.ndarray, hours: np.ndarray) -> np.ndarray:
+        """The hours for which each entry gives way. Load counts a little more the sooner it is shed,
+        since a shortage that is further off may yet pass.
+        """
+        urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
+        return hours[steps] * np.where(self.priority == Priority.LOAD, urgency[steps], 1.0)
 
     def with_unit(self, units: tuple[str, ...]) -> np.ndarray:
         found = np.zeros(len(self), bool)
@@ -129,6 +137,7 @@ class Scales:
 
     power_mw: float
     price_eur_per_mwh: float
+    penalty_eur_per_mwh: float
     hours: np.ndarray
 
     @property

@@ -77,7 +77,30 @@ def random_microgrid(seed):
         reserve_percent=rng.choice([0.0, 15.0]),
         terminal_soc=str(rng.choice(["initial", "free"])),
     )
+    if rng.random() < 0.5:
+        add_grid_tied_features(rng, net, chosen)
     return net, profiles(30, **series), chosen
+
+
+def add_grid_tied_features(rng, net, chosen):
+    def sometimes(table, **columns):
+        if len(table) and rng.random() < 0.5:
+            table[list(columns)] = list(columns.values())
+
+    sometimes(net.storage, wear_eur_per_mwh=20.0)
+    sometimes(net.storage, self_discharge_mw=0.002)
+    sometimes(net.storage, max_step_percent=30.0)
+    sometimes(net.storage, float_soc_percent=70.0, float_p_mw=0.02)
+    sometimes(net.ext_grid, peak_eur_per_mw=2000.0, peak_base_mw=0.2)
+    if rng.random() < 0.4:
+        window = {"energy_mwh": 0.2, "window_start_h": rng.choice([23.0, 0.25]), "window_end_h": 2.2}
+        pp.create_load(net, 0, 0.0, controllable=True, max_p_mw=0.2, **window)
+    chosen.max_loss_mw = 0.002 if rng.random() < 0.3 else None
+    chosen.float_policy = "float_p_mw" in net.storage and rng.random() < 0.4
+    chosen.island_hours = 1.2 if len(net.gen) and rng.random() < 0.5 else None
+    chosen.replan_minutes = 120 if rng.random() < 0.3 else None
+    if len(net.ext_grid) and len(net.storage) and rng.random() < 0.3:
+        chosen.supervisor = {"step_s": 300, "follows_plan": bool(rng.random() < 0.7)}
 
 
 def total_mw(result, *tables):
@@ -94,9 +117,11 @@ def assert_power_balances(net, result):
 def assert_energy_balances(net, result):
     for index, battery in net.storage.iterrows():
         cells_mw = result["res_storage.p_mw"][index] - result["res_storage.pl_mw"][index]
-        stored_mwh = (HOURS * np.where(cells_mw > 0, cells_mw * 0.95, cells_mw / 0.95)).cumsum()
-        expected = battery.soc_percent + 100 * stored_mwh / battery.max_e_mwh
-        np.testing.assert_allclose(result["res_storage.soc_percent"][index], expected, atol=1e-6)
+        found_mwh = result["res_storage.soc_percent"][index] / 100 * battery.max_e_mwh
+        before_mwh = found_mwh.shift(fill_value=battery.soc_percent / 100 * battery.max_e_mwh)
+        used_mwh = before_mwh + HOURS * np.where(cells_mw > 0, cells_mw * 0.95, cells_mw / 0.95)
+        leaked_mwh = used_mwh.clip(0, HOURS * battery.get("self_discharge_mw", 0.0))
+        np.testing.assert_allclose(found_mwh, used_mwh - leaked_mwh, atol=1e-8)
 
 
 def limits_broken(net, result):
@@ -149,7 +174,7 @@ def check_microgrid(seed):
     gave_way = (steps.shed_mw > 1e-5) | (steps.emergency_starts + steps.emergency_stops > 0)
     assert (steps.status[gave_way] == "relaxed").all()
     assert (steps.message[(steps.status != "optimal") | (steps.violations > 0)] != "").all()
-    if chosen.network_model != "balanced":
+    if chosen.network_model != "balanced" and not chosen.replan_minutes and not chosen.supervisor:
         assert (steps.violations[steps.status == "optimal"] == 0).all(), steps.message.tolist()
 
 

@@ -9,11 +9,7 @@ from pandapower.control import DiscreteTapControl
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.solvers.program import Program
 from tests.nets import add_line, add_trafo, feeder
-from tests.sites import START, column, engine, hourly, one_bus, profiles, village
-
-
-def simulate(*arguments, **options):
-    return ems.simulate(*arguments, progress=False, **options)
+from tests.sites import START, column, engine, hourly, one_bus, profiles, simulate, village
 
 
 @pytest.fixture(scope="module")

@@ -2,16 +2,7 @@ import numpy as np
 import pytest
 
 import pp_microgrid_ems as ems
-from tests.sites import column, engine, hourly, one_bus, profiles
-
-
-@pytest.fixture(params=["copper_plate", "unbalanced"])
-def model(request):
-    return {"network_model": request.param}
-
-
-def near(values):
-    return pytest.approx(values, abs=1e-5)
+from tests.sites import column, engine, hourly, near, one_bus, profiles
 
 
 def test_a_battery_buys_cheap_and_loses_both_ways(model):

@@ -1,4 +1,4 @@
-"""Set-points for a step that has no plan of its own."""
+"""Set-points by rule, for a step that has no plan of its own."""
 
 from __future__ import annotations
 
@@ -19,42 +19,43 @@ def without_a_plan(
 
     `planned` is what an earlier plan had for this time. The safe rule is taken whatever it leaves.
     """
-    for running, output_mw, served, name in _choices(actual, state, planned, has_run):
-        running = actual.available[0] & (running | ~actual.grid.fleet.is_committable)
-        low, high = _range_mw(actual, state, hours, running)
-        flow = _flow(actual, running, np.clip(output_mw, low, high), served)
+    fleet = actual.grid.fleet
+    choices: list[tuple[np.ndarray, np.ndarray, Flow | None, str]] = []
+    if planned:
+        choices.append((planned.running, planned.output_mw, planned, "the previous plan is followed"))
+    if has_run:
+        choices.append((state.running, np.nan_to_num(state.output_mw), None, "the last set-points are held"))
+    for running, output_mw, like, name in choices:
+        running = actual.available[0] & (running | ~fleet.is_committable)
+        low, high = range_mw(actual, state, hours, running)
+        flow = flow_at(actual, running, np.clip(output_mw, low, high), like)
         if _can_be_balanced(flow, low, high):
-            # The earlier plan's voltages and reactive powers are the best there are, too.
-            if planned and name == _PREVIOUS_PLAN:
-                q_mvar = np.where(planned.running, planned.q_mvar, flow.q_mvar) * running
-                flow = replace(flow, q_mvar=q_mvar, phases=planned.phases)
             return _balanced(flow, low, high), name
     return _safe_rule(actual, state, hours), "all engines run, and the units share the load"
 
 
-_PREVIOUS_PLAN = "the previous plan is followed"
+def left_alone(actual: Outlook, state: State, hours: float) -> Flow:
+    """With no plan at all: renewables give all, other units their least, and no exchange is scheduled."""
+    grid, running = actual.grid, actual.available[0] & (state.running | ~actual.grid.fleet.is_committable)
+    if len(set(actual.unit_island[0, running & grid.fleet.is_utility])) < len(actual.layouts[0].islands):
+        return _safe_rule(actual, state, hours)
+    low, high = range_mw(actual, state, hours, running)
+    return flow_at(actual, running, np.where(grid.follows_availability, high, np.clip(0, low, high)))
 
 
-def _choices(
-    actual: Outlook, state: State, planned: Flow | None, has_run: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, str]]:
-    if planned:
-        yield planned.running, planned.output_mw, planned.served, _PREVIOUS_PLAN
-    if has_run:
-        served = np.ones(actual.grid.demand.count)
-        yield state.running, np.nan_to_num(state.output_mw), served, "the last set-points are held"
-
-
-def _range_mw(
-    actual: Outlook, state: State, hours: float, running: np.ndarray
+def range_mw(
+    actual: Outlook, state: State, hours: float, running: np.ndarray, step: Outlook | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's, narrowed so that no store passes its limits whatever the others do."""
+    """Each unit's, narrowed so that no store passes its limits whatever the others do.
+
+    `actual` may be only a part of the `step`.
+    """
     low, high = (limit[0] * running for limit in actual.bounds_mw(False))
-    is_dispatched = actual.grid.fleet.is_dispatched
     for store in actual.grid.stores:
-        (lowest, highest), level = store.range_mwh(actual.values), state.energy_mwh[store.NAME]
+        lowest, highest = store.range_mwh(actual.values)
+        level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
         for limit in (low, high):
-            inflow_mw = np.array([*map(store.inflow_mw, np.diag(limit * is_dispatched))])
+            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.fleet.is_dispatched))
             for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
                 moves = sign * inflow_mw > 0
                 asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
@@ -62,13 +63,21 @@ def _range_mw(
                     0, 1
                 )
                 limit *= np.where(moves, share, 1).min(axis=1)
+    for device in actual.grid.devices:
+        device.narrow(step or actual, state, hours, low, high)
     return np.minimum(low, high), high
 
 
-def _flow(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, served: np.ndarray) -> Flow:
-    q_mvar = actual.least_q_mvar[0] * running
+def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
+    """`like` lends its shedding, reactive powers and voltages."""
+    q_mvar, served, phases = actual.least_q_mvar[0], np.ones(actual.grid.demand.count), None
+    if like:
+        q_mvar, served, phases = np.where(like.running, like.q_mvar, q_mvar), like.served, like.phases
+    output_mw, q_mvar = output_mw * running, q_mvar * running
     terminal_mw = actual.grid.fleet.terminal_mw(output_mw, q_mvar) * running
-    return Flow(actual, 0, running, output_mw, terminal_mw, q_mvar, actual.demand_mw[0] * served, served)
+    return Flow(
+        actual, 0, running, output_mw, terminal_mw, q_mvar, actual.demand_mw[0] * served, served, phases
+    )
 
 
 def _islands(flow: Flow) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
@@ -113,9 +122,9 @@ def _safe_rule(actual: Outlook, state: State, hours: float) -> Flow:
     grid, fleet = actual.grid, actual.grid.fleet
     burns_fuel = grid.is_fuelled & (fleet.column("tank", -1) < 0)
     running = actual.available[0] & (fleet.forms_grid | burns_fuel | ~fleet.is_committable)
-    low, high = _range_mw(actual, state, hours, running)
+    low, high = range_mw(actual, state, hours, running)
     output_mw = np.where(grid.follows_availability, high, np.clip(0, low, high))
-    flow = _flow(actual, running, output_mw, np.ones(grid.demand.count))
+    flow = flow_at(actual, running, output_mw)
     for movable in (burns_fuel, fleet.is_dispatched & ~grid.follows_availability, fleet.is_dispatched):
         flow = _balanced(flow, low, high, movable)
     served = flow.served.copy()

@@ -1,0 +1,118 @@
+"""The supervisor of Luna et al., which holds the exchange with the utility to its schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.settings import SupervisorSettings
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..powerflow.plant import outputs_from_plan
+from . import fuzzy
+from .rules import flow_at, range_mw
+from .study import Study
+
+_CONTINGENCY_C_RATE = 0.9
+_UNCHANGED_PU = 1e-7
+
+
+class Supervisor:
+    """It steers the batteries and the renewables of each island that has a utility tie.
+
+    `extra_mw` is the integral action: what each unit supplies beyond its schedule.
+    """
+
+    def __init__(self, study: Study, settings: SupervisorSettings) -> None:
+        self._study, self._settings, grid, fleet = study, settings, study.grid, study.grid.fleet
+        self._is_battery = (fleet.table == "storage") & fleet.is_dispatched
+        self._is_renewable = grid.is_renewable & grid.follows_availability
+        self._base_mva = settings.base_mva or fleet.size_mva[self._is_battery | self._is_renewable].max()
+        self._capacity_mwh = fleet.column("max_e_mwh", np.nan)
+        self.extra_mw, self.is_recharging = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
+
+    def steer(
+        self, planned: Flow, actual: Outlook, state: State, measure: Callable[[Flow], np.ndarray]
+    ) -> Flow:
+        """The step's mean set-points. `measure` gives the units' outputs in the plant at some set-points."""
+        grid, (start_s, end_s) = self._study.grid, actual.clock.edges_s
+        count = max(round((end_s - start_s) / self._settings.step_s), 1)
+        hours, running = (
+            actual.clock.hours[0] / count,
+            actual.available[0] & (planned.running | ~grid.fleet.is_committable),
+        )
+        tied = np.unique(actual.unit_island[0, running & grid.fleet.is_utility])
+        is_steered = (self._is_battery | self._is_renewable) & running & np.isin(actual.unit_island[0], tied)
+        self.extra_mw = self.extra_mw * is_steered
+        changes_s = self._study.actual.changes_s(start_s, end_s)
+        pieces = np.searchsorted(changes_s, start_s + (np.arange(count) + 0.5) * hours * 3600) - 1
+        outputs_mw = []
+        for piece in np.unique(pieces).tolist():
+            now = actual if len(changes_s) == 2 else self._study.actual_outlook(changes_s[piece : piece + 2])
+            scheduled_mw, measured_at = outputs_from_plan(planned, now), np.full(len(running), np.inf)
+            for _ in range(int((pieces == piece).sum())):
+                limits = range_mw(now, state, hours, running, actual)
+                output_mw = np.where(
+                    is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
+                )
+                if np.abs(output_mw - measured_at).max() > _UNCHANGED_PU * self._base_mva:
+                    measured_at, measured_mw = output_mw, measure(flow_at(now, running, output_mw, planned))
+                for island in tied:
+                    is_in = actual.unit_island[0] == island
+                    error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.fleet.is_utility)
+                    self._integrate(
+                        error_mw / self._base_mva, is_steered & is_in, state, output_mw < limits[1] - 1e-12
+                    )
+                outputs_mw.append(output_mw)
+                state = replace(state, energy_mwh=grid.energy_after(state, output_mw * running, hours))
+        return flow_at(actual, running, np.mean(outputs_mw, axis=0), planned)
+
+    def _soc_percent(self, state: State) -> np.ndarray:
+        fleet, level_mwh = self._study.grid.fleet, np.zeros(len(self._is_battery))
+        if self._is_battery.any():
+            level_mwh[self._is_battery] = state.energy_mwh["battery"][fleet.position[self._is_battery]]
+        return 100 * level_mwh / self._capacity_mwh
+
+    def _set_points_mw(
+        self,
+        scheduled_mw: np.ndarray,
+        state: State,
+        low: np.ndarray,
+        high: np.ndarray,
+        is_steered: np.ndarray,
+    ) -> np.ndarray:
+        """The integral is held to what the unit can do, and starts anew after a contingency charge."""
+        injects, soc_percent = self._study.grid.fleet.injects, self._soc_percent(state)
+        begin, end = self._settings.contingency_soc_percent
+        self.is_recharging = (
+            self._is_battery
+            & is_steered
+            & (soc_percent < np.where(self.is_recharging, end - 1e-6, begin + 1e-6))
+        )
+        wanted_mw = np.where(
+            self.is_recharging,
+            _CONTINGENCY_C_RATE * self._capacity_mwh,
+            scheduled_mw + injects * self.extra_mw,
+        )
+        output_mw = np.clip(wanted_mw, low, high)
+        self.extra_mw = injects * (output_mw - scheduled_mw) * (is_steered & ~self.is_recharging)
+        return output_mw
+
+    def _integrate(self, error_pu: float, units: np.ndarray, state: State, can_rise: np.ndarray) -> None:
+        """Renewables act first on a lack and last on a surplus, so none is lost while a battery has room."""
+        size_mva, soc_percent = self._study.grid.fleet.size_mva, self._soc_percent(state)
+        batteries, renewables = units & self._is_battery & ~self.is_recharging, units & self._is_renewable
+        by_renewables = fuzzy.RENEWABLES(error_pu)
+        if error_pu > 0:
+            renewables &= can_rise
+        else:
+            batteries &= can_rise
+        if renewables.any() and by_renewables and (error_pu > 0 or not batteries.any()):
+            self.extra_mw[renewables] += by_renewables * self._base_mva / renewables.sum()
+            return
+        for unit in np.flatnonzero(batteries).tolist():
+            share = size_mva[unit] / size_mva[batteries].sum()
+            self.extra_mw[unit] += fuzzy.BATTERY(error_pu, soc_percent[unit]) * self._base_mva * share

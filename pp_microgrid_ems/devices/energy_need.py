@@ -1,0 +1,150 @@
+"""Flexible demand: a controllable `load` that needs some energy within a window of each day."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..data.clock import Clock
+from ..data.errors import Finding
+from ..data.horizon import DAY_S
+from ..network.tables import Column, Table, Tables, Varies, planning
+from ..network.values import Values
+from ..solvers.modelling import Expr, Priority, parameter, soften
+from ..solvers.program import Instance
+from .device import Attachment
+from .dispatch import Dispatch, Inputs
+from .state import State
+
+if TYPE_CHECKING:
+    from .flow import Flow
+    from .outlook import Outlook
+
+
+class _Windows(NamedTuple):
+    """(step, row). A step that touches two windows serves the one that it overlaps most."""
+
+    share: np.ndarray
+    goes_on: np.ndarray  # The next step serves the same window.
+    hours_left: np.ndarray
+
+
+class EnergyNeed(Attachment):
+    """Its tally is the energy delivered in the present window."""
+
+    NAME = "energy_need"
+    TALLY = "delivered_mwh"
+    COLUMNS: ClassVar = {
+        "load": planning(
+            Column("energy_mwh", low=0),
+            Column("window_start_h", 0.0, low=0, high=24),
+            Column("window_end_h", 24.0, low=0, high=24),
+            Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE),
+        )
+    }
+
+    def select(self, tables: Tables) -> Table:
+        return tables["load"].take(~np.isnan(tables["load"]["energy_mwh"]))
+
+    @property
+    def _length_h(self) -> np.ndarray:
+        return 24 - (self.rows["window_start_h"] - self.rows["window_end_h"]) % 24
+
+    def _windows(self, clock: Clock) -> _Windows:
+        edges_s, columns = clock.edges_s, []
+        days = np.arange(-1, (edges_s[-1] - edges_s[0]) // DAY_S + 2)
+        for start_h, length_h in zip(self.rows["window_start_h"], self._length_h, strict=True):
+            opens_s, closes_s = clock.daily_s(start_h, days), clock.daily_s(start_h + length_h, days)
+            overlap_s = np.minimum(edges_s[1:, None], closes_s) - np.maximum(edges_s[:-1, None], opens_s)
+            window, share = overlap_s.argmax(axis=1), overlap_s.max(axis=1).clip(0) / np.diff(edges_s)
+            left_s = (closes_s[window] - edges_s[1:]).clip(0) * (share > 0)
+            goes_on = (left_s > 0) & np.append(window[1:] == window[:-1], True)
+            columns.append((share, goes_on, goes_on * left_s / 3600))
+        return _Windows(*map(np.column_stack, zip(*columns, strict=True)))
+
+    def limit(self, outlook: Outlook, highest_mw: np.ndarray) -> None:
+        highest_mw[:, self.units] *= self._windows(outlook.clock).share
+
+    def _least_mwh(self, outlook: Outlook, windows: _Windows) -> np.ndarray:
+        """What must be delivered by the end of each step, if all is to be by the end of the window."""
+        most_mw = np.minimum(outlook.values(self.rows, "max_p_mw"), self.fleet.sn_mva[self.units])
+        least_mwh = self.rows["energy_mwh"] - most_mw * windows.hours_left
+        return np.where((windows.share > 0) & outlook.values(self.rows, "in_service"), least_mwh, -np.inf)
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        if not dispatch.tracks_energy:
+            return
+        steps, loads, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
+        block.initial_mwh, block.most_mwh, block.planned_mwh = (parameter(loads) for _ in range(3))
+        block.goes_on, block.least_mwh = parameter(steps, loads), parameter(steps, loads)
+        block.delivered_mwh = pyo.Var(steps, loads)
+
+        @block.Constraint(steps, loads)
+        def energy_balance(b: Any, t: int, i: int) -> Expr:
+            before_mwh = b.goes_on[t - 1, i] * b.delivered_mwh[t - 1, i] if t else b.initial_mwh[i]
+            return b.delivered_mwh[t, i] == before_mwh + dispatch.output(t, units[i]) * dispatch.hours(t)
+
+        block.enough = pyo.Constraint(
+            steps, loads, rule=lambda b, t, i: b.delivered_mwh[t, i] >= b.least_mwh[t, i]
+        )
+        block.no_more = pyo.Constraint(
+            steps, loads, rule=lambda b, t, i: b.delivered_mwh[t, i] <= b.most_mwh[i]
+        )
+        block.final_min = pyo.Constraint(
+            [steps[-1]], loads, rule=lambda b, t, i: b.delivered_mwh[t, i] >= b.planned_mwh[i]
+        )
+        for rows, priority, text in (
+            (block.enough, Priority.LOAD, "gets {amount} MWh less than its energy_mwh"),
+            (block.no_more, Priority.LOAD, "gets {amount} MWh more than its energy_mwh"),
+            (block.final_min, Priority.STORAGE_LEVEL, "is {amount} MWh behind its plan"),
+        ):
+            describe = lambda t, i, text=text: f"{self.rows.label(i)} {text}"  # noqa: E731
+            soften(rows, priority, describe, lambda t, i: 1 / dispatch.hours(t))
+
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        if not dispatch.tracks_energy:
+            return {}
+        windows = self._windows(outlook.clock)
+        initial_mwh = state.tallies[self.NAME] * (windows.share[0] > 0)
+        is_due = ~windows.goes_on | (np.arange(outlook.steps) == outlook.steps - 1)[:, None]
+        return {
+            "initial_mwh": initial_mwh,
+            "goes_on": windows.goes_on,
+            "least_mwh": np.where(is_due, self._least_mwh(outlook, windows), -np.inf),
+            "most_mwh": np.maximum(self.rows["energy_mwh"], initial_mwh),
+            "planned_mwh": -np.inf,
+        }
+
+    def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
+        return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]} if steps < outlook.steps else {}
+
+    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+        delivered_mwh, units = state.tallies[self.NAME], self.units
+        least_mwh = self._least_mwh(outlook, self._windows(outlook.clock))[0]
+        high[units] = np.minimum(high[units], np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0) / hours)
+        low[units] = np.maximum(low[units], (least_mwh - delivered_mwh) / hours)
+
+    def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
+        clock = flow.outlook.clock
+        delivered_mwh = tally + flow.output_mw[self.units] * clock.hours[flow.step]
+        return 0.0, np.maximum(delivered_mwh, 0) * self._windows(clock).goes_on[flow.step]
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        rows, load = self.rows, self.tables["load"]
+        has_window = (load["window_start_h"] != 0) | (load["window_end_h"] != 24)
+        cause = "it has a window but no energy_mwh."
+        yield from load.findings(
+            has_window & np.isnan(load["energy_mwh"]), "energy_mwh", cause, "Give the energy."
+        )
+        cause = "energy_mwh needs a controllable load."
+        yield from rows.findings(~rows["controllable"], "controllable", cause, "Set controllable to True.")
+        is_unlimited = np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
+        yield from rows.findings(
+            is_unlimited, "max_p_mw", "energy_mwh needs max_p_mw.", "Give its highest power."
+        )
+        cause = "energy_mwh {energy_mwh:g} does not fit into the window at max_p_mw {max_p_mw:g}."
+        too_much = rows["energy_mwh"] > rows["max_p_mw"] * self._length_h * (1 + 1e-9)
+        yield from rows.findings(too_much, "energy_mwh", cause, "Lower it, or widen the window.")

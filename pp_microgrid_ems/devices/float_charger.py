@@ -1,0 +1,118 @@
+"""The two-stage charger of Luna et al."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..data.errors import Finding
+from ..network.tables import Column, Table, Tables, planning
+from ..network.values import Values
+from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from .battery import BatteryCare
+from .dispatch import Dispatch, Inputs
+from .state import State
+
+if TYPE_CHECKING:
+    from .outlook import Outlook
+
+
+class FloatCharger(BatteryCare):
+    """A step that ends above `float_soc_percent` charges at no more than `float_p_mw`. Discharge is free."""
+
+    NAME = "float_charger"
+    COLUMNS: ClassVar = {
+        "storage": planning(Column("float_soc_percent", low=0, high=100), Column("float_p_mw", low=0))
+    }
+
+    def select(self, tables: Tables) -> Table:
+        storage = tables["storage"]
+        return storage.take(~np.isnan(storage["float_soc_percent"]) | ~np.isnan(storage["float_p_mw"]))
+
+    @property
+    def _threshold_mwh(self) -> np.ndarray:
+        return self.rows["float_soc_percent"] / 100 * self.rows["max_e_mwh"]
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        if not dispatch.tracks_energy:
+            return
+        steps, batteries, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
+        threshold_mwh, capacity_mwh = self._threshold_mwh.tolist(), self.rows["max_e_mwh"].tolist()
+        floats, float_mw = dispatch.add_mode(block, "floats", batteries), self.rows["float_p_mw"].tolist()
+        block.bulk_mw = parameter(steps, batteries)
+
+        @block.Constraint(steps, batteries)
+        def bulk_level(b: Any, t: int, i: int) -> Expr:
+            return (
+                self.level(dispatch, t, i)
+                <= threshold_mwh[i] + (capacity_mwh[i] - threshold_mwh[i]) * floats[t, i]
+            )
+
+        @block.Constraint(steps, batteries)
+        def float_power(b: Any, t: int, i: int) -> Expr:
+            return dispatch.output(t, units[i]) <= float_mw[i] + b.bulk_mw[t, i] * (1 - floats[t, i])
+
+        @block.Constraint(steps, [] if dispatch.is_exact else batteries)
+        def float_level(b: Any, t: int, i: int) -> Expr:
+            lowest_mwh = dispatch.model.component(self.battery.NAME).lowest_mwh[
+                t, int(self.rows.positions[i])
+            ]
+            return self.level(dispatch, t, i) >= lowest_mwh + (threshold_mwh[i] - lowest_mwh) * floats[t, i]
+
+        def describe(t: int, i: int) -> str:
+            return f"{self.rows.label(i)} charges faster than its float_p_mw"
+
+        soften(block.bulk_level, Priority.TIMES_AND_RAMPS, describe, lambda t, i: 1 / dispatch.hours(t))
+        soften(block.float_power, Priority.TIMES_AND_RAMPS, describe)
+        if dispatch.settings.float_policy:
+            self._add_policy(
+                dispatch, block, lambda t: total(1 - floats[t, i] for i in batteries) / len(batteries)
+            )
+
+    def _add_policy(self, dispatch: Dispatch, block: Any, share_not_full: Any) -> None:
+        """Import only as far as the batteries are not full, and curtail only as far as they are."""
+        fleet, steps = self.fleet, dispatch.steps
+        block.most_mw = parameter(steps, range(len(fleet)))
+
+        @block.Constraint(steps, np.flatnonzero(fleet.is_utility).tolist())
+        def no_import_when_full(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) <= b.most_mw[t, u] * share_not_full(t)
+
+        @block.Constraint(steps, dispatch.renewables)
+        def curtail_only_when_full(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) >= b.most_mw[t, u] * share_not_full(t)
+
+        soften(
+            block.no_import_when_full,
+            Priority.RESERVE,
+            lambda t, u: f"{fleet.label(u)} imports against float_policy",
+        )
+        soften(
+            block.curtail_only_when_full,
+            Priority.RESERVE,
+            lambda t, u: f"{fleet.label(u)} is curtailed against float_policy",
+        )
+
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        if not dispatch.tracks_energy:
+            return {}
+        highest_mw = outlook.bounds_mw(dispatch.is_exact)[1][:, self.units]
+        inputs: Inputs = {"bulk_mw": np.maximum(highest_mw - self.rows["float_p_mw"], 0)}
+        if dispatch.settings.float_policy:
+            inputs["most_mw"] = np.minimum(outlook.rated_max_mw, outlook.reach_mw * 2) * outlook.available
+        return inputs
+
+    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+        room_mwh = self._threshold_mwh - state.energy_mwh[self.battery.NAME][self.rows.positions]
+        bulk_mw = (
+            (room_mwh / hours + self.rows["self_discharge_mw"]) * 100 / self.rows["charge_efficiency_percent"]
+        )
+        high[self.units] = np.minimum(high[self.units], np.maximum(bulk_mw, self.rows["float_p_mw"]))
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        yield from super().planning_findings(values)
+        for column in ("float_soc_percent", "float_p_mw"):
+            cause = f"a two-stage charger needs {column} too."
+            yield from self.rows.findings(np.isnan(self.rows[column]), column, cause, "Give it a value.")

@@ -1,0 +1,111 @@
+"""A battery's adaptive limit on its change of power, after Agnoletto et al."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..network.tables import Column, Table, Tables, planning
+from ..solvers.modelling import Expr, Priority, parameter, soften
+from .battery import BatteryCare
+from .dispatch import Dispatch, Inputs
+from .state import State
+
+if TYPE_CHECKING:
+    from .outlook import Outlook
+
+
+class GradientLimit(BatteryCare):
+    """In a control interval the power changes by at most `max_step_percent` of the battery's highest.
+
+    Within one interval at full power of a limit of charge, it may change by as much as it last was,
+    and so stop at once. A plan's later steps use that freedom only to slow down towards the limit.
+    """
+
+    NAME = "gradient_limit"
+    COLUMNS: ClassVar = {"storage": planning(Column("max_step_percent", positive=True))}
+
+    def select(self, tables: Tables) -> Table:
+        return tables["storage"].take(tables["storage"]["max_step_percent"] > 0)
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        if not dispatch.tracks_energy:
+            return
+        steps, batteries, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
+        block.previous_mw, block.span_mw = parameter(batteries), parameter(batteries)
+        block.allowed_mw, block.may_stop = parameter(steps, batteries), parameter(steps, batteries)
+        for end, sign in (("full", 1), ("empty", -1)):
+            stops = dispatch.add_mode(block, f"stops_when_{end}", batteries, block.may_stop)
+            block.add_component(f"nearly_{end}_mwh", edge_mwh := parameter(steps, batteries))
+
+            def slows(b: Any, t: int, i: int, sign: int = sign, stops: Any = stops) -> Expr:
+                before_mw = dispatch.output(t - 1, units[i]) if t else b.previous_mw[i]
+                return (
+                    sign * (before_mw - dispatch.output(t, units[i]))
+                    <= b.allowed_mw[t, i] + b.span_mw[i] * stops[t, i]
+                )
+
+            def keeps_direction(b: Any, t: int, i: int, sign: int = sign, stops: Any = stops) -> Expr:
+                return -sign * dispatch.output(t, units[i]) <= b.span_mw[i] * (1 - stops[t, i])
+
+            def is_near(
+                b: Any, t: int, i: int, sign: int = sign, stops: Any = stops, edge_mwh: Any = edge_mwh
+            ) -> Expr:
+                short_mwh = sign * (edge_mwh[t, i] - self.level(dispatch, t - 1, i))
+                return short_mwh <= 2 * float(self.rows["max_e_mwh"][i]) * (1 - stops[t, i])
+
+            for rule in (slows, keeps_direction):
+                block.add_component(
+                    f"{rule.__name__}_{end}", rows := pyo.Constraint(steps, batteries, rule=rule)
+                )
+                soften(
+                    rows,
+                    Priority.TIMES_AND_RAMPS,
+                    lambda t, i: f"{self.rows.label(i)} passes its max_step_percent by {{amount}} MW",
+                )
+            if not dispatch.is_exact:
+                block.add_component(f"is_nearly_{end}", pyo.Constraint(steps[1:], batteries, rule=is_near))
+
+    def _regions(self, outlook: Outlook, interval_h: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The highest power, and for each step the levels at which the battery is nearly empty, or full."""
+        most_mw = np.maximum(outlook.rated_max_mw, -outlook.rated_min_mw).max(axis=0)[self.units]
+        lowest, highest = (limit[:, self.rows.positions] for limit in self.battery.range_mwh(outlook.values))
+        reach_mwh = most_mw * interval_h * (1 + 1e-6)
+        return (
+            most_mw,
+            lowest + reach_mwh * 100 / self.rows["discharge_efficiency_percent"],
+            highest - reach_mwh,
+        )
+
+    def _allowed_now_mw(self, outlook: Outlook, state: State, interval_h: float) -> np.ndarray:
+        most_mw, nearly_empty, nearly_full = self._regions(outlook, interval_h)
+        level = state.energy_mwh[self.battery.NAME][self.rows.positions]
+        is_near = (level < nearly_empty[0]) | (level > nearly_full[0])
+        previous_mw = np.abs(np.nan_to_num(state.output_mw[self.units]))
+        return np.maximum(self.rows["max_step_percent"] / 100 * most_mw, previous_mw * is_near)
+
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        if not dispatch.tracks_energy:
+            return {}
+        gaps_h = dispatch.horizon.ramp_hours
+        most_mw, nearly_empty, nearly_full = self._regions(outlook, gaps_h[0])
+        allowed_mw = self.rows["max_step_percent"] / 100 * most_mw * gaps_h[:, None] / gaps_h[0]
+        allowed_mw[0] = self._allowed_now_mw(outlook, state, gaps_h[0])
+        is_in_service = outlook.available[:, self.units]
+        may_stop = (allowed_mw < most_mw) & is_in_service & (np.arange(outlook.steps) > 0)[:, None]
+        return {
+            "previous_mw": np.nan_to_num(state.output_mw[self.units]),
+            "span_mw": 2 * most_mw,
+            "allowed_mw": np.where(is_in_service, allowed_mw, np.inf),
+            "may_stop": may_stop,
+            "nearly_empty_mwh": nearly_empty,
+            "nearly_full_mwh": nearly_full,
+        }
+
+    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+        previous_mw, units = np.nan_to_num(state.output_mw[self.units]), self.units
+        allowed_mw = self._allowed_now_mw(outlook, state, outlook.clock.hours[0])
+        limits = low[units], high[units]
+        low[units], high[units] = (np.clip(previous_mw + sign * allowed_mw, *limits) for sign in (-1, 1))

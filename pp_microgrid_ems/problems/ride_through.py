@@ -1,0 +1,115 @@
+"""`island_hours`: stored energy held back so that an outage of that length could begin after any step."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.dispatch import Inputs
+from ..devices.outlook import Outlook
+from ..solvers.modelling import Expr, Priority, parameter, soften, total
+
+if TYPE_CHECKING:
+    from .dispatch import DispatchModel
+
+
+class RideThrough:
+    """The stores must give what the engines in service and the expected renewables could not.
+
+    An engine counts whether it runs or not, since a down time gives way before load does. What a
+    surplus could put back during the outage does not count.
+    """
+
+    def __init__(self, model: DispatchModel, hours: float) -> None:
+        self._model, self._hours, fleet = model, hours, model.grid.fleet
+        # What each MWh at a unit's terminals takes from each store, at the converter's full power.
+        lost_share = fleet.loss_per_mva2 * np.where(np.isfinite(fleet.sn_mva), fleet.sn_mva, 0)
+        supplies = np.diag(fleet.injects * fleet.is_dispatched * ((fleet.injects > 0) | fleet.is_two_way))
+        self._drains = {
+            store: -store.changes_mw(supplies).clip(max=0) * (1 + lost_share)[:, None]
+            for store in model.grid.stores
+        }
+        self._is_backing = np.zeros(len(fleet), bool)
+        for drains in self._drains.values():
+            self._is_backing |= drains.any(axis=1)
+
+    def add(self, block: Any) -> None:
+        model, units = self._model, np.flatnonzero(self._is_backing).tolist()
+        steps, islands = model.dispatch.steps, range(len(model.islands))
+        stores = [(store, row) for store in self._drains for row in store.planned]
+        block.needed_mwh, block.reachable_mwh = parameter(steps, islands), parameter(steps, islands)
+        block.most_mwh, block.floor_mwh = parameter(steps, units), parameter(steps, range(len(stores)))
+        block.backing_mwh = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.most_mwh[t, u]))
+
+        def backing_mwh(t: int, k: int) -> Expr:
+            return total(block.backing_mwh[t, u] for u in model.units_in[k] if self._is_backing[u])
+
+        @block.Constraint(steps, range(len(stores)))
+        def stored(b: Any, t: int, number: int) -> Expr:
+            store, row = stores[number]
+            drawn_mwh = total(float(self._drains[store][u, row]) * b.backing_mwh[t, u] for u in units)
+            return drawn_mwh + b.floor_mwh[t, number] <= model.model.component(store.NAME).energy_mwh[t, row]
+
+        block.power = pyo.Constraint(
+            steps, islands, rule=lambda b, t, k: backing_mwh(t, k) <= b.reachable_mwh[t, k]
+        )
+        block.energy = pyo.Constraint(
+            steps, islands, rule=lambda b, t, k: backing_mwh(t, k) >= b.needed_mwh[t, k]
+        )
+
+        def per_hour(t: int, _: int) -> float:
+            return 1 / model.dispatch.hours(t)
+
+        short = "is {amount} MWh short of what island_hours needs"
+        soften(block.energy, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}", per_hour)
+        soften(
+            block.stored,
+            Priority.RESERVE,
+            lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {short}",
+            per_hour,
+        )
+
+    def inputs(self, outlook: Outlook, ahead: Outlook, extra_share: np.ndarray) -> Inputs:
+        """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""
+        model, fleet, edges_s = self._model, outlook.grid.fleet, ahead.clock.edges_s
+        begins_s = outlook.clock.edges_s[1:, None]
+        overlap_s = np.minimum(edges_s[1:], begins_s + 3600 * self._hours) - np.maximum(
+            edges_s[:-1], begins_s
+        )
+        hours = overlap_s.clip(0) / 3600
+        best_mw = np.where(fleet.injects > 0, ahead.rated_max_mw, ahead.rated_min_mw)
+        supply_mw = fleet.injects * fleet.terminal_mw(best_mw) * ahead.available * ~fleet.is_utility
+        # An idle converter draws its losses, and one that must not run draws nothing.
+        supply_mw = np.where(fleet.is_committable, np.maximum(supply_mw, 0), supply_mw)
+        idle_mw = fleet.idle_loss_mw * self._is_backing * ahead.available
+
+        is_tied = model.is_present(outlook)
+        needed_mwh, reachable_mwh = np.zeros((2, *is_tied.shape))
+        most_mwh = np.zeros((outlook.steps, len(fleet)))
+        for k, units in enumerate(model.units_in):
+            is_in = np.isin(np.arange(len(fleet)), units)
+            is_tied[:, k] &= (outlook.available & fleet.is_utility & is_in).any(axis=1)
+            demand_mw = ahead.demand_mw @ model.is_demand_in[k] * (1 + max(extra_share[k], 0))
+            lack_mw = np.maximum(demand_mw - supply_mw @ (is_in & ~self._is_backing), 0) + idle_mw @ is_in
+            backing_mw = (supply_mw + idle_mw).clip(0) * (is_in & self._is_backing)
+            needed_mwh[:, k], reachable_mwh[:, k] = (
+                hours @ lack_mw,
+                hours @ np.minimum(lack_mw, backing_mw.sum(axis=1)),
+            )
+            most_mwh += is_tied[:, [k]] * (hours @ np.minimum(lack_mw[:, None], backing_mw))
+        floors = [
+            np.where(
+                (most_mwh @ drains)[:, store.planned] > 0,
+                (store.range_mwh(outlook.values)[0] - store.idle_inflow_mw * self._hours)[:, store.planned],
+                -np.inf,
+            )
+            for store, drains in self._drains.items()
+        ]
+        return {
+            "needed_mwh": np.where(is_tied & (needed_mwh > 0), needed_mwh, -np.inf),
+            "reachable_mwh": np.where(is_tied, reachable_mwh, np.inf),
+            "most_mwh": most_mwh[:, self._is_backing],
+            "floor_mwh": np.hstack([np.zeros((outlook.steps, 0)), *floors]),
+        }
