@@ -53,9 +53,7 @@ if __name__ == "__main__":
         "battery": bench(1),
     }.items():
         relaxed, loss_w = (run.steps.status != "optimal").sum(), 1e6 * run.steps.loss_mw.max()
-        print(
-            f"{label}: cost {run.summary['cost_eur']:.3f}, losses up to {loss_w:.2f} W, {relaxed} steps relaxed"
-        )
+        print(f"{label}: cost {run.summary['cost_eur']:.3f}, losses up to {loss_w:.2f} W, {relaxed} relaxed")
     for day, label in enumerate(("light", "heavy")):
         without, with_ems = site(day, supervisor={"base_mva": 0.0022, "follows_plan": False}), site(day)
         costs = ", ".join(

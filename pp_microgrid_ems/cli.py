@@ -89,7 +89,7 @@ def _run(options: argparse.Namespace) -> int:
     try:
         loop.run(progress=True)
     except KeyboardInterrupt:
-        if not loop.entries:
+        if not loop.done:
             raise
         status = _INTERRUPTED
     _print_summary(loop.finish())

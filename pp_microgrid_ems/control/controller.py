@@ -22,6 +22,7 @@ from ..devices.flow import Flow
 from ..devices.microgrid import NetReader
 from ..devices.outlook import Outlook
 from ..network.binding import controllers_in_service
+from ..network.reader import edited_ratings
 from ..network.tables import Net
 from ..powerflow.plant import Orders, orders_from_plan
 from ..powerflow.results import clear_results, flow_results, write_results
@@ -31,6 +32,7 @@ from .step import Decision, Operator
 from .study import Study
 
 logger = logging.getLogger("pp_microgrid_ems")
+_MOST_CELLS_CHECKED = 100_000
 
 
 @dataclass
@@ -76,7 +78,8 @@ class EMSControl(Controller):
         super().__init__(net, **{"matching_params": {}} | kwargs | {"recycle": False, "initial_run": True})
 
     def _begin(self, saved: dict[str, Any]) -> None:
-        self._inputs = {name: saved[name] for name in ("profiles", "settings", "forecast")}
+        self._inputs = {name: saved[name] for name in ("profiles", "forecast")}
+        self.settings = Settings(**saved["settings"])
         self._rows: list[dict[str, Any]] = saved.get("rows", [])
         self._last_s: float | None = saved.get("last_s")
         self._saved: dict[str, Any] | None = saved.get("operator")
@@ -86,6 +89,14 @@ class EMSControl(Controller):
         self._asked: Any = None
         self._step: _Step | None = None
         self._warned: set[str] = set()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("profiles", "forecast"):
+            raise InputError(
+                f"EMSControl: its {name} cannot be replaced. "
+                "Make a new one, with drop_same_existing_ctrl=True."
+            )
+        super().__setattr__(name, value)
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -104,8 +115,7 @@ class EMSControl(Controller):
         decision = operator.decide(time_s)
         outlook = operator.plant_outlook(decision, decision.actual.values)
         orders = orders_from_plan(decision.set_points, outlook)
-        q_mvar = np.where(outlook.grid.fleet.sets_q, orders.q_mvar, decision.planned.q_mvar)
-        setpoints.write_orders(net, outlook, orders, q_mvar)
+        setpoints.write_orders(net, outlook, orders, decision.set_points)
         written = operator.plant_outlook(decision, setpoints.as_applied(net, self._reader.read(net)))
         self._step = _Step(operator, time_s, decision, written, setpoints.add_stand_ins(net, outlook, orders))
 
@@ -172,27 +182,18 @@ class EMSControl(Controller):
             logger.warning("time step %s %s: %s.", asked, row["status"], row["message"])
 
     def _operator_for(self, net: Net) -> tuple[Operator, float]:
-        """The models are built again only if the net or its ConstControls have changed for them."""
+        """The models are built again only if the net, its ConstControls or the settings have changed."""
         tables, operator = self._reader.read(net), self._operator
-        feeds = [
-            (
-                id(control),
-                is_on,
-                id(getattr(control, "data_source", None)),
-                getattr(control, "scale_factor", 1),
-            )
-            for control, is_on in zip(net.controller["object"], net.controller["in_service"], strict=True)
-        ]
         study = operator.study if operator else self._study(net)
-        time_s = self._seconds(study)
+        time_s, given = self._seconds(study), repr((_fingerprints(net), self.settings))
         is_new_run = self._last_s is None or time_s <= self._last_s
         if is_new_run:
             self._rows, self._saved = [], None
         if operator and (
             is_new_run
-            or repr(feeds) != self._built_for[1]
             or tables.findings
-            or tables.signature(study.actual.profiled) != self._built_for[0]
+            or (tables.signature(study.actual.profiled), given) != self._built_for
+            or (self._asked is not None and study.has_stale_feeds(tables, time_s))
         ):
             self._saved = None if is_new_run else snapshot.take(operator) | {"hints": {}}
             self._operator = operator = None
@@ -202,7 +203,9 @@ class EMSControl(Controller):
             if self._saved:
                 snapshot.restore(operator, self._saved)
             self._operator, self._saved = operator, None
-            self._built_for = tables.signature(study.actual.profiled), repr(feeds)
+            self._built_for = tables.signature(study.actual.profiled), given
+        for remark in edited_ratings(net, tables, study.driven):
+            self._warn(remark)
         operator.follow(tables, time_s)
         return operator, time_s
 
@@ -223,7 +226,7 @@ class EMSControl(Controller):
     def _study(self, net: Net) -> Study:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InputWarning)
-            study = Study(net, **self._inputs, is_in_a_controller=True)
+            study = Study(net, settings=self.settings, **self._inputs, is_in_a_controller=True)
         for warning in caught:
             self._warn(str(warning.message), warning.category)
         return study
@@ -245,6 +248,7 @@ class EMSControl(Controller):
         """One text, since pandapower's JSON would change stamps, flags and infinities."""
         operator = snapshot.take(self._operator) if self._operator else self._saved
         content = self._inputs | {"rows": self._rows, "last_s": self._last_s, "operator": operator}
+        content["settings"] = as_settings(self.settings).model_dump()
         return {
             "index": int(self.index),
             "matching_params": self.matching_params,
@@ -269,6 +273,22 @@ class EMSControl(Controller):
 
     def __hash__(self) -> int:
         return id(self)
+
+
+def _fingerprints(net: Net) -> list[tuple[Any, ...]]:
+    """Of the controllers' data. An edit to a long table shows only when its row is written."""
+    found, checksums = [], {}
+    for _, control in controllers_in_service(net):
+        source = getattr(control, "data_source", None)
+        table = getattr(source, "df", None)
+        if (
+            isinstance(table, pd.DataFrame)
+            and table.size <= _MOST_CELLS_CHECKED
+            and id(table) not in checksums
+        ):
+            checksums[id(table)] = hash(table.select_dtypes(["number", "bool"]).to_numpy(float).tobytes())
+        found.append((id(control), id(source), checksums.get(id(table)), getattr(control, "scale_factor", 1)))
+    return found
 
 
 def _label(time: Any) -> Any:

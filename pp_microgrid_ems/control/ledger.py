@@ -18,7 +18,12 @@ _MOST_REASONS = 7
 def running_cost_eur_per_h(flow: Flow) -> float:
     outlook, grid = flow.outlook, flow.outlook.grid
     cost = sum(device.cost_eur_per_h(flow) for device in grid.devices)
-    for curves, power in ((grid.p_costs, flow.output_mw), (grid.q_costs, flow.q_mvar)):
+    # An engine that is driven as a motor gives no fuel back.
+    is_engine = grid.is_fuelled & ~grid.fleet.is_utility & (outlook.rated_min_mw[flow.step] >= 0)
+    for curves, power in (
+        (grid.p_costs, np.where(is_engine, flow.output_mw.clip(0), flow.output_mw)),
+        (grid.q_costs, flow.q_mvar),
+    ):
         if curves.has_cost.any():
             on, power = (np.tile(part, (outlook.steps, 1)) for part in (flow.running, power))
             cost += curves.eur_per_h(outlook.values, on, power)[flow.step].sum()
@@ -33,7 +38,12 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
     is_emergency = grid.switching.is_held(state)
     switching_eur = sum(grid.switching.cost_eur(starts[u], stops[u], u) for u in grid.switching.tracked)
     offered_mw = outlook.limits_mw[1][flow.step]
-    is_curtailable = grid.is_renewable & np.isfinite(offered_mw) & outlook.could_run[flow.step]
+    is_fixed_source = (grid.fleet.table == "sgen") & ~grid.fleet.is_dispatched & ~grid.fleet.forms_grid
+    offered_mw = np.where(is_fixed_source, outlook.given_p_mw[flow.step], offered_mw)
+    given_mw = np.where(is_fixed_source, flow.terminal_mw, flow.output_mw)
+    is_curtailable = (
+        (grid.is_renewable | is_fixed_source) & np.isfinite(offered_mw) & outlook.could_run[flow.step]
+    )
     booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
     figures = {
         "cost_eur": running_cost_eur_per_h(flow) * hours
@@ -42,7 +52,7 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
         "load_mw": flow.load_mw,
         "loss_mw": flow.loss_mw,
         "shed_mw": float(flow.shed_mw.sum()),
-        "curtailed_mw": float(np.maximum(offered_mw - flow.output_mw, 0)[is_curtailable].sum()),
+        "curtailed_mw": float(np.maximum(offered_mw - given_mw, 0)[is_curtailable].sum()),
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
     }

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ..data import result_files
 from ..data.errors import InputError
-from ..data.result import Entry, Result, gather, saved_entries
+from ..data.result import Collector, Entry, Result, saved_entries
 from . import snapshot
 from .step import Operator
 from .study import Study
@@ -35,28 +35,34 @@ class Loop:
                 f"start {first} is not before the end, {last}. Give an earlier start or a later end."
             )
         self._operator = Operator(study, self._start_s)
-        self.entries: list[Entry] = []
+        entries = saved.get("entries", [])
+        self._count = max(math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(entries))
+        self._collector = Collector(study.tables.indices, self._count, entries)
         if folder and saved:
             snapshot.restore(self._operator, saved["operator"])
-            self.entries, self._started = saved["entries"], self._started - saved["wall_s"]
+            self._started -= saved["wall_s"]
+
+    @property
+    def done(self) -> int:
+        return len(self._collector.rows)
 
     def run(self, progress: bool) -> None:
-        count, done = math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(self.entries)
+        count, done = self._count, self.done
         for number in tqdm(range(done, count), initial=done, total=count, unit="step", disable=not progress):
             entry = self._operator.step(self._start_s + number * self._interval_s)
             if self._folder:
                 self._record(self._folder, number, entry)
-            self.entries.append(entry)
+            self._collector.add(entry)
 
     def finish(self) -> Result:
         """The result of the steps so far, which is also written to the folder."""
-        stamps = self._study.stamps(self._start_s + self._interval_s * np.arange(len(self.entries)))
+        stamps = self._study.stamps(self._start_s + self._interval_s * np.arange(self.done))
         wall_s = time.perf_counter() - self._started
-        result = gather(self._study.tables.indices, stamps, self._interval_s / 3600, self.entries, wall_s)
+        result = self._collector.result(stamps, self._interval_s / 3600, wall_s)
         if self._folder:
             result_files.write(self._folder, result, result.steps, result.summary)
             # Ctrl-C may have come between a step's record and its entry.
-            if result_files.read_state(self._folder)["steps"] == len(self.entries):
+            if result_files.read_state(self._folder)["steps"] == self.done:
                 result_files.drop_journal(self._folder)
         return result
 

@@ -18,7 +18,7 @@ from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
 from ..problems.carry import Carried
 from ..problems.dispatch import DispatchModel, Island, Levels
 from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
-from ..problems.opf import Opf, Refinement
+from ..problems.opf import Opf, Refinement, WarmStart
 from ..problems.unit_commitment import Commitment, UnitCommitment
 from ..solvers.failure import SolveError
 from ..solvers.modelling import Priority
@@ -75,6 +75,7 @@ class Memory:
     extras: Extras = field(default_factory=Extras)
     lessons: list[Lesson] = field(default_factory=list)
     carried: Carried = field(default_factory=Carried)
+    warm: WarmStart = field(default_factory=WarmStart)
 
 
 class Planner:
@@ -100,12 +101,12 @@ class Planner:
         )
         if self._models is None or self._models[0].islands != islands:
             if self._models:
-                self.memory.carried = Carried()
+                self.memory.carried, self.memory.warm = Carried(), WarmStart()
             with self.timed("commitment_s"):
                 commitment = UnitCommitment(outlook, self.horizon, settings, islands)
             with self.timed("opf_s"):
                 opf = (
-                    Opf(opf_outlook, self._opf_horizon, settings, islands, self._circuits)
+                    Opf(opf_outlook, self._opf_horizon, settings, islands, self._circuits, self.memory.warm)
                     if self._needs_opf
                     else None
                 )

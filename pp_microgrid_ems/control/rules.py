@@ -1,8 +1,8 @@
-"""Set-points by rule, for a step that has no plan of its own."""
+"""Set-points by rule: for a step that has no plan of its own, and for one that the plant could not follow."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,11 @@ import numpy as np
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
+from ..powerflow.reading import TOLERANCE
+from .balance import Balance, flow_at, range_mw
+
+# Each round changes the losses a little, which the next takes up.
+_PROTECTION_ROUNDS = 6
 
 
 def without_a_plan(
@@ -27,116 +32,86 @@ def without_a_plan(
         choices.append((state.running, np.nan_to_num(state.output_mw), None, "the last set-points are held"))
     for running, output_mw, like, name in choices:
         running = actual.available[0] & (running | ~fleet.is_committable)
-        low, high = range_mw(actual, state, hours, running)
-        flow = flow_at(actual, running, np.clip(output_mw, low, high), like)
-        if _can_be_balanced(flow, low, high):
-            return _balanced(flow, low, high), name
+        limits_mw = range_mw(actual, state, hours, running)
+        balance = Balance(flow_at(actual, running, np.clip(output_mw, *limits_mw), like), limits_mw)
+        balance.move(fleet.forms_grid)
+        if balance.holds:
+            return balance.flow(), name
     return _safe_rule(actual, state, hours), "all engines run, and the units share the load"
 
 
 def left_alone(actual: Outlook, state: State, hours: float) -> Flow:
     """With no plan at all: renewables give all, other units their least, and no exchange is scheduled."""
-    grid, running = actual.grid, actual.available[0] & (state.running | ~actual.grid.fleet.is_committable)
-    if len(set(actual.unit_island[0, running & grid.fleet.is_utility])) < len(actual.layouts[0].islands):
+    fleet = actual.grid.fleet
+    running = actual.available[0] & (state.running | ~fleet.is_committable)
+    if len(set(actual.unit_island[0, running & fleet.is_utility])) < len(actual.layouts[0].islands):
         return _safe_rule(actual, state, hours)
-    low, high = range_mw(actual, state, hours, running)
-    return flow_at(actual, running, np.where(grid.follows_availability, high, np.clip(0, low, high)))
+    return _at_rest(actual, running, range_mw(actual, state, hours, running))
 
 
-def range_mw(
-    actual: Outlook, state: State, hours: float, running: np.ndarray, step: Outlook | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's, narrowed so that no store passes its limits whatever the others do.
-
-    `actual` may be only a part of the `step`.
-    """
-    low, high = (limit[0] * running for limit in actual.bounds_mw(False))
-    for store in actual.grid.stores:
-        lowest, highest = store.range_mwh(actual.values)
-        level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
-        for limit in (low, high):
-            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.fleet.is_dispatched))
-            for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
-                moves = sign * inflow_mw > 0
-                asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
-                share = np.divide(room_mwh, asked_mwh, out=np.ones(len(level)), where=asked_mwh > 0).clip(
-                    0, 1
-                )
-                limit *= np.where(moves, share, 1).min(axis=1)
-    for device in actual.grid.devices:
-        device.narrow(step or actual, state, hours, low, high)
-    return np.minimum(low, high), high
-
-
-def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
-    """`like` lends its shedding, reactive powers and voltages."""
-    q_mvar, served, phases = actual.least_q_mvar[0], np.ones(actual.grid.demand.count), None
-    if like:
-        q_mvar, served, phases = np.where(like.running, like.q_mvar, q_mvar), like.served, like.phases
-    output_mw, q_mvar = output_mw * running, q_mvar * running
-    terminal_mw = actual.grid.fleet.terminal_mw(output_mw, q_mvar) * running
-    return Flow(
-        actual, 0, running, output_mw, terminal_mw, q_mvar, actual.demand_mw[0] * served, served, phases
-    )
-
-
-def _islands(flow: Flow) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """The units and the demand of each island, and the power that it lacks."""
-    outlook = flow.outlook
-    for label in outlook.layouts[0].islands:
-        units, demand = outlook.unit_island[0] == label, outlook.demand_island[0] == label
-        supply_mw = (outlook.grid.fleet.injects * flow.terminal_mw) @ units
-        yield units, demand, float(flow.demand_mw @ demand - supply_mw)
-
-
-def _room_mw(flow: Flow, low: np.ndarray, high: np.ndarray, lack_mw: float) -> np.ndarray:
-    """How far each unit's output can move the way that the lack asks, with its sign."""
-    return np.where(flow.outlook.grid.fleet.injects * lack_mw > 0, high, low) - flow.output_mw
-
-
-def _can_be_balanced(flow: Flow, low: np.ndarray, high: np.ndarray) -> bool:
-    forming = flow.running & flow.outlook.grid.fleet.forms_grid
-    return all(
-        (forming & units).any()
-        and np.abs(_room_mw(flow, low, high, lack_mw)) @ (forming & units) >= abs(lack_mw)
-        for units, _, lack_mw in _islands(flow)
-    )
-
-
-def _balanced(flow: Flow, low: np.ndarray, high: np.ndarray, movable: np.ndarray | None = None) -> Flow:
-    """The movable units, by default those that form the grid, take up what they can in proportion."""
-    fleet, output_mw = flow.outlook.grid.fleet, flow.output_mw.copy()
-    for units, _, lack_mw in _islands(flow):
-        room_mw = _room_mw(flow, low, high, lack_mw) * (
-            units & (fleet.forms_grid if movable is None else movable)
-        )
-        if room_mw.any():
-            output_mw += room_mw * min(abs(lack_mw) / np.abs(room_mw).sum(), 1)
-    return replace(
-        flow, output_mw=output_mw, terminal_mw=fleet.terminal_mw(output_mw, flow.q_mvar) * flow.running
-    )
+def _at_rest(actual: Outlook, running: np.ndarray, limits_mw: tuple[np.ndarray, np.ndarray]) -> Flow:
+    is_renewable = actual.grid.follows_availability
+    return flow_at(actual, running, np.where(is_renewable, limits_mw[1], np.clip(0, *limits_mw)))
 
 
 def _safe_rule(actual: Outlook, state: State, hours: float) -> Flow:
-    """Renewables come first, then engines and the utility, then stores. What is still lacking is shed."""
-    grid, fleet = actual.grid, actual.grid.fleet
-    burns_fuel = grid.is_fuelled & (fleet.column("tank", -1) < 0)
-    running = actual.available[0] & (fleet.forms_grid | burns_fuel | ~fleet.is_committable)
-    low, high = range_mw(actual, state, hours, running)
-    output_mw = np.where(grid.follows_availability, high, np.clip(0, low, high))
-    flow = flow_at(actual, running, output_mw)
-    for movable in (burns_fuel, fleet.is_dispatched & ~grid.follows_availability, fleet.is_dispatched):
-        flow = _balanced(flow, low, high, movable)
-    served = flow.served.copy()
-    for _, demand, lack_mw in _islands(flow):
-        for price_class in range(len(grid.demand.prices)):
-            rows = (
-                demand
-                & grid.demand.can_be_shed
-                & (grid.demand.price_class == price_class)
-                & (flow.demand_mw > 0)
-            )
-            if rows.any() and lack_mw > 1e-9 * actual.power_scale_mw:
-                served[rows] = max(1 - lack_mw / (flow.demand_mw @ rows), 0)
-                lack_mw -= flow.demand_mw @ rows
-    return replace(flow, served=served, demand_mw=flow.demand_mw * served)
+    fleet = actual.grid.fleet
+    running = actual.available[0] & (fleet.forms_grid | _burns_fuel(actual) | ~fleet.is_committable)
+    limits_mw = range_mw(actual, state, hours, running)
+    return _by_every_means(Balance(_at_rest(actual, running, limits_mw), limits_mw), actual)
+
+
+def _burns_fuel(actual: Outlook) -> np.ndarray:
+    return actual.grid.is_fuelled & (actual.grid.fleet.column("tank", -1) < 0)
+
+
+def _by_every_means(balance: Balance, actual: Outlook) -> Flow:
+    """Engines and the utility move first, then stores, then renewables, and last of all the load."""
+    for movable in (_burns_fuel(actual), ~actual.grid.follows_availability, actual.grid.follows_availability):
+        balance.move(movable)
+    balance.shed_and_spill()
+    return balance.flow()
+
+
+def protected(
+    set_points: Flow, state: State, hours: float, measure: Callable[[Flow], Flow], has_surplus: bool
+) -> tuple[Flow, list[str]] | None:
+    """New set-points and why, if the plant would overfill or overdraw a store, or drive an engine as a motor.
+
+    So too if the plan `has_surplus` that nothing could take. `measure` is the plant.
+    """
+    flow = measure(set_points)
+    actual, grid = flow.outlook, flow.outlook.grid
+    fleet, tolerance_mw = grid.fleet, TOLERANCE * actual.power_scale_mw
+    is_impossible = (
+        (flow.output_mw < np.minimum(actual.rated_min_mw[0], 0) - tolerance_mw)
+        & _burns_fuel(actual)
+        & ~fleet.is_utility
+    )
+    causes = [f"{fleet.label(u)} would run as a motor" for u in np.flatnonzero(is_impossible).tolist()]
+    for store in grid.stores:
+        level_mwh = state.energy_mwh[store.NAME] + store.changes_mw(flow.output_mw[None])[0] * hours
+        causes += [
+            f"{store.rows.label(row)} would be {'overfull' if level_mwh[row] > 0 else 'overdrawn'}"
+            for row in store.beyond_capacity(level_mwh)
+        ]
+    if not causes and not has_surplus:
+        return None
+    served_before = set_points.served
+    limits_mw = range_mw(actual, state, hours, flow.running)
+    for _ in range(_PROTECTION_ROUNDS):
+        start = replace(flow, phases=set_points.phases, kept=set_points.kept)
+        set_points = _by_every_means(Balance(start, limits_mw, is_in_balance=True), actual)
+        flow = measure(set_points)
+        if np.abs(flow.output_mw - set_points.output_mw).max() < 1e-3 * tolerance_mw:
+            break
+    shed_mw = actual.demand_mw[0] @ (served_before - set_points.served)
+    spilled_mw = actual.given_p_mw[0] * (1 - set_points.kept)
+    return set_points, [
+        *(f"{cause}, so the set-points are changed by rule" for cause in causes),
+        *[f"shed {shed_mw:.3g} MW in the plant"] * bool(shed_mw > tolerance_mw),
+        *(
+            f"{fleet.label(u)} is cut back by {spilled_mw[u]:.3g} MW"
+            for u in np.flatnonzero(spilled_mw > 0).tolist()
+        ),
+    ]

@@ -10,14 +10,14 @@ import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
 from ..data.errors import InputError
-from ..data.result import Entry, Result, gather
+from ..data.result import Collector, Entry, Result
 from ..data.settings import Settings
 from ..network.flows import per_phase
 from ..network.tables import Net
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import broken_limits, units_at_their_limit
 from ..powerflow.results import clear_results, flow_results, write_results
-from ..problems.opf import Opf
+from ..problems.opf import Opf, WarmStart
 from ..solvers.failure import SolveError
 from .ledger import book, running_cost_eur_per_h, state_results, store_violations, verdict
 from .loop import Loop
@@ -73,12 +73,9 @@ def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start
         if t == 0:
             row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
         entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state)))
-    return gather(
-        study.tables.indices,
-        study.stamps(start_s + horizon.edges_s[:-1]),
-        horizon.hours,
-        entries,
-        time.perf_counter() - started,
+    stamps = study.stamps(start_s + horizon.edges_s[:-1])
+    return Collector(study.tables.indices, len(entries), entries).result(
+        stamps, horizon.hours, time.perf_counter() - started
     )
 
 
@@ -107,6 +104,7 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
         study.settings,
         islands,
         Circuits(grid, study.settings.max_loss_mw),
+        WarmStart(),
         is_instant=True,
     )
     guess_mw = np.clip(outlook.given_p_mw, *outlook.bounds_mw(False)) * running

@@ -12,15 +12,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from ..devices.flow import Flow
 from ..devices.microgrid import Microgrid
 from ..devices.outlook import Outlook
 from ..devices.state import State
-from ..network.tables import KEPT, REPLACED_BY, Net, Table, Tables
+from ..network.reader import is_stand_in
+from ..network.tables import KEPT, REPLACED_BY, STAND_IN, Net, Table, Tables
 from ..network.values import Key, Values
 from ..powerflow.plant import Orders
 from .ledger import state_results
-
-_STAND_IN = "EMSControl's stand-in for a grid-forming converter"
 
 
 class Cells:
@@ -59,11 +59,15 @@ class Cells:
             frame[column] = applied
 
 
-def write_orders(net: Net, outlook: Outlook, orders: Orders, q_mvar: np.ndarray) -> None:
-    """So that pandapower's own power flow has the step too. `q_mvar` is the plan's for every unit."""
+def write_orders(net: Net, outlook: Outlook, orders: Orders, set_points: Flow) -> None:
+    """So that pandapower's own power flow has the step too."""
     grid, running, cells = outlook.grid, outlook.available[0], Cells(outlook.values)
     fleet, is_slack = grid.fleet, _slack_machines(outlook)
     scaling = fleet.values(outlook.values, "scaling", 1.0)[0]
+    q_mvar, kept = (
+        np.where(fleet.sets_q, orders.q_mvar, set_points.q_mvar),
+        np.broadcast_to(set_points.kept, len(fleet)),
+    )
     is_set = fleet.is_dispatched | fleet.forms_grid
     needs_scaling = (scaling == 0) & is_set & running & (np.hypot(orders.terminal_mw, q_mvar) > 1e-9)
     per_scaling = running / np.where(scaling == 0, 1.0, scaling)
@@ -72,6 +76,7 @@ def write_orders(net: Net, outlook: Outlook, orders: Orders, q_mvar: np.ndarray)
         cells.set(rows, "p_mw", (orders.terminal_mw * per_scaling)[units], fleet.is_dispatched[units])
         cells.set(rows, "q_mvar", (q_mvar * per_scaling)[units], (is_set | ~fleet.sets_q)[units])
         cells.set(rows, "scaling", np.ones(len(units)), needs_scaling[units])
+        cells.set(rows, "scaling", (scaling * kept)[units], kept[units] < 1)
         cells.set(
             rows, "vm_pu", orders.vm_pu[units], (running & fleet.forms_grid & ~fleet.keeps_vm_pu)[units]
         )
@@ -105,8 +110,11 @@ def add_stand_ins(net: Net, outlook: Outlook, orders: Orders) -> dict[int, int]:
     Returns the converter for each such `gen`.
     """
     fleet, buses = outlook.grid.fleet, outlook.values.tables["bus"].index
+    if not outlook.layouts[0].islands:
+        # Nor can it solve a net that is all dark.
+        pp.create_gen(net, pp.create_bus(net, 1.0, name=STAND_IN), 0.0, name=STAND_IN, slack=True)
     return {
-        pp.create_gen(net, buses[fleet.bus[unit]], 0.0, orders.vm_pu[unit], name=_STAND_IN, slack=True): unit
+        pp.create_gen(net, buses[fleet.bus[unit]], 0.0, orders.vm_pu[unit], name=STAND_IN, slack=True): unit
         for unit in _islands_without(outlook, fleet.is_machine | fleet.is_utility, fleet.forms_grid)
     }
 
@@ -118,9 +126,10 @@ def drop_stand_ins(net: Net, grid: Microgrid | None = None, converters: dict[int
             device, row = grid.fleet.members[unit]
             powers = net.res_gen.loc[gen, ["p_mw", "q_mvar"]] * device.INJECTS
             net[f"res_{device.rows.name}"].loc[device.rows.index[row], powers.index] += powers
-    if len(stand_ins := net.gen.index[net.gen["name"].to_numpy(object, na_value="") == _STAND_IN]):
-        net.gen.drop(stand_ins, inplace=True)
-        net.res_gen = net.res_gen.drop(stand_ins, errors="ignore")
+    for table in ("gen", "bus"):
+        if len(stand_ins := net[table].index[is_stand_in(net[table])]):
+            net[table].drop(stand_ins, inplace=True)
+            net[f"res_{table}"] = net[f"res_{table}"].drop(stand_ins, errors="ignore")
 
 
 def as_applied(net: Net, tables: Tables) -> Values:

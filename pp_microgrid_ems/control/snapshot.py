@@ -16,6 +16,7 @@ import numpy as np
 from ..devices.state import State
 from ..problems.carry import Carried
 from ..problems.feedback import Extras, Lesson
+from ..problems.opf import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
 
@@ -41,6 +42,7 @@ def take(operator: Operator) -> dict[str, Any]:
             "extras": asdict(memory.extras),
             "lessons": [*map(asdict, memory.lessons)],
             "carried": asdict(replace(memory.carried, bases=bases)),
+            "warm": vars(memory.warm),
             "planned_from": planned_from,
         },
     }
@@ -68,6 +70,7 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
             Extras(**hints["extras"]),
             Carried(**hints["carried"] | {"bases": bases}),
         )
+        memory.warm = WarmStart(**hints["warm"])
         memory.lessons = [Lesson(**lesson) for lesson in hints["lessons"]]
         if hints["planned_from"]:
             operator.planned_from = hints["planned_from"][0], State(**hints["planned_from"][1])
@@ -93,6 +96,7 @@ def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
 def _fingerprint(operator: Operator) -> str:
     study = operator.study
     rows = {name: table.index.tolist() for name, table in study.tables.tables.items() if len(table)}
-    fleet, settings = study.grid.fleet, study.settings.model_dump(exclude={"time_limit_s"})
-    parts = _HINTS_VERSION, rows, _names(operator), fleet.is_committable.tolist(), settings
+    settings = study.settings.model_dump(exclude={"time_limit_s"})
+    # Numbers are rounded as far as pandapower's JSON may change them.
+    parts = _HINTS_VERSION, rows, settings, study.tables.signature(study.expected.profiled, np.float32)
     return hashlib.sha256(repr(parts).encode()).hexdigest()

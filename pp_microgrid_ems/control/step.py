@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from ..data.result import Entry
 from ..devices.flow import Flow
+from ..devices.microgrid import Microgrid
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..network.tables import Tables
@@ -18,9 +20,10 @@ from ..powerflow.plant import Orders, Plant, orders_from_plan
 from ..powerflow.reading import TOLERANCE, broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
+from .balance import range_mw
 from .ledger import book, state_results, store_violations, verdict
 from .planner import Plan, Planner
-from .rules import left_alone, range_mw, without_a_plan
+from .rules import left_alone, protected, without_a_plan
 from .study import Study
 from .supervisor import Supervisor
 
@@ -101,15 +104,34 @@ class Operator:
                 with suppress(SolveError), self.planner.timed("power_flow_s"):
                     steered = self.supervisor.steer(decision.planned, actual, self.state, self._measure)
                     decision = replace(decision, steered=steered)
-            return decision
+            return self._protected(decision)
 
-    def _measure(self, set_points: Flow) -> np.ndarray:
-        now = set_points.outlook
+    def _protected(self, decision: Decision) -> Decision:
+        study, settings, actual = self.study, self.study.settings, decision.actual
+        is_foreseen = (
+            study.expected is study.actual and not settings.replan_minutes and not settings.supervisor
+        )
+        if (
+            is_foreseen
+            and settings.network_model != "balanced"
+            and not decision.reasons
+            and not decision.failure
+        ):
+            return decision
+        with suppress(SolveError), self.planner.timed("power_flow_s"):
+            has_surplus = any("MW is in surplus" in reason for reason in decision.reasons)
+            measure = partial(self._measure, actual=actual)
+            if changed := protected(decision.set_points, self.state, self._hours, measure, has_surplus):
+                return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
+        return decision
+
+    def _measure(self, set_points: Flow, actual: Outlook | None = None) -> Flow:
+        now = actual or set_points.outlook
         outlook = Outlook(
             now.grid, now.values, set_points.running | ~now.grid.fleet.is_committable, clock=now.clock
         )
         outlook.limits_mw = now.limits_mw
-        return self._plant.run(outlook, orders_from_plan(set_points, outlook)).output_mw
+        return self._plant.run(outlook, orders_from_plan(set_points, outlook))
 
     def _by_a_new_plan(self, time_s: float, actual: Outlook) -> Decision:
         try:
@@ -204,14 +226,24 @@ class Operator:
                 *store_violations(flow, state),
             ]
             reasons += flow.unsupplied()
+            state = _within_capacity(self.study.grid, state)
             row, results = row | figures, flow_results(flow) | state_results(self.study.grid, state)
             is_utility = self.study.grid.fleet.is_utility
             if is_utility.any():
                 results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
-        self.state, self.has_run = state, True
+        self.state, self.has_run = _within_capacity(self.study.grid, state), True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
 
 
 def _shed(by_rule: Flow) -> list[str]:
     return [f"shed {by_rule.shed_mw.sum():.3g} MW"] * bool(by_rule.served.min(initial=1) < 1)
+
+
+def _within_capacity(grid: Microgrid, state: State) -> State:
+    """What no rule could prevent is reported, but leaves no energy for later steps to spend."""
+    levels = {name: level.copy() for name, level in state.energy_mwh.items()}
+    for store in grid.stores:
+        rows = store.beyond_capacity(level := levels[store.NAME])
+        level[rows] = level.clip(0, store.capacity_mwh)[rows]
+    return replace(state, energy_mwh=levels)

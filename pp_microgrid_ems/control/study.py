@@ -21,7 +21,8 @@ from ..data.stamps import gaps
 from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
 from ..network.binding import Binder, Feed, const_control_feeds, controllers_in_service
-from ..network.tables import Net
+from ..network.reader import edited_ratings
+from ..network.tables import Net, Tables
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
 from .suitability import settings_findings, settings_remarks
@@ -47,7 +48,7 @@ class Study:
         self.tables = tables = NetReader(for_planning=True).read(net)
         if profiles is None and not is_instant:
             profiles = net["profiles"] if len(net.get("profiles", ())) else None
-        feeds = [] if is_instant else const_control_feeds(net)
+        feeds, unread = ([], []) if is_instant else const_control_feeds(net, tables)
         frame = None if profiles is None else as_profiles(profiles, "profiles")
         clocks = [
             f.index
@@ -58,7 +59,11 @@ class Study:
         self.horizon = Horizon((60.0,)) if is_instant else self._horizon(clocks)
 
         binder = Binder(tables)
+        (binder.remarks if is_in_a_controller else binder.findings).extend(unread)
+        self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
+        binder.remarks += edited_ratings(net, tables, self.driven)
         sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
+        self.feeds = Timeline(sources.copy())
         if frame is not None:
             label = frame.attrs.get("file", "profiles")
             sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
@@ -78,6 +83,12 @@ class Study:
             frame = as_profiles(forecast, "forecast")
             label = frame.attrs.get("file", "forecast")
             expected = binder.frame(label, frame, self._edges_s(frame.index, label), is_forecast=True)
+            if expected.edges_s[0] > 0:
+                binder.remarks.append(
+                    Finding(
+                        f"{label}: it begins only at {frame.index[0]}, and its first row holds until then."
+                    )
+                )
             self.expected = Timeline([*sources, expected])
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
@@ -194,6 +205,14 @@ class Study:
         """What is expected. With `present`, an outage that the forecast lacks is taken to last."""
         now = present.values if present and self.expected is not self.actual else None
         return Outlook(self.grid, self.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s))
+
+    def has_stale_feeds(self, tables: Tables, time_s: float) -> bool:
+        """Whether the ConstControls have just written other values than were read ahead."""
+        ahead = self.feeds.window(tables, np.array([time_s, time_s + 1e-3]))
+        return not all(
+            np.allclose(ahead(tables[name], column)[0, rows], tables[name][column][rows], rtol=1e-9, atol=0)
+            for (name, column), rows in self.feeds.profiled.items()
+        )
 
     def actual_outlook(self, edges_s: np.ndarray) -> Outlook:
         return Outlook(self.grid, self.actual.window(self.tables, edges_s), clock=self._clock(edges_s))

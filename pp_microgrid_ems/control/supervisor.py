@@ -13,7 +13,7 @@ from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..powerflow.plant import outputs_from_plan
 from . import fuzzy
-from .rules import flow_at, range_mw
+from .balance import flow_at, range_mw
 from .study import Study
 
 _CONTINGENCY_C_RATE = 0.9
@@ -34,10 +34,8 @@ class Supervisor:
         self._capacity_mwh = fleet.column("max_e_mwh", np.nan)
         self.extra_mw, self.is_recharging = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
 
-    def steer(
-        self, planned: Flow, actual: Outlook, state: State, measure: Callable[[Flow], np.ndarray]
-    ) -> Flow:
-        """The step's mean set-points. `measure` gives the units' outputs in the plant at some set-points."""
+    def steer(self, planned: Flow, actual: Outlook, state: State, measure: Callable[[Flow], Flow]) -> Flow:
+        """The step's mean set-points. `measure` is the plant."""
         grid, (start_s, end_s) = self._study.grid, actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
         hours, running = (
@@ -59,7 +57,10 @@ class Supervisor:
                     is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
                 )
                 if np.abs(output_mw - measured_at).max() > _UNCHANGED_PU * self._base_mva:
-                    measured_at, measured_mw = output_mw, measure(flow_at(now, running, output_mw, planned))
+                    measured_at, measured_mw = (
+                        output_mw,
+                        measure(flow_at(now, running, output_mw, planned)).output_mw,
+                    )
                 for island in tied:
                     is_in = actual.unit_island[0] == island
                     error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.fleet.is_utility)

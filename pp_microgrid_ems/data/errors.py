@@ -53,8 +53,8 @@ def raise_any(findings: Iterable[str]) -> None:
         raise InputError(*found)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.65) -> str:
     """A question that offers the nearest known word, or nothing if none is near."""
     by_lower_case = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.65)
+    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
     return f' Did you mean "{by_lower_case[near[0]]}"?' if near else ""

@@ -30,18 +30,25 @@ _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_profiles(
-    path: str | os.PathLike[str], tz: str | None = None, *, dayfirst: bool | None = None
+    path: str | os.PathLike[str],
+    tz: str | None = None,
+    *,
+    dayfirst: bool | None = None,
+    encoding: str = "cp1252",
 ) -> pd.DataFrame:
     """Read a CSV or Excel file with a column of time stamps into a DataFrame with a time index.
 
     `tz` is the time zone of stamps that have no offset. `dayfirst` says how to read 03/04/2024
-    where the file does not settle it. Raises `InputError` naming the line and column of each fault.
+    where the file does not settle it, and `encoding` is the code page of a file that is not Unicode.
+    Raises `InputError` naming the line and column of each fault.
     """
     file = Path(path)
     refuse_unless_plain(file)
     try:
-        rows = _excel_rows(file) if zipfile.is_zipfile(file) else _csv_rows(decode(file.read_bytes()))
-    except (OSError, ValueError, KeyError, csv.Error, zipfile.BadZipFile) as error:
+        rows = (
+            _excel_rows(file) if zipfile.is_zipfile(file) else _csv_rows(decode(file.read_bytes(), encoding))
+        )
+    except (OSError, ValueError, LookupError, csv.Error, zipfile.BadZipFile) as error:
         raise InputError(f"{file}: cannot be read ({error}). Give a CSV or .xlsx file.") from None
     cells, names, header_line = _table(rows, file)
     at = _time_column(cells.head(_SAMPLE_ROWS).to_numpy().tolist())
@@ -50,7 +57,11 @@ def read_profiles(
         if k in cells and cells[k].str.fullmatch(LOOKS_LIKE_A_TIME).mean() > 0.5:
             stamps = stamps.str.removesuffix(" 00:00:00") + " " + cells.pop(k)
             break
-    cells = cells.loc[:, [names[k] != "" or (cells[k] != "").any() for k in cells.columns]]
+    # A column with no name may be empty or, before the time, hold the row numbers that pandas writes.
+    cells = cells.loc[
+        :,
+        [names[k] != "" or not cells[k].str.fullmatch(r"\d*" if k < at else "").all() for k in cells.columns],
+    ]
     cells.columns = [names[k].lower() if OUTRIGHT.fullmatch(names[k]) else names[k] for k in cells.columns]
     raise_any(
         f"{file}, line {header_line}: "
@@ -75,7 +86,7 @@ def read_profiles(
     return profiles
 
 
-def decode(content: bytes) -> str:
+def decode(content: bytes, code_page: str = "cp1252") -> str:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     if b"\0" in content[:200]:
@@ -83,7 +94,8 @@ def decode(content: bytes) -> str:
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return content.decode("cp1252")
+        # A wrong code page can only garble a name, which then matches no element and is reported.
+        return content.decode(code_page, errors="replace")
 
 
 def _csv_rows(text: str) -> list[list[str]]:
@@ -156,13 +168,10 @@ def _is_prose(cells: pd.Series) -> bool:
 def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
     texts = pd.Series(cells.to_numpy().ravel(), dtype=str).str.lower().replace(_FLAGS)
     with_comma = texts[texts.str.contains(",", regex=False)]
-    # A comma is a decimal mark only in a file that has no decimal point, and where it cannot group thousands.
-    if (
-        len(with_comma)
-        and not texts.str.contains(".", regex=False).any()
-        and not with_comma.str.fullmatch(_AMBIGUOUS_NUMBER).all()
-    ):
-        texts = texts.str.replace(",", ".", regex=False)
+    # The comma is the decimal mark if it is the commoner one and cannot group thousands.
+    is_commoner = len(with_comma) > texts.str.contains(".", regex=False).sum()
+    if is_commoner and not with_comma.str.fullmatch(_AMBIGUOUS_NUMBER).all():
+        texts = texts.str.replace(".", "?", regex=False).str.replace(",", ".", regex=False)
     is_number = np.isfinite(pd.to_numeric(texts, errors="coerce").to_numpy(float)).reshape(cells.shape)
     raise_any(
         Finding(
@@ -172,7 +181,7 @@ def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
                 if cells.iat[row, k]
                 else "the value is missing."
             ),
-            "Give a number, with no unit and no thousands separator.",
+            "Give a number, with no unit, no thousands separator, and the file's decimal mark.",
             place,
             cells.index[row],
             cells.columns[k],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,18 +78,39 @@ def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame
     return pd.DataFrame([blank | row for row in rows], index, list(blank))
 
 
-def gather(
-    indices: Mapping[str, Any], stamps: pd.DatetimeIndex, hours: Any, entries: Sequence[Entry], wall_s: float
-) -> Result:
-    """`indices` has each table's. The entries are emptied, so that no figure is held twice."""
-    steps, frames = steps_table([entry.row for entry in entries], stamps), {}
-    for name in sorted({name for entry in entries for name in entry.results}):
-        index = pd.Index(indices[table_of(name)], copy=True)
-        absent = np.full(len(index), np.nan)
-        values = np.array([entry.results.pop(name, absent) for entry in entries], float)
-        frames[name] = pd.DataFrame(values, stamps, index, copy=False)
+class Collector:
+    """Puts each step's results straight into the tables, so that a long run holds nothing but them."""
+
+    def __init__(self, indices: Mapping[str, Any], most_steps: int, entries: Iterable[Entry] = ()) -> None:
+        self._indices, self._most_steps = indices, most_steps
+        self.rows: list[dict[str, Any]] = []
+        self._tables: dict[str, np.ndarray] = {}
+        for entry in entries:
+            self.add(entry)
+
+    def add(self, entry: Entry) -> None:
+        step = len(self.rows)
+        for name in entry.results.keys() - self._tables.keys():
+            self._tables[name] = np.empty((self._most_steps, len(self._indices[table_of(name)])))
+            self._tables[name][:step] = np.nan
+        for name, table in self._tables.items():
+            table[step] = entry.results.get(name, np.nan)
+        self.rows.append(entry.row)
+
+    def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float) -> Result:
+        steps = steps_table(self.rows, stamps)
+        frames = {
+            name: pd.DataFrame(
+                table[: len(stamps)], stamps, pd.Index(self._indices[table_of(name)], copy=True), copy=False
+            )
+            for name, table in sorted(self._tables.items())
+        }
+        return Result(frames, steps, _summary(steps, hours) | {"wall_s": wall_s})
+
+
+def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
     # A step with no figures leaves the totals unknown, rather than too low.
-    summary = {
+    return {
         "cost_eur": float(steps["cost_eur"].sum(skipna=False)),
         "peak_load_mw": float(steps["load_mw"].max()),
         "loss_mwh": float((steps["loss_mw"] * hours).sum(skipna=False)),
@@ -98,9 +119,7 @@ def gather(
         "emergency_starts": int(steps["emergency_starts"].sum()),
         "emergency_stops": int(steps["emergency_stops"].sum()),
         "violation_steps": int((steps["violations"] > 0).sum()),
-        "wall_s": wall_s,
     }
-    return Result(frames, steps, summary)
 
 
 def saved_entries(folder: Path, count: int) -> list[Entry]:
@@ -125,7 +144,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         run = result_files.read_state(root)
         offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
         stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(root, run["steps"])
-        return gather(run["indices"], stamps, run["interval_s"] / 3600, entries, run["wall_s"])
+        return Collector(run["indices"], len(entries), entries).result(
+            stamps, run["interval_s"] / 3600, run["wall_s"]
+        )
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

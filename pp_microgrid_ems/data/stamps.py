@@ -12,8 +12,9 @@ from .errors import InputError, raise_any
 LOOKS_LIKE_A_DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 LOOKS_LIKE_A_TIME = re.compile(r"\d{1,2}:\d{2}(:\d{2})?\s*([AaPp][Mm])?")
 _DAY_AND_MONTH = r"^(\d{1,2})([-./])(\d{1,2})[-./](\d{4}|\d{2})\b(.*)$"
+_MIDNIGHT = r"(?<=[ T])24:00"
 _OFFSET = r"\d:\d{2}(?::\d{2}(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d{2}(?::?\d{2})?)$"
-_REGULAR_SHARE = 0.75
+_REGULAR_SHARE = 0.6
 # One zone for each common rule of clock changes.
 _ZONES = (
     "Europe/Berlin",
@@ -28,6 +29,8 @@ _ZONES = (
 def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | None) -> pd.DatetimeIndex:
     """`texts` is indexed by the line that each stands on."""
     iso = _year_first(texts, place, dayfirst)
+    ends_day = iso.str.contains(_MIDNIGHT)
+    iso = iso.str.replace(_MIDNIGHT, "00:00", regex=True)
     has_offset = iso.str.contains(_OFFSET)
     stamps = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
     stamps = stamps.fillna(
@@ -40,13 +43,21 @@ def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | 
         f'{place}, line {line}: "{text}" is not a time like the others. Write it as 2024-04-03 17:30.'
         for line, text in texts[is_wrong].items()
     )
-    index = pd.DatetimeIndex(stamps, name="time")
+    index = pd.DatetimeIndex(stamps + pd.to_timedelta(ends_day.astype(int), "D"), name="time")
     try:
         if has_offset.iloc[0]:
             offsets = {pd.Timestamp(text).tzinfo for text in iso.iloc[:: max(len(iso) // 400, 1)]}
             index = index.tz_convert(tz or (offsets.pop() if len(offsets) == 1 else "UTC"))
         else:
-            index = localized(index.tz_localize(None), tz)
+            local = index.tz_localize(None)
+            index = localized(local, tz)
+            is_in_order = any(s.is_monotonic_increasing or s.is_monotonic_decreasing for s in (local, index))
+            if local.has_duplicates and index.is_unique and not is_in_order:
+                line = texts.index[local.duplicated()][0]
+                raise InputError(
+                    f'{place}, line {line}: "{texts[line]}" stands twice at a clock change, and the rows are '
+                    "not in order, so neither can be told from the other. Sort the rows, or write offsets."
+                )
     except KeyError:
         raise InputError(
             f'{place}: there is no time zone "{tz}". Give a name such as "Europe/Berlin".'
@@ -96,7 +107,8 @@ def localized(local: pd.DatetimeIndex, tz: str | None) -> pd.DatetimeIndex:
     """With no zone given, uneven stamps get the first zone whose clock changes make them even."""
 
     def in_zone(zone: str) -> pd.DatetimeIndex:
-        return local.tz_localize(zone, ambiguous=~local.duplicated(), nonexistent="NaT")
+        is_summer = ~local.duplicated("first" if local[0] <= local[-1] else "last")
+        return local.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
 
     def is_even(index: pd.DatetimeIndex) -> bool:
         return not index.hasnans and len(np.unique(np.diff(np.sort(index.asi8)))) <= 1

@@ -5,14 +5,18 @@ Each returns the new row's index. Further keywords become columns, or replace th
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
-from ..data.errors import InputError
+from ..data.errors import InputError, suggestion
 from ..network.tables import Net
 from .generator import TYPICAL_MVA_PER_MW, TYPICAL_X0_PU, TYPICAL_X2_PU
+from .microgrid import SCHEMA
+
+_OWN_KEYWORDS = "fuel_eur_per_mwh", "no_load_eur_per_h", "induction"
 
 
 def create_diesel(
@@ -113,6 +117,12 @@ def _on_tank(net: Net, tank: int, efficiency_percent: float) -> dict[str, Any]:
 def _create(create: Any, net: Net, table: str, bus: int, columns: dict[str, Any]) -> int:
     if bus not in net["bus"].index:
         raise InputError(f"{table}: there is no bus {bus}. Give an index of net.bus.")
+    known = {*SCHEMA[table], *inspect.signature(create).parameters, *net[table].columns, *_OWN_KEYWORDS}
+    for name in columns.keys() - known:
+        if near := suggestion(name, known, cutoff=0.85):
+            raise InputError(
+                f'{table}: there is no column "{name}".{near} A column of your own can be added to the table.'
+            )
     return int(
         create(
             net, bus, **{"p_mw": 0.0} | {name: value for name, value in columns.items() if value is not None}

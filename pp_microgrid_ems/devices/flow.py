@@ -36,6 +36,8 @@ class Flow:
     demand_mw: np.ndarray
     served: np.ndarray
     phases: PhaseFlow | None = None
+    # For set-points: the share of its power that each source which is not controllable may give.
+    kept: np.ndarray | float = 1.0
 
     @property
     def loss_mw(self) -> float:

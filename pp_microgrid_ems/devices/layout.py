@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -40,6 +41,11 @@ class Layout:
     network: Network
     references: tuple[int, ...]
     tied: tuple[int, ...]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The key as text."""
+        return hashlib.sha256(self.key[0] + repr(self.key[1:]).encode()).hexdigest()
 
     @cached_property
     def is_live(self) -> np.ndarray:

@@ -165,6 +165,18 @@ class Microgrid:
                     cause = f"{column} differs from that of {fleet.label(other)} at the same bus."
                     yield device.rows.finding(row, column, cause, "Give them the same voltage.")
 
+    def _unscaled(self) -> Iterator[Finding]:
+        for device in self.fleet.devices:
+            is_unused = (
+                device.is_dispatched
+                & ~self.follows_availability[device.units]
+                & (device.rows.get("scaling", 1.0) != 1)
+            )
+            cause = "scaling {scaling:g} does not act on the limits of a dispatched unit."
+            yield from device.rows.findings(
+                is_unused, "scaling", cause, "Change max_p_mw or in_service instead."
+            )
+
     @cached_property
     def _assumed_and_remarked(self) -> tuple[list[str], list[Finding]]:
         assumed = (
@@ -186,6 +198,7 @@ class Microgrid:
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),
+                *self._unscaled(),
                 *self.p_costs.remarks(),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]

@@ -57,6 +57,9 @@ class Store(Device):
     def level_mwh(self, tables: Any) -> np.ndarray:
         return tables[self.rows.name]["soc_percent"] / 100 * self.capacity_mwh
 
+    def beyond_capacity(self, level_mwh: np.ndarray) -> bool:
+        return bool((np.abs(level_mwh / self.capacity_mwh - 0.5)[self.planned] > 0.5 + LEVEL_TOLERANCE).any())
+
     def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         low, high = (
             values(self.rows, f"{end}_soc_percent") / 100 * self.capacity_mwh for end in ("min", "max")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandapower.control import ConstControl
 
-from ..data.errors import Finding, InputError, suggestion
+from ..data.errors import Finding, suggestion
 from ..data.profile_files import OUTRIGHT
 from .tables import Column, Net, Tables, Varies, planning
 from .timeline import Binding, Source
@@ -46,13 +46,28 @@ def controllers_in_service(net: Net) -> list[tuple[int, Any]]:
     return [(number, control) for number, control, is_in_service in rows if is_in_service]
 
 
-def const_control_feeds(net: Net) -> list[Feed]:
-    feeds = []
+def const_control_feeds(net: Net, tables: Tables) -> tuple[list[Feed], list[Finding]]:
+    """Those that can be read ahead, and a finding for each other one that writes what the EMS reads."""
+    feeds, unread = [], []
     for number, control in controllers_in_service(net):
         if not isinstance(control, ConstControl) or control.data_source is None:
             continue
+        if control.variable not in tables.schema.get(control.element, ()):
+            continue
         label, source = f"controller {number} (ConstControl)", control.data_source
         elements = np.atleast_1d(control.element_index)
+        if control.variable not in varying_columns(tables, control.element):
+            cause = f"{label}: {control.element}.{control.variable} cannot be planned ahead."
+            unread.append(
+                Finding(
+                    cause,
+                    "Under EMSControl, each plan takes its present value.",
+                    "controller",
+                    number,
+                    "object",
+                )
+            )
+            continue
         try:
             if isinstance(getattr(source, "df", None), pd.DataFrame):
                 frame = pd.DataFrame(source.df.loc[:, control.profile_name])
@@ -63,11 +78,12 @@ def const_control_feeds(net: Net) -> list[Feed]:
         except (AttributeError, KeyError, TypeError, ValueError, NotImplementedError) as error:
             remedy = "Give it a DFData with a column of numbers for each of its elements."
             cause = f"{label}: its profile cannot be read ahead of time ({error})."
-            raise InputError(Finding(cause, remedy, "controller", number, "object")) from None
+            unread.append(Finding(cause, remedy, "controller", number, "object"))
+            continue
         if len(elements):
             frame = pd.DataFrame(data, frame.index, elements).sort_index()
             feeds.append(Feed(label, control.element, control.variable, frame))
-    return feeds
+    return feeds, unread
 
 
 class Binder:
@@ -167,6 +183,9 @@ class Binder:
 
     def _drive(self, cell: _Cell, driver: str) -> None:
         (table, column), row = cell
+        if (table, column) == ("storage", "p_mw") and self.tables[table]["controllable"][row]:
+            cause = f"it is controllable, so the p_mw from {driver} has no effect."
+            self.remarks.append(self.tables[table].finding(row, column, cause, "Remove one or the other."))
         if cell in self._drivers:
             cause = f"{column} is set both by {self._drivers[cell]} and by {driver}."
             self.findings.append(self.tables[table].finding(row, column, cause, "Remove one of them."))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.errors import Finding, InputError, raise_any
 from ..data.limits import MOST_BUSES
-from .tables import KEPT, REPLACED_BY, Column, Net, Schema, Table, Tables
+from .tables import KEPT, REPLACED_BY, STAND_IN, Column, Net, Schema, Table, Tables
 
 _NO_ROWS = pd.DataFrame()
 _Faults = list[tuple[int, str, str]]
@@ -37,6 +37,9 @@ class Reader:
         if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
             raise InputError(f"net: got a {type(net).__name__}. Pass a pandapower net.")
         frames = {name: net.get(name, _NO_ROWS) for name in self._schema}
+        if (left_over := is_stand_in(frames["gen"])).any():
+            # From a step that was broken off.
+            frames |= {"gen": frames["gen"][~left_over], "bus": frames["bus"][~is_stand_in(frames["bus"])]}
         if len(frames["bus"]) > MOST_BUSES:
             raise InputError(
                 f"net: {len(frames['bus']):,} buses are more than the limit of {MOST_BUSES:,}. "
@@ -73,6 +76,31 @@ class Reader:
                 table.columns[column.name] = last.values
                 findings += [table.finding(row, column.name, *fault) for row, *fault in last.faults]
         return table
+
+
+def is_stand_in(frame: pd.DataFrame) -> np.ndarray:
+    if "name" not in frame or not len(frame):
+        return np.zeros(len(frame), bool)
+    return frame["name"].to_numpy(object, na_value="") == STAND_IN
+
+
+def edited_ratings(net: Net, tables: Tables, driven: Collection[tuple[str, Any]]) -> Iterator[Finding]:
+    """Between steps such a cell holds the last step's power, so `p_mw *= 1.1` is seldom what is meant."""
+    for name, table in tables.tables.items():
+        for column in (c.name for c in tables.schema[name].values() if c.is_rating and len(table)):
+            if {KEPT + column, REPLACED_BY + column} <= set(net[name].columns) and len(net[name]) == len(
+                table
+            ):
+                kept, frame = net[name][KEPT + column].to_numpy(float), net[name]
+                is_edited = ~np.isnan(kept) & (table[column] != kept) & (table["profile"] != "")
+                is_edited &= ~frame.index.isin([index for of, index in driven if of == name])
+                cause = (
+                    f"{column} was changed after EMSControl wrote a step's power there, "
+                    f"so its rating is now {{{column}:g}}."
+                )
+                yield from table.findings(
+                    is_edited, column, cause, f"To scale the old rating, change {KEPT}{column} instead."
+                )
 
 
 def _is_same(one: np.ndarray, other: np.ndarray) -> bool:

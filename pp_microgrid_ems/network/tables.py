@@ -16,6 +16,8 @@ from ..data.errors import Finding
 Net = Any
 # Prefixes of the columns in which EMSControl keeps a value of the user's, and what it wrote instead.
 KEPT, REPLACED_BY = "user_", "ems_"
+# The name of rows that EMSControl adds for the length of a step.
+STAND_IN = "EMSControl's stand-in for a slack"
 
 
 class Varies(Enum):
@@ -128,7 +130,9 @@ class Tables:
     def indices(self) -> dict[str, pd.Index]:
         return {name: table.index for name, table in self.tables.items()}
 
-    def signature(self, profiled: Mapping[tuple[str, str], np.ndarray]) -> tuple[Any, ...]:
+    def signature(
+        self, profiled: Mapping[tuple[str, str], np.ndarray], precision: Any = float
+    ) -> tuple[Any, ...]:
         """Equal for two nets that the same models serve."""
         parts: list[Any] = [self.f_hz]
         for name, table in self.tables.items():
@@ -138,7 +142,11 @@ class Tables:
                     values = table[column.name]
                     if (name, column.name) in profiled:
                         values = np.delete(values, profiled[name, column.name].clip(max=len(values) - 1))
-                    parts.append(repr(values.tolist()) if values.dtype == object else values.tobytes())
+                    parts.append(
+                        repr(values.tolist())
+                        if values.dtype == object
+                        else values.astype(precision, copy=False).tobytes()
+                    )
         return tuple(parts)
 
 

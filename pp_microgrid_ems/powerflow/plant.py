@@ -102,9 +102,13 @@ def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
     return Orders(
         output_mw=output_mw,
         terminal_mw=np.where(
-            fleet.is_dispatched, planned.terminal_mw + output_mw - planned.output_mw, actual.given_p_mw[0]
+            fleet.is_dispatched,
+            planned.terminal_mw + output_mw - planned.output_mw,
+            actual.given_p_mw[0] * planned.kept,
         ),
-        q_mvar=np.where(fleet.is_dispatched | fleet.forms_grid, planned.q_mvar, actual.given_q_mvar[0]),
+        q_mvar=np.where(
+            fleet.is_dispatched | fleet.forms_grid, planned.q_mvar, actual.given_q_mvar[0] * planned.kept
+        ),
         vm_pu=vm_pu,
         holds_output=fleet.is_dispatched,
         p_weight=(is_tie | unaided) * fleet.size_mva,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..data.errors import InputError
+from ..data.errors import raise_any
 from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..devices.commitment import Ramps
@@ -107,13 +108,17 @@ class DispatchModel:
         """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
         grid, dispatch, fleet = self.grid, self.dispatch, self.grid.fleet
 
+        # One with no limit would export without end for this preference alone.
+        has_limit = grid.follows_availability | np.isfinite(
+            np.fmin(fleet.sn_mva, fleet.column("max_p_mw", np.nan))
+        )
+        is_free = grid.is_renewable & has_limit
+
         def weighted_mw(t: int, u: int) -> Expr:
             if fleet.is_two_way[u]:
                 forward, backward = (1.0, -0.5) if fleet.is_utility[u] else (0.05, 0.05)
                 return forward * dispatch.forward(t, u) + backward * dispatch.backward(t, u)
-            return (0.25 if grid.is_renewable[u] else 1.0 if fleet.injects[u] > 0 else 0.0) * dispatch.output(
-                t, u
-            )
+            return (0.25 if is_free[u] else 1.0 if fleet.injects[u] > 0 else 0.0) * dispatch.output(t, u)
 
         units = np.flatnonzero(fleet.is_dispatched).tolist()
         dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in units))
@@ -164,10 +169,9 @@ class DispatchModel:
             self.instance[f"{name}.final_max_mwh"] = level_mwh
 
     def refuse_unlimited(self, outlook: Outlook) -> None:
-        fleet = self.grid.fleet
-        for unit in np.flatnonzero(
-            (np.abs(self.instance["output_mw"]) > 0.9 * outlook.unlimited_mw).any(axis=0)
-        ):
-            device, row = fleet.members[unit]
-            cause = "at these prices it pays to run it without end, and it has no limit."
-            raise InputError(device.rows.finding(row, "max_p_mw", cause, "Give it min_p_mw and max_p_mw."))
+        is_endless = (np.abs(self.instance["output_mw"]) > 0.5 * outlook.unlimited_mw).any(axis=0)
+        cause = "at these prices it pays to trade without end, and it has no limit."
+        raise_any(
+            device.rows.finding(row, "max_p_mw", cause, "Give it min_p_mw and max_p_mw.")
+            for device, row in compress(self.grid.fleet.members, is_endless)
+        )

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..data.horizon import DAY_S, steps_at_midpoints
-from ..devices.layout import Layout
 from ..devices.outlook import Outlook
 from ..solvers.modelling import Priority
 from .dispatch import DispatchModel
@@ -85,10 +83,6 @@ def _padded(values: np.ndarray, islands: int, fill: float) -> np.ndarray:
     return np.concatenate([values, np.full((*values.shape[:-1], islands - values.shape[-1]), fill)], axis=-1)
 
 
-def fingerprint(layout: Layout) -> str:
-    return hashlib.sha1(layout.key[0] + repr(layout.key[1:]).encode(), usedforsecurity=False).hexdigest()
-
-
 @dataclass(frozen=True)
 class Lesson:
     """A shortage as a linear cut, in the manner of Benders.
@@ -144,7 +138,7 @@ def learn_lessons(edges_s: np.ndarray, refined: Refinement) -> list[Lesson]:
         at_demand = prices[grid.demand.bus]
         at_demand = np.where(grid.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand)
         lesson = Lesson(
-            fingerprint(outlook.layouts[t]),
+            outlook.layouts[t].fingerprint,
             edges_s[t],
             edges_s[t + 1],
             prices[fleet.bus],
@@ -180,7 +174,7 @@ def support_for(lessons: Sequence[Lesson], edges_s: np.ndarray, outlook: Outlook
         np.full((outlook.steps, count), -np.inf),
     )
     urgency = needed.copy()
-    layouts = np.array([fingerprint(layout) for layout in outlook.layouts]) if lessons else None
+    layouts = np.array([layout.fingerprint for layout in outlook.layouts]) if lessons else None
     midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
     for k, lesson in enumerate(lessons):
         relief = lesson.relief(outlook)[:, is_committable]

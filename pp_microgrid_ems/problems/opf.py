@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from .watch import Watch
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
 _PREFERENCE, _PREFERENCE_FOR_PRICES = 1e-4, 1e-6
+_LOAD_FIRST = 1e4
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,34 @@ class Refinement:
 
 
 @dataclass
+class WarmStart:
+    """All that one solve leaves for the next, as plain data that a saved run can hold.
+
+    Where dispatches tie in cost, the start decides between them.
+    """
+
+    time_s: float = 0.0
+    point: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    duals: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    steps: list[dict[str, Any]] = field(default_factory=list)
+    was_short: bool = False
+    watched: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
+        self.time_s, self.was_short = time_s, was_short
+        self.point, self.duals = dispatch.point[0].copy(), dispatch.row_duals[0].copy()
+        self.steps = [
+            {
+                "layout": s.circuit.layout.fingerprint,
+                "point": s.values.point[0],
+                "duals": s.values.row_duals[0],
+                "limit_duals": s.limit_duals,
+            }
+            for s in steps
+        ]
+
+
+@dataclass
 class _Group:
     """The steps that share a layout."""
 
@@ -78,15 +108,15 @@ class Opf(DispatchModel):
         settings: Settings,
         islands: Sequence[Island],
         circuits: Circuits,
+        warm: WarmStart,
         is_instant: bool = False,
     ) -> None:
         super().__init__(outlook, horizon, settings, islands, is_exact=True, is_instant=is_instant)
         self._circuits, self._is_instant = circuits, is_instant
-        self.watches: Recent[Watch] = Recent()
+        self._watches: Recent[Watch] = Recent()
         self._groups: list[_Group] = []
         self._system: System | None = None
-        self.last: tuple[float, list[StepSolution]] | None = None
-        self.was_short = False
+        self.warm = warm
 
     def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
         return self._circuits.of(
@@ -114,12 +144,10 @@ class Opf(DispatchModel):
         for group in self._groups:
             self._fill_circuit(group, outlook, running)
         self._start(time_s, outlook, output_mw)
-        self.last = None
-        while True:
-            self.was_short = ipopt.minimize(self._joined(), scales, deadline, self.was_short)
-            widened = [group.watch.widen(group.circuit) for group in self._groups]
-            if not any(widened) and not self._forbid_overlap(outlook, output_mw, scales):
-                break
+        self.warm.steps = []
+        self._minimize(outlook, output_mw, scales, deadline)
+        if self._may_shed_too_much(scales):
+            self._shed_the_least(outlook, output_mw, scales, deadline)
         self.refuse_unlimited(outlook)
 
         solved = {
@@ -131,12 +159,44 @@ class Opf(DispatchModel):
             for g in self._groups
             for copy, t in enumerate(g.steps)
         }
-        self.last = time_s, [solved[t] for t in self.dispatch.steps]
-        shortfalls = [
-            s for instance in self._joined().instances for s in instance.shortfalls(scales.negligible_mw)
-        ]
-        self.was_short = any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
-        return Refinement(outlook, running, self.last[1], shortfalls)
+        steps, shortfalls = [solved[t] for t in self.dispatch.steps], self._shortfalls(scales)
+        self.warm.keep(
+            time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
+        )
+        return Refinement(outlook, running, steps, shortfalls)
+
+    def _minimize(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales, deadline: float) -> None:
+        while True:
+            self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
+            widened = [group.watch.widen(group.circuit) for group in self._groups]
+            if not any(widened) and not self._forbid_overlap(outlook, guess_mw, scales):
+                return
+
+    def _shortfalls(self, scales: Scales) -> list[Shortfall]:
+        return [s for instance in self._joined().instances for s in instance.shortfalls(scales.negligible_mw)]
+
+    def _may_shed_too_much(self, scales: Scales) -> bool:
+        """Penalties can trade a little load for a limit of the network, which ought to give way first."""
+        if not self.warm.was_short or all(s.priority != Priority.LOAD for s in self._shortfalls(scales)):
+            return False
+        return any(
+            (instance.program.constraints.priority == Priority.NETWORK)[
+                (instance.program.rows(instance.values)[:, :-1] > -1e-5).any(axis=0)
+            ].any()
+            for instance in self._joined().instances
+        )
+
+    def _shed_the_least(
+        self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales, deadline: float
+    ) -> None:
+        """Find how little can be shed when nothing else counts, and then the best dispatch for that."""
+        self._minimize(outlook, guess_mw, replace(scales, load_first=_LOAD_FIRST), deadline)
+        for group in self._groups:
+            shed_mw = group.circuit["demand.shed_mw"]
+            group.circuit.fix("demand.shed_mw", np.where(shed_mw > scales.negligible_mw, shed_mw, 0.0))
+        for instance in self._joined().instances:
+            instance.row_duals[:] = 0
+        self._minimize(outlook, guess_mw, scales, deadline)
 
     def _arrange(self, outlook: Outlook) -> None:
         steps_of: dict[Circuit, list[int]] = {}
@@ -145,7 +205,9 @@ class Opf(DispatchModel):
         if steps_of != {group.watch.circuit: group.steps.tolist() for group in self._groups}:
             self._system, self._groups = None, []
             for circuit, steps in steps_of.items():
-                watch = self.watches.get(circuit, partial(Watch, circuit, outlook.power_scale_mw))
+                watch = self._watches.get(
+                    circuit, partial(Watch, circuit, outlook.power_scale_mw, self.warm.watched)
+                )
                 self._groups.append(
                     _Group(watch, np.array(steps), Instance(circuit.program, np.array(steps)))
                 )
@@ -184,6 +246,7 @@ class Opf(DispatchModel):
         instance.fix("terminal_mw", outlook.given_p_mw[steps] * on, ~fleet.is_dispatched & on)
         kept_pu = circuit.first_at(circuit.held, on & fleet.keeps_vm_pu, outlook.vm_pu[steps], np.nan)
         instance.fix("held_vm_squared", kept_pu**2, ~np.isnan(kept_pu))
+        instance.fix("demand.shed_mw", 0.0, False)
         instance.enforce("p_sharing", False)
         instance.enforce("q_sharing", False)
         instance.update(
@@ -208,20 +271,17 @@ class Opf(DispatchModel):
         """From the last solution, moved on to the present, wherever the layout is the same."""
         instance, edges_s = self.instance, self.horizon.edges_s
         self._joined()
-        old: list[StepSolution | None] = [None] * len(self.horizon)
-        if self.last:
-            old_step = steps_at_midpoints(self.last[0] + edges_s, time_s + edges_s)
-            old = [self.last[1][t] for t in old_step]
-            # Multipliers are costs, and so go with the length of their step.
-            stretch = self.horizon.hours / self.horizon.hours[old_step]
+        warm, old_step = self.warm, steps_at_midpoints(self.warm.time_s + edges_s, time_s + edges_s)
+        # Multipliers are costs, and so go with the length of their step.
+        stretch = self.horizon.hours / self.horizon.hours[old_step]
+        instance.point[:], instance.row_duals[:] = 0.0, 0.0
+        if warm.steps:
             variables, constraints = instance.program.variables, instance.program.constraints
-            instance.point[:] = instance.point[:, variables.counterparts(old_step)]
+            instance.point[:] = warm.point[variables.counterparts(old_step)]
             is_energy = constraints.with_unit(("energy_balance", "final_min", "final_max"))
-            instance.row_duals[:] = instance.row_duals[:, constraints.counterparts(old_step)] * np.where(
+            instance.row_duals[:] = warm.duals[constraints.counterparts(old_step)] * np.where(
                 is_energy, 1, stretch[constraints.steps]
             )
-        else:
-            instance.point[:], instance.row_duals[:] = 0.0, 0.0
         # The unit commitment knows better than the last OPF which limits bind now.
         instance.update(self.output.starting_at(output_mw))
         for store in self.grid.stores if self.dispatch.tracks_energy else ():
@@ -230,22 +290,18 @@ class Opf(DispatchModel):
             instance[f"{store.NAME}.energy_mwh"] = first_mwh + change_mwh[:, store.planned]
         for group in self._groups:
             for copy, t in enumerate(group.steps):
-                solution, circuit = old[t], group.circuit
+                old, circuit = warm.steps[old_step[t]] if warm.steps else None, group.circuit
                 if group.limits:
                     group.limits.row_duals[copy] = 0
-                if solution is None or solution.circuit is not group.watch.circuit:
+                if old is None or old["layout"] != group.watch.circuit.layout.fingerprint:
                     group.watch.circuit.guess(
                         circuit, copy, output_mw[t], outlook.demand_mw[t], outlook.vm_pu[t]
                     )
                     continue
-                circuit.point[copy] = np.where(
-                    circuit.fixed[copy], circuit.point[copy], solution.values.point[0]
-                )
-                circuit.row_duals[copy] = solution.values.row_duals[0] * stretch[t]
+                circuit.point[copy] = np.where(circuit.fixed[copy], circuit.point[copy], old["point"])
+                circuit.row_duals[copy] = old["duals"] * stretch[t]
                 if group.limits:
-                    group.limits.row_duals[copy, : len(solution.limit_duals)] = (
-                        solution.limit_duals * stretch[t]
-                    )
+                    group.limits.row_duals[copy, : len(old["limit_duals"])] = old["limit_duals"] * stretch[t]
 
     def _forbid_overlap(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""

@@ -185,7 +185,9 @@ class UnitCommitment(DispatchModel):
             if (is_integer == problem.is_integer).all():
                 break
             problem = replace(problem, is_integer=is_integer)
-        self.refuse_unlimited(outlook)
+        # A network may yet set the limit.
+        if self.settings.network_model == "copper_plate":
+            self.refuse_unlimited(outlook)
 
         running = outlook.available.copy()
         running[:, self.dispatch.committable] = instance["committed"] > 0.5

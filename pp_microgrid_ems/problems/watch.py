@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
@@ -18,16 +20,27 @@ _FIRST_BATCH = 24
 class Watch:
     """`unit_rows` marks the circuit's own rows that are stated; `limits` lists the network's."""
 
-    def __init__(self, circuit: Circuit, scale_mw: float) -> None:
-        self.circuit, self.scale_mw = circuit, scale_mw
-        self.unit_rows = np.isinf(circuit.program.constraints.margin)
+    def __init__(self, circuit: Circuit, scale_mw: float, watched: dict[str, dict[str, Any]]) -> None:
+        """`watched` keeps what is stated, by layout."""
         # Loads that depend on the voltage would draw it down without end, so start with its limits.
         sources = circuit.grid.fleet.bus[circuit.regulating]
-        self.limits = [
+        limits = [
             (kind, k)
             for kind, family in enumerate(circuit.limits[:2])
             for k in np.flatnonzero(np.isin(family.rows, sources)).tolist()
         ]
+        first = {
+            "scale_mw": scale_mw,
+            "unit_rows": np.isinf(circuit.program.constraints.margin),
+            "limits": limits,
+        }
+        kept = watched.setdefault(circuit.layout.fingerprint, first)
+        self.circuit, self.scale_mw, self.unit_rows, self.limits = (
+            circuit,
+            kept["scale_mw"],
+            kept["unit_rows"],
+            kept["limits"],
+        )
         self._program: Program | None = None
 
     def widen(self, solved: Instance) -> bool:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import casadi
@@ -76,9 +78,9 @@ def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> Non
     for attempt in attempts:
         seconds = min(max(deadline - time.monotonic(), 1e-3), 1e9)
         solver = calls.solver(_OPTIONS | attempt | {"max_wall_time": seconds})
-        found = solver(
-            x0=y, lam_x0=bound_duals, lam_g0=row_duals, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=0
-        )
+        limits = {"lbx": nlp.lower, "ubx": nlp.upper, "lbg": nlp.row_lower, "ubg": 0}
+        with _keeping_ctrl_c(calls.raised):
+            found = solver(x0=y, lam_x0=bound_duals, lam_g0=row_duals, **limits)
         if calls.raised:
             raise calls.raised[0]
         status = solver.stats()["return_status"]
@@ -87,6 +89,27 @@ def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> Non
             return
     nlp.keep(y, np.zeros_like(row_duals))
     raise SolveError(f"Ipopt ended with {status}")
+
+
+@contextmanager
+def _keeping_ctrl_c(raised: list[BaseException]) -> Iterator[None]:
+    """CasADi would swallow what the handler of Ctrl-C raises, so that is kept for later."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def keep(*arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            raised.append(error)
+
+    signal.signal(signal.SIGINT, keep)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 class _Function(casadi.Callback):
@@ -119,7 +142,7 @@ class _Function(casadi.Callback):
         return True
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
-        # CasADi would swallow an exception, Ctrl-C included. It is kept, and NaN makes Ipopt stop.
+        # CasADi would swallow an exception. It is kept, and NaN makes Ipopt stop.
         try:
             arrays = [np.frombuffer(argument or b"") for argument in arguments]
             for result, (_, compute) in zip(results, self._outputs, strict=True):

@@ -23,14 +23,11 @@ class Nlp:
     def __init__(self, system: System, scales: Scales, softest: Priority) -> None:
         self._system, self._cost_eur = system, scales.cost_eur
         typical = system.by_column(lambda i: scales.typical(i.program))
-        penalty, hours = scales.penalty_eur_per_mwh, scales.hours
         self._penalty_eur = system.by_column(
-            lambda i: (
-                (v := i.program.variables).priority * v.size_mw * (penalty * v.weights(i.step_of(v), hours))
-            )
+            lambda i: (v := i.program.variables).size_mw * scales.penalties_eur_per_mw(v, i.step_of(v))
         )
         row_price = system.by_row(
-            lambda i: (c := i.program.constraints).priority * (penalty * c.weights(i.step_of(c), hours))
+            lambda i: scales.penalties_eur_per_mw(c := i.program.constraints, i.step_of(c))
         )
         row_price[system.by_row(lambda i: i.program.constraints.priority) > softest] = 0
         is_held = system.by_column(lambda i: i.program.variables.priority) > softest

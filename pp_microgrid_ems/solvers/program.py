@@ -139,10 +139,18 @@ class Scales:
     price_eur_per_mwh: float
     penalty_eur_per_mwh: float
     hours: np.ndarray
+    # Makes load, and all above it, weigh so many times more than its priority says.
+    load_first: float = 1.0
+
+    def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
+        weights = entries.weights(steps, self.hours) * np.where(
+            entries.priority >= Priority.LOAD, self.load_first, 1
+        )
+        return entries.priority * (self.penalty_eur_per_mwh * weights)
 
     @property
     def cost_eur(self) -> float:
-        return self.power_mw * self.price_eur_per_mwh * float(self.hours.min())
+        return self.load_first * self.power_mw * self.price_eur_per_mwh * float(self.hours.min())
 
     @property
     def negligible_mw(self) -> float:

@@ -116,3 +116,19 @@ def test_too_many_buses_are_refused():
     net, _, _ = village()
     net.bus = net.bus.reindex(range(50_001))
     assert "limit of 50,000" in ems.check(net, profiles(homes=[1.0]))[0]
+
+
+def test_input_that_has_no_effect_is_pointed_out():
+    net, series, _ = village()
+    net.gen.scaling = 0.5
+    with pytest.warns(ems.InputWarning) as caught:
+        ems.check(net, series.assign(**{"storage.0.p_mw": 0.1}), forecast=series.iloc[4:])
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert all(part in messages for part in ("scaling 0.5 does not act", "has no effect", "begins only at"))
+
+
+def test_a_helper_refuses_a_misspelt_column():
+    net, _, _ = village()
+    with pytest.raises(ems.InputError, match='Did you mean "min_up_time_h"'):
+        ems.create_diesel(net, 0, 1.0, min_uptime_h=2.0)
+    assert net.gen.loc[ems.create_diesel(net, 0, 1.0, owner="co-op"), "owner"] == "co-op"

@@ -105,7 +105,53 @@ def test_a_rating_that_the_user_changes_between_steps_counts():
     ems.EMSControl(net, profiles(homes=[0.5] * 4), hourly(2))
     assert column(run(net, range(2), ["res_load.p_mw"]), "res_load.p_mw") == [1.0, 1.0]
     net.load.p_mw = 3.0
-    assert column(run(net, range(2, 4), ["res_load.p_mw"]), "res_load.p_mw") == [1.5, 1.5]
+    with pytest.warns(ems.InputWarning, match="its rating is now 3"):
+        assert column(run(net, range(2, 4), ["res_load.p_mw"]), "res_load.p_mw") == [1.5, 1.5]
+
+
+@pytest.mark.parametrize("rows", [4, 200_000])
+def test_data_and_settings_that_the_user_edits_between_steps_count(rows):
+    net = one_bus(utility=True)
+    follow(net, "load", "p_mw", np.ones(rows))
+    engine(net, 1.0, 100, 5, committed=False)
+    net.ext_grid["max_p_mw"] = 2.5
+    control = ems.EMSControl(net, settings=hourly(2))
+    run(net, range(2), [])
+    net.controller.object[0].data_source.df.loc[2:, "x"] = 2.0
+    assert column(run(net, [2], ["res_load.p_mw"]), "res_load.p_mw") == [2.0]
+    control.settings.reserve_mw = 1.0
+    assert column(run(net, [3], ["res_gen.committed"]), "res_gen.committed") == [1]
+
+
+def test_const_controls_that_cannot_be_planned_ahead_still_act():
+    net = feeder(2)
+    net.ext_grid["buy_eur_per_mwh"] = 100.0
+    pp.create_load(net, 1, 1.0)
+    engine(net, 1.0, 300, bus=1)
+    follow(net, "line", "max_i_ka", [0.4, 0.03])
+    follow(net, "line", "temperature_degree_celsius", [20.0, 60.0])
+    with pytest.warns(ems.InputWarning, match="line.max_i_ka cannot be planned ahead"):
+        ems.EMSControl(net, settings=hourly(2, network_model="balanced"))
+    log = run(net, range(2), ["res_line.loading_percent"], **OURS)
+    assert column(log, "res_line.loading_percent")[1] == pytest.approx(100, abs=1e-3)
+
+
+def test_a_blackout_is_a_step_like_any_other_for_pandapowers_power_flow():
+    net = feeder(2)
+    pp.create_load(net, 1, 1.0)
+    control = ems.EMSControl(net, profiles(ext_grid_0_in_service=[1, 0, 1]), hourly(2))
+    assert column(run(net, range(3), ["res_load.p_mw"]), "res_load.p_mw") == [1, 0, 1]
+    assert control.steps.shed_mw.tolist() == [0, 1, 0]
+    assert (len(net.bus), len(net.gen)) == (2, 0)
+
+
+def test_a_step_that_is_broken_off_leaves_no_generator_for_a_later_study():
+    net = one_bus()
+    ems.create_battery(net, 0, 1.0, 4.0, grid_forming=True)
+    series, settings = profiles(load_0_p_mw=[0.5]), hourly(1, terminal_soc="free")
+    ems.EMSControl(net, series, settings).initialize_control(net)
+    assert len(net.gen) == 1
+    assert column(ems.schedule(net, series, settings), "res_storage.p_mw") == pytest.approx([-0.5])
 
 
 def test_a_limit_and_a_charge_that_the_user_changes_between_steps_count():
@@ -242,7 +288,7 @@ def test_a_net_saved_in_mid_run_goes_on_in_a_new_process(tmp_path, case, first, 
     pp.to_json(net, str(file))
     run(net, range(saved, end), **OURS)
     subprocess.run([sys.executable, "-c", GO_ON, file, str(saved), str(end)], check=True)
-    np.testing.assert_allclose(pd.read_csv(f"{file}.csv").cost_eur, control.steps.cost_eur, rtol=1e-4)
+    np.testing.assert_allclose(pd.read_csv(f"{file}.csv").cost_eur, control.steps.cost_eur, rtol=1e-6)
     np.testing.assert_allclose(
         pp.from_json(str(file)).storage.soc_percent, net.storage.soc_percent, atol=0.01
     )
@@ -254,7 +300,7 @@ def test_a_copy_goes_on_by_itself():
     run(net, range(5), **OURS)
     twin = copy.deepcopy(net)
     assert twin.controller.object[0] == net.controller.object[0]
-    assert_same(run(twin, range(5, 12), **OURS), run(net, range(5, 12), **OURS), within=1e-3)
+    assert_same(run(twin, range(5, 12), **OURS), run(net, range(5, 12), **OURS), within=1e-6)
 
 
 def test_a_simbench_grid_as_it_comes_runs_a_day():

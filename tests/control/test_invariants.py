@@ -121,7 +121,14 @@ def assert_energy_balances(net, result):
         before_mwh = found_mwh.shift(fill_value=battery.soc_percent / 100 * battery.max_e_mwh)
         used_mwh = before_mwh + HOURS * np.where(cells_mw > 0, cells_mw * 0.95, cells_mw / 0.95)
         leaked_mwh = used_mwh.clip(0, HOURS * battery.get("self_discharge_mw", 0.0))
-        np.testing.assert_allclose(found_mwh, used_mwh - leaked_mwh, atol=1e-8)
+        # Only a step that reports it may end with a level that the battery cannot hold.
+        is_reported = result.steps.message.str.contains("outside its limits|more") & (
+            result.steps.violations > 0
+        )
+        is_exact = np.isclose(found_mwh, used_mwh - leaked_mwh, atol=1e-8)
+        is_held = np.isclose(found_mwh, used_mwh.clip(0, battery.max_e_mwh))
+        assert (is_exact | (is_reported & is_held)).all()
+        assert result["res_storage.soc_percent"][index].between(-0.01, 100.01).all()
 
 
 def limits_broken(net, result):

@@ -1,4 +1,6 @@
 import copy
+import signal
+import threading
 
 import numpy as np
 import pandapower as pp
@@ -7,9 +9,10 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import pp_microgrid_ems as ems
+from pp_microgrid_ems.solvers.nlp import Nlp
 from pp_microgrid_ems.solvers.program import Program
 from tests.nets import add_line, add_trafo, feeder
-from tests.sites import START, column, engine, hourly, one_bus, profiles, simulate, village
+from tests.sites import START, column, engine, hourly, lossless_battery, one_bus, profiles, simulate, village
 
 
 @pytest.fixture(scope="module")
@@ -202,9 +205,74 @@ def test_surplus_that_nothing_can_take_is_named(network_model):
     engine(net, 1.0, 100, min_p_mw=0.3)
     pp.create_sgen(net, 0, 0.6, name="roofs")
     step = simulate(net, profiles(load_0_p_mw=[0.7]), hourly(1, network_model=network_model)).steps.iloc[0]
-    assert (step.status, step.violations) == ("relaxed", 1)
+    assert (step.status, step.violations) == ("relaxed", 0)
+    assert (step.curtailed_mw, step.cost_eur) == pytest.approx((0.2, 30))
+    assert step.message.endswith('sgen 0 ("roofs") is cut back by 0.2 MW')
     assert step.message.startswith("0.2 MW is in surplus")
     assert 'sgen 0 ("roofs") gives 0.6 MW and is not controllable; gen 0 is at its min_p_mw' in step.message
+
+
+@pytest.mark.parametrize("other_load_mw", [0.0, 100.0])
+def test_the_voltage_gives_way_before_load_however_large_the_rest_of_the_net(other_load_mw):
+    net = feeder(2, vn_kv=0.4, km=2.6)
+    pp.create_loads(net, [1, 0], [0.03, other_load_mw])
+    result = simulate(net, profiles(ext_grid_0_buy_eur_per_mwh=[100]), hourly(1, network_model="unbalanced"))
+    pp.runpp(net)
+    assert (
+        result["res_bus.vm_pu"].iat[0, 1]
+        == pytest.approx(net.res_bus.vm_pu[1])
+        != pytest.approx(0.9, abs=0.01)
+    )
+    assert result.steps.message.tolist() == ["bus 1 is below its voltage limit of 0.9 pu"]
+
+
+@pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
+@pytest.mark.parametrize(
+    ("sun", "soc_percent", "shed_mw", "curtailed_mw"), [(1.0, 100, 0, 0.4), (0.0, 0, 0.4, 0)]
+)
+def test_a_wrong_forecast_cannot_take_a_battery_beyond_its_capacity(
+    network_model, sun, soc_percent, shed_mw, curtailed_mw
+):
+    net = one_bus()
+    net.load.p_mw = 0.5
+    ems.create_pv(net, 0, 1.0, profile="sun")
+    lossless_battery(net, 1.0, 0.2, grid_forming=True)
+    result = simulate(
+        net, profiles(sun=[sun]), hourly(1, network_model=network_model), forecast=profiles(sun=[0.5])
+    )
+    step = result.steps.iloc[0]
+    assert result["res_storage.soc_percent"].iat[0, 0] == pytest.approx(soc_percent, abs=1e-4)
+    assert (step.shed_mw, step.curtailed_mw) == pytest.approx((shed_mw, curtailed_mw), abs=1e-6)
+    assert (step.status, step.violations) == ("relaxed", 0)
+
+
+def test_only_a_trade_that_pays_without_end_is_refused():
+    net = one_bus(utility=True)
+    pp.create_sgen(net, 0, 0.0, controllable=True)
+    series = profiles(load_0_p_mw=[1.0], ext_grid_0_buy_eur_per_mwh=[100.0])
+    assert column(simulate(net, series, hourly(1)), "res_sgen.p_mw") == pytest.approx([1.0])
+    net.ext_grid["sell_eur_per_mwh"] = 10.0
+    with pytest.raises(ems.InputError, match="sgen 0: at these prices it pays to trade without end"):
+        simulate(net, series, hourly(1))
+
+
+def test_ctrl_c_inside_ipopt_ends_the_run(monkeypatch):
+    hessian, calls = Nlp.hessian, []
+
+    def interrupt_soon(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            # It comes while Ipopt factorises, outside any call of ours.
+            threading.Timer(1e-3, signal.raise_signal, [signal.SIGINT]).start()
+        return hessian(*arguments)
+
+    monkeypatch.setattr(Nlp, "hessian", interrupt_soon)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulate(*village())
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_controller_that_cannot_act_is_pointed_out():

@@ -43,6 +43,8 @@ WAYS = {
     "day first with slashes": text(stamp="%d/%m/%Y %H:%M"),
     "month first": text(stamp="%m/%d/%Y %I:%M %p"),
     "date and time apart": text(stamp="%d.%m.%Y,%H:%M", header=["Date", *HEADER]),
+    "row numbers": "".join(f"{k or ''},{row}\n" for k, row in enumerate(text().splitlines())),
+    "midnight as 24:00": text().replace("2024-04-13 00:00", "2024-04-12 24:00"),
     "unsorted": text(order=[2, 0, 3, 1]),
 }
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp1250"]
@@ -82,6 +84,12 @@ def test_offsets_keep_the_instant(tmp_path, offset):
     assert_clean(found, CLEAN.tz_localize("Europe/Berlin"))
 
 
+def test_another_code_page_can_be_named(tmp_path):
+    file = tmp_path / "profiles.csv"
+    file.write_bytes("time,síť\n2024-01-01,1\n".encode("cp1250"))
+    assert list(ems.read_profiles(file, encoding="cp1250")) == ["síť"]
+
+
 def test_a_column_of_remarks_is_kept_as_text(tmp_path):
     found = read(
         tmp_path, text().replace("in_service\n", "in_service,note\n").replace(",0\n", ",0,tripped\n")
@@ -99,11 +107,12 @@ def test_an_ambiguous_date_names_the_option_that_settles_it(tmp_path):
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2016-03-27", 23), ("2016-10-30", 25)])
-@pytest.mark.parametrize("way", ["plain", "with tz", "offsets", "plain frame"])
+@pytest.mark.parametrize("way", ["plain", "newest first", "with tz", "offsets", "plain frame"])
 def test_a_day_with_a_clock_change_has_its_true_length(tmp_path, day, hours, way):
     stamps = pd.date_range(day, periods=2 * hours, freq="30min", tz="Europe/Berlin")
     load_mw, pattern = np.arange(2 * hours) / 100, "%d.%m.%Y %H:%M" + "%z" * (way == "offsets")
-    rows = "".join(f"{stamp:{pattern}};{p_mw}\n" for stamp, p_mw in zip(stamps, load_mw, strict=True))
+    rows = [f"{stamp:{pattern}};{p_mw}\n" for stamp, p_mw in zip(stamps, load_mw, strict=True)]
+    rows = "".join(rows[:: -1 if way == "newest first" else 1])
     series = read(tmp_path, "time;load.0.p_mw\n" + rows, tz="Europe/Berlin" if way == "with tz" else None)
     if way == "plain frame":
         series = pd.DataFrame({"load.0.p_mw": load_mw}, stamps.tz_localize(None))
@@ -111,6 +120,7 @@ def test_a_day_with_a_clock_change_has_its_true_length(tmp_path, day, hours, way
     net.ext_grid["buy_eur_per_mwh"] = 100.0
     result = ems.simulate(net, series, hourly(1, horizon_minutes=[30]), progress=False)
     assert result.steps.index.tolist() == stamps.tolist()
+    np.testing.assert_allclose(result["res_load.p_mw"][0], load_mw, atol=1e-12)
     assert result.summary["cost_eur"] == pytest.approx(100 * load_mw.sum() / 2)
     result.save(tmp_path / "out")
     assert ems.load_result(tmp_path / "out").steps.index.tolist() == stamps.tolist()
@@ -138,6 +148,11 @@ LONG = "time,x\n" + "".join(f"2024-01-01 {hour:02}:00,1\n" for hour in range(12)
             'line 2: this is neither a header nor a row with a time ("late")',
         ),
         (LONG.replace("x\n", "x\n,kW\n"), "line 2: this is neither a header"),
+        (text(";", decimal=",").replace("12,5", "1.250"), 'line 5, column "load.0.p_mw": "1.250" is not'),
+        (
+            "time,x\n" + "".join(f"2016-10-30 0{hour}:00,1\n" for hour in (2, 0, 3, 2, 1)),
+            "stands twice at a clock change",
+        ),
         ("", "no header"),
         ("time,x\n", "no header above a row that starts with a date"),
     ],

@@ -1,0 +1,122 @@
+"""Set-points that no optimisation has chosen: the room that units have, and balancing islands by rule."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+
+_NEGLIGIBLE = 1e-9
+
+
+def range_mw(
+    actual: Outlook, state: State, hours: float, running: np.ndarray, step: Outlook | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's, narrowed so that no store passes its limits whatever the others do.
+
+    `actual` may be only a part of the `step`.
+    """
+    low, high = (limit[0] * running for limit in actual.bounds_mw(False))
+    for store in actual.grid.stores:
+        lowest, highest = store.range_mwh(actual.values)
+        level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
+        for limit in (low, high):
+            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.fleet.is_dispatched))
+            for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
+                moves = sign * inflow_mw > 0
+                asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
+                share = np.divide(room_mwh, asked_mwh, out=np.ones(len(level)), where=asked_mwh > 0).clip(
+                    0, 1
+                )
+                limit *= np.where(moves, share, 1).min(axis=1)
+    for device in actual.grid.devices:
+        device.narrow(step or actual, state, hours, low, high)
+    return np.minimum(low, high), high
+
+
+def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
+    """`like` lends its shedding, reactive powers and voltages."""
+    q_mvar, served, phases = actual.least_q_mvar[0], np.ones(actual.grid.demand.count), None
+    if like:
+        q_mvar, served, phases = np.where(like.running, like.q_mvar, q_mvar), like.served, like.phases
+    output_mw, q_mvar = output_mw * running, q_mvar * running
+    terminal_mw = actual.grid.fleet.terminal_mw(output_mw, q_mvar) * running
+    demand_mw, kept = actual.demand_mw[0] * served, like.kept if like else 1.0
+    return Flow(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
+
+
+class Balance:
+    """A flow with its outputs held to their ranges, and the means to take up what each island then lacks.
+
+    A flow of the plant `is_in_balance`. Any other is balanced against its demand, without losses.
+    """
+
+    def __init__(
+        self, start: Flow, limits_mw: tuple[np.ndarray, np.ndarray], is_in_balance: bool = False
+    ) -> None:
+        self._start, self._outlook, (self._low, self._high) = start, start.outlook, limits_mw
+        self._fleet, self._demand = start.outlook.grid.fleet, start.outlook.grid.demand
+        is_dispatched, injects = self._fleet.is_dispatched, self._fleet.injects
+        self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
+        self._served, self._kept = start.served.copy(), np.ones(len(injects)) * start.kept
+        self._lack_mw = {}
+        for label in self._outlook.layouts[0].islands:
+            units, rows = self._members(label)
+            lacked_mw = (
+                0.0 if is_in_balance else start.demand_mw @ rows - (injects * start.terminal_mw) @ units
+            )
+            self._lack_mw[label] = lacked_mw + (injects * (start.output_mw - self._output_mw)) @ units
+
+    def _members(self, label: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._start.running & (self._outlook.unit_island[0] == label), self._outlook.demand_island[
+            0
+        ] == label
+
+    @property
+    def holds(self) -> bool:
+        """Every island has a unit that forms the grid, and lacks nothing."""
+        return all(
+            (self._members(label)[0] & self._fleet.forms_grid).any()
+            and abs(lack_mw) < _NEGLIGIBLE * self._outlook.power_scale_mw
+            for label, lack_mw in self._lack_mw.items()
+        )
+
+    def move(self, movable: np.ndarray) -> None:
+        """These units take up what they can, in proportion to their room."""
+        injects = self._fleet.injects
+        for label, lack_mw in self._lack_mw.items():
+            room_mw = np.where(injects * lack_mw > 0, self._high, self._low) - self._output_mw
+            room_mw *= self._members(label)[0] & movable & self._fleet.is_dispatched
+            if room_mw.any():
+                change_mw = room_mw * min(abs(lack_mw) / np.abs(room_mw).sum(), 1)
+                self._output_mw += change_mw
+                self._lack_mw[label] -= injects @ change_mw
+
+    def shed_and_spill(self) -> None:
+        """A lack sheds load by its price. A surplus cuts back sources that are not controllable."""
+        fleet, demand, negligible_mw = self._fleet, self._demand, _NEGLIGIBLE * self._outlook.power_scale_mw
+        for label, lack_mw in self._lack_mw.items():
+            units, rows = self._members(label)
+            sources = units & ~fleet.is_dispatched & (fleet.table == "sgen") & (self._output_mw > 0)
+            if lack_mw < -negligible_mw and sources.any():
+                share = max(1 + lack_mw / self._output_mw[sources].sum(), 0)
+                self._kept[sources] *= share
+                self._output_mw[sources] *= share
+            for price_class in range(len(demand.prices)):
+                shed = (
+                    rows
+                    & demand.can_be_shed
+                    & (demand.price_class == price_class)
+                    & (self._start.demand_mw > 0)
+                )
+                if lack_mw > negligible_mw and shed.any():
+                    self._served[shed] *= max(1 - lack_mw / self._start.demand_mw[shed].sum(), 0)
+                    lack_mw -= self._start.demand_mw[shed].sum()
+
+    def flow(self) -> Flow:
+        like = replace(self._start, served=self._served, kept=self._kept)
+        return flow_at(self._outlook, self._start.running, self._output_mw, like)
