@@ -57,8 +57,10 @@ class Store(Device):
     def level_mwh(self, tables: Any) -> np.ndarray:
         return tables[self.rows.name]["soc_percent"] / 100 * self.capacity_mwh
 
-    def beyond_capacity(self, level_mwh: np.ndarray) -> bool:
-        return bool((np.abs(level_mwh / self.capacity_mwh - 0.5)[self.planned] > 0.5 + LEVEL_TOLERANCE).any())
+    def beyond_capacity(self, level_mwh: np.ndarray) -> list[int]:
+        """Those of the planned rows."""
+        is_beyond = np.abs(level_mwh / self.capacity_mwh - 0.5) > 0.5 + LEVEL_TOLERANCE
+        return [row for row in self.planned if is_beyond[row]]
 
     def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         low, high = (
