@@ -14,15 +14,21 @@ _NEGLIGIBLE = 1e-9
 
 
 def range_mw(
-    actual: Outlook, state: State, hours: float, running: np.ndarray, step: Outlook | None = None
+    actual: Outlook,
+    state: State,
+    hours: float,
+    running: np.ndarray,
+    step: Outlook | None = None,
+    held_mwh: dict[str, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's, narrowed so that no store passes its limits whatever the others do.
 
-    `actual` may be only a part of the `step`.
+    `actual` may be only a part of the `step`, and `held_mwh` raises the lowest levels.
     """
     low, high = (limit[0] * running for limit in actual.bounds_mw(False))
     for store in actual.grid.stores:
         lowest, highest = store.range_mwh(actual.values)
+        lowest = lowest + (held_mwh or {}).get(store.NAME, 0.0)
         level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
         for limit in (low, high):
             inflow_mw = store.changes_mw(np.diag(limit * actual.grid.fleet.is_dispatched))

@@ -45,6 +45,9 @@ class Plan:
             return self.refined.steps[t].flow(self.refined.outlook)
         return self.commitment.flow(t)
 
+    def held_mwh(self, t: int) -> Levels:
+        return {name: held[t] for name, held in self.commitment.held_mwh.items()}
+
     def reasons(self, t: int) -> list[str]:
         """What gave way in that step, the gravest first, and which units could give no more."""
         found = sorted((s for s in self.shortfalls if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
@@ -96,11 +99,12 @@ class Planner:
         """Built once, and again only for an island that was never seen."""
         islands, settings = self.memory.islands, self._study.settings
         layouts = dict.fromkeys(outlook.layouts)
+        known = len(islands)
         islands += dict.fromkeys(
             buses for layout in layouts for buses in layout.islands.values() if buses not in islands
         )
         if self._models is None or self._models[0].islands != islands:
-            if self._models:
+            if len(islands) > known:
                 self.memory.carried, self.memory.warm = Carried(), WarmStart()
             with self.timed("commitment_s"):
                 commitment = UnitCommitment(outlook, self.horizon, settings, islands)

@@ -41,16 +41,17 @@ def without_a_plan(
 
 
 def left_alone(actual: Outlook, state: State, hours: float) -> Flow:
-    """With no plan at all: renewables give all, other units their least, and no exchange is scheduled."""
+    """With no plan at all: renewables give all, engines stop, and no exchange is scheduled."""
     fleet = actual.grid.fleet
-    running = actual.available[0] & (state.running | ~fleet.is_committable)
+    stays_on = state.running & (~_burns_fuel(actual) | actual.grid.switching.is_held(state))
+    running = actual.available[0] & (stays_on | ~fleet.is_committable)
     if len(set(actual.unit_island[0, running & fleet.is_utility])) < len(actual.layouts[0].islands):
         return _safe_rule(actual, state, hours)
     return _at_rest(actual, running, range_mw(actual, state, hours, running))
 
 
 def _at_rest(actual: Outlook, running: np.ndarray, limits_mw: tuple[np.ndarray, np.ndarray]) -> Flow:
-    is_renewable = actual.grid.follows_availability
+    is_renewable = actual.grid.is_free_source
     return flow_at(actual, running, np.where(is_renewable, limits_mw[1], np.clip(0, *limits_mw)))
 
 
@@ -67,7 +68,7 @@ def _burns_fuel(actual: Outlook) -> np.ndarray:
 
 def _by_every_means(balance: Balance, actual: Outlook) -> Flow:
     """Engines and the utility move first, then stores, then renewables, and last of all the load."""
-    for movable in (_burns_fuel(actual), ~actual.grid.follows_availability, actual.grid.follows_availability):
+    for movable in (_burns_fuel(actual), ~actual.grid.is_free_source, actual.grid.is_free_source):
         balance.move(movable)
     balance.shed_and_spill()
     return balance.flow()

@@ -9,6 +9,8 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,6 @@ from ..problems.feedback import Extras, Lesson
 from ..problems.opf import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
-
-# Raise this when a hint changes its form or meaning. Older hints are then dropped.
-_HINTS_VERSION = 1
 
 
 def take(operator: Operator) -> dict[str, Any]:
@@ -93,10 +92,17 @@ def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
     return units, {s.NAME: [f"{s.rows.name} {index}" for index in s.rows.index] for s in grid.devices}
 
 
+@cache
+def _code_digest() -> str:
+    """Hints fit only the very models that left them, and any change of the code may change those."""
+    files = sorted(Path(__file__).parents[1].glob("*/*.py"))
+    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
+
+
 def _fingerprint(operator: Operator) -> str:
     study = operator.study
     rows = {name: table.index.tolist() for name, table in study.tables.tables.items() if len(table)}
     settings = study.settings.model_dump(exclude={"time_limit_s"})
     # Numbers are rounded as far as pandapower's JSON may change them.
-    parts = _HINTS_VERSION, rows, settings, study.tables.signature(study.expected.profiled, np.float32)
+    parts = _code_digest(), rows, settings, study.tables.signature(study.expected.profiled, np.float32)
     return hashlib.sha256(repr(parts).encode()).hexdigest()

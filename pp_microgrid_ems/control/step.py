@@ -38,6 +38,7 @@ class Decision:
     failure: str = ""
     feedback_rounds: int = 0
     steered: Flow | None = None
+    held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def set_points(self) -> Flow:
@@ -102,7 +103,9 @@ class Operator:
             if self.supervisor:
                 # If the plant has no solution, it will say so itself.
                 with suppress(SolveError), self.planner.timed("power_flow_s"):
-                    steered = self.supervisor.steer(decision.planned, actual, self.state, self._measure)
+                    steered = self.supervisor.steer(
+                        decision.planned, actual, self.state, decision.held_mwh, self._measure
+                    )
                     decision = replace(decision, steered=steered)
             return self._protected(decision)
 
@@ -145,7 +148,14 @@ class Operator:
             )
         self._plan, self.planned_from = plan, (time_s, self.state)
         terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
-        return Decision(plan.flow(0), actual, plan.reasons(0) + terminal, plan.failure, plan.feedback_rounds)
+        return Decision(
+            plan.flow(0),
+            actual,
+            plan.reasons(0) + terminal,
+            plan.failure,
+            plan.feedback_rounds,
+            held_mwh=plan.held_mwh(0),
+        )
 
     def _step_of_plan(self, time_s: float) -> int | None:
         edges_s = self.study.horizon.edges_s
@@ -167,7 +177,7 @@ class Operator:
             or not self._fits(planned := self._plan.flow(step), actual)
         ):
             return None
-        return Decision(planned, actual, self._plan.reasons(step))
+        return Decision(planned, actual, self._plan.reasons(step), held_mwh=self._plan.held_mwh(step))
 
     def _fits(self, planned: Flow, actual: Outlook) -> bool:
         """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""

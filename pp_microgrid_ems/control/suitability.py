@@ -14,9 +14,7 @@ from ..devices.microgrid import Microgrid
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
     fleet = grid.fleet
-    can_be_steered = fleet.is_dispatched & (
-        (fleet.table == "storage") | (grid.is_renewable & grid.follows_availability)
-    )
+    can_be_steered = fleet.is_dispatched & ((fleet.table == "storage") | grid.is_free_source)
     for key, is_wrong, cause, remedy in (
         (
             "island_hours",
@@ -47,6 +45,12 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
             not can_be_steered.any(),
             "no battery or renewable source is controllable",
             "Make one so.",
+        ),
+        (
+            "island_hours",
+            settings.supervisor and not settings.supervisor.follows_plan,
+            "the supervisor follows no plan that could hold the energy",
+            "Leave one of them out.",
         ),
     ):
         if getattr(settings, key) and is_wrong:

@@ -29,12 +29,19 @@ class Supervisor:
     def __init__(self, study: Study, settings: SupervisorSettings) -> None:
         self._study, self._settings, grid, fleet = study, settings, study.grid, study.grid.fleet
         self._is_battery = (fleet.table == "storage") & fleet.is_dispatched
-        self._is_renewable = grid.is_renewable & grid.follows_availability
+        self._is_renewable = grid.is_free_source
         self._base_mva = settings.base_mva or fleet.size_mva[self._is_battery | self._is_renewable].max()
         self._capacity_mwh = fleet.column("max_e_mwh", np.nan)
         self.extra_mw, self.is_recharging = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
 
-    def steer(self, planned: Flow, actual: Outlook, state: State, measure: Callable[[Flow], Flow]) -> Flow:
+    def steer(
+        self,
+        planned: Flow,
+        actual: Outlook,
+        state: State,
+        held_mwh: dict[str, np.ndarray],
+        measure: Callable[[Flow], Flow],
+    ) -> Flow:
         """The step's mean set-points. `measure` is the plant."""
         grid, (start_s, end_s) = self._study.grid, actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
@@ -52,7 +59,7 @@ class Supervisor:
             now = actual if len(changes_s) == 2 else self._study.actual_outlook(changes_s[piece : piece + 2])
             scheduled_mw, measured_at = outputs_from_plan(planned, now), np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
-                limits = range_mw(now, state, hours, running, actual)
+                limits = range_mw(now, state, hours, running, actual, held_mwh)
                 output_mw = np.where(
                     is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
                 )
@@ -61,6 +68,9 @@ class Supervisor:
                         output_mw,
                         measure(flow_at(now, running, output_mw, planned)).output_mw,
                     )
+                    if (excess_mw := self._excess_charge_mw(now, output_mw, measured_mw)).any():
+                        output_mw = measured_at = output_mw - excess_mw
+                        measured_mw = measure(flow_at(now, running, output_mw, planned)).output_mw
                 for island in tied:
                     is_in = actual.unit_island[0] == island
                     error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.fleet.is_utility)
@@ -70,6 +80,13 @@ class Supervisor:
                 outputs_mw.append(output_mw)
                 state = replace(state, energy_mwh=grid.energy_after(state, output_mw * running, hours))
         return flow_at(actual, running, np.mean(outputs_mw, axis=0), planned)
+
+    def _excess_charge_mw(self, now: Outlook, output_mw: np.ndarray, measured_mw: np.ndarray) -> np.ndarray:
+        """What of a contingency charge would pass the limit on import."""
+        island, charge_mw = now.unit_island[0] + 1, output_mw.clip(0) * self.is_recharging
+        beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.grid.fleet.is_utility
+        beyond_mw, total_mw = (np.bincount(island, part)[island] for part in (beyond_mw, charge_mw))
+        return charge_mw * np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0).clip(max=1)
 
     def _soc_percent(self, state: State) -> np.ndarray:
         fleet, level_mwh = self._study.grid.fleet, np.zeros(len(self._is_battery))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
 
+from ..data.clock import Clock
 from ..network.tables import Column, Table, Tables, Varies, planning
 from ..solvers.modelling import Expr, parameter, total
 from ..solvers.program import Instance
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class DemandCharge(Attachment):
-    """Its tally is the peak paid for in the present period. A step belongs to the period of its start."""
+    """Its tally is the peak paid for in the present period."""
 
     NAME = "demand_charge"
     TALLY = "paid_peak_mw"
@@ -39,44 +41,80 @@ class DemandCharge(Attachment):
         if not dispatch.tracks_energy:
             return
         steps, ties, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
-        block.is_same_period, block.free_mw = parameter(steps), parameter(steps, ties)
-        block.peak_mw = pyo.Var(steps, ties)
+        block.goes_on, block.crosses, block.free_mw = (
+            parameter(steps),
+            parameter(steps),
+            parameter(steps, ties),
+        )
+        base_mw, prices = (self.rows[name].tolist() for name in ("peak_base_mw", "peak_eur_per_mw"))
+        block.peak_mw, block.room_mw = pyo.Var(steps, ties), parameter(steps)
+        # In a step that crosses into a new period, the import is that period's first peak too.
+        block.first_peak_mw = pyo.Var(
+            steps, ties, bounds=lambda b, t, i: (base_mw[i], base_mw[i] + b.room_mw[t])
+        )
 
         def rise_mw(t: int, i: int) -> Expr:
-            before_mw = block.is_same_period[t] * block.peak_mw[t - 1, i] if t else 0.0
-            return block.peak_mw[t, i] - before_mw - block.free_mw[t, i]
+            if not t:
+                return block.peak_mw[t, i] - block.free_mw[t, i]
+            carried_mw = (
+                block.goes_on[t - 1] * block.peak_mw[t - 1, i]
+                + block.crosses[t - 1] * block.first_peak_mw[t - 1, i]
+            )
+            return block.peak_mw[t, i] - carried_mw - block.free_mw[t, i]
 
         block.peak_rises = pyo.Constraint(steps, ties, rule=lambda b, t, i: rise_mw(t, i) >= 0)
         block.peak_import = pyo.Constraint(
             steps, ties, rule=lambda b, t, i: b.peak_mw[t, i] >= dispatch.output(t, units[i])
         )
-        prices = self.rows["peak_eur_per_mw"].tolist()
-        dispatch.lump_sums_eur.append(lambda t: total(prices[i] * rise_mw(t, i) for i in ties))
-
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
-        return (
-            self._inputs(outlook.clock.periods[:-1], state.tallies[self.NAME])
-            if dispatch.tracks_energy
-            else {}
+        block.first_peak_import = pyo.Constraint(
+            steps,
+            ties,
+            rule=lambda b, t, i: b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i]),
+        )
+        dispatch.lump_sums_eur.append(
+            lambda t: total(
+                prices[i] * (rise_mw(t, i) + block.first_peak_mw[t, i] - base_mw[i]) for i in ties
+            )
         )
 
-    def _inputs(self, periods: np.ndarray, paid_mw: np.ndarray) -> dict[str, Any]:
-        is_same = np.append(False, np.diff(periods) == 0)
-        free_mw = ~is_same[:, None] * self.rows["peak_base_mw"]
-        free_mw[0] = np.maximum(free_mw[0], paid_mw)
-        return {"is_same_period": is_same, "free_mw": free_mw}
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        if not dispatch.tracks_energy:
+            return {}
+        goes_on, crosses = _periods(outlook.clock)
+        free_mw = self._free_mw(outlook.clock, state)
+        return {
+            "goes_on": goes_on,
+            "crosses": crosses,
+            "room_mw": np.where(crosses, np.inf, 0),
+            "free_mw": free_mw,
+        }
+
+    def _free_mw(self, clock: Clock, state: State) -> np.ndarray:
+        """What costs nothing in a step with which a period, or the plan, begins."""
+        goes_on, crosses = _periods(clock)
+        free_mw = np.append(True, ~goes_on & ~crosses)[:-1, None] * self.rows["peak_base_mw"]
+        free_mw[0] = np.maximum(free_mw[0], state.tallies[self.NAME])
+        return free_mw
 
     def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
         """A peak that the plan reaches after the OPF's steps is paid anyway, and so free within them."""
-        periods = outlook.clock.periods[:-1]
-        inputs = self._inputs(periods[:steps], state.tallies[self.NAME])
+        periods, free_mw = outlook.clock.periods[:-1], self._free_mw(outlook.clock, state)[:steps]
         later_mw = plan["output_mw"][steps:, self.units][periods[steps:] == periods[steps - 1]]
         first = np.argmax(periods == periods[steps - 1])
-        inputs["free_mw"][first] = np.maximum(inputs["free_mw"][first], later_mw.max(axis=0, initial=0))
-        return inputs
+        if not (first and _periods(outlook.clock)[1][first - 1]):
+            free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
+        return {"free_mw": free_mw}
 
     def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
-        paid_mw = np.maximum(tally, self.rows["peak_base_mw"])
-        peak_mw = np.maximum(paid_mw, flow.output_mw[self.units])
-        start, end = flow.outlook.clock.periods[flow.step : flow.step + 2]
-        return float(self.rows["peak_eur_per_mw"] @ (peak_mw - paid_mw)), peak_mw * (start == end)
+        goes_on, crosses = (flags[flow.step] for flags in _periods(flow.outlook.clock))
+        base_mw, import_mw = self.rows["peak_base_mw"], flow.output_mw[self.units]
+        paid_mw, first_peak_mw = np.maximum(tally, base_mw), np.maximum(base_mw, crosses * import_mw)
+        peak_mw = np.maximum(paid_mw, import_mw)
+        cost_eur = self.rows["peak_eur_per_mw"] @ (peak_mw - paid_mw + first_peak_mw - base_mw)
+        return float(cost_eur), peak_mw if goes_on else first_peak_mw
+
+
+def _periods(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, whether the next begins in the same period, and whether it reaches into a new one."""
+    just_before = replace(clock, edges_s=clock.edges_s - 1e-3).periods
+    return np.diff(clock.periods) == 0, just_before[1:] != clock.periods[:-1]

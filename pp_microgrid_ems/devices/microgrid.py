@@ -94,6 +94,9 @@ class Microgrid:
         self.is_renewable = (
             (fleet.table == "sgen") & fleet.is_dispatched & ~self.is_fuelled & (fleet.column("tank", -1) < 0)
         )
+        # A renewable source that has a limit, and so a power that it would give if left alone.
+        has_limit = np.isfinite(np.fmin(fleet.sn_mva, fleet.column("max_p_mw", np.nan)))
+        self.is_free_source = self.is_renewable & (self.follows_availability | has_limit)
         self.is_balanced = not self.demand.is_asymmetric
         self.layouts, self.switching = Layouts(fleet), Switching(fleet)
 

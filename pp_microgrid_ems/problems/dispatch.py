@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..devices.outlook import Outlook
 from ..devices.output import Output
 from ..devices.state import State
 from ..solvers.modelling import Expr, Priority, new_block, new_model, parameter, soften, total
-from ..solvers.program import Instance, Program
+from ..solvers.program import Instance, Program, Scales
 from .ride_through import RideThrough
 
 Island = tuple[int, ...]
@@ -56,7 +57,7 @@ class DispatchModel:
             not is_instant,
             holds_reserve,
             committable,
-            np.flatnonzero(grid.is_renewable & grid.follows_availability).tolist(),
+            np.flatnonzero(grid.is_free_source).tolist(),
         )
         self.output, self._ramps = (
             Output(grid.fleet, is_exact),
@@ -108,17 +109,13 @@ class DispatchModel:
         """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
         grid, dispatch, fleet = self.grid, self.dispatch, self.grid.fleet
 
-        # One with no limit would export without end for this preference alone.
-        has_limit = grid.follows_availability | np.isfinite(
-            np.fmin(fleet.sn_mva, fleet.column("max_p_mw", np.nan))
-        )
-        is_free = grid.is_renewable & has_limit
-
         def weighted_mw(t: int, u: int) -> Expr:
             if fleet.is_two_way[u]:
                 forward, backward = (1.0, -0.5) if fleet.is_utility[u] else (0.05, 0.05)
                 return forward * dispatch.forward(t, u) + backward * dispatch.backward(t, u)
-            return (0.25 if is_free[u] else 1.0 if fleet.injects[u] > 0 else 0.0) * dispatch.output(t, u)
+            return (
+                0.25 if grid.is_free_source[u] else 1.0 if fleet.injects[u] > 0 else 0.0
+            ) * dispatch.output(t, u)
 
         units = np.flatnonzero(fleet.is_dispatched).tolist()
         dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in units))
@@ -161,6 +158,15 @@ class DispatchModel:
             load_mw = (outlook.demand_mw * (grid.demand.draws > 0)) @ self.is_demand_in.T
             required_mw = np.maximum(self.settings.reserve_mw, self.settings.reserve_percent / 100 * load_mw)
             instance["required_reserve_mw"] = np.where(self.is_present(outlook), required_mw, -np.inf)
+
+    def scales(self, outlook: Outlook) -> Scales:
+        """In an outage with no end in sight, `island_hours` has promised the load of the present."""
+        ties = outlook.available & self.grid.fleet.is_utility
+        is_cut_off = all(
+            len(set(outlook.unit_island[t, ties[t]])) < len(outlook.layouts[t].islands) for t in (0, -1)
+        )
+        is_in_doubt = bool(self.ride_through) and is_cut_off
+        return replace(outlook.scales(self.horizon.hours), is_in_doubt=is_in_doubt)
 
     def end_at(self, least: Levels, most: Levels | None = None) -> None:
         for name, level_mwh in least.items():

@@ -135,7 +135,7 @@ class Opf(DispatchModel):
         deadline: float,
     ) -> Refinement:
         """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
-        scales = outlook.scales(self.horizon.hours)
+        scales = self.scales(outlook)
         self.fill(outlook, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
         self.end_at(*final)
         self.instance.update(handed_over)

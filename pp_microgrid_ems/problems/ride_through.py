@@ -62,7 +62,7 @@ class RideThrough:
         def per_hour(t: int, _: int) -> float:
             return 1 / model.dispatch.hours(t)
 
-        short = "is {amount} MWh short of what island_hours needs"
+        short = "is {amount} MWh short of island_hours, for want of energy or of power"
         soften(block.energy, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}", per_hour)
         soften(
             block.stored,
@@ -70,6 +70,13 @@ class RideThrough:
             lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {short}",
             per_hour,
         )
+
+    def held_mwh(self) -> dict[str, np.ndarray]:
+        """What each store holds above its lowest level for the solved plan's promise, (step, row)."""
+        backing_mwh, found = self._model.instance["ride_through.backing_mwh"], {}
+        for store, drains in self._drains.items():
+            found[store.NAME] = backing_mwh @ drains[self._is_backing] - store.idle_inflow_mw * self._hours
+        return found
 
     def inputs(self, outlook: Outlook, ahead: Outlook, extra_share: np.ndarray) -> Inputs:
         """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""

@@ -49,6 +49,8 @@ class Commitment:
     timed_out: bool
     # Values for the parameters of the OPF.
     handed_over: Inputs
+    # What `island_hours` holds back in each store.
+    held_mwh: Levels
 
     def flow(self, t: int) -> Flow:
         running, outlook = self.running[t], self.outlook
@@ -171,7 +173,7 @@ class UnitCommitment(DispatchModel):
             }
         )
 
-        scales = outlook.scales(self.horizon.hours)
+        scales = self.scales(outlook)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
         while True:
             if carried and self._may_carry:
@@ -204,6 +206,7 @@ class UnitCommitment(DispatchModel):
             shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
             timed_out=solution.timed_out,
             handed_over=self._hand_over(outlook, state),
+            held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
         )
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:

@@ -28,7 +28,7 @@ class LinearProblem:
     column_unit: np.ndarray
     row_unit: np.ndarray
     cost_unit_eur: float
-    penalty_eur_per_mwh: float
+    scales: Scales
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
@@ -57,7 +57,7 @@ class LinearProblem:
             column_unit=column_unit,
             row_unit=unit[:-1],
             cost_unit_eur=unit[-1],
-            penalty_eur_per_mwh=scales.penalty_eur_per_mwh,
+            scales=scales,
         )
 
     def solution(self, x: np.ndarray) -> LinearSolution:

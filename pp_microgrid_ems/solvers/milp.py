@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +30,7 @@ class Milp:
     def penalised(self, problem: LinearProblem) -> LinearProblem:
         """With slack on the soft rows, and with all that gives way charged as the OPF charges it."""
         elastic, given_mwh = self._elastic(problem)
-        penalty_eur = self._priority * given_mwh * problem.penalty_eur_per_mwh
+        penalty_eur = self._priority(problem) * given_mwh * problem.scales.penalty_eur_per_mwh
         return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
 
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
@@ -53,11 +52,13 @@ class Milp:
             found = self._give_way(problem, solve)
         return replace(found, pivots=pivots)
 
-    @cached_property
-    def _priority(self) -> np.ndarray:
+    def _priority(self, problem: LinearProblem) -> np.ndarray:
         """Of each column of the elastic problem."""
-        program = self._program
-        return np.concatenate([program.variables.priority, program.constraints.priority[self._soft_rows]])
+        of_columns, of_rows = (
+            entries.priorities(entries.steps, problem.scales.is_in_doubt)
+            for entries in (self._program.variables, self._program.constraints)
+        )
+        return np.concatenate([of_columns, of_rows[self._soft_rows]])
 
     def _elastic(self, problem: LinearProblem) -> tuple[LinearProblem, np.ndarray]:
         """The problem with a further column for each soft row, and what 1 in each column gives, in MWh."""
@@ -81,7 +82,7 @@ class Milp:
         Penalties in one objective would not do: they trade a little load for a saved start, and a
         relative gap on a large penalty hides the cost altogether.
         """
-        (elastic, given_mwh), priority = self._elastic(problem), self._priority
+        (elastic, given_mwh), priority = self._elastic(problem), self._priority(problem)
         best, timed_out = None, False
         for level in np.unique(priority[priority > 0])[::-1]:
             given = np.where(priority == level, given_mwh, 0.0)

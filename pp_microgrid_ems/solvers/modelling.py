@@ -25,6 +25,8 @@ class Priority(IntEnum):
     RESERVE = 30
     TIMES_AND_RAMPS = 100
     NETWORK = 300
+    # Load and equipment after the first step, in an outage that may end at any time.
+    LOAD_IN_DOUBT = 1_000
     LOAD = 3_000
     EQUIPMENT = 30_000
 

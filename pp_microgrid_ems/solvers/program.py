@@ -54,6 +54,11 @@ class Entries:
         urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
         return hours[steps] * np.where(self.priority == Priority.LOAD, urgency[steps], 1.0)
 
+    def priorities(self, steps: np.ndarray, is_in_doubt: bool) -> np.ndarray:
+        return np.where(
+            is_in_doubt & (steps > 0), self.priority.clip(max=Priority.LOAD_IN_DOUBT), self.priority
+        )
+
     def with_unit(self, units: tuple[str, ...]) -> np.ndarray:
         found = np.zeros(len(self), bool)
         for name, numbers in self.numbers.items():
@@ -141,12 +146,13 @@ class Scales:
     hours: np.ndarray
     # Makes load, and all above it, weigh so many times more than its priority says.
     load_first: float = 1.0
+    is_in_doubt: bool = False
 
     def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
         weights = entries.weights(steps, self.hours) * np.where(
             entries.priority >= Priority.LOAD, self.load_first, 1
         )
-        return entries.priority * (self.penalty_eur_per_mwh * weights)
+        return entries.priorities(steps, self.is_in_doubt) * (self.penalty_eur_per_mwh * weights)
 
     @property
     def cost_eur(self) -> float:

@@ -75,13 +75,37 @@ def test_an_outage_of_that_length_is_ridden_through_whenever_it_begins(begins):
     assert begins < 3 or simulate(net, actual, settings, forecast=expected).summary["shed_mwh"] > 0.01
 
 
+@pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
+@pytest.mark.parametrize("columns", [{}, {"loss_rated_mw": 0.01}, {"loss_idle_mw": 0.002}])
+def test_what_island_hours_held_is_not_rationed(network_model, columns):
+    net = tied_site(0.05)
+    pp.create_load(net, 0, 0.05, shed_eur_per_mwh=1000.0)
+    lossless_battery(net, 0.2, 0.4, soc_percent=0.0, grid_forming=True, **columns)
+    actual, expected = (profiles(ext_grid_0_in_service=[1, 1, 1, is_on, is_on, 1]) for is_on in (0, 1))
+    settings = hourly(12, opf_steps=4, island_hours=2, terminal_soc="free", network_model=network_model)
+    assert simulate(net, actual, settings, forecast=expected).summary["shed_mwh"] < 1e-6
+
+
+def test_a_restored_controller_meets_an_island_that_it_has_never_seen():
+    net = feeder(2, km=0.1)
+    pp.create_switch(net, 0, 0, "l")
+    pp.create_load(net, 1, 0.1)
+    ems.create_battery(net, 1, 0.2, 1.0, grid_forming=True)
+    settings = hourly(3, island_hours=1, network_model="balanced")
+    ems.EMSControl(net, profiles(switch_0_closed=[1, 0]), settings, forecast=profiles(switch_0_closed=[1, 1]))
+    pp.control.run_control(net, run=ems.runpp_3ph)
+    net = pp.from_json_string(pp.to_json(net))
+    pp.control.run_control(net, run=ems.runpp_3ph)
+    assert net.res_storage.p_mw[0] == pytest.approx(-0.1, abs=1e-4)
+
+
 def test_a_battery_too_weak_for_the_load_is_pointed_out():
     net = held_site(0.1)
     net.storage.min_p_mw = -0.3
     step = simulate(net, profiles(load_0_p_mw=[0.5]), hourly(1, island_hours=2)).steps.iloc[0]
     assert (step.status, step.message) == (
         "relaxed",
-        "the island of bus 0 is 0.2 MWh short of what island_hours needs",
+        "the island of bus 0 is 0.2 MWh short of island_hours, for want of energy or of power",
     )
 
 

@@ -5,7 +5,7 @@ from pandapower.timeseries import run_timeseries
 
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.control.planner import Planner
-from tests.sites import column, hourly, lossless_battery, near, profiles, simulate, tied_site
+from tests.sites import column, engine, hourly, lossless_battery, near, profiles, simulate, tied_site
 
 ALONE = {"follows_plan": False, "base_mva": 1.0}
 
@@ -71,6 +71,34 @@ def test_the_contingency_charge_runs_from_45_to_55_percent():
     charged = np.argmax(power_mw.iloc[first:] < 0.5)
     assert power_mw.iloc[first : first + charged].tolist() == near([0.9] * charged)
     assert 55 <= soc_percent.iloc[first + charged - 1] < 55.8
+
+
+def test_the_contingency_charge_keeps_to_the_import_limit():
+    net = tied_site(0.3)
+    net.ext_grid["max_p_mw"] = 0.5
+    lossless_battery(net, 2.0, 10.0, soc_percent=40.0)
+    result = simulate(net, profiles(load_0_p_mw=[0.3]), hourly(1, supervisor=ALONE))
+    assert column(result, "res_ext_grid.p_mw") == near([0.5])
+
+
+def test_it_leaves_what_island_hours_holds_back():
+    net = site(grid_forming=True)
+    settings = hourly(4, replan_minutes=240, island_hours=2, supervisor={})
+    result = simulate(
+        net, profiles(load_0_p_mw=[1.6] * 4), settings, forecast=profiles(load_0_p_mw=[1.0] * 4)
+    )
+    # Two hours of 1 MW above the lowest level of 50%
+    assert result["res_storage.soc_percent"][0].min() == pytest.approx(70, abs=1e-6)
+
+
+def test_with_no_plan_an_engine_runs_only_in_an_outage_and_pv_needs_no_profile():
+    net = site(100.0)
+    engine(net, 1.0, 300, committed=False)
+    ems.create_pv(net, 0, 0.1)
+    series = profiles(load_0_p_mw=[0.3] * 3, ext_grid_0_in_service=[1, 0, 1])
+    result = simulate(net, series, hourly(1, supervisor=ALONE))
+    assert column(result, "res_gen.committed") == [0, 1, 0]
+    assert column(result, "res_sgen.p_mw") == near([0.1] * 3)
 
 
 def test_below_half_charge_the_utility_covers_a_lack():

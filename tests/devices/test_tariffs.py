@@ -44,6 +44,16 @@ def test_the_charge_is_booked_as_the_peak_rises_and_again_in_a_new_month(model):
         assert result.steps.cost_eur.tolist() == pytest.approx([40, 80 + 300, 70, 100 + 200, 90 + 400, 60])
 
 
+@pytest.mark.parametrize("minutes", [[60, 180], [180, 60]])
+def test_a_step_that_lies_in_two_months_counts_in_both(model, minutes):
+    net, series = site_with_a_demand_charge(), profiles(load_0_p_mw=[1.0] * 4)
+    series.index = pd.date_range("2024-06-30 22:00", periods=4, freq="h")
+    engine(net, 0.2, 550, committable=False)
+    plan = ems.schedule(net, series, hourly(1, horizon_minutes=minutes, **model))
+    # A MW from the engine costs 4 * 450 more, and saves the charge of 1000 twice.
+    assert plan.summary["cost_eur"] == pytest.approx(4 * (80 + 110) + 2 * 300, abs=0.01)
+
+
 def test_the_billing_period_can_be_a_day():
     series = profiles(12 * 60, load_0_p_mw=[1.0] * 4)
     settings = hourly(1, horizon_minutes=[720], billing_period="day")
