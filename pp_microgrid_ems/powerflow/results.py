@@ -49,7 +49,9 @@ def flow_results(flow: Flow) -> Results:
         if "loss_idle_mw" in rows.columns:
             add(rows, {f"res_{rows.name}.pl_mw": kind.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
     for device in grid.devices:
-        add(device.rows, device.results(flow), np.nan)
+        # A dead bus has NaN for its voltage.
+        with np.errstate(invalid="ignore"):
+            add(device.rows, device.results(flow), np.nan)
 
     if phases is not None:
         bus_mva = np.zeros((len(tables["bus"]), 3), complex)

@@ -36,9 +36,7 @@ def test_the_cigre_case_has_the_papers_totals():
     net, profiles, _ = ems.load_case("cigre_mv_microgrid")
     loads = net.asymmetric_load
     assert (len(net.bus), len(net.gen) + len(net.sgen) + len(net.storage) + len(net.load)) == (16, 25)
-    assert loads.filter(regex="^p_._mw").sum(axis=None, numeric_only=True).sum() == pytest.approx(
-        6.15, abs=0.005
-    )
+    assert loads.filter(regex="^p_._mw").to_numpy().sum() == pytest.approx(6.15, abs=0.005)
     assert (
         profiles[loads.profile].to_numpy() @ loads.filter(regex="^p_._mw").sum(axis=1)
     ).max() == pytest.approx(4.8, abs=1e-4)
