@@ -13,6 +13,7 @@ import pandas as pd
 
 from .errors import InputError
 from .limits import refuse_unless_plain
+from .profile_files import decode
 
 # pandapower imports every module that a file names, and only then checks what is made from it.
 _TRUSTED_PACKAGES = {
@@ -36,7 +37,7 @@ def read_net_file(file: Path) -> Any:
             sheets = pd.read_excel(file, sheet_name=None, engine="openpyxl").values()
             content: Any = [sheet.select_dtypes(exclude="number").to_numpy().tolist() for sheet in sheets]
         else:
-            content = text = file.read_text("utf-8-sig")
+            content = text = decode(file.read_bytes())
         for module in _modules(content):
             parts = str(module).split(".")
             if parts[0] not in _TRUSTED_PACKAGES or {"__main__", "test", "tests"} & set(parts):

@@ -98,6 +98,15 @@ def test_a_bad_file_is_named(tmp_path, name, content, message):
         ems.load_case(tmp_path)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_net_and_settings_that_an_editor_saved_again(tmp_path, encoding):
+    net, _, settings = case = village()
+    for file in (write_case(tmp_path, *case) / "net.json", tmp_path / "settings.toml"):
+        file.write_text(file.read_text(), encoding)
+    loaded = ems.load_case(tmp_path)
+    assert (loaded.net.gen.max_p_mw.tolist(), loaded.settings) == (net.gen.max_p_mw.tolist(), settings)
+
+
 def test_a_pickled_net_is_never_opened(tmp_path):
     (write_case(tmp_path, *village()) / "net.json").rename(tmp_path / "net.p")
     with pytest.raises(ems.InputError, match="a pickle can run code"):
