@@ -64,8 +64,13 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
             strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
             _solve(strict, [_FROM_LAST_SOLUTION if is_warm else _BRIEFLY], deadline)
             return False
-    attempts = [_FROM_LAST_SOLUTION] * (is_warm and expects_shortfall) + [_AFRESH, _CAUTIOUSLY]
-    _solve(Nlp(system, scales, max(Priority)), attempts, deadline)
+    attempts = [_FROM_LAST_SOLUTION] * (is_warm and expects_shortfall) + [_AFRESH]
+    try:
+        _solve(Nlp(system, scales, max(Priority)), attempts, deadline)
+    except SolveError:
+        fenced = Nlp(system, scales, max(Priority))
+        fenced.fence()
+        _solve(fenced, [_AFRESH, _CAUTIOUSLY], deadline)
     return True
 
 

@@ -12,6 +12,7 @@ from .system import System
 _FIXED_WITHIN = 1e-9
 _FEASIBLE_WITHIN = 1e-6
 _STEEPEST_ROW = 100.0
+_FURTHEST_PU, _FURTHEST_POWER = 2.0, 100.0
 
 
 class Nlp:
@@ -114,6 +115,13 @@ class Nlp:
         is_row &= ~is_constant
         is_used = np.bincount(column, counts & np.append(is_row, True)[row], len(x)) > 0
         return lower, upper, is_row, is_free & is_used, slopes * is_free[column]
+
+    def fence(self) -> None:
+        """Bound what has no bound. Where every limit is soft, voltages and currents can wander off."""
+        has_size = self._system.by_column(lambda i: i.program.is_power | i.program.is_money)[self._free] > 0
+        furthest, count = np.where(has_size, _FURTHEST_POWER, _FURTHEST_PU), len(self._free)
+        for bounds, sign in ((self.lower, -1), (self.upper, 1)):
+            bounds[:count] = np.where(np.isinf(bounds[:count]), sign * furthest, bounds[:count])
 
     def start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The instances' point, and their multipliers of bounds and rows."""

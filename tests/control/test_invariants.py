@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pandapower as pp
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pp_microgrid_ems as ems
@@ -100,7 +100,7 @@ def add_grid_tied_features(rng, net, chosen):
     chosen.island_hours = 1.2 if len(net.gen) and rng.random() < 0.5 else None
     chosen.replan_minutes = 120 if rng.random() < 0.3 else None
     if len(net.ext_grid) and len(net.storage) and rng.random() < 0.3:
-        chosen.supervisor = {"step_s": 300, "follows_plan": bool(rng.random() < 0.7)}
+        chosen.supervisor = {"step_s": 300, "follows_plan": bool(rng.random() < 0.7 or chosen.island_hours)}
 
 
 def total_mw(result, *tables):
@@ -187,6 +187,7 @@ def check_microgrid(seed):
 
 @pytest.mark.filterwarnings("ignore::pp_microgrid_ems.InputWarning")
 @settings(max_examples=CASES)
+@example(32772)  # The OPF wanders off unless it is fenced in.
 @given(st.integers(0, 10**6))
 def test_random_microgrids(seed):
     check_microgrid(seed)
