@@ -130,10 +130,7 @@ class Operator:
 
     def _measure(self, set_points: Flow, actual: Outlook | None = None) -> Flow:
         now = actual or set_points.outlook
-        outlook = Outlook(
-            now.grid, now.values, set_points.running | ~now.grid.fleet.is_committable, clock=now.clock
-        )
-        outlook.limits_mw = now.limits_mw
+        outlook = self.plant_outlook(Decision(set_points, now), now.values)
         return self._plant.run(outlook, orders_from_plan(set_points, outlook))
 
     def _by_a_new_plan(self, time_s: float, actual: Outlook) -> Decision:
