@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .control.controller import EMSControl
+    from .control.noise import noisy_forecast
     from .control.runs import runopp_3ph, schedule, simulate
     from .control.study import check
     from .data.cases import load_case
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         create_wind,
     )
     from .powerflow.runpp import runpp_3ph
+    from .studies.nadir_fit import fit_nadir
     from .studies.pareto import pareto_front
 
 __all__ = [
@@ -41,8 +43,10 @@ __all__ = [
     "create_hydrogen_tank",
     "create_pv",
     "create_wind",
+    "fit_nadir",
     "load_case",
     "load_result",
+    "noisy_forecast",
     "pareto_front",
     "read_profiles",
     "runopp_3ph",
@@ -52,6 +56,7 @@ __all__ = [
 ]
 _MODULES = {
     "control.controller": ["EMSControl"],
+    "control.noise": ["noisy_forecast"],
     "control.runs": ["runopp_3ph", "schedule", "simulate"],
     "control.study": ["check"],
     "data.cases": ["load_case"],
@@ -61,6 +66,7 @@ _MODULES = {
     "data.settings": ["Settings"],
     "devices.create": [name for name in __all__ if name.startswith("create_")],
     "powerflow.runpp": ["runpp_3ph"],
+    "studies.nadir_fit": ["fit_nadir"],
     "studies.pareto": ["pareto_front"],
 }
 

@@ -59,6 +59,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
         )
+        command.add_argument(
+            "--forecast", metavar="FILE", help='a file or "persistence", in place of the case\'s forecast.csv'
+        )
         command.add_argument("--tz", metavar="ZONE", help='the time zone of the profiles, as "Europe/Berlin"')
         command.add_argument(
             "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2024"
@@ -159,7 +162,9 @@ def _setting(text: str) -> tuple[str, Any]:
 def _case(options: argparse.Namespace) -> tuple[Any, Any]:
     """The case and its forecast."""
     case = ems.load_case(options.case, options.tz, dayfirst=options.dayfirst)
-    file = find_file(case_folder(options.case), "forecast")
+    if options.forecast == "persistence":
+        return case, options.forecast
+    file = options.forecast or find_file(case_folder(options.case), "forecast")
     return case, file and ems.read_profiles(file, options.tz, dayfirst=options.dayfirst)
 
 

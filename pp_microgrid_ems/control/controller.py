@@ -28,8 +28,10 @@ from ..powerflow.plant import Orders, orders_from_plan
 from ..powerflow.results import clear_results, flow_results, write_results
 from ..solvers.failure import SolveError
 from . import setpoints, snapshot
-from .step import Decision, Operator
+from .forecaster import as_forecast, from_stored, to_stored
+from .step import Operator
 from .study import Study
+from .timetable import Decision
 
 logger = logging.getLogger("pp_microgrid_ems")
 _MOST_CELLS_CHECKED = 100_000
@@ -67,11 +69,14 @@ class EMSControl(Controller):
         forecast: Any = None,
         **kwargs: Any,
     ) -> None:
-        given = {"profiles": profiles, "forecast": forecast}
-        frames = {
-            name: None if frame is None else as_profiles(frame, name).copy() for name, frame in given.items()
-        }
-        self._begin(frames | {"settings": as_settings(settings).model_dump()})
+        forecast = as_forecast(forecast)
+        self._begin(
+            {
+                "profiles": None if profiles is None else as_profiles(profiles, "profiles").copy(),
+                "forecast": [frame.copy() for frame in forecast] if isinstance(forecast, list) else forecast,
+                "settings": as_settings(settings).model_dump(),
+            }
+        )
         self._study(net)
         if not kwargs.get("drop_same_existing_ctrl") and kwargs.get("in_service", True):
             self._refuse_rivals(net)
@@ -91,6 +96,9 @@ class EMSControl(Controller):
         self._warned: set[str] = set()
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "forecast" and callable(value) and callable(self._inputs["forecast"]):
+            self._inputs["forecast"], self._built_for = value, None
+            return
         if name in ("profiles", "forecast"):
             raise InputError(
                 f"EMSControl: its {name} cannot be replaced. "
@@ -246,8 +254,16 @@ class EMSControl(Controller):
 
     def to_dict(self) -> dict[str, Any]:
         """One text, since pandapower's JSON would change stamps, flags and infinities."""
+        return self._packed(to_stored(self._inputs["forecast"], f"controller {self.index} (EMSControl)"))
+
+    def _packed(self, forecast: Any) -> dict[str, Any]:
         operator = snapshot.take(self._operator) if self._operator else self._saved
-        content = self._inputs | {"rows": self._rows, "last_s": self._last_s, "operator": operator}
+        content = self._inputs | {
+            "forecast": forecast,
+            "rows": self._rows,
+            "last_s": self._last_s,
+            "operator": operator,
+        }
         content["settings"] = as_settings(self.settings).model_dump()
         return {
             "index": int(self.index),
@@ -266,7 +282,14 @@ class EMSControl(Controller):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.index, self.matching_params = saved["index"], saved["matching_params"]
-        self._begin(from_text(saved["ems"], f"controller {self.index} (EMSControl)"))
+        content = from_text(saved["ems"], label := f"controller {self.index} (EMSControl)")
+        self._begin(content | {"forecast": from_stored(content["forecast"], label)})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> EMSControl:
+        """The copy shares the forecast, which nothing changes, and so keeps a function too."""
+        control = memo[id(self)] = self.from_dict(self._packed(None))
+        control._inputs["forecast"] = self._inputs["forecast"]
+        return control
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, EMSControl) and self.to_dict() == other.to_dict())

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.settings import FrequencySettings
 from ..devices.flow import Flow
 from ..devices.microgrid import Microgrid
 from ..devices.state import State
 from ..network.flows import Results
+from ..powerflow.frequency import nadirs_hz
+from ..powerflow.reading import TOLERANCE
 
 _MOST_REASONS = 7
 
@@ -20,13 +23,12 @@ def running_cost_eur_per_h(flow: Flow) -> float:
     cost = sum(device.cost_eur_per_h(flow) for device in grid.devices)
     # An engine that is driven as a motor gives no fuel back.
     is_engine = grid.is_fuelled & ~grid.fleet.is_utility & (outlook.rated_min_mw[flow.step] >= 0)
-    for curves, power in (
-        (grid.p_costs, np.where(is_engine, flow.output_mw.clip(0), flow.output_mw)),
-        (grid.q_costs, flow.q_mvar),
+    powers = np.where(is_engine, flow.output_mw.clip(0), flow.output_mw), flow.q_mvar
+    for curves, terms, power in zip(
+        (grid.p_costs, grid.q_costs), outlook.cost_coefficients, powers, strict=True
     ):
         if curves.has_cost.any():
-            on, power = (np.tile(part, (outlook.steps, 1)) for part in (flow.running, power))
-            cost += curves.eur_per_h(outlook.values, on, power)[flow.step].sum()
+            cost += curves.eur_per_h(terms[:, [flow.step]], flow.running[None], power[None]).sum()
     return float(cost + flow.shed_mw @ np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0))
 
 
@@ -36,7 +38,7 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
     switched = flow.running != state.running
     starts, stops = switched & flow.running, switched & state.running
     is_emergency = grid.switching.is_held(state)
-    switching_eur = sum(grid.switching.cost_eur(starts[u], stops[u], u) for u in grid.switching.tracked)
+    switching_eur = grid.switching.cost_eur(starts, stops)
     offered_mw = outlook.limits_mw[1][flow.step]
     is_fixed_source = (grid.fleet.table == "sgen") & ~grid.fleet.is_dispatched & ~grid.fleet.forms_grid
     offered_mw = np.where(is_fixed_source, outlook.given_p_mw[flow.step], offered_mw)
@@ -78,10 +80,36 @@ def state_results(grid: Microgrid, state: State) -> Results:
     return results
 
 
+def cap_results(planned: Flow) -> Results:
+    fleet, sgen = planned.outlook.grid.fleet, planned.outlook.grid.tables["sgen"]
+    if planned.cap_mw is None or not len(sgen):
+        return {}
+    cap_mw, is_sgen = np.full(len(sgen), np.nan), fleet.table == "sgen"
+    cap_mw[fleet.position[is_sgen]] = planned.cap_mw[is_sgen]
+    return {"res_sgen.cap_mw": cap_mw}
+
+
 def store_violations(flow: Flow, state: State) -> list[str]:
     stores, values = flow.outlook.grid.stores, flow.outlook.values
     return [
         text for store in stores for text in store.violations(values, flow.step, state.energy_mwh[store.NAME])
+    ]
+
+
+def frequency_figures(
+    flow: Flow, state: State, settings: FrequencySettings | None
+) -> tuple[dict[str, float], list[str]]:
+    """The simulated nadir of the worst island, and a line for each island in which it is too low."""
+    grid = flow.outlook.grid
+    if not settings or not settings.step_mw or not grid.responses.has_data:
+        return {}, []
+    nadirs = dict(nadirs_hz(flow, state, settings.step_mw))
+    return {"nadir_hz": float(np.min([*nadirs.values()])) if nadirs else np.nan}, [
+        f"a step of {settings.step_mw:g} MW would "
+        + ("meet no inertia" if np.isnan(hz) else f"take the frequency to {hz:.2f} Hz")
+        + f" in the island of {grid.tables['bus'].label(bus)}"
+        for bus, hz in nadirs.items()
+        if not hz >= settings.min_hz * (1 - TOLERANCE)
     ]
 
 

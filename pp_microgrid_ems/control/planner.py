@@ -10,14 +10,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..data.horizon import Horizon
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
+from ..devices.twins import Twins
+from ..network.forecast import Forecast
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
 from ..problems.carry import Carried
-from ..problems.dispatch import DispatchModel, Island, Levels
+from ..problems.dispatch import DispatchModel, Island, Levels, Shape
 from ..problems.feedback import Extras, Lesson, learn_lessons, remembered, support_for
+from ..problems.nadir import hz_per_engine
 from ..problems.opf import Opf, Refinement, WarmStart
 from ..problems.unit_commitment import Commitment, UnitCommitment
 from ..solvers.failure import SolveError
@@ -42,8 +46,10 @@ class Plan:
 
     def flow(self, t: int) -> Flow:
         if self.refined and t < len(self.refined.steps):
-            return self.refined.steps[t].flow(self.refined.outlook)
-        return self.commitment.flow(t)
+            flow, cap_mw = self.refined.steps[t].flow(self.refined.outlook), self.refined.cap_mw
+        else:
+            flow, cap_mw = self.commitment.flow(t), self.commitment.cap_mw
+        return flow if cap_mw is None else replace(flow, cap_mw=cap_mw[t])
 
     def held_mwh(self, t: int) -> Levels:
         return {name: held[t] for name, held in self.commitment.held_mwh.items()}
@@ -79,12 +85,24 @@ class Memory:
     lessons: list[Lesson] = field(default_factory=list)
     carried: Carried = field(default_factory=Carried)
     warm: WarmStart = field(default_factory=WarmStart)
+    shapes: list[str] = field(default_factory=lambda: [""] * 3)
+
+    def fit(self, commitment: Shape, opf: Shape) -> None:
+        """Forget what was learnt on other models."""
+        shapes = [repr(part) for part in ((commitment.islands, commitment.twins), commitment, opf)]
+        has_new_units, is_new_commitment, is_new_opf = (
+            a != b for a, b in zip(shapes, self.shapes, strict=True)
+        )
+        if is_new_commitment:
+            self.carried = Carried() if has_new_units else replace(self.carried, bases={})
+        if is_new_opf:
+            self.warm = WarmStart()
+        self.shapes = shapes
 
 
 class Planner:
     def __init__(self, study: Study, circuits: Circuits, state: State) -> None:
         self._study, self._circuits, grid, settings = study, circuits, study.grid, study.settings
-        self.horizon, self._opf_horizon = study.horizon, study.horizon.first(settings.opf_steps)
         self.memory, self.seconds = Memory(), defaultdict[str, float](float)
         if settings.terminal_soc == "initial":
             self.memory.terminal_mwh = {
@@ -93,68 +111,91 @@ class Planner:
         # Without a network, the OPF is needed only to make curves exact.
         is_curved = grid.fleet.loss_per_mva2.any() or grid.p_costs.quadratic.any()
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
-        self._models: tuple[UnitCommitment, Opf | None] | None = None
+        self._milp: UnitCommitment | None = None
+        self._opf: Opf | None = None
+        # The time for a plan: one that is made ahead has a whole period.
+        period_s = max(study.horizon.interval_s, 60 * (settings.replan_minutes or 0) * settings.plans_ahead)
+        self.limit_s = settings.time_limit_s or period_s
 
-    def models(self, outlook: Outlook, opf_outlook: Outlook) -> tuple[UnitCommitment, Opf | None]:
-        """Built once, and again only for an island that was never seen."""
-        islands, settings = self.memory.islands, self._study.settings
-        layouts = dict.fromkeys(outlook.layouts)
-        known = len(islands)
+    def _models(
+        self, horizon: Horizon, forecast: Forecast, outlook: Outlook, opf_outlook: Outlook
+    ) -> tuple[UnitCommitment, Opf | None]:
+        """Built once, and again only when their shape changes, as by an island that was never seen."""
+        islands, settings, layouts = self.memory.islands, self._study.settings, dict.fromkeys(outlook.layouts)
         islands += dict.fromkeys(
             buses for layout in layouts for buses in layout.islands.values() if buses not in islands
         )
-        if self._models is None or self._models[0].islands != islands:
-            if len(islands) > known:
-                self.memory.carried, self.memory.warm = Carried(), WarmStart()
+        scenarios = 0
+        if settings.uncertainty and any(forecast.uncertain()):
+            scenarios = len(forecast.scenarios) or settings.uncertainty.scenarios
+        twins = Twins.of(outlook, hz_per_engine(outlook.grid, settings.frequency))
+        shape = Shape(horizon, tuple(islands), scenarios, twins)
+        opf_shape = Shape(horizon.first(settings.opf_steps), shape.islands, scenarios)
+        self.memory.fit(shape, opf_shape)
+        if self._milp is None or self._milp.shape != shape:
             with self.timed("commitment_s"):
-                commitment = UnitCommitment(outlook, self.horizon, settings, islands)
+                self._milp = UnitCommitment(outlook, shape, settings)
+        if not self._needs_opf and not scenarios:
+            self._opf = None
+        elif self._opf is None or self._opf.shape != opf_shape:
             with self.timed("opf_s"):
-                opf = (
-                    Opf(opf_outlook, self._opf_horizon, settings, islands, self._circuits, self.memory.warm)
-                    if self._needs_opf
-                    else None
-                )
-            self._models = commitment, opf
-        return self._models
+                self._opf = Opf(opf_outlook, opf_shape, settings, self._circuits, self.memory.warm)
+        return self._milp, self._opf
 
-    def _prepare_for_outages(self, *pairs: tuple[DispatchModel | None, Outlook]) -> None:
+    def _prepare_for_outages(self, forecast: Forecast, *pairs: tuple[DispatchModel | None, Outlook]) -> None:
         study, edges_s = self._study, pairs[0][1].clock.edges_s
         if hours := study.settings.island_hours:
-            ahead = study.outlook(study.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours))
+            ahead = study.outlook(
+                forecast, forecast.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours)
+            )
             for model, outlook in pairs:
                 if model and model.ride_through:
                     shares = self.memory.extras.shares(len(model.islands))
                     model.instance.update(model.ride_through.inputs(outlook, ahead, shares), "ride_through")
 
     def plan(
-        self, time_s: float, state: State, present: Outlook | None = None, is_alone: bool = False
+        self,
+        time_s: float,
+        state: State,
+        present: Outlook | None = None,
+        issued_s: float | None = None,
+        is_alone: bool = False,
     ) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
         A plan that `is_alone` has none before it, so a first OPF shows the unit commitment what
         the network adds. It has none after it either, so all of its steps are decided.
+        `issued_s` is the time of its forecast, if that is earlier.
         """
+        study, settings, horizon = self._study, self._study.settings, self._study.horizon_at(time_s)
+        issued_s = time_s if issued_s is None else issued_s
+        reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
+        forecast = study.forecaster.issued(issued_s, reach_s, study.grid, study.tables)
         outlook, opf_outlook = (
-            self._study.outlook(time_s + horizon.edges_s, present)
-            for horizon in (self.horizon, self._opf_horizon)
+            study.outlook(forecast, time_s + steps.edges_s, present)
+            for steps in (horizon, horizon.first(settings.opf_steps))
         )
-        milp, opf = self.models(outlook, opf_outlook)
-        settings, terminal = self._study.settings, self._terminal_mwh(outlook)
-        deadline = time.monotonic() + (settings.time_limit_s or self.horizon.interval_s)
+        milp, opf = self._models(horizon, forecast, outlook, opf_outlook)
+        deadline, terminal = time.monotonic() + self.limit_s, self._terminal_mwh(outlook)
+        if settings.uncertainty:
+            with self.timed("commitment_s"):
+                milp.foresee(
+                    outlook, forecast.futures(outlook.values, outlook.clock.edges_s, settings.uncertainty)
+                )
         self.memory.lessons = remembered(self.memory.lessons, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
         rounds, learns_first = 0, is_alone and settings.network_model != "copper_plate"
         # Each round must bring a commitment not yet tried, so the loop ends.
         while True:
-            self._prepare_for_outages((milp, outlook), (opf, opf_outlook))
+            self._prepare_for_outages(forecast, (milp, outlook), (opf, opf_outlook))
             try:
                 commitment = self._commit(milp, time_s, outlook, state, terminal, is_alone, deadline)
             except SolveError:
                 if not plans:
                     raise
                 break
-            key = commitment.running[: len(self._opf_horizon)].tobytes()
+            key = commitment.running[: settings.opf_steps].tobytes()
             if key in tried:
                 break
             if opf is None:
@@ -186,8 +227,8 @@ class Planner:
         is_alone: bool,
         deadline: float,
     ) -> Commitment:
-        memory, edges_s = self.memory, time_s + self.horizon.edges_s
-        deadline -= self._needs_opf * _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
+        memory, edges_s = self.memory, time_s + milp.horizon.edges_s
+        deadline -= (self._opf is not None) * _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
         with self.timed("commitment_s"):
             extra_mw = memory.extras.expected_mw(edges_s, milp, outlook)
             support, carried = (
@@ -208,7 +249,7 @@ class Planner:
     ) -> tuple[Plan, bool]:
         """The plan, and whether the OPF found something short."""
         steps, memory = len(opf.horizon), self.memory
-        is_whole = steps == len(self.horizon)
+        is_whole = steps == commitment.outlook.steps
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
         final = (terminal, {}) if is_whole else (targets, targets)
         with self.timed("opf_s"):

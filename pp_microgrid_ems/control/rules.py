@@ -40,6 +40,10 @@ def without_a_plan(
     return _safe_rule(actual, state, hours), "all engines run, and the units share the load"
 
 
+def shed_by_rule(flow: Flow) -> list[str]:
+    return [f"shed {flow.shed_mw.sum():.3g} MW"] * bool(flow.served.min(initial=1) < 1)
+
+
 def left_alone(actual: Outlook, state: State, hours: float) -> Flow:
     """With no plan at all: renewables give all, engines stop, and no exchange is scheduled."""
     fleet = actual.grid.fleet

@@ -17,9 +17,18 @@ from ..network.tables import Net
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import broken_limits, units_at_their_limit
 from ..powerflow.results import clear_results, flow_results, write_results
+from ..problems.dispatch import Shape
 from ..problems.opf import Opf, WarmStart
 from ..solvers.failure import SolveError
-from .ledger import book, running_cost_eur_per_h, state_results, store_violations, verdict
+from .ledger import (
+    book,
+    cap_results,
+    frequency_figures,
+    running_cost_eur_per_h,
+    state_results,
+    store_violations,
+    verdict,
+)
 from .loop import Loop
 from .step import Operator
 from .study import Study
@@ -39,22 +48,27 @@ def simulate(
 
     At each step the EMS plans on `forecast` (by default the profiles themselves), and a power flow
     on the profiles books what happens. The net and the profiles are left as they were.
+
+    `forecast` is a DataFrame, a list of them for scenarios, "persistence", or a function of the
+    present time and the length of the horizon that returns a DataFrame or a list.
     """
     loop = Loop(Study(net, profiles, settings, forecast), start, end)
     loop.run(progress)
     return loop.finish()
 
 
-def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start: Any = None) -> Result:
+def schedule(
+    net: Net, profiles: Any, settings: Settings | None = None, *, start: Any = None, forecast: Any = None
+) -> Result:
     """Make one plan from `start`, with a row for each step of the horizon.
 
     The first `opf_steps` rows are the OPF's. The others are the unit commitment's, and have active
     powers only. Raises `OPFNotConverged` if a solver fails. The net is left as it was.
     """
     started = time.perf_counter()
-    study = Study(net, profiles, settings)
-    start_s, horizon = study.seconds(start, "start"), study.horizon
-    operator = Operator(study, start_s)
+    study = Study(net, profiles, settings, forecast)
+    start_s = study.seconds(start, "start")
+    operator, horizon = Operator(study, start_s), study.horizon_at(start_s)
     planner, state, entries = operator.planner, operator.state, []
     try:
         with planner.timed("solve_s"):
@@ -68,11 +82,12 @@ def schedule(net: Net, profiles: Any, settings: Settings | None = None, *, start
         row, state = book(flow, state, hours)
         circuit = plan.refined.steps[t].circuit if plan.refined and t < len(plan.refined.steps) else None
         violations = [*broken_limits(flow, circuit), *(store_violations(flow, state) if circuit else ())]
-        row |= verdict(plan.failure, plan.reasons(t) + flow.unsupplied(), violations)
+        nadir, too_low = frequency_figures(flow, state, study.settings.frequency)
+        row |= nadir | verdict(plan.failure, plan.reasons(t) + flow.unsupplied(), violations + too_low)
         row |= {"planned_cost_eur": row["cost_eur"], "planned_load_mw": row["load_mw"]}
         if t == 0:
             row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
-        entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state)))
+        entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state) | cap_results(flow)))
     stamps = study.stamps(start_s + horizon.edges_s[:-1])
     return Collector(study.tables.indices, len(entries), entries).result(
         stamps, horizon.hours, time.perf_counter() - started
@@ -86,8 +101,8 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     with the reason, if the limits cannot all be kept.
     """
     study = Study(net, None, settings, is_instant=True)
-    grid, outlook = study.grid, study.outlook(study.horizon.edges_s)
-    state, islands = grid.state(outlook), list(outlook.layouts[0].islands.values())
+    grid, outlook = study.grid, study.actual_outlook(study.horizon.edges_s)
+    state, islands = grid.state(outlook), tuple(outlook.layouts[0].islands.values())
     running = outlook.available & state.running
     net["converged"] = net["OPF_converged"] = False
     net["res_cost"] = np.nan
@@ -100,9 +115,8 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
             )
     opf = Opf(
         outlook,
-        study.horizon,
+        Shape(study.horizon, islands),
         study.settings,
-        islands,
         Circuits(grid, study.settings.max_loss_mw),
         WarmStart(),
         is_instant=True,

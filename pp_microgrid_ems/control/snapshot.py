@@ -21,6 +21,7 @@ from ..problems.feedback import Extras, Lesson
 from ..problems.opf import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
+from .timetable import Origin
 
 
 def take(operator: Operator) -> dict[str, Any]:
@@ -31,7 +32,10 @@ def take(operator: Operator) -> dict[str, Any]:
         for store in operator.study.grid.stores
         for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
     }
-    planned_from = operator.planned_from and [operator.planned_from[0], asdict(operator.planned_from[1])]
+    origins = [
+        o and [o.time_s, asdict(o.state), o.issued_s]
+        for o in (operator.timetable.origin, operator.timetable.ahead)
+    ]
     return {
         "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
         "terminal_mwh": terminal_mwh,
@@ -42,7 +46,9 @@ def take(operator: Operator) -> dict[str, Any]:
             "lessons": [*map(asdict, memory.lessons)],
             "carried": asdict(replace(memory.carried, bases=bases)),
             "warm": vars(memory.warm),
-            "planned_from": planned_from,
+            "shapes": memory.shapes,
+            "origins": origins,
+            "lateness": operator.timetable.lateness,
         },
     }
 
@@ -71,8 +77,11 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
         )
         memory.warm = WarmStart(**hints["warm"])
         memory.lessons = [Lesson(**lesson) for lesson in hints["lessons"]]
-        if hints["planned_from"]:
-            operator.planned_from = hints["planned_from"][0], State(**hints["planned_from"][1])
+        memory.shapes, timetable = hints["shapes"], operator.timetable
+        timetable.origin, timetable.ahead = (
+            o and Origin(o[0], State(**o[1]), o[2]) for o in hints["origins"]
+        )
+        timetable.lateness = hints["lateness"]
 
 
 def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
@@ -104,5 +113,10 @@ def _fingerprint(operator: Operator) -> str:
     rows = {name: table.index.tolist() for name, table in study.tables.tables.items() if len(table)}
     settings = study.settings.model_dump(exclude={"time_limit_s"})
     # Numbers are rounded as far as pandapower's JSON may change them.
-    parts = _code_digest(), rows, settings, study.tables.signature(study.expected.profiled, np.float32)
+    parts = (
+        _code_digest(),
+        rows,
+        settings,
+        study.tables.signature(study.forecaster.standing.expected.profiled, np.float32),
+    )
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,32 +17,15 @@ from ..network.tables import Tables
 from ..network.values import Values
 from ..powerflow.circuit import Circuits
 from ..powerflow.plant import Orders, Plant, orders_from_plan
-from ..powerflow.reading import TOLERANCE, broken_limits
+from ..powerflow.reading import broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
-from .balance import range_mw
-from .ledger import book, state_results, store_violations, verdict
-from .planner import Plan, Planner
-from .rules import left_alone, protected, without_a_plan
+from .ledger import book, cap_results, frequency_figures, state_results, store_violations, verdict
+from .planner import Planner
+from .rules import left_alone, protected, shed_by_rule
 from .study import Study
 from .supervisor import Supervisor
-
-
-@dataclass(frozen=True)
-class Decision:
-    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
-
-    planned: Flow
-    actual: Outlook
-    reasons: list[str] = field(default_factory=list)
-    failure: str = ""
-    feedback_rounds: int = 0
-    steered: Flow | None = None
-    held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def set_points(self) -> Flow:
-        return self.steered or self.planned
+from .timetable import Decision, Timetable
 
 
 class Operator:
@@ -53,9 +36,7 @@ class Operator:
         self.planner = Planner(study, circuits, self.state)
         self.supervisor = Supervisor(study, settings.supervisor) if settings.supervisor else None
         self._plant = Plant(circuits, settings.network_model != "copper_plate")
-        # When the last plan was made, and from which state. A restored operator makes it again from these.
-        self.planned_from: tuple[float, State] | None = None
-        self._plan: Plan | None = None
+        self.timetable = Timetable(study, self.planner, self._actual)
         self.has_run = False
 
     def _actual(self, time_s: float) -> Outlook:
@@ -96,10 +77,10 @@ class Operator:
             actual, supervision = self._actual(time_s), self.study.settings.supervisor
             if supervision and not supervision.follows_plan:
                 decision = Decision(
-                    planned := left_alone(actual, self.state, self._hours), actual, _shed(planned)
+                    planned := left_alone(actual, self.state, self._hours), actual, shed_by_rule(planned)
                 )
             else:
-                decision = self._between_plans(time_s, actual) or self._by_a_new_plan(time_s, actual)
+                decision = self.timetable.decide(time_s, self.state, actual, self.has_run)
             if self.supervisor:
                 # If the plant has no solution, it will say so itself.
                 with suppress(SolveError), self.planner.timed("power_flow_s"):
@@ -111,8 +92,8 @@ class Operator:
 
     def _protected(self, decision: Decision) -> Decision:
         study, settings, actual = self.study, self.study.settings, decision.actual
-        is_foreseen = (
-            study.expected is study.actual and not settings.replan_minutes and not settings.supervisor
+        is_foreseen = study.forecaster.is_exact and not (
+            settings.replan_minutes or settings.supervisor or settings.plans_ahead or settings.uncertainty
         )
         if (
             is_foreseen
@@ -132,74 +113,6 @@ class Operator:
         now = actual or set_points.outlook
         outlook = self.plant_outlook(Decision(set_points, now), now.values)
         return self._plant.run(outlook, orders_from_plan(set_points, outlook))
-
-    def _by_a_new_plan(self, time_s: float, actual: Outlook) -> Decision:
-        try:
-            plan = self.planner.plan(time_s, self.state, actual)
-        except SolveError as error:
-            step = self._step_of_plan(time_s)
-            earlier = self._plan.flow(step) if self._plan and step is not None else None
-            planned, remedy = without_a_plan(actual, self.state, self._hours, earlier, self.has_run)
-            return Decision(
-                planned, actual, _shed(planned), f"the unit commitment failed ({error}), so {remedy}"
-            )
-        self._plan, self.planned_from = plan, (time_s, self.state)
-        terminal = [s.text for s in plan.shortfalls if s.name.endswith("final_min")]
-        return Decision(
-            plan.flow(0),
-            actual,
-            plan.reasons(0) + terminal,
-            plan.failure,
-            plan.feedback_rounds,
-            held_mwh=plan.held_mwh(0),
-        )
-
-    def _step_of_plan(self, time_s: float) -> int | None:
-        edges_s = self.study.horizon.edges_s
-        if not self.planned_from or not 0 <= time_s - self.planned_from[0] < edges_s[-1]:
-            return None
-        return int(np.searchsorted(edges_s, time_s - self.planned_from[0], "right")) - 1
-
-    def _between_plans(self, time_s: float, actual: Outlook) -> Decision | None:
-        """The last plan's step, unless a new plan is due or that step no longer fits."""
-        step, lasts_s = self._step_of_plan(time_s), 60 * (self.study.settings.replan_minutes or 0)
-        if step is None or not self.planned_from or time_s - self.planned_from[0] > lasts_s - 1e-3:
-            return None
-        if self._plan is None:
-            with suppress(SolveError):
-                self._plan = self.planner.plan(*self.planned_from, self._actual(self.planned_from[0]))
-        if (
-            self._plan is None
-            or self._plan.failure
-            or not self._fits(planned := self._plan.flow(step), actual)
-        ):
-            return None
-        return Decision(planned, actual, self._plan.reasons(step), held_mwh=self._plan.held_mwh(step))
-
-    def _fits(self, planned: Flow, actual: Outlook) -> bool:
-        """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
-        expected, step, state, fleet = planned.outlook, planned.step, self.state, self.study.grid.fleet
-        if (
-            expected.layouts[step].key != actual.layouts[0].key
-            or (expected.could_run[step] != actual.could_run[0]).any()
-        ):
-            return False
-        is_tied = np.isin(
-            actual.unit_island[0], actual.unit_island[0, actual.available[0] & fleet.is_utility]
-        )
-        is_steered = is_tied & (fleet.table == "storage") & bool(self.supervisor)
-        is_held = (
-            fleet.is_dispatched & ~fleet.is_utility & ~self.study.grid.follows_availability & ~is_steered
-        )
-        low, high = range_mw(actual, state, self._hours, planned.running)
-        rise_mw = np.nan_to_num(planned.output_mw - state.output_mw) * (planned.running & state.running)
-        up_mw, down_mw = (
-            fleet.column(f"ramp_{way}_mw_per_h", np.inf) * self._hours for way in ("up", "down")
-        )
-        excess_mw = np.max(
-            [low - planned.output_mw, planned.output_mw - high, rise_mw - up_mw, -rise_mw - down_mw], axis=0
-        )
-        return bool((excess_mw[is_held] < TOLERANCE * actual.power_scale_mw).all())
 
     def apply(self, outlook: Outlook, orders: Orders) -> Flow:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
@@ -228,23 +141,24 @@ class Operator:
         reasons, violations, results = list(decision.reasons), [], {}
         if flow is not None:
             figures, state = book(flow, self.state, self._hours)
+            nadir, too_low = frequency_figures(flow, state, self.study.settings.frequency)
             violations = [
                 *broken_limits(flow, self._plant.circuit(flow.outlook)),
                 *store_violations(flow, state),
+                *too_low,
             ]
             reasons += flow.unsupplied()
             state = _within_capacity(self.study.grid, state)
-            row, results = row | figures, flow_results(flow) | state_results(self.study.grid, state)
+            row, results = (
+                row | figures | nadir,
+                flow_results(flow) | state_results(self.study.grid, state) | cap_results(decision.planned),
+            )
             is_utility = self.study.grid.fleet.is_utility
             if is_utility.any():
                 results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
         self.state, self.has_run = _within_capacity(self.study.grid, state), True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
-
-
-def _shed(by_rule: Flow) -> list[str]:
-    return [f"shed {by_rule.shed_mw.sum():.3g} MW"] * bool(by_rule.served.min(initial=1) < 1)
 
 
 def _within_capacity(grid: Microgrid, state: State) -> State:

@@ -21,10 +21,12 @@ from ..data.stamps import gaps
 from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
 from ..network.binding import Binder, Feed, const_control_feeds, controllers_in_service
+from ..network.forecast import Forecast
 from ..network.reader import edited_ratings
 from ..network.tables import Net, Tables
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
+from .forecaster import Forecaster, refusals, remarks
 from .suitability import settings_findings, settings_remarks
 
 _USUAL_MINUTES = 15.0
@@ -32,7 +34,7 @@ _NO_DATE = pd.Timestamp("2000-01-01")
 
 
 class Study:
-    """Time is in seconds from `origin`, the first stamp. `actual` happens; `expected` is the forecast."""
+    """Time is in seconds from `origin`, the first stamp. `actual` is what happens."""
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Study:
         forecast: Any = None,
         is_instant: bool = False,
         is_in_a_controller: bool = False,
+        is_a_check: bool = False,
     ) -> None:
         started, self._is_instant = time.perf_counter(), is_instant
         self.settings = settings = as_settings(settings)
@@ -63,10 +66,11 @@ class Study:
         self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
         binder.remarks += edited_ratings(net, tables, self.driven)
         sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
-        self.feeds = Timeline(sources.copy())
+        self.feeds, spreads = Timeline(sources.copy()), []
         if frame is not None:
             label = frame.attrs.get("file", "profiles")
             sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
+            spreads = binder.spreads(label, frame, sources[-1].edges_s)
             binder.remarks += [
                 Finding(f"{label}: there is a gap before {frame.index[row]}, and the row before it holds.")
                 for row in gaps(frame.index)[:1]
@@ -78,23 +82,19 @@ class Study:
             if frame is not None
             else max((s.edges_s[-1] for s in sources), default=self.horizon.interval_s)
         )
-        self.actual = self.expected = Timeline(sources)
-        if forecast is not None:
-            frame = as_profiles(forecast, "forecast")
-            label = frame.attrs.get("file", "forecast")
-            expected = binder.frame(label, frame, self._edges_s(frame.index, label), is_forecast=True)
-            if expected.edges_s[0] > 0:
-                binder.remarks.append(
-                    Finding(
-                        f"{label}: it begins only at {frame.index[0]}, and its first row holds until then."
-                    )
-                )
-            self.expected = Timeline([*sources, expected])
+        self.actual = Timeline(sources)
+        self.forecaster = Forecaster(
+            forecast, binder, Forecast(self.actual, spreads), self.origin, self._edges_s
+        )
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
         raise_any(settings_findings(self.grid, settings, self.horizon) if not is_instant else ())
-        if remarks := [*binder.remarks, *settings_remarks(self.grid, settings)]:
-            warnings.warn("\n".join(remarks), InputWarning, stacklevel=3)
+        binder.remarks += [*remarks(self.forecaster.standing, self.grid)]
+        binder.remarks += settings_remarks(
+            self.grid, settings, None if is_instant or is_a_check else self.forecaster
+        )
+        if binder.remarks:
+            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=3)
         if settings.milp_solver == "glpk":
             find_glpsol()
         if not is_instant and not is_in_a_controller:
@@ -112,7 +112,8 @@ class Study:
         }
         parts = {
             "net": repr(sorted(given.items())).encode(),
-            "profiles": b"".join(s.edges_s.tobytes() + s.data.tobytes() for s in self.expected.sources),
+            "profiles": b"".join(s.edges_s.tobytes() + s.data.tobytes() for s in self.forecaster.sources)
+            + self.forecaster.name.encode(),
             "settings": repr(
                 sorted(self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"}).items())
             ).encode(),
@@ -120,8 +121,9 @@ class Study:
         return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
     def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
-        findings = self.tables.findings + findings
-        everywhen = self.expected.everywhen(self.tables)
+        expected = self.forecaster.standing.expected
+        findings = [*self.tables.findings, *findings, *refusals(self.forecaster.standing, self.tables)]
+        everywhen = expected.everywhen(self.tables)
         # A faulty value was replaced to let the other checks run. They need not name it again.
         named = {(finding.table, finding.row, finding.column) for finding in findings}
         if any(str(finding.column).endswith("bus") for finding in findings):
@@ -129,7 +131,7 @@ class Study:
         with np.errstate(all="ignore"):
             grid = Microgrid(everywhen)
             more = [*grid.findings(), *grid.planning_findings(everywhen)]
-            if self.expected is not self.actual:
+            if expected is not self.actual:
                 more += grid.planning_findings(self.actual.everywhen(self.tables))
         if is_instant:
             more = [finding for finding in more if finding.column not in ("soc_percent", "max_e_mwh")]
@@ -201,10 +203,18 @@ class Study:
     def stamps(self, seconds: Any) -> pd.DatetimeIndex:
         return stamps_at(self.origin, np.asarray(seconds))
 
-    def outlook(self, edges_s: np.ndarray, present: Outlook | None = None) -> Outlook:
+    def horizon_at(self, time_s: float) -> Horizon:
+        if not self.settings.ends_at_midnight:
+            return self.horizon
+        clock = Clock(self.origin, np.array([time_s]), self.settings.billing_period)
+        return self.horizon.until(float(clock.daily_s(0, np.array([1]))[0]) - time_s)
+
+    def outlook(self, forecast: Forecast, edges_s: np.ndarray, present: Outlook | None = None) -> Outlook:
         """What is expected. With `present`, an outage that the forecast lacks is taken to last."""
-        now = present.values if present and self.expected is not self.actual else None
-        return Outlook(self.grid, self.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s))
+        now = present.values if present and not self.forecaster.is_exact else None
+        return Outlook(
+            self.grid, forecast.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s)
+        )
 
     def has_stale_feeds(self, tables: Tables, time_s: float) -> bool:
         """Whether the ConstControls have just written other values than were read ahead."""
@@ -237,7 +247,14 @@ def check(net: Net, profiles: Any = None, *, forecast: Any = None) -> list[Findi
     """
     try:
         has_profiles = profiles is not None or (isinstance(net, dict) and len(net.get("profiles", ())) > 0)
-        Study(net, profiles, Settings(horizon_minutes=[_USUAL_MINUTES]), forecast, is_in_a_controller=True)
+        Study(
+            net,
+            profiles,
+            Settings(horizon_minutes=[_USUAL_MINUTES]),
+            forecast,
+            is_in_a_controller=True,
+            is_a_check=True,
+        )
     except InputError as error:
         return [finding for finding in error.findings if has_profiles or finding.column != "profile"]
     return []

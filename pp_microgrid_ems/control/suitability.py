@@ -8,8 +8,9 @@ import numpy as np
 
 from ..data.errors import Finding
 from ..data.horizon import Horizon
-from ..data.settings import Settings
+from ..data.settings import FrequencySettings, Settings
 from ..devices.microgrid import Microgrid
+from .forecaster import Forecaster
 
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
@@ -52,12 +53,79 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
             "the supervisor follows no plan that could hold the energy",
             "Leave one of them out.",
         ),
+        (
+            "plans_ahead",
+            2 * max(settings.replan_minutes or 0, horizon.minutes[0]) > sum(horizon.minutes) + 1e-9,
+            "the horizon is too short for an older plan to stand in for a late one",
+            "Make horizon_minutes cover two periods of planning.",
+        ),
     ):
         if getattr(settings, key) and is_wrong:
             yield Finding(f"settings: {key} is set, but {cause}.", remedy, "settings", None, key)
+    if settings.frequency:
+        yield from _frequency_findings(grid, settings.frequency)
 
 
-def settings_remarks(grid: Microgrid, settings: Settings) -> Iterator[Finding]:
+def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterator[Finding]:
+    gens, by_engine = grid.tables["gen"].index.tolist(), frequency.hz_per_engine
+    has_slopes = bool(by_engine or frequency.hz_per_storage_mw or frequency.hz_per_renewable_mw)
+    for key, is_wrong, cause, remedy in (
+        (
+            "min_hz",
+            frequency.min_hz >= grid.tables.f_hz,
+            f"is not below net.f_hz, {grid.tables.f_hz:g}",
+            "Lower it.",
+        ),
+        (
+            "intercept_hz",
+            frequency.intercept_hz is None and (has_slopes or not frequency.step_mw),
+            "is missing",
+            "Take the section from fit_nadir. To watch the nadir only, give just min_hz and step_mw.",
+        ),
+        (
+            "hz_per_engine",
+            sorted(by_engine) != sorted(gens)
+            if isinstance(by_engine, dict)
+            else np.shape(by_engine) not in ((), (len(gens),)),
+            f"does not fit net.gen, whose index is {gens}",
+            "Give one number, or one for each gen.",
+        ),
+        (
+            "step_mw",
+            frequency.step_mw and not (grid.fleet.is_machine & grid.fleet.is_dispatched).any(),
+            "is set, but no gen is controllable and could take it",
+            "Add one, or leave step_mw out.",
+        ),
+        (
+            "step_mw",
+            frequency.step_mw and frequency.intercept_hz is None and not grid.responses.has_data,
+            "is set, but no gen has the inertia to simulate it with",
+            "Give inertia_s and droop_percent.",
+        ),
+    ):
+        if is_wrong:
+            yield Finding(f"settings: frequency.{key} {cause}.", remedy, "settings", None, f"frequency.{key}")
+
+
+def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator[Finding]:
+    forecast = forecaster.standing
+    if settings.uncertainty and not (forecast.spreads or forecast.scenarios or forecaster.is_function):
+        remedy = "Add .std columns, or pass a list of forecasts."
+        yield Finding("settings: uncertainty has no effect, since the forecast has no spread.", remedy)
+    if not settings.uncertainty and any(forecast.uncertain()):
+        yield Finding("The plan takes the forecast's mean, and not its spread.", "Set uncertainty to use it.")
+
+
+def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster | None) -> Iterator[Finding]:
+    if forecaster:
+        yield from _uncertainty_remarks(settings, forecaster)
+    if settings.frequency and grid.responses.has_data:
+        if settings.frequency.step_mw:
+            yield from grid.responses.remarks()
+        else:
+            yield Finding(
+                "settings: the nadir is not simulated, since frequency has no step_mw.", "Give it one."
+            )
     if settings.max_loss_mw and settings.network_model == "copper_plate":
         yield Finding('settings: max_loss_mw has no effect, since "copper_plate" has no losses.')
     if settings.island_hours and not grid.fleet.is_utility.any():

@@ -36,6 +36,17 @@ class Horizon:
     def first(self, steps: int) -> Horizon:
         return Horizon(self.minutes[:steps])
 
+    def until(self, seconds: float) -> Horizon:
+        """Cut off after so long, but never within the first step."""
+        count = self.steps_within(seconds)
+        if count == 1 or seconds >= self.edges_s[count]:
+            return self.first(count)
+        return Horizon((*self.minutes[: count - 1], float(seconds - self.edges_s[count - 1]) / 60))
+
+    def steps_within(self, seconds: float) -> int:
+        """How many steps begin within so long. The first always does."""
+        return max(int((self.edges_s[:-1] < seconds - 1e-3).sum()), 1)
+
     @property
     def interval_s(self) -> float:
         return float(self.edges_s[1])

@@ -9,6 +9,7 @@ from .errors import InputError
 
 MOST_BUSES = 50_000
 MOST_HORIZON_STEPS = 9_000
+MOST_SCENARIOS = 1_000
 LONGEST_STEP_MINUTES = 31 * 24 * 60
 _LARGEST_FILE_MB = 500
 PICKLE_SUFFIXES = ".p", ".pkl", ".pickle"

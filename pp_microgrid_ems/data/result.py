@@ -16,6 +16,7 @@ from .errors import InputError, suggestion
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
+_WHERE_THEY_APPLY = ("nadir_hz",)
 _TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
 
 
@@ -75,6 +76,7 @@ def table_of(result_name: str) -> str:
 def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
     blank: dict[str, Any] = {"status": "", "message": ""} | dict.fromkeys(_FIGURES, np.nan)
     blank |= dict.fromkeys(_COUNTS, 0) | dict.fromkeys(_TIMES, 0.0)
+    blank |= {name: np.nan for name in _WHERE_THEY_APPLY if any(name in row for row in rows)}
     return pd.DataFrame([blank | row for row in rows], index, list(blank))
 
 

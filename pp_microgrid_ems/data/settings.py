@@ -9,16 +9,35 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from .errors import Finding, InputError, suggestion
-from .limits import LONGEST_STEP_MINUTES, MOST_HORIZON_STEPS
+from .limits import LONGEST_STEP_MINUTES, MOST_HORIZON_STEPS, MOST_SCENARIOS
 
 _Positive = Annotated[float, Field(gt=0)]
 _Percent = Annotated[float, Field(ge=0, le=100)]
 _StepMinutes = Annotated[float, Field(ge=1 / 60, le=LONGEST_STEP_MINUTES)]
 
 
-class SupervisorSettings(BaseModel):
+class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
+
+class UncertaintySettings(_Section):
+    scenarios: Annotated[int, Field(ge=1, le=MOST_SCENARIOS)] = 5
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+class FrequencySettings(_Section):
+    min_hz: _Positive
+    intercept_hz: float | None = None
+    hz_per_engine: float | list[float] | dict[int, float] = 0.0
+    hz_per_storage_mw: float = 0.0
+    hz_per_renewable_mw: float = 0.0
+    step_mw: _Positive | None = None
+    # What `fit_nadir` says of its fit. The plan does not use them.
+    r_squared: float | None = None
+    worst_error_hz: float | None = None
+
+
+class SupervisorSettings(_Section):
     step_s: Annotated[float, Field(ge=0.1)] = 30.0
     base_mva: _Positive | None = None
     follows_plan: bool = True
@@ -54,6 +73,12 @@ class Settings(BaseModel):
     float_policy: bool = False
     replan_minutes: _Positive | None = None
     supervisor: SupervisorSettings | None = None
+    objective: Literal["cost", "renewables"] = "cost"
+    commitment_minutes: _StepMinutes | None = None
+    ends_at_midnight: bool = False
+    plans_ahead: bool = False
+    uncertainty: UncertaintySettings | None = None
+    frequency: FrequencySettings | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -68,6 +93,13 @@ class Settings(BaseModel):
             raise _input_error(error) from None
 
 
+SECTIONS: dict[str, type[BaseModel]] = {
+    "supervisor": SupervisorSettings,
+    "uncertainty": UncertaintySettings,
+    "frequency": FrequencySettings,
+}
+
+
 def as_settings(settings: Settings | Mapping[str, Any] | None) -> Settings:
     """A checked copy, which later edits by the caller cannot reach."""
     if settings is not None and not isinstance(settings, Settings | Mapping):
@@ -76,14 +108,17 @@ def as_settings(settings: Settings | Mapping[str, Any] | None) -> Settings:
 
 
 def _input_error(error: ValidationError) -> InputError:
-    findings = []
+    findings: dict[str, Finding] = {}
     for fault in error.errors():
-        key = ".".join(part for part in fault["loc"] if isinstance(part, str))
-        known = (SupervisorSettings if "." in key else Settings).model_fields
-        if key.split(".")[-1] in known:
+        parts = [part for part in fault["loc"] if isinstance(part, str)]
+        parts = parts[: 1 + (parts[0] in SECTIONS)]
+        key, known = ".".join(parts), (SECTIONS[parts[0]] if len(parts) > 1 else Settings).model_fields
+        if fault["type"] == "missing":
+            cause, remedy = f"settings: {key} is missing.", "Give it a value."
+        elif parts[-1] in known:
             cause, remedy = f"settings: {key} cannot be {reprlib.repr(fault['input'])}.", f"{fault['msg']}."
         else:
-            cause = f'settings: there is no key "{key}".' + suggestion(key.split(".")[-1], known)
+            cause = f'settings: there is no key "{key}".' + suggestion(parts[-1], known)
             remedy = f"The keys are {', '.join(known)}."
-        findings.append(Finding(cause, remedy, table="settings", column=key))
-    return InputError(*findings)
+        findings.setdefault(key, Finding(cause, remedy, table="settings", column=key))
+    return InputError(*findings.values())

@@ -85,6 +85,23 @@ class Battery(Store, Converter):
             )
         if dispatch.holds_reserve:
             self._add_reserve(dispatch, block, [i for i in self.planned if self.forms_grid[i]])
+        if dispatch.has_scenarios:
+            self._add_footroom(dispatch, block, [i for i in self.planned if self.forms_grid[i]])
+
+    def _add_footroom(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
+        steps, units = dispatch.steps, self.units.tolist()
+        block.intake_mw = pyo.Var(steps, batteries, bounds=(0, None))
+
+        @block.Constraint(steps, batteries)
+        def intake_power(b: Any, t: int, i: int) -> Expr:
+            return b.intake_mw[t, i] <= dispatch.headroom(t, units[i])
+
+        @block.Constraint(steps, batteries)
+        def intake_energy(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] + b.intake_mw[t, i] * dispatch.hours(t) <= b.highest_mwh[i]
+
+        for i in batteries:
+            dispatch.footrooms_mw[units[i]] = lambda t, i=i: block.intake_mw[t, i]
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
         steps, units = dispatch.steps, self.units.tolist()
@@ -92,8 +109,7 @@ class Battery(Store, Converter):
 
         @block.Constraint(steps, batteries)
         def reserve_headroom(b: Any, t: int, i: int) -> Expr:
-            most_discharge = dispatch.model.rated_min_mw[t, units[i]] * dispatch.on(t, units[i])
-            return b.reserve_mw[t, i] <= dispatch.output(t, units[i]) - most_discharge
+            return b.reserve_mw[t, i] <= dispatch.footroom(t, units[i])
 
         @block.Constraint(steps, batteries if dispatch.tracks_energy else [])
         def reserve_energy(b: Any, t: int, i: int) -> Expr:

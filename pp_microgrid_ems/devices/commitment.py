@@ -13,6 +13,7 @@ from .dispatch import Dispatch, Inputs
 from .fleet import Fleet
 from .outlook import Outlook
 from .state import State
+from .twins import Twins
 
 TIME_TOLERANCE_H = 1e-6
 
@@ -27,15 +28,23 @@ class Switching:
             fleet.column("start_up_cost_eur", 0.0),
             fleet.column("shut_down_cost_eur", 0.0),
         )
-        self.committable = np.flatnonzero(fleet.is_committable).tolist()
         has_ramp = np.isfinite([fleet.column(f"ramp_{way}_mw_per_h", np.inf) for way in ("up", "down")]).any(
             axis=0
         )
         switch_matters = has_ramp | (self.up_h + self.down_h + self.start_eur + self.stop_eur > 0)
-        self.tracked = np.flatnonzero(fleet.is_committable & switch_matters).tolist()
+        self._matters = fleet.is_committable & switch_matters
+
+    def tracked(self, dispatch: Dispatch) -> list[int]:
+        """The units whose starts and stops the model must know."""
+        return [u for u in dispatch.committable if self._matters[u] or dispatch.settings.commitment_minutes]
 
     def add(self, dispatch: Dispatch, block: Any) -> None:
-        model, steps, units, tracked = dispatch.model, dispatch.steps, self.committable, self.tracked
+        model, steps, units, tracked = (
+            dispatch.model,
+            dispatch.steps,
+            dispatch.committable,
+            self.tracked(dispatch),
+        )
         block.min_mw, block.max_mw = parameter(steps, units), parameter(steps, units)
         block.max_output = pyo.Constraint(
             steps, units, rule=lambda b, t, u: dispatch.output(t, u) <= b.max_mw[t, u] * dispatch.on(t, u)
@@ -46,9 +55,9 @@ class Switching:
 
         block.was_on = parameter(tracked)
         block.held_on, block.held_off = parameter(steps, tracked), parameter(steps, tracked)
+        count = {u: dispatch.counts.get(u, 1) for u in tracked}
         block.start, block.stop = (
-            pyo.Var(steps, tracked, bounds=(0, 1)),
-            pyo.Var(steps, tracked, bounds=(0, 1)),
+            pyo.Var(steps, tracked, bounds=lambda b, t, u: (0, count[u])) for _ in range(2)
         )
 
         @block.Constraint(steps, tracked)
@@ -69,7 +78,7 @@ class Switching:
         @block.Constraint(steps, tracked)
         def min_down_time(b: Any, t: int, u: int) -> Expr:
             stopped = total(b.stop[k, u] for k in recent(t, self.down_h[u]))
-            return stopped + b.held_off[t, u] <= 1 - model.committed[t, u]
+            return stopped + b.held_off[t, u] <= count[u] - model.committed[t, u]
 
         label, size_mw = self.fleet.label, lambda t, u: float(self.fleet.size_mva[u])
         soften(
@@ -84,25 +93,42 @@ class Switching:
             lambda t, u: f"{label(u)} is on within its min_down_time_h",
             size_mw,
         )
+        if dispatch.settings.commitment_minutes:
+            block.most_switches = parameter(steps, tracked)
+            block.period = pyo.Constraint(
+                steps, tracked, rule=lambda b, t, u: b.start[t, u] + b.stop[t, u] <= b.most_switches[t, u]
+            )
+            text = "switches within a period of commitment_minutes"
+            soften(block.period, Priority.TIMES_AND_RAMPS, lambda t, u: f"{label(u)} {text}", size_mw)
         dispatch.lump_sums_eur.append(
             lambda t: total(self.cost_eur(block.start[t, u], block.stop[t, u], u) for u in tracked)
         )
 
-    def cost_eur(self, starts: Any, stops: Any, unit: int) -> Any:
+    def cost_eur(self, starts: Any, stops: Any, unit: int | None = None) -> Any:
+        if unit is None:
+            return self.start_eur @ (starts & self._matters) + self.stop_eur @ (stops & self._matters)
         return float(self.start_eur[unit]) * starts + float(self.stop_eur[unit]) * stops
 
-    def inputs(self, horizon: Horizon, outlook: Outlook, state: State) -> Inputs:
-        available = outlook.available
-        held = self.is_held(state, horizon.starts_h[:, None])
+    def inputs(self, dispatch: Dispatch, outlook: Outlook, state: State, twins: Twins) -> Inputs:
+        available, tracked = outlook.available, self.tracked(dispatch)
+        held = self.is_held(state, dispatch.horizon.starts_h[:, None])
         # An outage excuses a unit from running out its time, even after it is over.
         held_on = np.where(available, held & state.running & np.minimum.accumulate(available), -1.0)
-        return {
-            "min_mw": outlook.rated_min_mw[:, self.committable],
-            "max_mw": outlook.rated_max_mw[:, self.committable],
-            "was_on": state.running[self.tracked],
-            "held_on": held_on[:, self.tracked],
-            "held_off": (held & ~state.running)[:, self.tracked],
+        inputs: Inputs = {
+            "min_mw": outlook.rated_min_mw[:, dispatch.committable],
+            "max_mw": outlook.rated_max_mw[:, dispatch.committable],
+            "was_on": twins.fold(state.running)[tracked],
+            "held_on": twins.fold(held_on)[:, tracked],
+            "held_off": twins.fold(held & ~state.running)[:, tracked],
         }
+        if minutes := dispatch.settings.commitment_minutes:
+            starts_s = outlook.clock.edges_s[:-1]
+            periods = (np.append(starts_s[0] - dispatch.horizon.interval_s, starts_s) + 1e-3) // (
+                60 * minutes
+            )
+            may_switch = (np.diff(periods) > 0)[:, None] | ~available
+            inputs["most_switches"] = np.where(may_switch, np.inf, 0)[:, tracked]
+        return inputs
 
     def is_held(self, state: State, after_h: Any = 0.0) -> np.ndarray:
         """Whether a unit must still keep its present state."""

@@ -100,9 +100,9 @@ class Curves:
     def _polynomial(constant: Any, linear: Any, quadratic: Any, on: Any, power: Any) -> Any:
         return constant * on + linear * power + quadratic * power**2
 
-    def eur_per_h(self, values: Values, on: np.ndarray, power: np.ndarray) -> np.ndarray:
+    def eur_per_h(self, coefficients: np.ndarray, on: np.ndarray, power: np.ndarray) -> np.ndarray:
         """(step, unit)"""
-        constant, linear, quadratic = self.coefficients(values)
+        constant, linear, quadratic = coefficients
         cost = self._polynomial(constant, linear, quadratic, on, power)
         for unit, lines in self.piecewise:
             cost[:, unit] += (np.column_stack([on[..., unit], power[..., unit]]) @ lines.T).max(axis=1)
@@ -181,7 +181,9 @@ class Chords:
     def __init__(self, curves: Curves, outlook: Outlook) -> None:
         self._quadratic, self._units = curves.quadratic, np.flatnonzero(curves.quadratic > 0).tolist()
         low, high = self._range_mw(outlook)
-        full_eur = np.abs(curves.eur_per_h(outlook.values, np.ones_like(high), high)).max(axis=0)
+        full_eur = np.abs(curves.eur_per_h(outlook.cost_coefficients[0], np.ones_like(high), high)).max(
+            axis=0
+        )
         error_eur = self._quadratic * (high - low).max(axis=0) ** 2 / 4
         counts = np.clip(
             np.ceil(np.sqrt(error_eur / np.maximum(_CHORD_ERROR * full_eur, 1e-12))), 2, _MOST_CHORDS

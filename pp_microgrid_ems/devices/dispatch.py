@@ -33,12 +33,22 @@ class Dispatch:
     holds_reserve: bool = False
     committable: list[int] = field(default_factory=list)
     renewables: list[int] = field(default_factory=list)
+    has_scenarios: bool = False
+    # How many engines a committable unit stands for, if more than itself.
+    counts: dict[int, int] = field(default_factory=dict)
     modes: list[str] = field(default_factory=list)
     pieces: dict[int, list[int]] = field(default_factory=dict)
     costs_eur_per_h: list[OfStep] = field(default_factory=list)
     lump_sums_eur: list[OfStep] = field(default_factory=list)
     preferences_mw: list[OfStep] = field(default_factory=list)
     reserves_mw: dict[int, OfStep] = field(default_factory=dict)
+    footrooms_mw: dict[int, OfStep] = field(default_factory=dict)
+    # Of the step and the island: how far a scenario may take the demand above the plan.
+    rise_mw: OfStep = lambda t, k: 0
+
+    @property
+    def knows_ratings(self) -> bool:
+        return self.holds_reserve or self.settings.frequency is not None
 
     @property
     def steps(self) -> range:
@@ -70,6 +80,9 @@ class Dispatch:
 
     def headroom(self, t: int, unit: int) -> Expr:
         return self.model.rated_max_mw[t, unit] * self.on(t, unit) - self.output(t, unit)
+
+    def footroom(self, t: int, unit: int) -> Expr:
+        return self.output(t, unit) - self.model.rated_min_mw[t, unit] * self.on(t, unit)
 
     def forward(self, t: int, unit: int) -> Expr:
         """The positive part of a two-way unit's output."""

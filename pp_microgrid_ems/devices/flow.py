@@ -38,6 +38,8 @@ class Flow:
     phases: PhaseFlow | None = None
     # For set-points: the share of its power that each source which is not controllable may give.
     kept: np.ndarray | float = 1.0
+    # For set-points: the most that each renewable may give, whatever it is offered. NaN for other units.
+    cap_mw: np.ndarray | None = None
 
     @property
     def loss_mw(self) -> float:

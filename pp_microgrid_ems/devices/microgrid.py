@@ -14,7 +14,7 @@ from ..network import branches, transformers
 from ..network.reader import Reader
 from ..network.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas
 from ..network.values import Values
-from . import costs, demand, unsupported
+from . import costs, demand, response, unsupported
 from .battery import Battery
 from .commitment import Switching
 from .converter import FlexibleLoad, Source
@@ -31,6 +31,7 @@ from .hydrogen import HydrogenTank
 from .induction import InductionGenerator
 from .layout import Layouts
 from .outlook import Outlook
+from .response import Responses
 from .state import State
 from .store import Store
 from .utility import Utility
@@ -57,6 +58,7 @@ SCHEMA = merge_schemas(
         demand.COLUMNS,
         *(kind.COLUMNS for kind in DEVICES),
         costs.COLUMNS,
+        response.COLUMNS,
     ]
 )
 
@@ -99,6 +101,15 @@ class Microgrid:
         self.is_free_source = self.is_renewable & (self.follows_availability | has_limit)
         self.is_balanced = not self.demand.is_asymmetric
         self.layouts, self.switching = Layouts(fleet), Switching(fleet)
+
+    @cached_property
+    def responses(self) -> Responses:
+        return Responses(self.tables, self.fleet)
+
+    @cached_property
+    def counts_as_renewable(self) -> np.ndarray:
+        """Sources that are not controllable do too."""
+        return self.is_renewable | ((self.fleet.table == "sgen") & ~self.fleet.is_dispatched)
 
     @property
     def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:

@@ -150,11 +150,18 @@ class Outlook:
         )
 
     @cached_property
+    def cost_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of active and of reactive power."""
+        return self.grid.p_costs.coefficients(self.values), self.grid.q_costs.coefficients(self.values)
+
+    @cached_property
     def dearest_eur_per_mwh(self) -> float:
         """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
         fleet, costs = self._fleet, self.grid.p_costs
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
-        prices = [np.abs(costs.eur_per_h(self.values, np.ones_like(full_mw), full_mw)) / full_mw]
+        prices = [
+            np.abs(costs.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)) / full_mw
+        ]
         prices += [
             np.abs(fleet.values(self.values, name, 0.0))
             for name in ("buy_eur_per_mwh", "sell_eur_per_mwh", "wear_eur_per_mwh")

@@ -40,7 +40,7 @@ class Output:
         model.committed = pyo.Var(
             steps, dispatch.committable, within=pyo.Integers, bounds=lambda m, t, u: (0, m.available[t, u])
         )
-        if dispatch.holds_reserve:
+        if dispatch.knows_ratings:
             model.rated_min_mw, model.rated_max_mw = parameter(steps, units), parameter(steps, units)
 
         dispatch.pieces = {u: np.flatnonzero(self._unit == u).tolist() for u in self.two_way}
@@ -91,10 +91,11 @@ class Output:
             )
 
     def inputs(self, dispatch: Dispatch, outlook: Outlook, available: np.ndarray) -> Inputs:
+        """`available` counts the engines that each unit stands for."""
         low, high = (limit * available for limit in outlook.bounds_mw(self._is_exact))
         may_stop = self._fleet.is_committable & (not self._is_exact)
         # In the OPF, a unit that is not dispatched has its power fixed at the terminals instead.
-        is_open = ~self._fleet.is_dispatched & available & self._is_exact
+        is_open = ~self._fleet.is_dispatched & (available > 0) & self._is_exact
         forward, backward = np.maximum(high, 0), np.maximum(-low, 0)
         inputs: Inputs = {
             "available": available,
@@ -103,7 +104,7 @@ class Output:
             "most_forward_mw": forward[:, self._unit] / self._count,
             "most_backward_mw": backward[:, self._unit] / self._count,
         }
-        if dispatch.holds_reserve:
+        if dispatch.knows_ratings:
             inputs |= {"rated_min_mw": outlook.rated_min_mw, "rated_max_mw": outlook.rated_max_mw}
         return inputs if self._is_exact else inputs | self._loss_inputs(outlook, low, high)
 

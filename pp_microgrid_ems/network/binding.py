@@ -22,6 +22,7 @@ _NEARLY_OUTRIGHT = re.compile(r"([a-z_]+?(?:3w)?)[\W_]*(\d+)[\W_]*([a-z]\w*_\w+|
 # Powers above the element's rating, and above all that the net could carry, by these factors are in kW.
 _TIMES_THE_RATING, _TIMES_THE_NET = 100, 3
 _Cell = tuple[Key, int]
+SPREAD = ".std"
 
 
 def power_columns(*names: str) -> tuple[Column, ...]:
@@ -95,6 +96,12 @@ class Binder:
         self.remarks: list[Finding] = []
         self._drivers: dict[_Cell, str] = {}
 
+    def anew(self) -> Binder:
+        """One that knows the same drivers, and has found nothing yet."""
+        binder = Binder(self.tables)
+        binder._drivers = self._drivers
+        return binder
+
     def feed(self, feed: Feed, edges_s: np.ndarray) -> Source:
         cells = []
         for series, element in enumerate(feed.frame.columns):
@@ -107,8 +114,7 @@ class Binder:
         self, label: str, frame: pd.DataFrame, edges_s: np.ndarray, is_forecast: bool = False
     ) -> Source:
         """A forecast may leave out any series, and may drive the cells that the profiles do."""
-        cells = []
-        names = {str(name).strip(): series for series, name in enumerate(frame.columns)}
+        cells, names = [], _names(frame, are_spreads=False)
         for name, series in names.items():
             match = OUTRIGHT.fullmatch(name.lower())
             if match and (cell := self._cell(f'{label}, column "{name}"', *match.groups())):
@@ -120,6 +126,20 @@ class Binder:
         if not frame.attrs.get("is_catalogue"):
             self._point_out_unused(label, [name for name in names if not OUTRIGHT.fullmatch(name)])
         return self._source(label, frame, edges_s, cells)
+
+    def spreads(self, label: str, frame: pd.DataFrame, edges_s: np.ndarray) -> list[Source]:
+        """The standard deviations in the frame's `.std` columns, if it has any."""
+        cells, names = [], _names(frame, are_spreads=True)
+        for name, series in names.items():
+            match = OUTRIGHT.fullmatch(name.lower())
+            if match and (cell := self._cell(f'{label}, column "{name}{SPREAD}"', *match.groups())):
+                cells.append((cell, series, False))
+        cells += self._by_name(names, {cell for cell, _, _ in cells} | self._drivers.keys(), optional=True)
+        used = {series for _, series, _ in cells}
+        for name in (name for name in names if names[name] not in used and not OUTRIGHT.fullmatch(name)):
+            cause = f'{label}, column "{name}{SPREAD}": no element follows a profile "{name}".'
+            self.remarks.append(Finding(cause, "Correct its name.", label, None, name + SPREAD))
+        return [self._source(label, frame, edges_s, cells, are_spreads=True)] if cells else []
 
     def _point_out_unused(self, label: str, names: list[str]) -> None:
         """A name that is nearly `table.index.column` is a fault. Others may just be spare columns."""
@@ -192,7 +212,12 @@ class Binder:
         self._drivers[cell] = driver
 
     def _source(
-        self, label: str, frame: pd.DataFrame, edges_s: np.ndarray, cells: list[tuple[_Cell, int, bool]]
+        self,
+        label: str,
+        frame: pd.DataFrame,
+        edges_s: np.ndarray,
+        cells: list[tuple[_Cell, int, bool]],
+        are_spreads: bool = False,
     ) -> Source:
         used = sorted({series for _, series, _ in cells})
         given = frame.iloc[:, used]
@@ -206,7 +231,9 @@ class Binder:
         bindings = {key: Binding(*map(np.array, zip(*rows, strict=True))) for key, rows in grouped.items()}
 
         checks: list[tuple[Any, np.ndarray, str]] = [(np.arange(len(used)), ~np.isfinite(data), "a number")]
-        for (table, name), binding in bindings.items():
+        if are_spreads:
+            checks.append((np.arange(len(used)), data < 0, "at least 0"))
+        for (table, name), binding in bindings.items() if not are_spreads else ():
             column, series = self.tables.schema[table][name], binding.series[~binding.is_relative]
             values = np.nan_to_num(data[:, series], nan=1, posinf=1, neginf=1)
             checks += [(series, wrong, wanted) for wrong, wanted in column.faults(values)]
@@ -220,7 +247,7 @@ class Binder:
                 self.findings.append(Finding(cause, f"Give {wanted}.", label, given.index[row], name))
         for key, binding in bindings.items():
             self.findings += self._in_kilowatts(label, given, data, key, binding)
-        return Source(edges_s, data, bindings)
+        return Source(edges_s, data, bindings, [str(name).strip() for name in given.columns])
 
     def _in_kilowatts(
         self, label: str, given: pd.DataFrame, data: np.ndarray, key: Key, binding: Binding
@@ -250,6 +277,16 @@ class Binder:
                 "Is the profile in kW? Give it in MW, or per unit where it multiplies; or raise the rating."
             )
             yield Finding(cause, remedy, label, row, series)
+
+
+def _names(frame: pd.DataFrame, are_spreads: bool) -> dict[str, int]:
+    """The places of the columns of that sort, by their names without `.std`."""
+    names = {str(name).strip(): series for series, name in enumerate(frame.columns)}
+    return {
+        name[: -len(SPREAD)] if are_spreads else name: series
+        for name, series in names.items()
+        if name.lower().endswith(SPREAD) == are_spreads
+    }
 
 
 def _capacity_mw(tables: Tables) -> float:

@@ -44,6 +44,12 @@ class Column:
     for_planning: bool = False
     is_rating: bool = False
 
+    @property
+    def may_be_uncertain(self) -> bool:
+        """Whether scenarios can differ in it."""
+        is_power = self.name.endswith(("_mw", "_mvar")) and not self.name.startswith(("min_", "max_q", "c"))
+        return is_power or self.name in ("scaling", "loading_percent")
+
     def faults(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
         """Masks of impossible numbers, each with what is wanted instead."""
         yield np.isinf(values) & (values != self.default), "a finite number"

@@ -30,6 +30,7 @@ class Source:
     edges_s: np.ndarray
     data: np.ndarray
     bindings: dict[Key, Binding]
+    names: Sequence[str] = ()
 
     def cuts_s(self, edges_s: np.ndarray) -> np.ndarray:
         """The edges, and the times between them at which a row begins."""
@@ -45,14 +46,17 @@ class Source:
     def _repeats(self) -> bool:
         return bool(self.edges_s[-1] - self.edges_s[0] >= DAY_S)
 
+    def rows_at(self, times_s: np.ndarray) -> np.ndarray:
+        end = self.edges_s[-1]
+        if self._repeats:
+            times_s = np.where(times_s < end, times_s, end - DAY_S + (times_s - end) % DAY_S)
+        return np.clip(np.searchsorted(self.edges_s, times_s, "right") - 1, 0, len(self.data) - 1)
+
     def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
         """The share of each step that each row fills."""
-        stamps, end, pieces = self.edges_s, self.edges_s[-1], self.cuts_s(edges_s)
+        pieces = self.cuts_s(edges_s)
         middles = (pieces[:-1] + pieces[1:]) / 2
-        step = np.searchsorted(edges_s, middles) - 1
-        if self._repeats:
-            middles = np.where(middles < end, middles, end - DAY_S + (middles - end) % DAY_S)
-        row = np.clip(np.searchsorted(stamps, middles) - 1, 0, len(self.data) - 1)
+        step, row = np.searchsorted(edges_s, middles) - 1, self.rows_at(middles)
         starts = np.searchsorted(step, np.arange(len(edges_s)))
         shape = len(edges_s) - 1, len(self.data)
         return sparse.csr_array((np.diff(pieces) / np.diff(edges_s)[step], row, starts), shape)

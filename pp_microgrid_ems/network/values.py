@@ -33,7 +33,12 @@ class Values:
         if self._follow and key in self.profiled:
             if key not in self._known:
                 self._known[key] = self._follow(key)
-            return self._known[key][:, rows.positions]
+            found = self._known[key][:, rows.positions]
+            return (
+                found
+                if otherwise is None or found.dtype != float
+                else np.where(np.isnan(found), otherwise, found)
+            )
         whole = table[column] if otherwise is None else table.get(column, otherwise)
         return whole[None, rows.positions].repeat(self.steps, axis=0)
 

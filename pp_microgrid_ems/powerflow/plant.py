@@ -77,11 +77,22 @@ def orders_from_net(outlook: Outlook) -> Orders:
 
 
 def outputs_from_plan(planned: Flow, actual: Outlook) -> np.ndarray:
-    """A source that the plan does not curtail gives all that is really there."""
+    """A source that the plan does not curtail gives all that is really there, up to any cap."""
     low, high = (limit[0] for limit in actual.limits_mw)
     unused_mw = planned.outlook.limits_mw[1][planned.step] - planned.output_mw
     is_uncurtailed = actual.grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
-    return np.where(is_uncurtailed, high, np.minimum(planned.output_mw, np.maximum(high, low)))
+    wanted_mw = np.where(is_uncurtailed, high, planned.output_mw)
+    if planned.cap_mw is not None:
+        wanted_mw = np.where(np.isnan(planned.cap_mw), wanted_mw, np.minimum(planned.cap_mw, high))
+    return np.minimum(wanted_mw, np.maximum(high, low))
+
+
+def takes_deviation(outlook: Outlook, running: np.ndarray) -> np.ndarray:
+    """(step, unit): the utility's ties and, in an island that has none, the grid-forming units."""
+    fleet, island = outlook.grid.fleet, outlook.unit_island
+    is_tie = running & fleet.is_utility
+    is_tied = (island[:, :, None] == np.where(is_tie, island, -2)[:, None, fleet.is_utility]).any(axis=2)
+    return is_tie | (running & fleet.forms_grid & ~is_tied)
 
 
 def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
@@ -89,9 +100,9 @@ def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
     grid, running, output_mw = actual.grid, actual.available[0], outputs_from_plan(planned, actual)
     fleet = grid.fleet
     is_tie = running & fleet.is_utility
-    unaided = running & fleet.forms_grid & ~np.isin(actual.unit_island[0], actual.unit_island[0][is_tie])
+    shares = takes_deviation(actual, actual.available)[0]
     node = actual.layouts[0].network.node_of_bus[fleet.bus]
-    holds_voltage = is_tie | unaided | (running & fleet.is_machine & ~np.isin(node, node[is_tie]))
+    holds_voltage = shares | (running & fleet.is_machine & ~np.isin(node, node[is_tie]))
 
     vm_pu, own = actual.vm_pu[0], {}
     if planned.phases is not None:
@@ -111,7 +122,7 @@ def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
         ),
         vm_pu=vm_pu,
         holds_output=fleet.is_dispatched,
-        p_weight=(is_tie | unaided) * fleet.size_mva,
+        p_weight=shares * fleet.size_mva,
         q_weight=holds_voltage * fleet.size_mva,
         served=planned.served,
         own=own,

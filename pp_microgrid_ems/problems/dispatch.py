@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -18,12 +17,27 @@ from ..devices.dispatch import Dispatch
 from ..devices.outlook import Outlook
 from ..devices.output import Output
 from ..devices.state import State
+from ..devices.twins import Twins
 from ..solvers.modelling import Expr, Priority, new_block, new_model, parameter, soften, total
 from ..solvers.program import Instance, Program, Scales
+from .nadir import Nadir
 from .ride_through import RideThrough
+from .scenarios import Scenarios
 
 Island = tuple[int, ...]
 Levels = dict[str, np.ndarray]
+# When the most renewable energy is sought, what money still weighs against energy at the dearest price.
+_WEIGHT_OF_MONEY = 0.02
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that a model is built for and that can change within a run."""
+
+    horizon: Horizon
+    islands: tuple[Island, ...]
+    scenarios: int = 0
+    twins: Twins = field(default_factory=Twins)
 
 
 class DispatchModel:
@@ -32,23 +46,25 @@ class DispatchModel:
     def __init__(
         self,
         outlook: Outlook,
-        horizon: Horizon,
+        shape: Shape,
         settings: Settings,
-        islands: Sequence[Island],
         is_exact: bool,
         is_instant: bool = False,
     ) -> None:
         grid = self.grid = outlook.grid
-        self.horizon, self.settings, self.islands = horizon, settings, list(islands)
-        self.units_in = [np.flatnonzero(np.isin(grid.fleet.bus, buses)).tolist() for buses in islands]
-        self.is_demand_in = np.array([np.isin(grid.demand.bus, buses) for buses in islands]).reshape(
-            len(islands), grid.demand.count
+        self.shape, self.settings, self.twins = shape, settings, shape.twins
+        horizon, islands = self.horizon, self.islands = shape.horizon, shape.islands
+        self.followed_steps = horizon.steps_within(60 * (settings.replan_minutes or 0))
+        self.is_unit_in, self.is_demand_in = (
+            np.array([np.isin(at, buses) for buses in islands], bool).reshape(len(islands), len(at))
+            for at in (grid.fleet.bus, grid.demand.bus)
         )
+        self.units_in = [np.flatnonzero(is_in).tolist() for is_in in self.is_unit_in]
         self._number = {buses: k for k, buses in enumerate(islands)}
 
         model = self.model = new_model("opf" if is_exact else "unit_commitment")
         committable = [] if is_exact else np.flatnonzero(grid.fleet.is_committable).tolist()
-        holds_reserve = settings.reserve_mw > 0 or settings.reserve_percent > 0
+        holds_reserve = settings.reserve_mw > 0 or settings.reserve_percent > 0 or shape.scenarios > 0
         dispatch = self.dispatch = Dispatch(
             model,
             horizon,
@@ -56,8 +72,10 @@ class DispatchModel:
             is_exact,
             not is_instant,
             holds_reserve,
-            committable,
+            [u for u in committable if u not in shape.twins.hidden],
             np.flatnonzero(grid.is_free_source).tolist(),
+            shape.scenarios > 0,
+            {group[0]: len(group) for group in shape.twins.groups},
         )
         self.output, self._ramps = (
             Output(grid.fleet, is_exact),
@@ -69,12 +87,19 @@ class DispatchModel:
         if self._ramps:
             self._ramps.add(dispatch, new_block(model, "ramps"))
         dispatch.reserves_mw = {
-            u: lambda t, u=u: dispatch.headroom(t, u) for u in np.flatnonzero(grid.is_fuelled).tolist()
+            u: lambda t, u=u: dispatch.headroom(t, u)
+            for u in np.flatnonzero(grid.is_fuelled).tolist()
+            if u not in shape.twins.hidden
         }
         for device in grid.devices:
             device.add_dispatch(dispatch, new_block(model, device.NAME))
+        self.scenarios = self._add_scenarios(new_block(model, "scenarios")) if shape.scenarios else None
         if holds_reserve:
             self._add_reserve()
+        frequency = settings.frequency
+        self.nadir = Nadir(self, frequency) if frequency and frequency.intercept_hz is not None else None
+        if self.nadir:
+            self.nadir.add(new_block(model, "frequency"))
         self.ride_through = (
             RideThrough(self, settings.island_hours) if settings.island_hours and not is_instant else None
         )
@@ -87,6 +112,9 @@ class DispatchModel:
     def _add_own_constraints(self, outlook: Outlook) -> None:
         """What one of the two problems has and the other has not."""
 
+    def _add_scenarios(self, block: Any) -> Scenarios:
+        raise NotImplementedError
+
     def island_label(self, k: int) -> str:
         return f"the island of {self.grid.tables['bus'].label(self.islands[k][0])}"
 
@@ -97,12 +125,13 @@ class DispatchModel:
         @model.Constraint(dispatch.steps, islands)
         def reserve(m: Any, t: int, k: int) -> Expr:
             held_mw = total(dispatch.reserves_mw[u](t) for u in self.units_in[k] if u in dispatch.reserves_mw)
-            return held_mw >= m.required_reserve_mw[t, k]
+            return held_mw >= m.required_reserve_mw[t, k] + dispatch.rise_mw(t, k)
 
+        in_a_scenario = " in a scenario" * dispatch.has_scenarios
         soften(
             model.reserve,
             Priority.RESERVE,
-            lambda t, k: f"the reserve is {{amount}} MW short in {self.island_label(k)}",
+            lambda t, k: f"the reserve is {{amount}} MW short in {self.island_label(k)}{in_a_scenario}",
         )
 
     def _add_preferences(self) -> None:
@@ -133,7 +162,29 @@ class DispatchModel:
             per_hour = total(part(t) for part in dispatch.costs_eur_per_h) + preferred
             return per_hour * dispatch.hours(t) + total(part(t) for part in dispatch.lump_sums_eur)
 
-        model.cost = pyo.Objective(expr=total(step_cost(t) for t in dispatch.steps))
+        cost = total(step_cost(t) for t in dispatch.steps)
+        if self.settings.objective == "renewables":
+            model.energy_eur_per_mwh = parameter()
+            cost += model.energy_eur_per_mwh * self._other_energy_mwh()
+        model.cost = pyo.Objective(expr=cost)
+
+    def _other_energy_mwh(self) -> Expr:
+        """By the balance, this is a constant, less the renewable energy used, plus every loss."""
+        dispatch, grid, fleet = self.dispatch, self.grid, self.grid.fleet
+        is_counted = (grid.is_fuelled | (fleet.is_dispatched & (fleet.table == "load"))) & (
+            fleet.column("tank", -1) < 0
+        )
+        signs = {u: int(fleet.injects[u]) for u in np.flatnonzero(is_counted).tolist()}
+        drawn_mwh = total(
+            sign * dispatch.hours(t) * dispatch.output(t, u)
+            for t in dispatch.steps
+            for u, sign in signs.items()
+        )
+        return drawn_mwh - total(
+            self.model.component(store.NAME).energy_mwh[dispatch.steps[-1], row]
+            for store in (grid.stores if dispatch.tracks_energy else ())
+            for row in store.planned
+        )
 
     def is_present(self, outlook: Outlook) -> np.ndarray:
         """(step, island)"""
@@ -145,11 +196,15 @@ class DispatchModel:
     def fill(self, outlook: Outlook, state: State, available: np.ndarray, preference: float) -> None:
         """`preference` is the weight of the preferences, as a share of the dearest price."""
         grid, dispatch, instance = self.grid, self.dispatch, self.instance
-        instance.update(self.output.inputs(dispatch, outlook, available))
+        instance.update(self.output.inputs(dispatch, outlook, self.twins.fold(available)))
         instance.update(grid.p_costs.inputs(outlook.values), "p_cost")
         instance["preference_eur_per_mwh"] = (
             preference * outlook.price_scale_eur_per_mwh if outlook.has_prices else 1.0
         )
+        if self.settings.objective == "renewables":
+            instance["energy_eur_per_mwh"] = outlook.price_scale_eur_per_mwh / _WEIGHT_OF_MONEY
+        if self.nadir:
+            instance.update(self.nadir.inputs(outlook), "frequency")
         if self._ramps:
             instance.update(self._ramps.inputs(outlook, state, available), "ramps")
         for device in grid.devices:
@@ -167,6 +222,35 @@ class DispatchModel:
         )
         is_in_doubt = bool(self.ride_through) and is_cut_off
         return replace(outlook.scales(self.horizon.hours), is_in_doubt=is_in_doubt)
+
+    def caps_mw(self, outlook: Outlook) -> np.ndarray | None:
+        """For the solved plan, (step, unit), if there is a reason to cap renewables that it does not curtail.
+
+        A source that may give all that any scenario offers gets its part of the room that is left, too.
+        """
+        units, instance, frequency = self.dispatch.renewables, self.instance, self.settings.frequency
+        hz_per_mw = -frequency.hz_per_renewable_mw if self.nadir and frequency else 0.0
+        if not self.scenarios and hz_per_mw <= 0:
+            return None
+        cap_mw, top_mw = (
+            self.scenarios.caps_mw()
+            if self.scenarios
+            else (instance["output_mw"][:, units], outlook.rated_max_mw[:, units])
+        )
+        spares_mw = [instance.slack("scenarios.footroom")] if self.scenarios else []
+        spares_mw += [instance.slack("frequency.nadir") / hz_per_mw] if hz_per_mw > 0 else []
+        spare_mw, size_mva = (
+            np.min(spares_mw, axis=0).clip(0, outlook.unlimited_mw),
+            self.grid.fleet.size_mva[units],
+        )
+        is_open = top_mw - cap_mw < 1e-5 * outlook.power_scale_mw
+        weights = (self.is_present(outlook)[..., None] & self.is_unit_in[:, units]) * (is_open * size_mva)[
+            :, None
+        ]
+        more_mw = (spare_mw[..., None] * weights / weights.sum(axis=2, keepdims=True).clip(1e-12)).sum(axis=1)
+        found = np.full(outlook.available.shape, np.nan)
+        found[:, units] = np.minimum(cap_mw + more_mw, np.maximum(size_mva, top_mw)).clip(0)
+        return found
 
     def end_at(self, least: Levels, most: Levels | None = None) -> None:
         for name, level_mwh in least.items():

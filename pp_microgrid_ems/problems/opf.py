@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..data.horizon import Horizon, steps_at_midpoints
+from ..data.horizon import steps_at_midpoints
 from ..data.settings import Settings
 from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
@@ -22,7 +21,8 @@ from ..solvers import ipopt
 from ..solvers.modelling import Priority
 from ..solvers.program import Instance, Scales, Shortfall
 from ..solvers.system import Link, System
-from .dispatch import DispatchModel, Island, Levels
+from .dispatch import DispatchModel, Levels, Shape
+from .scenarios import OpfScenarios
 from .watch import Watch
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
@@ -58,6 +58,7 @@ class Refinement:
     running: np.ndarray
     steps: list[StepSolution]
     shortfalls: list[Shortfall]
+    cap_mw: np.ndarray | None
 
 
 @dataclass
@@ -101,22 +102,26 @@ class _Group:
 class Opf(DispatchModel):
     """With `is_instant` it has no past and no future: no ramps and no stored energy."""
 
+    scenarios: OpfScenarios | None
+
     def __init__(
         self,
         outlook: Outlook,
-        horizon: Horizon,
+        shape: Shape,
         settings: Settings,
-        islands: Sequence[Island],
         circuits: Circuits,
         warm: WarmStart,
         is_instant: bool = False,
     ) -> None:
-        super().__init__(outlook, horizon, settings, islands, is_exact=True, is_instant=is_instant)
+        super().__init__(outlook, shape, settings, is_exact=True, is_instant=is_instant)
         self._circuits, self._is_instant = circuits, is_instant
         self._watches: Recent[Watch] = Recent()
         self._groups: list[_Group] = []
         self._system: System | None = None
         self.warm = warm
+
+    def _add_scenarios(self, block: Any) -> OpfScenarios:
+        return OpfScenarios(self, block)
 
     def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
         return self._circuits.of(
@@ -139,6 +144,8 @@ class Opf(DispatchModel):
         self.fill(outlook, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
         self.end_at(*final)
         self.instance.update(handed_over)
+        if self.scenarios:
+            self.instance.update(self.scenarios.inputs(outlook, running), "scenarios")
         self.instance.fixed[:] = False
         self._arrange(outlook)
         for group in self._groups:
@@ -163,7 +170,7 @@ class Opf(DispatchModel):
         self.warm.keep(
             time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
         )
-        return Refinement(outlook, running, steps, shortfalls)
+        return Refinement(outlook, running, steps, shortfalls, self.caps_mw(outlook))
 
     def _minimize(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales, deadline: float) -> None:
         while True:

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..devices.costs import Chords
 from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
+from ..network.values import Values
 from ..solvers.linear import LinearProblem
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Shortfall
 from .carry import SMALLEST_GAP, Carried, Carrier
-from .dispatch import DispatchModel, Island, Levels
+from .dispatch import DispatchModel, Levels, Shape
+from .scenarios import CommitmentScenarios, Futures
 
 SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
@@ -51,6 +52,7 @@ class Commitment:
     handed_over: Inputs
     # What `island_hours` holds back in each store.
     held_mwh: Levels
+    cap_mw: np.ndarray | None
 
     def flow(self, t: int) -> Flow:
         running, outlook = self.running[t], self.outlook
@@ -60,14 +62,15 @@ class Commitment:
 
 
 class UnitCommitment(DispatchModel):
-    def __init__(
-        self, outlook: Outlook, horizon: Horizon, settings: Settings, islands: Sequence[Island]
-    ) -> None:
-        super().__init__(outlook, horizon, settings, islands, is_exact=False)
+    scenarios: CommitmentScenarios | None
+
+    def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
+        super().__init__(outlook, shape, settings, is_exact=False)
         program, gap = self.instance.program, settings.mip_gap
-        self._milp = Milp(program, horizon.hours, settings.milp_solver, gap)
-        is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked)
-        self._carrier = Carrier(program, self._milp, is_tracked, settings.opf_steps, gap)
+        self._milp = Milp(program, shape.horizon.hours, settings.milp_solver, gap)
+        is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked(self.dispatch))
+        near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
+        self._carrier = Carrier(program, self._milp, is_tracked, near_steps, gap)
         self._may_carry = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
 
     def _add_own_constraints(self, outlook: Outlook) -> None:
@@ -77,6 +80,15 @@ class UnitCommitment(DispatchModel):
         self._add_power_balance()
         self._add_grid_forming()
         self._add_support()
+
+    def _add_scenarios(self, block: Any) -> CommitmentScenarios:
+        return CommitmentScenarios(self, block, self.shape.scenarios)
+
+    def foresee(self, outlook: Outlook, scenarios: Iterable[Values]) -> None:
+        if self.scenarios:
+            self.instance.update(
+                self.scenarios.inputs(outlook, Futures.of(self, outlook, scenarios)), "scenarios"
+            )
 
     def _add_power_balance(self) -> None:
         model, steps, demand, injects = (
@@ -153,11 +165,16 @@ class UnitCommitment(DispatchModel):
 
         With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
         """
-        grid, instance, demand = self.grid, self.instance, self.grid.demand
+        grid, instance, demand, committable = (
+            self.grid,
+            self.instance,
+            self.grid.demand,
+            self.dispatch.committable,
+        )
         self.fill(outlook, state, outlook.available, _PREFERENCE)
         self.end_at(terminal)
         instance.update(self._chords.inputs(outlook), "chords")
-        instance.update(grid.switching.inputs(self.horizon, outlook, state), "switching")
+        instance.update(grid.switching.inputs(self.dispatch, outlook, state, self.twins), "switching")
         is_present = instance["is_present"] = self.is_present(outlook)
         instance["demand_mw"] = (outlook.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
         in_class = (demand.price_class[:, None] == np.arange(len(demand.prices))) & demand.can_be_shed[
@@ -168,7 +185,9 @@ class UnitCommitment(DispatchModel):
         instance.update(
             {
                 "sheddable_mw": sheddable_mw,
-                "support_weight": support.weights,
+                "support_weight": support.weights[
+                    ..., np.isin(np.flatnonzero(grid.fleet.is_committable), committable)
+                ],
                 "support_needed": support.needed,
             }
         )
@@ -177,7 +196,10 @@ class UnitCommitment(DispatchModel):
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
         while True:
             if carried and self._may_carry:
-                edges_s, was_running = time_s + self.horizon.edges_s, state.running[self.dispatch.committable]
+                edges_s, was_running = (
+                    time_s + self.horizon.edges_s,
+                    self.twins.fold(state.running)[committable],
+                )
                 solution = self._carrier.solve(problem, carried, edges_s, was_running, deadline)
             else:
                 solution = self._milp.solve(problem, deadline)
@@ -191,22 +213,24 @@ class UnitCommitment(DispatchModel):
         if self.settings.network_model == "copper_plate":
             self.refuse_unlimited(outlook)
 
-        running = outlook.available.copy()
-        running[:, self.dispatch.committable] = instance["committed"] > 0.5
+        counts = outlook.available.astype(float)
+        counts[:, committable] = instance["committed"]
+        running = self.twins.unfold(counts, state)
         shed_share = np.divide(
             instance["shed_mw"], sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0
         )
         return Commitment(
             outlook,
             running,
-            instance["output_mw"],
-            instance["terminal_mw"],
+            self.twins.share(instance["output_mw"], running),
+            self.twins.share(instance["terminal_mw"], running),
             served=1 - np.tensordot(shed_share, members, ((1, 2), (0, 2))) * (outlook.demand_mw > 0),
             levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
             shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
             timed_out=solution.timed_out,
             handed_over=self._hand_over(outlook, state),
             held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
+            cap_mw=self.caps_mw(outlook),
         )
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
@@ -215,4 +239,4 @@ class UnitCommitment(DispatchModel):
         for device in self.grid.devices:
             own = device.hand_over(instance, outlook, state, steps)
             inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
-        return inputs
+        return inputs | (self.scenarios.hand_over(outlook, steps) if self.scenarios else {})

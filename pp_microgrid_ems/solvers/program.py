@@ -221,6 +221,10 @@ class Instance:
     def duals(self, name: str) -> np.ndarray:
         return self.row_duals[:, self.program.constraints.numbers[name]]
 
+    def slack(self, name: str) -> np.ndarray:
+        """How far each of these rows of a model over the horizon is from binding."""
+        return -self.program.rows(self.values)[0, self.program.constraints.numbers[name]]
+
     @property
     def point(self) -> np.ndarray:
         return self.values[:, : len(self.program.variables)]

@@ -59,13 +59,13 @@ class Relaxation:
         objective = self._highs.getObjectiveValue()
         return LinearSolution(np.array(self._highs.getSolution().col_value), objective)
 
-    def dive(self, binaries: np.ndarray) -> LinearSolution | None:
-        """Make the binaries whole in their order, each the cheaper way. None if neither way is feasible."""
+    def dive(self, integers: np.ndarray) -> LinearSolution | None:
+        """Make the integers whole in their order, each the cheaper way. None if neither way is feasible."""
         found = self.solve()
-        while found is not None and (fractional := binaries[is_fractional(found.x[binaries])]).size:
+        while found is not None and (fractional := integers[is_fractional(found.x[integers])]).size:
             column, tried = int(fractional[0]), {}
             nearest = float(found.x[column].round())
-            for value in (1 - nearest, nearest):
+            for value in (nearest + np.sign(found.x[column] - nearest), nearest):
                 self._highs.changeColBounds(column, value, value)
                 if child := self._run():
                     tried[value] = child

@@ -1,0 +1,82 @@
+"""Equal engines, which the unit commitment counts rather than tells apart."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..network.tables import Varies
+from .outlook import Outlook
+from .state import State
+
+
+@dataclass(frozen=True)
+class Twins:
+    """The first of each group stands for all of it: its commitment is a count, and its output their sum.
+
+    Without ramps this loses nothing, and it spares the solver every order of the same plan.
+    """
+
+    groups: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def of(cls, outlook: Outlook, marks: np.ndarray) -> Twins:
+        """Engines whose `marks` differ are not equal."""
+        grid, values = outlook.grid, outlook.values
+        fleet, gen, costs = grid.fleet, grid.tables["gen"], grid.p_costs
+        columns = [
+            c.name
+            for c in grid.tables.schema["gen"].values()
+            if c.varies in (Varies.NEVER, Varies.BY_PROFILE)
+        ]
+        units = np.flatnonzero(fleet.is_machine)
+        is_plain = (
+            gen["committable"] & np.isinf(gen["ramp_up_mw_per_h"]) & np.isinf(gen["ramp_down_mw_per_h"])
+        )
+        is_plain &= ~values.follows_profile(gen, *gen.columns)
+        if is_plain.sum() < 2:
+            return cls()
+        prices, curves, groups = costs.coefficients(values), dict(costs.piecewise), defaultdict(list)
+        for row, u in zip(np.flatnonzero(is_plain).tolist(), units[is_plain].tolist(), strict=True):
+            arrays = prices[..., u], outlook.available[:, u], curves.get(u, np.zeros(0)), marks[u]
+            groups[repr([gen[name][row] for name in columns]), *(a.tobytes() for a in arrays)].append(u)
+        return cls(tuple(tuple(group) for group in groups.values() if len(group) > 1))
+
+    @property
+    def hidden(self) -> list[int]:
+        return [unit for group in self.groups for unit in group[1:]]
+
+    def fold(self, by_unit: np.ndarray) -> np.ndarray:
+        """Each group's sum at its first unit, and 0 at the others."""
+        folded = by_unit.astype(float)
+        for group in map(list, self.groups):
+            folded[..., group] = 0
+            folded[..., group[0]] = by_unit[..., group].sum(axis=-1)
+        return folded
+
+    def unfold(self, counts: np.ndarray, state: State) -> np.ndarray:
+        """Who runs, (step, unit). The engine that has been longest in its state switches first."""
+        running = counts > 0.5
+        for group in map(list, self.groups):
+            by_age = sorted(
+                group, key=lambda unit: (-state.time_in_state_h[unit], -unit if state.running[unit] else unit)
+            )
+            on, off = ([unit for unit in by_age if state.running[unit] == is_on] for is_on in (True, False))
+            running[:, group] = False
+            for t, count in enumerate(counts[:, group[0]].round().tolist()):
+                while len(on) < count:
+                    on.append(off.pop(0))
+                while len(on) > count:
+                    off.append(on.pop(0))
+                running[t, on] = True
+        return running
+
+    def share(self, folded_mw: np.ndarray, running: np.ndarray) -> np.ndarray:
+        """Each group's output in equal parts among those of it that run."""
+        shared_mw = folded_mw.copy()
+        for group in map(list, self.groups):
+            on = running[:, group]
+            shared_mw[:, group] = folded_mw[:, group[:1]] * on / on.sum(axis=1, keepdims=True).clip(1)
+        return shared_mw

@@ -1,0 +1,140 @@
+"""The lowest frequency after a step of load, as the linear constraint of Vidal-Clos et al."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data.settings import FrequencySettings
+from ..devices.dispatch import Inputs
+from ..devices.microgrid import Microgrid
+from ..devices.outlook import Outlook
+from ..devices.response import BACKED_S
+from ..solvers.modelling import Expr, Priority, parameter, soften, total
+
+if TYPE_CHECKING:
+    from .dispatch import DispatchModel
+
+
+def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.ndarray:
+    """For each unit, and so 0 for any but a `gen`."""
+    found, given = np.zeros(len(grid.fleet)), settings.hz_per_engine if settings else 0.0
+    found[grid.fleet.is_machine] = (
+        [given[k] for k in grid.tables["gen"].index] if isinstance(given, dict) else given
+    )
+    return found
+
+
+class Nadir:
+    """It holds in each island that has no utility. With `step_mw`, so does what `fit_nadir` assumes."""
+
+    def __init__(self, model: DispatchModel, settings: FrequencySettings) -> None:
+        self._model, self._settings, grid = model, settings, model.grid
+        responses, fleet = grid.responses, grid.fleet
+        self._shares_mw = responses.shares_mw(settings.step_mw or 0.0)
+        is_engine = (
+            responses.is_governed if responses.is_governed.any() else fleet.is_machine & fleet.is_dispatched
+        )
+        self._engines = [u for u in np.flatnonzero(is_engine).tolist() if u not in model.twins.hidden]
+        self._stores = [
+            (store, row)
+            for store in grid.stores
+            for row in store.planned
+            if model.dispatch.tracks_energy and responses.drains(store)[:, row].any()
+        ]
+
+    def add(self, block: Any) -> None:
+        model, settings, grid = self._model, self._settings, self._model.grid
+        dispatch, islands = model.dispatch, range(len(model.islands))
+        by_engine, is_storage = (
+            hz_per_engine(grid, settings).tolist(),
+            (grid.fleet.table == "storage").tolist(),
+        )
+        block.min_hz = parameter(dispatch.steps, islands)
+
+        def part_hz(t: int, u: int) -> Expr:
+            if is_storage[u]:
+                return -settings.hz_per_storage_mw * dispatch.output(t, u)
+            if grid.counts_as_renewable[u]:
+                # A cap above the power available must earn nothing.
+                is_capped = model.scenarios and settings.hz_per_renewable_mw < 0 and grid.is_free_source[u]
+                return settings.hz_per_renewable_mw * (
+                    model.scenarios.cap(t, u) if model.scenarios and is_capped else dispatch.output(t, u)
+                )
+            return by_engine[u] * dispatch.on(t, u)
+
+        @block.Constraint(dispatch.steps, islands)
+        def nadir(b: Any, t: int, k: int) -> Expr:
+            return settings.intercept_hz + total(part_hz(t, u) for u in model.units_in[k]) >= b.min_hz[t, k]
+
+        slopes = [abs(slope) for slope in (settings.hz_per_storage_mw, settings.hz_per_renewable_mw) if slope]
+        mw_per_hz = float(min(1 / min(slopes, default=1.0), 100 * grid.fleet.size_mva.sum()))
+        soften(
+            block.nadir,
+            Priority.RESERVE,
+            lambda t, k: f"the planned nadir is {{amount}} Hz below min_hz in {model.island_label(k)}",
+            lambda t, k: mw_per_hz,
+        )
+        if settings.step_mw:
+            self._add_headroom(block)
+
+    def _add_headroom(self, block: Any) -> None:
+        model, engines, stores = self._model, self._engines, self._stores
+        dispatch, steps, islands = model.dispatch, model.dispatch.steps, range(len(model.islands))
+        block.step_mw, block.floor_mwh = parameter(steps, islands), parameter(steps, range(len(stores)))
+        block.share_mw, block.tied_mw = parameter(engines), parameter(steps, engines)
+
+        @block.Constraint(steps, islands)
+        def headroom(b: Any, t: int, k: int) -> Expr:
+            room_mw = total(dispatch.headroom(t, u) for u in model.units_in[k] if u in engines)
+            return room_mw >= b.step_mw[t, k] + dispatch.rise_mw(t, k)
+
+        @block.Constraint(steps, engines)
+        def own_headroom(b: Any, t: int, u: int) -> Expr:
+            return dispatch.headroom(t, u) + b.tied_mw[t, u] >= b.share_mw[u] * dispatch.on(t, u)
+
+        @block.Constraint(steps, range(len(stores)))
+        def stored(b: Any, t: int, number: int) -> Expr:
+            store, row = stores[number]
+            return model.model.component(store.NAME).energy_mwh[t, row] >= b.floor_mwh[t, number]
+
+        label, short = model.grid.fleet.label, "is {amount} MW short of headroom for step_mw"
+        soften(block.headroom, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}")
+        soften(block.own_headroom, Priority.RESERVE, lambda t, u: f"{label(u)} {short}")
+        soften(
+            block.stored,
+            Priority.RESERVE,
+            lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} lacks {{amount}} MWh for its droop",
+            lambda t, n: 1 / dispatch.hours(t),
+        )
+
+    def _is_alone(self, outlook: Outlook) -> tuple[np.ndarray, np.ndarray]:
+        """Where there is no utility: (step, island) and (step, unit)."""
+        model = self._model
+        is_alone = model.is_present(outlook) & ~(
+            (outlook.available & model.grid.fleet.is_utility) @ model.is_unit_in.T
+        )
+        return is_alone, (is_alone @ model.is_unit_in) & outlook.available
+
+    def most_mw(self, outlook: Outlook) -> np.ndarray:
+        return outlook.rated_max_mw - self._shares_mw * self._is_alone(outlook)[1]
+
+    def inputs(self, outlook: Outlook) -> Inputs:
+        settings, grid, (islands, units) = self._settings, outlook.grid, self._is_alone(outlook)
+        inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz, -np.inf)}
+        if not settings.step_mw:
+            return inputs
+        supply_mw = np.where(grid.fleet.injects > 0, outlook.rated_max_mw, -outlook.rated_min_mw) * units
+        floors_mwh = np.zeros((outlook.steps, len(self._stores)))
+        for number, (store, row) in enumerate(self._stores):
+            held_mwh = supply_mw @ grid.responses.drains(store)[:, row] * BACKED_S / 3600
+            floors_mwh[:, number] = np.where(
+                held_mwh > 0, store.range_mwh(outlook.values)[0][:, row] + held_mwh, -np.inf
+            )
+        return inputs | {
+            "step_mw": np.where(islands, settings.step_mw, -np.inf),
+            "share_mw": self._shares_mw[self._engines],
+            "tied_mw": np.where(units, 0, np.inf)[:, self._engines],
+            "floor_mwh": floors_mwh,
+        }

@@ -1,0 +1,334 @@
+"""Planning for several futures at once, after Vidal-Clos et al.
+
+The commitment, the stores' set-points and the renewables' caps are one for all scenarios. In the unit
+commitment each unit's output is its mean over them, and the OPF refines the expected case.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.dispatch import Inputs
+from ..devices.outlook import Outlook
+from ..network.values import Values
+from ..powerflow.plant import takes_deviation
+from ..solvers.modelling import Expr, Priority, parameter, soften, total
+
+if TYPE_CHECKING:
+    from .dispatch import DispatchModel
+
+# Nothing links one step of a scenario to the next, so each step may merge its own that are alike.
+_MOST_POINTS, _EXTREMES = 8, 3
+
+
+@dataclass(frozen=True)
+class Futures:
+    """The scenario and the step come first. By island, demand above its mean; by renewable, power."""
+
+    demand_mw: np.ndarray
+    offered_mw: np.ndarray
+
+    @classmethod
+    def of(cls, model: DispatchModel, expected: Outlook, scenarios: Iterable[Values]) -> Futures:
+        grid, demand_mw, offered_mw = expected.grid, [], []
+        is_given = (grid.fleet.injects * ~grid.fleet.is_dispatched)[:, None] * model.is_unit_in.T
+        for values in scenarios:
+            outlook = Outlook(grid, values, clock=expected.clock)
+            most_mw = outlook.rated_max_mw * outlook.available
+            demand_mw.append(outlook.demand_mw @ model.is_demand_in.T - most_mw @ is_given)
+            offered_mw.append(most_mw[:, grid.is_free_source])
+        return cls(
+            (demand_mw - np.mean(demand_mw, axis=0)) * model.is_present(expected), np.array(offered_mw)
+        )
+
+
+class Scenarios:
+    """What both problems have: room above the outputs for `rise_mw`, and below them for `fall_mw`."""
+
+    def __init__(self, model: DispatchModel, block: Any) -> None:
+        self._model, self._block, dispatch = model, block, model.dispatch
+        self._steps, self._islands, self._renewables = (
+            dispatch.steps,
+            range(len(model.islands)),
+            dispatch.renewables,
+        )
+        self._is_in = model.is_unit_in[:, self._renewables]
+        self._engines = [
+            u for u in np.flatnonzero(model.grid.is_fuelled).tolist() if u not in model.twins.hidden
+        ]
+
+    def _add_footroom(self, fall_mw: Any) -> None:
+        model, dispatch = self._model, self._model.dispatch
+        room_mw = {u: lambda t, u=u: dispatch.footroom(t, u) for u in self._engines} | dispatch.footrooms_mw
+
+        @self._block.Constraint(self._steps, self._islands)
+        def footroom(b: Any, t: int, k: int) -> Expr:
+            return total(room_mw[u](t) for u in model.units_in[k] if u in room_mw) >= fall_mw(t, k)
+
+        soften(
+            self._block.footroom,
+            Priority.RESERVE,
+            lambda t, k: f"a scenario leaves {{amount}} MW too much in {model.island_label(k)}",
+        )
+
+    def cap(self, t: int, unit: int) -> Expr:
+        raise NotImplementedError
+
+    def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the solved plan: each renewable's cap, and the most that any scenario offers it."""
+        raise NotImplementedError
+
+
+class CommitmentScenarios(Scenarios):
+    def __init__(self, model: DispatchModel, block: Any, count: int) -> None:
+        super().__init__(model, block)
+        firsts = np.arange(count)
+        if count > _MOST_POINTS:
+            merged = np.linspace(_EXTREMES, count, _MOST_POINTS - _EXTREMES + 1)[:-1].round().astype(int)
+            firsts = np.append(np.arange(_EXTREMES), merged)
+        self._firsts, self._weights = firsts, np.diff(firsts, append=count) / count
+        self._points, steps = range(len(firsts)), self._steps
+        block.demand_mw = parameter(steps, self._points, self._islands)
+        block.least_demand_mw, block.absent_mw = (
+            parameter(steps, self._islands),
+            parameter(steps, self._islands),
+        )
+        block.rise_mw = pyo.Var(steps, self._islands, bounds=(0, None))
+        model.dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
+        self._add_renewables()
+        self._add_room()
+
+    def _mean(self, of: Any) -> Expr:
+        return total(weight * of(s) for s, weight in enumerate(self._weights.tolist()))
+
+    def cap(self, t: int, unit: int) -> Expr:
+        return self._block.cap_mw[t, unit]
+
+    def _add_renewables(self) -> None:
+        block, steps, points, units, dispatch = (
+            self._block,
+            self._steps,
+            self._points,
+            self._renewables,
+            self._model.dispatch,
+        )
+        block.offered_mw = parameter(steps, points, units)
+        block.top_mw, block.owed_mw = parameter(steps, units), parameter(steps, units)
+        block.cap_mw = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.top_mw[t, u]))
+        block.used_mw = pyo.Var(steps, points, units, bounds=lambda b, t, s, u: (0, b.offered_mw[t, s, u]))
+        block.within_cap = pyo.Constraint(
+            steps, points, units, rule=lambda b, t, s, u: b.used_mw[t, s, u] <= b.cap_mw[t, u]
+        )
+
+        @block.Constraint(steps, units)
+        def mean_use(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) == self._mean(lambda s: b.used_mw[t, s, u]) + b.owed_mw[t, u]
+
+    def _above_mean_mw(self, t: int, k: int, of: Any) -> Expr:
+        units = (u for u, is_in in zip(self._renewables, self._is_in[k], strict=True) if is_in)
+        return total(of(u) - self._model.dispatch.output(t, u) for u in units)
+
+    def _lack_mw(self, t: int, s: int, k: int) -> Expr:
+        """What the units that follow must give beyond their means."""
+        return self._block.demand_mw[t, s, k] - self._above_mean_mw(
+            t, k, lambda u: self._block.used_mw[t, s, u]
+        )
+
+    def _add_room(self) -> None:
+        block, fleet = self._block, self._model.grid.fleet
+
+        @block.Constraint(self._steps, self._points, self._islands)
+        def highest_demand(b: Any, t: int, s: int, k: int) -> Expr:
+            return self._lack_mw(t, s, k) <= b.rise_mw[t, k] + b.absent_mw[t, k]
+
+        # A source gives all that it has up to its cap, so any cap may be reached at the least demand.
+        self._add_footroom(
+            lambda t, k: self._above_mean_mw(t, k, lambda u: self.cap(t, u)) - block.least_demand_mw[t, k]
+        )
+        followers = [u for u in self._engines if fleet.column("tank", -1)[u] < 0]
+        # A lone engine's mean output is all that its mean cost needs.
+        self._has_recourse = len(followers) > 1 or bool(fleet.is_utility.any())
+        if self._has_recourse:
+            self._add_recourse(followers)
+
+    def _add_recourse(self, units: list[int]) -> None:
+        """A cheap engine at its limit cannot follow, and import costs more than export earns."""
+        model, block, steps, points, islands = (
+            self._model,
+            self._block,
+            self._steps,
+            self._points,
+            self._islands,
+        )
+        dispatch, rated = model.dispatch, model.model
+        ties = [u for u in units if model.grid.fleet.is_utility[u]]
+        block.output_mw = pyo.Var(steps, points, units)
+        block.import_mw = pyo.Var(steps, points, ties, bounds=(0, None))
+        # What a store takes up, or the reserve is short of.
+        block.lack_mw, block.surplus_mw = (
+            pyo.Var(steps, points, islands, bounds=(0, None)) for _ in range(2)
+        )
+        block.lack_eur_per_mwh = parameter(steps, islands)
+
+        @block.Constraint(steps, points, islands)
+        def power_balance(b: Any, t: int, s: int, k: int) -> Expr:
+            more_mw = total(
+                b.output_mw[t, s, u] - dispatch.output(t, u) for u in model.units_in[k] if u in units
+            )
+            return more_mw + b.lack_mw[t, s, k] - b.surplus_mw[t, s, k] == self._lack_mw(t, s, k)
+
+        for name, indices, rule in (
+            (
+                "max_output",
+                (points, units),
+                lambda b, t, s, u: b.output_mw[t, s, u] <= rated.rated_max_mw[t, u] * dispatch.on(t, u),
+            ),
+            (
+                "min_output",
+                (points, units),
+                lambda b, t, s, u: b.output_mw[t, s, u] >= rated.rated_min_mw[t, u] * dispatch.on(t, u),
+            ),
+            ("imports", (points, ties), lambda b, t, s, u: b.output_mw[t, s, u] <= b.import_mw[t, s, u]),
+            (
+                "mean_output",
+                (units,),
+                lambda b, t, u: dispatch.output(t, u) == self._mean(lambda s: b.output_mw[t, s, u]),
+            ),
+            (
+                "mean_import",
+                (ties,),
+                lambda b, t, u: dispatch.forward(t, u) == self._mean(lambda s: b.import_mw[t, s, u]),
+            ),
+        ):
+            block.add_component(name, pyo.Constraint(steps, *indices, rule=rule))
+        dispatch.costs_eur_per_h.append(
+            lambda t: total(
+                block.lack_eur_per_mwh[t, k] * self._mean(lambda s, k=k: block.lack_mw[t, s, k])
+                for k in islands
+            )
+        )
+
+    def inputs(self, outlook: Outlook, futures: Futures) -> Inputs:
+        model, fleet, self._futures = self._model, outlook.grid.fleet, futures
+        is_present = model.is_present(outlook)
+        demand_mw, offered_mw = self._merged(futures, is_present)
+        must_mw = (outlook.rated_min_mw * outlook.available * ~fleet.is_committable)[:, self._renewables]
+        inputs: Inputs = {
+            "demand_mw": demand_mw.swapaxes(0, 1),
+            "offered_mw": offered_mw.swapaxes(0, 1),
+            "top_mw": offered_mw.max(axis=0),
+            # A source that may not be curtailed owes its expected power, whatever the scenarios offer.
+            "owed_mw": (must_mw - np.tensordot(self._weights, offered_mw, 1)).clip(0),
+            "least_demand_mw": np.where(is_present, futures.demand_mw.min(axis=0), np.inf),
+            "absent_mw": np.where(is_present, 0, np.inf),
+        }
+        if self._has_recourse:
+            has_store = (
+                takes_deviation(outlook, outlook.available) & (fleet.table == "storage")
+            ) @ model.is_unit_in.T
+            inputs["lack_eur_per_mwh"] = 2 * outlook.price_scale_eur_per_mwh * (is_present & ~has_store)
+        return inputs
+
+    def _merged(self, futures: Futures, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each island keeps its highest and least demand and its highest net demand as they are."""
+        demand_mw, offered_mw = futures.demand_mw, futures.offered_mw
+        if len(self._firsts) == len(demand_mw):
+            return demand_mw, offered_mw
+        rank = offered_mw @ self._is_in.T - demand_mw
+        for extreme in (demand_mw.argmax(axis=0), demand_mw.argmin(axis=0)):
+            np.put_along_axis(rank, extreme[None], -np.inf, axis=0)
+        order, island = (
+            np.argsort(rank, axis=0, kind="stable"),
+            (is_present[..., None] & self._is_in).argmax(axis=1),
+        )
+        sizes = (self._weights * len(order))[:, None, None]
+        demand_mw, offered_mw = (
+            np.add.reduceat(np.take_along_axis(values, by, axis=0), self._firsts) / sizes
+            for values, by in (
+                (demand_mw, order),
+                (offered_mw, np.take_along_axis(order, island[None], axis=2)),
+            )
+        )
+        return demand_mw, offered_mw
+
+    def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        instance = self._model.instance
+        return instance["scenarios.used_mw"].max(axis=1), instance["scenarios.top_mw"]
+
+    def hand_over(self, outlook: Outlook, steps: int) -> Inputs:
+        """How far the scenarios lie from the expected case at the chosen caps."""
+        (cap_mw, top_mw), futures = self.caps_mw(), self._futures
+        expected_mw = np.minimum((outlook.rated_max_mw * outlook.available)[:, self._renewables], cap_mw)
+        lack_mw = futures.demand_mw - (np.minimum(futures.offered_mw, cap_mw) - expected_mw) @ self._is_in.T
+        inputs = {
+            "rise_mw": lack_mw.max(axis=0).clip(0),
+            "fall_mw": np.where(self._model.is_present(outlook), (-lack_mw).max(axis=0).clip(0), -np.inf),
+            "above_mw": cap_mw - expected_mw,
+            "top_mw": top_mw,
+        }
+        return {f"scenarios.{name}": values[:steps] for name, values in inputs.items()}
+
+
+class OpfScenarios(Scenarios):
+    """In the steps that the plant will follow, each unit also keeps room for its own share of the error."""
+
+    def __init__(self, model: DispatchModel, block: Any) -> None:
+        super().__init__(model, block)
+        block.rise_mw, block.fall_mw = (parameter(self._steps, self._islands) for _ in range(2))
+        block.above_mw, block.top_mw = (parameter(self._steps, self._renewables) for _ in range(2))
+        model.dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
+        self._sharing = np.flatnonzero(model.grid.fleet.forms_grid & model.grid.fleet.is_dispatched).tolist()
+        self._add_room()
+
+    def cap(self, t: int, unit: int) -> Expr:
+        return self._model.dispatch.output(t, unit) + self._block.above_mw[t, unit]
+
+    def _add_room(self) -> None:
+        block, steps, units, output = self._block, self._steps, self._sharing, self._model.dispatch.output
+        self._add_footroom(lambda t, k: block.fall_mw[t, k])
+        block.lowest_mw, block.highest_mw = parameter(steps, units), parameter(steps, units)
+        block.room_above = pyo.Constraint(
+            steps, units, rule=lambda b, t, u: output(t, u) <= b.highest_mw[t, u]
+        )
+        block.room_below = pyo.Constraint(
+            steps, units, rule=lambda b, t, u: output(t, u) >= b.lowest_mw[t, u]
+        )
+        label = self._model.grid.fleet.label
+        for rows in (block.room_above, block.room_below):
+            soften(
+                rows,
+                Priority.RESERVE,
+                lambda t, u: f"{label(u)} lacks {{amount}} MW of room for its share of a scenario",
+            )
+
+    def inputs(self, outlook: Outlook, running: np.ndarray) -> Inputs:
+        model, fleet = self._model, outlook.grid.fleet
+        size_mva = takes_deviation(outlook, running) * fleet.size_mva
+        is_in = model.is_present(outlook)[..., None] & model.is_unit_in
+        total_mva, rise_mw, fall_mw = (
+            np.where(is_in, by_island[..., None], 0).sum(axis=1)
+            for by_island in (
+                size_mva @ model.is_unit_in.T,
+                *(model.instance[f"scenarios.{way}_mw"] for way in ("rise", "fall")),
+            )
+        )
+        share = np.divide(size_mva, total_mva, out=np.zeros_like(size_mva), where=size_mva > 0)
+        below_mw, above_mw = share * np.where(fleet.injects > 0, [fall_mw, rise_mw], [rise_mw, fall_mw])
+        most_mw = model.nadir.most_mw(outlook) if model.nadir else outlook.rated_max_mw
+        applies = (share > 0) & (np.arange(outlook.steps) < model.followed_steps)[:, None]
+        return {
+            "lowest_mw": np.where(applies, outlook.rated_min_mw + below_mw, -np.inf)[:, self._sharing],
+            "highest_mw": np.where(applies, most_mw - above_mw, np.inf)[:, self._sharing],
+        }
+
+    def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        """A source that the OPF curtails for the network's sake goes no higher."""
+        instance, units = self._model.instance, self._renewables
+        output_mw, offered_mw = instance["output_mw"][:, units], instance["rated_max_mw"][:, units]
+        is_whole = output_mw >= offered_mw * (1 - 1e-4)
+        return output_mw + instance["scenarios.above_mw"] * is_whole, instance["scenarios.top_mw"]

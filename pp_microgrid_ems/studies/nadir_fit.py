@@ -1,0 +1,205 @@
+"""The nadir constraint's coefficients, fitted to dynamic simulations as by Vidal-Clos et al."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from ..data.errors import InputError, InputWarning, raise_any
+from ..devices.microgrid import Microgrid, NetReader
+from ..devices.outlook import Outlook
+from ..network.tables import Net
+from ..network.values import Values
+from ..powerflow.frequency import nadir_hz
+
+_MOST_COMMITMENTS, _MOST_POINTS = 64, 1500
+_USUAL_SHARE_OF_NOMINAL = 0.98
+
+
+def fit_nadir(
+    net: Net,
+    step_mw: float,
+    *,
+    min_hz: float | None = None,
+    safe: bool = True,
+    available_percent: float = 0.0,
+) -> dict[str, Any]:
+    """Simulate a step of load at many operating points, and return the `frequency` section fitted to them.
+
+    The section also has the fit's `r_squared` and `worst_error_hz`. If `safe`, it is lowered until it
+    promises no point more than was simulated. `min_hz` is 98% of `net.f_hz` unless given.
+    `available_percent` of the renewables' ratings is counted on, so that a cap below it leaves headroom.
+    """
+    tables = NetReader(for_planning=True).read(net)
+    min_hz = _USUAL_SHARE_OF_NOMINAL * tables.f_hz if min_hz is None else min_hz
+    raise_any(
+        f"fit_nadir: {name} is {value!r}. Give a number {wanted}."
+        for name, value, low, high, wanted in (
+            ("step_mw", step_mw, 0, math.inf, "above 0"),
+            ("min_hz", min_hz, 0, tables.f_hz, f"between 0 and net.f_hz, {tables.f_hz:g}"),
+            ("available_percent", available_percent, -1e-12, 100 + 1e-9, "from 0 to 100"),
+        )
+        if not (isinstance(value, numbers.Real) and low < float(value) < high)
+    )
+    raise_any(tables.findings)
+    grid = Microgrid(Values(tables))
+    raise_any(grid.findings())
+    sweep = _Sweep(grid, float(step_mw), available_percent / 100)
+    if remarks := [*grid.responses.remarks()]:
+        warnings.warn("\n".join(remarks), InputWarning, stacklevel=2)
+    features, nadirs_hz = map(np.array, zip(*sweep.points(), strict=True))
+
+    # An engine cannot lower the nadir, nor can discharge or a higher cap raise it.
+    is_used, kinds = np.append(True, np.ptp(features[:, 1:], axis=0) > 0), len(sweep.kinds)
+    low, high = np.array([(-np.inf, np.inf), *[(0, np.inf)] * kinds, (-np.inf, 0), (-np.inf, 0)])[is_used].T
+    fitted = np.zeros(len(is_used))
+    fitted[is_used] = lsq_linear(features[:, is_used], nadirs_hz, (low, high), method="bvls").x
+    errors_hz, spread = features @ fitted - nadirs_hz, nadirs_hz.var()
+    by_engine = (fitted[1:-2] @ sweep.kinds)[grid.fleet.is_machine].tolist()
+    section = {
+        "min_hz": float(min_hz),
+        "step_mw": float(step_mw),
+        "intercept_hz": float(fitted[0] - safe * errors_hz.max()),
+        "hz_per_engine": by_engine[0] if len(set(by_engine)) == 1 else by_engine,
+        "hz_per_storage_mw": float(fitted[-2]),
+        "hz_per_renewable_mw": float(fitted[-1]),
+        "r_squared": float(1 - errors_hz.var() / spread) if spread > 1e-18 else 1.0,
+        "worst_error_hz": float(np.abs(errors_hz).max()),
+    }
+    if (best_hz := (features @ fitted).max() - safe * errors_hz.max()) < min_hz:
+        message = f"fit_nadir: the fit promises {best_hz:.2f} Hz at best, so no plan can keep {min_hz:g} Hz."
+        warnings.warn(
+            f"{message} Lower step_mw or min_hz, or add inertia or droop.", InputWarning, stacklevel=2
+        )
+    return section
+
+
+class _Sweep:
+    """The engines have just the headroom that a plan keeps for `step_mw`, placed as badly as it allows."""
+
+    def __init__(self, grid: Microgrid, step_mw: float, available: float) -> None:
+        self._grid, self._step_mw, self._available, fleet = grid, step_mw, available, grid.fleet
+        responses, outlook = grid.responses, Outlook(grid, Values(grid.tables))
+        self._low_mw, self._high_mw = outlook.rated_min_mw[0], outlook.rated_max_mw[0]
+        # An engine that is out of service today may run tomorrow.
+        self._may_run = outlook.unit_island[0] >= 0
+        self._is_sure = outlook.available[0] & ~fleet.is_committable
+        self._shares_mw = responses.shares_mw(step_mw)
+        self._refuse_unfit(outlook)
+        marks = np.column_stack(
+            [
+                responses.mw_s_per_hz,
+                responses.mw_per_hz,
+                responses.mw_per_hz_s,
+                responses.dead_band_hz,
+                responses.governor_lag_s,
+                responses.engine_lag_s,
+                self._high_mw - self._low_mw,
+                self._is_sure,
+            ]
+        )
+        engines = np.flatnonzero(fleet.is_machine)
+        kind = np.unique(marks[engines], axis=0, return_inverse=True)[1].ravel()
+        # (kind of engine, unit)
+        self.kinds = np.array(
+            [np.isin(np.arange(len(fleet)), engines[kind == k]) for k in range(kind.max() + 1)]
+        )
+
+    def _refuse_unfit(self, outlook: Outlook) -> None:
+        responses, fleet = self._grid.responses, self._grid.fleet
+        if not (responses.is_governed & (responses.mw_s_per_hz > 0)).any():
+            raise InputError(
+                "fit_nadir: no controllable gen has both inertia_s and droop_percent. Give them."
+            )
+        range_mw = (self._high_mw - self._low_mw) @ responses.is_governed
+        if range_mw < self._step_mw:
+            raise InputError(
+                f"fit_nadir: step_mw {self._step_mw:g} is more than the {range_mw:g} MW that all governed "
+                "engines have between min_p_mw and max_p_mw. Lower it."
+            )
+        acting = np.flatnonzero(outlook.available[0] & (fleet.is_machine | (responses.mw_per_hz > 0)))
+        if len(apart := acting[outlook.unit_island[0, acting] != outlook.unit_island[0, acting[:1]]]):
+            raise InputError(
+                f"fit_nadir: {fleet.label(acting[0])} and {fleet.label(apart[0])} are in different islands, "
+                "and one fit cannot serve both. Fit a net with one island."
+            )
+
+    def _commitments(self) -> list[np.ndarray]:
+        """Every number of each kind of engine that can take the step, or an even sample of them."""
+        sizes = self.kinds.sum(axis=1)
+        least = sizes * (self.kinds @ self._is_sure)
+        if math.prod((sizes - least + 1).tolist()) <= 64 * _MOST_COMMITMENTS:
+            counts = np.array([*product(*map(range, least, sizes + 1))])
+        else:
+            random = np.random.default_rng(0)
+            counts = least + random.binomial(sizes - least, random.uniform(size=(64 * _MOST_COMMITMENTS, 1)))
+            counts = np.unique(np.vstack([counts, sizes]), axis=0)
+        running = (self.kinds * (self.kinds.cumsum(axis=1) <= counts[..., None])).sum(axis=1) > 0
+        responses = self._grid.responses
+        can_take = running @ ((self._high_mw - self._low_mw) * responses.is_governed) >= self._step_mw - 1e-12
+        running = running[can_take & (running @ responses.mw_s_per_hz > 0)]
+        running = running[np.argsort(running @ responses.mw_s_per_hz, kind="stable")]
+        # Denser among the weakest, where the nadir bends most.
+        chosen = (np.linspace(0, 1, _MOST_COMMITMENTS) ** 2 * (len(running) - 1)).round().astype(int)
+        return list(running if len(running) <= _MOST_COMMITMENTS else running[np.unique(chosen)])
+
+    def _headrooms_mw(self, running: np.ndarray) -> list[np.ndarray]:
+        """Each engine's own share, and the rest on the weakest governors or on the slowest."""
+        responses, range_mw, found = self._grid.responses, self._high_mw - self._low_mw, []
+        engines = np.flatnonzero(running & responses.is_governed)
+        for key in (
+            responses.mw_per_hz / range_mw.clip(1e-12),
+            -responses.governor_lag_s - responses.engine_lag_s,
+        ):
+            room_mw = np.minimum(self._shares_mw, range_mw) * running
+            for unit in engines[np.argsort(key[engines], kind="stable")]:
+                room_mw[unit] = min(range_mw[unit], room_mw[unit] + max(self._step_mw - room_mw.sum(), 0))
+            found.append(room_mw)
+        return list(np.unique(np.round(found, 12), axis=0))
+
+    def points(self) -> Iterator[tuple[np.ndarray, float]]:
+        """1, the engines of each kind, the discharge and the renewables' output; and the nadir there."""
+        grid, fleet, responses = self._grid, self._grid.fleet, self._grid.responses
+        is_storage, is_renewable = (
+            (fleet.table == "storage") & self._may_run,
+            grid.counts_as_renewable & self._may_run,
+        )
+        rating_mw = np.where(grid.is_free_source | ~fleet.is_dispatched, self._high_mw, 0) * is_renewable
+        caps = (
+            np.linspace(0, 1, 5) if self._available and (is_renewable @ (responses.mw_per_hz > 0)) else [0.0]
+        )
+        commitments = self._commitments()
+        levels = int(np.clip(_MOST_POINTS // (len(commitments) * len(caps) * 4), 3, 9))
+        for engines, cap, storage_mw in product(
+            commitments, caps, self._storage_outputs_mw(is_storage, levels)
+        ):
+            others_mw = (storage_mw - self._low_mw) * is_storage + max(self._available - cap, 0) * rating_mw
+            running = engines | (self._is_sure & ~fleet.is_machine)
+            features = np.array(
+                [1, *self.kinds @ engines.astype(int), -storage_mw.sum(), cap * rating_mw.sum()]
+            )
+            for headroom_mw in self._headrooms_mw(engines):
+                above_mw = (headroom_mw + others_mw) * fleet.is_dispatched
+                yield (
+                    features,
+                    nadir_hz(responses, running, np.array([0 * above_mw, above_mw]), self._step_mw),
+                )
+
+    def _storage_outputs_mw(self, is_storage: np.ndarray, levels: int) -> list[np.ndarray]:
+        """From full charge to full discharge: all alike, and those with the strongest droop first."""
+        low_mw, high_mw = (np.where(is_storage, limit, 0) for limit in (self._low_mw, self._high_mw))
+        span_mw = high_mw - low_mw
+        order = np.argsort(
+            -self._grid.responses.mw_per_hz * self._is_sure / span_mw.clip(1e-12), kind="stable"
+        )
+        before_mw = (span_mw[order].cumsum() - span_mw[order])[np.argsort(order)]
+        shares = np.linspace(0, 1, levels)[:, None]
+        falls_mw = np.vstack([shares * span_mw, (shares * span_mw.sum() - before_mw).clip(0, span_mw)])
+        return list(high_mw - np.unique(falls_mw.round(12), axis=0))
