@@ -2,7 +2,7 @@
 
 import sys
 
-from . import cost, days, feeders
+from . import cost, days, feeders, scenarios
 from .measure import Row
 
 PARTS = {
@@ -10,6 +10,7 @@ PARTS = {
     "start": days.start,
     "power_flow": feeders.power_flow,
     "growth": feeders.growth,
+    "scenarios": scenarios.full_problem,
     "week": days.week,
     "bound": cost.bound,
     "month": days.month,

@@ -165,6 +165,11 @@ def add_fuelled_units(net) -> None:
             committed=runs,
             slack=runs,
             p_mw=runs * min_kw / 1000,
+            inertia_s=2.0,
+            droop_percent=3.0,
+            governor_lag_s=0.05,
+            engine_lag_s=0.15,
+            secondary_time_s=5.0,
             **engine_times(max_kw),
         )
         net.poly_cost.loc[index, "cp2_eur_per_mw2"] = 1e6 * a
@@ -210,6 +215,9 @@ def add_storage(net) -> None:
             soc_percent=60.0,
             min_soc_percent=20.0,
             name=f"Unit {unit}, battery",
+            droop_percent=2.0,
+            dead_band_hz=0.1,
+            governor_lag_s=0.05,
             **converter(kw),
         )
     tank = ems.create_hydrogen_tank(net, max_e_mwh=2.0, soc_percent=50.0)

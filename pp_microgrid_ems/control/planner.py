@@ -202,7 +202,7 @@ class Planner:
                 plans.append(Plan(commitment, None, commitment.shortfalls))
                 break
             plan, is_short = self._refine(opf, time_s, opf_outlook, state, commitment, terminal, deadline)
-            if learns_first and not is_short and not plan.failure:
+            if learns_first and not is_short and not plan.failure and self.memory.extras.is_felt(outlook):
                 learns_first, plans = False, [plan]
                 continue
             tried.add(key)

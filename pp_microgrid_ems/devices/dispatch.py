@@ -34,7 +34,7 @@ class Dispatch:
     committable: list[int] = field(default_factory=list)
     renewables: list[int] = field(default_factory=list)
     has_scenarios: bool = False
-    # How many engines a committable unit stands for, if more than itself.
+    # How many engines a unit stands for, if not just for itself. One with none has no terms.
     counts: dict[int, int] = field(default_factory=dict)
     modes: list[str] = field(default_factory=list)
     pieces: dict[int, list[int]] = field(default_factory=dict)
@@ -73,9 +73,11 @@ class Dispatch:
         return float(self.horizon.hours[t])
 
     def output(self, t: int, unit: int) -> Expr:
-        return self.model.output_mw[t, unit]
+        return self.model.output_mw[t, unit] if self.counts.get(unit, 1) else 0
 
     def on(self, t: int, unit: int) -> Expr:
+        if not self.counts.get(unit, 1):
+            return 0
         return self.model.committed[t, unit] if unit in self.committable else self.model.available[t, unit]
 
     def headroom(self, t: int, unit: int) -> Expr:

@@ -48,6 +48,10 @@ class Twins:
     def hidden(self) -> list[int]:
         return [unit for group in self.groups for unit in group[1:]]
 
+    @property
+    def counts(self) -> dict[int, int]:
+        return {unit: len(group) * (unit == group[0]) for group in self.groups for unit in group}
+
     def fold(self, by_unit: np.ndarray) -> np.ndarray:
         """Each group's sum at its first unit, and 0 at the others."""
         folded = by_unit.astype(float)

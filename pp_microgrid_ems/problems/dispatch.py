@@ -18,7 +18,7 @@ from ..devices.outlook import Outlook
 from ..devices.output import Output
 from ..devices.state import State
 from ..devices.twins import Twins
-from ..solvers.modelling import Expr, Priority, new_block, new_model, parameter, soften, total
+from ..solvers.modelling import Expr, Priority, building, new_block, new_model, parameter, soften, total
 from ..solvers.program import Instance, Program, Scales
 from .nadir import Nadir
 from .ride_through import RideThrough
@@ -43,6 +43,7 @@ class Shape:
 class DispatchModel:
     """It has rows for every island seen so far; those of islands absent in a step are switched off."""
 
+    @building()
     def __init__(
         self,
         outlook: Outlook,
@@ -75,7 +76,7 @@ class DispatchModel:
             [u for u in committable if u not in shape.twins.hidden],
             np.flatnonzero(grid.is_free_source).tolist(),
             shape.scenarios > 0,
-            {group[0]: len(group) for group in shape.twins.groups},
+            shape.twins.counts,
         )
         self.output, self._ramps = (
             Output(grid.fleet, is_exact),
@@ -89,7 +90,6 @@ class DispatchModel:
         dispatch.reserves_mw = {
             u: lambda t, u=u: dispatch.headroom(t, u)
             for u in np.flatnonzero(grid.is_fuelled).tolist()
-            if u not in shape.twins.hidden
         }
         for device in grid.devices:
             device.add_dispatch(dispatch, new_block(model, device.NAME))
@@ -157,13 +157,16 @@ class DispatchModel:
         )
         model.preference_eur_per_mwh = parameter()
 
+        seeks_renewables = self.settings.objective == "renewables"
+        weight = _WEIGHT_OF_MONEY if seeks_renewables else 1
+
         def step_cost(t: int) -> Expr:
             preferred = model.preference_eur_per_mwh * total(part(t) for part in dispatch.preferences_mw)
-            per_hour = total(part(t) for part in dispatch.costs_eur_per_h) + preferred
-            return per_hour * dispatch.hours(t) + total(part(t) for part in dispatch.lump_sums_eur)
+            per_hour = weight * total(part(t) for part in dispatch.costs_eur_per_h) + preferred
+            return per_hour * dispatch.hours(t) + weight * total(part(t) for part in dispatch.lump_sums_eur)
 
         cost = total(step_cost(t) for t in dispatch.steps)
-        if self.settings.objective == "renewables":
+        if seeks_renewables:
             model.energy_eur_per_mwh = parameter()
             cost += model.energy_eur_per_mwh * self._other_energy_mwh()
         model.cost = pyo.Objective(expr=cost)
@@ -202,7 +205,7 @@ class DispatchModel:
             preference * outlook.price_scale_eur_per_mwh if outlook.has_prices else 1.0
         )
         if self.settings.objective == "renewables":
-            instance["energy_eur_per_mwh"] = outlook.price_scale_eur_per_mwh / _WEIGHT_OF_MONEY
+            instance["energy_eur_per_mwh"] = outlook.price_scale_eur_per_mwh
         if self.nadir:
             instance.update(self.nadir.inputs(outlook), "frequency")
         if self._ramps:

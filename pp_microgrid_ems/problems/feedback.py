@@ -62,6 +62,9 @@ class Extras:
         )
         self.edges_s, self.recent_mw = edges_s, np.where(is_telling, extra_mw, np.nan)
 
+    def is_felt(self, outlook: Outlook) -> bool:
+        return bool((np.abs(self.recent_mw) > 1e-7 * outlook.power_scale_mw).any())
+
     def shares(self, islands: int) -> np.ndarray:
         share = np.divide(
             self.extra_mwh, self.load_mwh, out=np.zeros_like(self.load_mwh), where=self.load_mwh > 0

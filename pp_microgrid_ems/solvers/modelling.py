@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -37,6 +39,18 @@ class Softness:
     describe: Callable[..., str]
     size_mw: Callable[..., float]
     margin: float
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """A model is millions of small objects that all stay, which the garbage collector would search in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def new_model(name: str) -> Block:

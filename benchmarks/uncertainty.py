@@ -1,0 +1,63 @@
+"""Print the tables of docs/validation.md on frequency and on forecast error."""
+
+import warnings
+
+import pandas as pd
+
+import pp_microgrid_ems as ems
+
+from .scenarios import DAYS
+
+NAMES, PAPERS_PERCENT = ("clear", "mixed", "broken cloud"), (95.0, 84.5, 94.6)
+SEEDS = 7
+
+
+def day_of(net, profiles, keys: dict, day: str, forecast=None) -> ems.Result:
+    end = pd.Timestamp(day) + pd.Timedelta(days=1)
+    return ems.simulate(net, profiles, ems.Settings(**keys), start=day, end=end, forecast=forecast, progress=False)
+
+
+def frequency() -> None:
+    net, profiles, settings = ems.load_case("pv_diesel_island")
+    fit = dict(settings.frequency)
+    variants = {
+        "49 Hz": fit,
+        "49.2 Hz": fit | {"min_hz": 49.2},
+        "49.2 Hz, only watched": {"min_hz": 49.2, "step_mw": 1.5},
+    }
+    for name, section in variants.items():
+        for day, label, paper in zip(DAYS, NAMES, PAPERS_PERCENT, strict=True):
+            keys = dict(settings) | {"frequency": section} | ({} if name == "49 Hz" else {"reserve_mw": 0})
+            result = day_of(net, profiles, keys, day)
+            steps, used_mw = result.steps, result["res_sgen.p_mw"].sum().sum()
+            print(
+                f"{name}, {label}: lowest nadir {steps.nadir_hz.min():.2f} Hz, "
+                f"{(steps.nadir_hz < section['min_hz']).sum()} steps below the limit, "
+                f"{(steps.status != 'optimal').sum()} not optimal, cost {result.summary['cost_eur']:,.0f}, "
+                f"PV used {100 * used_mw / (used_mw + steps.curtailed_mw.sum()):.1f}% (paper {paper}%)",
+                flush=True,
+            )
+
+
+def forecast_error() -> None:
+    net, profiles, _ = ems.load_case("pv_diesel_island")
+    profiles = profiles[["load", "pv"]].resample("15min").mean()
+    keys = {"horizon_minutes": [15] * 4 + [30] * 4 + [60] * 9, "opf_steps": 2, "network_model": "copper_plate"}
+    rows = []
+    for number, day in enumerate(DAYS):
+        known = day_of(net, profiles, keys, day).summary
+        for seed in range(number * SEEDS, (number + 1) * SEEDS):
+            forecast = ems.noisy_forecast(profiles, {"load": 15, "pv": 40}, seed=seed)
+            rows.append(known | {"plan": "perfect foresight"})
+            for count in (None, 5, 20):
+                uncertainty = count and {"scenarios": count, "seed": seed}
+                summary = day_of(net, profiles, keys | {"uncertainty": uncertainty}, day, forecast).summary
+                rows.append(summary | {"plan": f"{count} scenarios" if count else "deterministic"})
+    means = pd.DataFrame(rows).groupby("plan", sort=False)[["cost_eur", "shed_mwh", "violation_steps"]].mean()
+    print(f"Means of {len(DAYS) * SEEDS} days of 96 steps", means.round(2), sep="\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ems.InputWarning)
+    frequency()
+    forecast_error()
