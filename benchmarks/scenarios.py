@@ -29,4 +29,10 @@ def full_problem() -> Iterator[Row]:
     few, many = (max(measure(plan_s, day, count).value for day in DAYS) for count in (5, 50))
     work = "a plan of 2,880 steps and 5 scenarios, with building its models"
     yield Row(work, f"{few:.1f} s", "its period, 300 s", f"{few / 300:.3f} of it", "0.1 at most")
-    yield Row("the same with 50 scenarios", f"{many:.1f} s", f"5, {few:.1f} s", f"{many / few:.2f} times as long", "15 at most")
+    yield Row(
+        "the same with 50 scenarios",
+        f"{many:.1f} s",
+        f"5, {few:.1f} s",
+        f"{many / few:.2f} times as long",
+        "15 at most",
+    )

@@ -14,7 +14,9 @@ SEEDS = 7
 
 def day_of(net, profiles, keys: dict, day: str, forecast=None) -> ems.Result:
     end = pd.Timestamp(day) + pd.Timedelta(days=1)
-    return ems.simulate(net, profiles, ems.Settings(**keys), start=day, end=end, forecast=forecast, progress=False)
+    return ems.simulate(
+        net, profiles, ems.Settings(**keys), start=day, end=end, forecast=forecast, progress=False
+    )
 
 
 def frequency() -> None:
@@ -22,12 +24,12 @@ def frequency() -> None:
     fit = dict(settings.frequency)
     variants = {
         "49 Hz": fit,
-        "49.2 Hz": fit | {"min_hz": 49.2},
-        "49.2 Hz, only watched": {"min_hz": 49.2, "step_mw": 1.5},
+        "49.5 Hz": fit | {"min_hz": 49.5},
+        "49.5 Hz, only watched": {"min_hz": 49.5, "step_mw": 1.5},
     }
     for name, section in variants.items():
         for day, label, paper in zip(DAYS, NAMES, PAPERS_PERCENT, strict=True):
-            keys = dict(settings) | {"frequency": section} | ({} if name == "49 Hz" else {"reserve_mw": 0})
+            keys = dict(settings) | {"frequency": section} | ({} if name == "49 Hz" else {"reserve_mw": 1.5})
             result = day_of(net, profiles, keys, day)
             steps, used_mw = result.steps, result["res_sgen.p_mw"].sum().sum()
             print(
@@ -42,7 +44,11 @@ def frequency() -> None:
 def forecast_error() -> None:
     net, profiles, _ = ems.load_case("pv_diesel_island")
     profiles = profiles[["load", "pv"]].resample("15min").mean()
-    keys = {"horizon_minutes": [15] * 4 + [30] * 4 + [60] * 9, "opf_steps": 2, "network_model": "copper_plate"}
+    keys = {
+        "horizon_minutes": [15] * 4 + [30] * 4 + [60] * 9,
+        "opf_steps": 2,
+        "network_model": "copper_plate",
+    }
     rows = []
     for number, day in enumerate(DAYS):
         known = day_of(net, profiles, keys, day).summary

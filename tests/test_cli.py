@@ -100,4 +100,10 @@ def test_check_lists_every_fault(tmp_path, case, capsys):
 def test_cases_lists_the_bundled_ones(capsys):
     assert main(["cases"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert names == ["cigre_mv_microgrid", "european_lv_feeder", "pv_diesel_island", "pv_wind_battery_site", "two_inverter_bench"]
+    assert names == [
+        "cigre_mv_microgrid",
+        "european_lv_feeder",
+        "pv_diesel_island",
+        "pv_wind_battery_site",
+        "two_inverter_bench",
+    ]

@@ -40,7 +40,16 @@ def build_net():
     ems.create_pv(net, bus, 10.0, profile="pv", sn_mva=10.0, name="PV", droop_percent=4.0, **droop)
     efficiencies = {"charge_efficiency_percent": 90.0, "discharge_efficiency_percent": 90.0}
     ems.create_battery(
-        net, bus, 2.2, 1.12, soc_percent=90.0, sn_mva=2.2, name="battery", droop_percent=1.0, **droop, **efficiencies
+        net,
+        bus,
+        2.2,
+        1.12,
+        soc_percent=90.0,
+        sn_mva=2.2,
+        name="battery",
+        droop_percent=1.0,
+        **droop,
+        **efficiencies,
     )
     return net
 
@@ -61,7 +70,9 @@ def build_profiles() -> pd.DataFrame:
         cloud = (3 * (weather - np.quantile(weather, 1 - cover)) / weather.std()).clip(0, 1)
         days.append(pd.DataFrame({"load": load, "pv": clear_sky * (1 - depth * cloud)}))
     profiles = pd.concat(days).set_axis(pd.date_range(DAY, periods=3 * len(rows), freq="5min", name="time"))
-    return profiles.assign(**{f"{name}.std": share * profiles[name] for name, share in SPREADS.items()}).round(4)
+    return profiles.assign(
+        **{f"{name}.std": share * profiles[name] for name, share in SPREADS.items()}
+    ).round(4)
 
 
 def write(folder: Path) -> None:

@@ -84,7 +84,7 @@ class Timetable:
         except SolveError as error:
             self.lateness = f"the unit commitment failed ({error})"
         else:
-            self.lateness = "the new plan was late" * (time.monotonic() - started > limit_s)
+            self.lateness = "the new plan was late" if time.monotonic() - started > limit_s else ""
             if not self.lateness:
                 self._plan, self.origin = plan, ahead
 

@@ -88,8 +88,7 @@ class DispatchModel:
         if self._ramps:
             self._ramps.add(dispatch, new_block(model, "ramps"))
         dispatch.reserves_mw = {
-            u: lambda t, u=u: dispatch.headroom(t, u)
-            for u in np.flatnonzero(grid.is_fuelled).tolist()
+            u: lambda t, u=u: dispatch.headroom(t, u) for u in np.flatnonzero(grid.is_fuelled).tolist()
         }
         for device in grid.devices:
             device.add_dispatch(dispatch, new_block(model, device.NAME))

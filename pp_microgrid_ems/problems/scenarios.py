@@ -61,6 +61,8 @@ class Scenarios:
         self._engines = [
             u for u in np.flatnonzero(model.grid.is_fuelled).tolist() if u not in model.twins.hidden
         ]
+        block.rise_mw = pyo.Var(self._steps, self._islands, bounds=(0, None))
+        dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
 
     def _add_footroom(self, fall_mw: Any) -> None:
         model, dispatch = self._model, self._model.dispatch
@@ -98,8 +100,6 @@ class CommitmentScenarios(Scenarios):
             parameter(steps, self._islands),
             parameter(steps, self._islands),
         )
-        block.rise_mw = pyo.Var(steps, self._islands, bounds=(0, None))
-        model.dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
         self._add_renewables()
         self._add_room()
 
@@ -266,7 +266,8 @@ class CommitmentScenarios(Scenarios):
         expected_mw = np.minimum((outlook.rated_max_mw * outlook.available)[:, self._renewables], cap_mw)
         lack_mw = futures.demand_mw - (np.minimum(futures.offered_mw, cap_mw) - expected_mw) @ self._is_in.T
         inputs = {
-            "rise_mw": lack_mw.max(axis=0).clip(0),
+            "renewable_mw": np.where(self._model.is_present(outlook), expected_mw @ self._is_in.T, np.inf),
+            "least_rise_mw": lack_mw.max(axis=0).clip(0),
             "fall_mw": np.where(self._model.is_present(outlook), (-lack_mw).max(axis=0).clip(0), -np.inf),
             "above_mw": cap_mw - expected_mw,
             "top_mw": top_mw,
@@ -279,51 +280,63 @@ class OpfScenarios(Scenarios):
 
     def __init__(self, model: DispatchModel, block: Any) -> None:
         super().__init__(model, block)
-        block.rise_mw, block.fall_mw = (parameter(self._steps, self._islands) for _ in range(2))
-        block.above_mw, block.top_mw = (parameter(self._steps, self._renewables) for _ in range(2))
-        model.dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
-        self._sharing = np.flatnonzero(model.grid.fleet.forms_grid & model.grid.fleet.is_dispatched).tolist()
-        self._add_room()
+        steps, islands, fleet = self._steps, self._islands, model.grid.fleet
+        block.least_rise_mw, block.fall_mw, block.renewable_mw = (parameter(steps, islands) for _ in range(3))
+        block.above_mw, block.top_mw = (parameter(steps, self._renewables) for _ in range(2))
+        for t, k in block.rise_mw:
+            block.rise_mw[t, k].setlb(block.least_rise_mw[t, k])
+
+        # What the OPF takes from renewables beyond the unit commitment's caps, a scenario may not offer.
+        @block.Constraint(steps, islands)
+        def beyond_caps(b: Any, t: int, k: int) -> Expr:
+            used_mw = total(model.dispatch.output(t, u) for u in model.units_in[k] if u in self._renewables)
+            return used_mw - b.renewable_mw[t, k] + b.least_rise_mw[t, k] <= b.rise_mw[t, k]
+
+        self._add_footroom(lambda t, k: block.fall_mw[t, k])
+        self._sharing = np.flatnonzero(fleet.forms_grid & fleet.is_dispatched).tolist()
+        self._add_shares()
 
     def cap(self, t: int, unit: int) -> Expr:
         return self._model.dispatch.output(t, unit) + self._block.above_mw[t, unit]
 
-    def _add_room(self) -> None:
-        block, steps, units, output = self._block, self._steps, self._sharing, self._model.dispatch.output
-        self._add_footroom(lambda t, k: block.fall_mw[t, k])
-        block.lowest_mw, block.highest_mw = parameter(steps, units), parameter(steps, units)
-        block.room_above = pyo.Constraint(
-            steps, units, rule=lambda b, t, u: output(t, u) <= b.highest_mw[t, u]
-        )
-        block.room_below = pyo.Constraint(
-            steps, units, rule=lambda b, t, u: output(t, u) >= b.lowest_mw[t, u]
-        )
-        label = self._model.grid.fleet.label
-        for rows in (block.room_above, block.room_below):
-            soften(
-                rows,
-                Priority.RESERVE,
-                lambda t, u: f"{label(u)} lacks {{amount}} MW of room for its share of a scenario",
+    def _add_shares(self) -> None:
+        block, steps, units, fleet = self._block, self._steps, self._sharing, self._model.grid.fleet
+        block.share = parameter(steps, self._islands, units)
+        block.least_mw, block.most_mw = parameter(steps, units), parameter(steps, units)
+
+        def supply_mw(t: int, u: int) -> Expr:
+            return int(fleet.injects[u]) * self._model.dispatch.output(t, u)
+
+        @block.Constraint(steps, units)
+        def room_above(b: Any, t: int, u: int) -> Expr:
+            return (
+                supply_mw(t, u) + total(b.share[t, k, u] * b.rise_mw[t, k] for k in self._islands)
+                <= b.most_mw[t, u]
             )
+
+        block.room_below = pyo.Constraint(
+            steps, units, rule=lambda b, t, u: supply_mw(t, u) >= b.least_mw[t, u]
+        )
+        text = "lacks {amount} MW of room for its share of a scenario"
+        for rows in (block.room_above, block.room_below):
+            soften(rows, Priority.RESERVE, lambda t, u: f"{fleet.label(u)} {text}")
 
     def inputs(self, outlook: Outlook, running: np.ndarray) -> Inputs:
         model, fleet = self._model, outlook.grid.fleet
-        size_mva = takes_deviation(outlook, running) * fleet.size_mva
         is_in = model.is_present(outlook)[..., None] & model.is_unit_in
-        total_mva, rise_mw, fall_mw = (
-            np.where(is_in, by_island[..., None], 0).sum(axis=1)
-            for by_island in (
-                size_mva @ model.is_unit_in.T,
-                *(model.instance[f"scenarios.{way}_mw"] for way in ("rise", "fall")),
-            )
+        size_mva = is_in * (takes_deviation(outlook, running) * fleet.size_mva)[:, None]
+        share = size_mva / size_mva.sum(axis=2, keepdims=True).clip(1e-12)
+        fall_mw = (share * model.instance["scenarios.fall_mw"].clip(0)[..., None]).sum(axis=1)
+        limits_mw = (
+            outlook.rated_min_mw,
+            model.nadir.most_mw(outlook) if model.nadir else outlook.rated_max_mw,
         )
-        share = np.divide(size_mva, total_mva, out=np.zeros_like(size_mva), where=size_mva > 0)
-        below_mw, above_mw = share * np.where(fleet.injects > 0, [fall_mw, rise_mw], [rise_mw, fall_mw])
-        most_mw = model.nadir.most_mw(outlook) if model.nadir else outlook.rated_max_mw
-        applies = (share > 0) & (np.arange(outlook.steps) < model.followed_steps)[:, None]
+        least_mw, most_mw = np.where(fleet.injects > 0, limits_mw, np.negative(limits_mw[::-1]))
+        applies = share.any(axis=1) & (np.arange(outlook.steps) < model.followed_steps)[:, None]
         return {
-            "lowest_mw": np.where(applies, outlook.rated_min_mw + below_mw, -np.inf)[:, self._sharing],
-            "highest_mw": np.where(applies, most_mw - above_mw, np.inf)[:, self._sharing],
+            "share": share[..., self._sharing],
+            "least_mw": np.where(applies, least_mw + fall_mw, -np.inf)[:, self._sharing],
+            "most_mw": np.where(applies, most_mw, np.inf)[:, self._sharing],
         }
 
     def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:

@@ -43,7 +43,7 @@ class Softness:
 
 @contextmanager
 def building() -> Iterator[None]:
-    """A model is millions of small objects that all stay, which the garbage collector would search in vain."""
+    """A model is many small objects that all stay, which the garbage collector would search in vain."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

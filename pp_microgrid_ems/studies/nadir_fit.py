@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.optimize import LinearConstraint, lsq_linear, minimize
 
 from ..data.errors import InputError, InputWarning, raise_any
 from ..devices.microgrid import Microgrid, NetReader
@@ -33,8 +33,8 @@ def fit_nadir(
 ) -> dict[str, Any]:
     """Simulate a step of load at many operating points, and return the `frequency` section fitted to them.
 
-    The section also has the fit's `r_squared` and `worst_error_hz`. If `safe`, it is lowered until it
-    promises no point more than was simulated. `min_hz` is 98% of `net.f_hz` unless given.
+    The section also has the regression's `r_squared` and `worst_error_hz`. If `safe`, the plane is then
+    moved until it promises no point more than was simulated. `min_hz` is 98% of `net.f_hz` unless given.
     `available_percent` of the renewables' ratings is counted on, so that a cap below it leaves headroom.
     """
     tables = NetReader(for_planning=True).read(net)
@@ -62,23 +62,43 @@ def fit_nadir(
     fitted = np.zeros(len(is_used))
     fitted[is_used] = lsq_linear(features[:, is_used], nadirs_hz, (low, high), method="bvls").x
     errors_hz, spread = features @ fitted - nadirs_hz, nadirs_hz.var()
+    if safe:
+        fitted[is_used] = _under(features[:, is_used], nadirs_hz, fitted[is_used], low, high)
     by_engine = (fitted[1:-2] @ sweep.kinds)[grid.fleet.is_machine].tolist()
     section = {
         "min_hz": float(min_hz),
         "step_mw": float(step_mw),
-        "intercept_hz": float(fitted[0] - safe * errors_hz.max()),
+        "intercept_hz": float(fitted[0]),
         "hz_per_engine": by_engine[0] if len(set(by_engine)) == 1 else by_engine,
         "hz_per_storage_mw": float(fitted[-2]),
         "hz_per_renewable_mw": float(fitted[-1]),
         "r_squared": float(1 - errors_hz.var() / spread) if spread > 1e-18 else 1.0,
         "worst_error_hz": float(np.abs(errors_hz).max()),
     }
-    if (best_hz := (features @ fitted).max() - safe * errors_hz.max()) < min_hz:
+    if (best_hz := (features @ fitted).max()) < min_hz:
         message = f"fit_nadir: the fit promises {best_hz:.2f} Hz at best, so no plan can keep {min_hz:g} Hz."
         warnings.warn(
             f"{message} Lower step_mw or min_hz, or add inertia or droop.", InputWarning, stacklevel=2
         )
     return section
+
+
+def _under(
+    features: np.ndarray, nadirs_hz: np.ndarray, fitted: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The nearest plane below all points. A shift alone would let the worst one spoil all the others."""
+
+    def shifted(plane: np.ndarray) -> np.ndarray:
+        return plane - (features @ plane - nadirs_hz).max() * (np.arange(len(plane)) == 0)
+
+    def squares(plane: np.ndarray) -> float:
+        return float(np.mean((features @ plane - nadirs_hz) ** 2))
+
+    below = LinearConstraint(features, ub=nadirs_hz)
+    tilted = minimize(
+        squares, shifted(fitted), bounds=np.column_stack([low, high]), constraints=below, tol=1e-12
+    )
+    return min(shifted(fitted), shifted(tilted.x.clip(low, high)), key=squares)
 
 
 class _Sweep:

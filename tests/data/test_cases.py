@@ -10,7 +10,13 @@ from pandapower.control import ConstControl
 import pp_microgrid_ems as ems
 from tests.sites import village, write_case
 
-BUNDLED = ["cigre_mv_microgrid", "european_lv_feeder", "pv_diesel_island", "pv_wind_battery_site", "two_inverter_bench"]
+BUNDLED = [
+    "cigre_mv_microgrid",
+    "european_lv_feeder",
+    "pv_diesel_island",
+    "pv_wind_battery_site",
+    "two_inverter_bench",
+]
 
 
 @pytest.mark.parametrize("name", BUNDLED)
