@@ -22,10 +22,13 @@ if TYPE_CHECKING:
         create_electrolyser,
         create_fuel_cell,
         create_hydrogen_tank,
+        create_member,
+        create_member_group,
         create_pv,
         create_wind,
     )
     from .powerflow.runpp import runpp_3ph
+    from .studies.community import compare_community
     from .studies.nadir_fit import fit_nadir
     from .studies.pareto import pareto_front
 
@@ -36,11 +39,14 @@ __all__ = [
     "Result",
     "Settings",
     "check",
+    "compare_community",
     "create_battery",
     "create_diesel",
     "create_electrolyser",
     "create_fuel_cell",
     "create_hydrogen_tank",
+    "create_member",
+    "create_member_group",
     "create_pv",
     "create_wind",
     "fit_nadir",
@@ -66,6 +72,7 @@ _MODULES = {
     "data.settings": ["Settings"],
     "devices.create": [name for name in __all__ if name.startswith("create_")],
     "powerflow.runpp": ["runpp_3ph"],
+    "studies.community": ["compare_community"],
     "studies.nadir_fit": ["fit_nadir"],
     "studies.pareto": ["pareto_front"],
 }

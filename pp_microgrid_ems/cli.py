@@ -107,6 +107,10 @@ def _print_summary(result: Any) -> None:
     print(f"{'Steps':<27}{counts}")
     for label, key, pattern in _SUMMARY:
         print(f"{label:<27}{pattern.format(round(result.summary[key], 9) + 0)}")
+    if "members_worse_off" in result.summary:
+        print(
+            f"{'Members worse off':<27}{', '.join(map(str, result.summary['members_worse_off'])) or 'none'}"
+        )
     remarkable = steps[steps["message"] != ""]
     for stamp, step in remarkable.head(_MOST_MESSAGES).iterrows():
         print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")

@@ -103,6 +103,7 @@ def test_cases_lists_the_bundled_ones(capsys):
     assert names == [
         "cigre_mv_microgrid",
         "european_lv_feeder",
+        "microgrid_community",
         "pv_diesel_island",
         "pv_wind_battery_site",
         "two_inverter_bench",

@@ -97,7 +97,7 @@ class EMSControl(Controller):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "forecast" and callable(value) and callable(self._inputs["forecast"]):
-            self._inputs["forecast"], self._built_for = value, None
+            self._inputs["forecast"], self._built_for = as_forecast(value), None
             return
         if name in ("profiles", "forecast"):
             raise InputError(
@@ -105,6 +105,11 @@ class EMSControl(Controller):
                 "Make a new one, with drop_same_existing_ctrl=True."
             )
         super().__setattr__(name, value)
+
+    @property
+    def forecast(self) -> Any:
+        """As it was given, but a DataFrame is a list of one. Only a function can be replaced."""
+        return self._inputs["forecast"]
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -179,7 +184,9 @@ class EMSControl(Controller):
 
     def _book(self, net: Net, step: _Step, flow: Flow | None, failure: str = "") -> None:
         operator, asked = step.operator, self._asked
-        row = operator.settle(step.decision, flow, failure).row
+        entry = operator.settle(step.decision, flow, failure)
+        row = entry.row
+        setpoints.write_bills(net, operator.study.grid, entry.results)
         setpoints.accept_changes(net, operator.study.tables)
         setpoints.write_state(net, operator.study.grid, operator.state)
         if asked is None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 from ..data.clock import stamps_at
 from ..data.errors import Finding, InputError, InputWarning, raise_any, suggestion
 from ..data.profile_files import as_profiles
+from ..data.settings import Settings
 from ..devices.microgrid import Microgrid
 from ..network.binding import Binder
 from ..network.forecast import Forecast, persisting
@@ -31,6 +33,14 @@ def as_forecast(forecast: Any, label: str = "forecast") -> Any:
             f'{label}: "{forecast}" is no kind of forecast.{suggestion(forecast, [PERSISTENCE])} '
             'Pass a DataFrame, a list of them, a function or "persistence"; read_profiles opens a file.'
         )
+    if callable(forecast):
+        try:
+            inspect.signature(forecast).bind(None, None)
+        except TypeError:
+            raise InputError(f"{label}: the function cannot be called. Make it f(now, horizon).") from None
+        except ValueError:
+            # A built-in one has no signature to check.
+            pass
     if forecast is None or isinstance(forecast, str) or callable(forecast):
         return forecast
     if not isinstance(forecast, list | tuple):
@@ -80,7 +90,7 @@ class Forecaster:
         origin: pd.Timestamp,
         edges_s: Callable[[pd.DatetimeIndex, str], np.ndarray],
     ) -> None:
-        self._given, self._binder, self._profiles = as_forecast(given), binder, profiles
+        self._given, self._binder, self._profiles = given, binder, profiles
         self._origin, self._edges_s = origin, edges_s
         self.is_exact, self.is_function = given is None, callable(given)
         self.name = PERSISTENCE if isinstance(given, str) else ""
@@ -90,12 +100,15 @@ class Forecaster:
             label = self._given[0].attrs.get("file", "forecast")
             self.standing = self._bound(self._given, label, binder, 0.0)
 
-    def issued(self, time_s: float, reach_s: float, grid: Microgrid, tables: Tables) -> Forecast:
+    def issued(
+        self, time_s: float, reach_s: float, grid: Microgrid, tables: Tables, settings: Settings
+    ) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""
         if self.name:
             sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
             return replace(self._profiles, expected=Timeline(sources))
         if not self.is_function:
+            self._warn(self._run_out(self.standing, time_s) if self._given else ())
             return self.standing
         now = stamps_at(self._origin, np.array([time_s]))[0]
         label, binder = f"forecast({now})", self._binder.anew()
@@ -104,11 +117,21 @@ class Forecaster:
             raise InputError(f"{label}: it returned {frames!r}. Return a DataFrame, or a list of them.")
         forecast = self._bound(frames, label, binder, time_s)
         raise_any([*binder.findings, *self._strays(forecast, label, tables), *refusals(forecast, tables)])
-        for remark in [*binder.remarks, *remarks(forecast, grid)]:
+        self._warn([*binder.remarks, *remarks(forecast, grid), *self._run_out(forecast, time_s)])
+        self._warn(without_spread(forecast, settings))
+        return forecast
+
+    def _warn(self, found: Iterable[Finding]) -> None:
+        for remark in found:
             if (kind := f"{remark.column}: {remark.remedy}") not in self._said:
                 self._said.add(kind)
-                warnings.warn(remark, InputWarning, stacklevel=2)
-        return forecast
+                warnings.warn(remark, InputWarning, stacklevel=3)
+
+    def _run_out(self, forecast: Forecast, time_s: float) -> Iterator[Finding]:
+        if (end_s := forecast.expected.sources[-1].edges_s[-1]) <= time_s:
+            end, now = stamps_at(self._origin, np.array([end_s, time_s]))
+            cause = f"forecast: it ends at {end}, so at {now} the plan repeats its last day or row."
+            yield Finding(cause, "Give one that covers the run.")
 
     def _bound(self, frames: list[pd.DataFrame], label: str, binder: Binder, time_s: float) -> Forecast:
         edges_s = self._edges_s(frames[0].index, label)
@@ -118,7 +141,8 @@ class Forecaster:
         ]
         if edges_s[0] > time_s:
             cause = f"{label}: it begins only at {frames[0].index[0]}, and its first row holds until then."
-            binder.remarks.append(Finding(cause))
+            now = stamps_at(self._origin, np.array([time_s]))[0]
+            binder.remarks.append(Finding(cause, f"Let it begin with the plan, at {now}."))
         mean = replace(sources[0], data=np.mean([source.data for source in sources], axis=0))
         return Forecast(
             Timeline([*self._profiles.expected.sources, mean]),
@@ -146,7 +170,16 @@ def refusals(forecast: Forecast, tables: Tables) -> Iterator[Finding]:
             yield tables[name].finding(row, column, f"{column} cannot differ between scenarios.", remedy)
 
 
+def without_spread(forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+    if settings.uncertainty and not (forecast.spreads or forecast.scenarios):
+        remedy = "Add .std columns, or pass a list of forecasts."
+        yield Finding("settings: uncertainty has no effect, since the forecast has no spread.", remedy)
+
+
 def remarks(forecast: Forecast, grid: Microgrid) -> Iterator[Finding]:
+    if forecast.scenarios and forecast.spreads:
+        cause = "forecast: its list is the scenarios, so the .std columns have no effect."
+        yield Finding(cause, "Drop them, or pass one DataFrame.")
     fleet, tables, said = grid.fleet, grid.tables, set()
     is_steered = fleet.is_dispatched & ~grid.is_free_source
     steered = set(zip(fleet.table[is_steered], fleet.position[is_steered].tolist(), strict=True))

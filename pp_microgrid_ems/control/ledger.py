@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.result import Entry
 from ..data.settings import FrequencySettings
+from ..devices.bills import Costs, make_bills
 from ..devices.flow import Flow
 from ..devices.microgrid import Microgrid
 from ..devices.state import State
@@ -16,11 +18,13 @@ from ..powerflow.frequency import nadirs_hz
 from ..powerflow.reading import TOLERANCE
 
 _MOST_REASONS = 7
+_ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
 
 
-def running_cost_eur_per_h(flow: Flow) -> float:
+def running_costs_eur_per_h(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+    """Of each unit, and of the load shed from each row of the demand."""
     outlook, grid = flow.outlook, flow.outlook.grid
-    cost = sum(device.cost_eur_per_h(flow) for device in grid.devices)
+    cost = grid.fleet.gather(lambda device: device.cost_eur_per_h(flow))
     # An engine that is driven as a motor gives no fuel back.
     is_engine = grid.is_fuelled & ~grid.fleet.is_utility & (outlook.rated_min_mw[flow.step] >= 0)
     powers = np.where(is_engine, flow.output_mw.clip(0), flow.output_mw), flow.q_mvar
@@ -28,17 +32,23 @@ def running_cost_eur_per_h(flow: Flow) -> float:
         (grid.p_costs, grid.q_costs), outlook.cost_coefficients, powers, strict=True
     ):
         if curves.has_cost.any():
-            cost += curves.eur_per_h(terms[:, [flow.step]], flow.running[None], power[None]).sum()
-    return float(cost + flow.shed_mw @ np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0))
+            cost += curves.eur_per_h(terms[:, [flow.step]], flow.running[None], power[None])[0]
+    return cost, flow.shed_mw * np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0)
 
 
-def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]:
-    """The step's figures, and the state at its end."""
+class Booking(NamedTuple):
+    """A step's figures, the state at its end, and the members' bills."""
+
+    figures: dict[str, Any]
+    state: State
+    bills: Results
+
+
+def book(flow: Flow, state: State, hours: float) -> Booking:
     outlook, grid = flow.outlook, flow.outlook.grid
     switched = flow.running != state.running
     starts, stops = switched & flow.running, switched & state.running
     is_emergency = grid.switching.is_held(state)
-    switching_eur = grid.switching.cost_eur(starts, stops)
     offered_mw = outlook.limits_mw[1][flow.step]
     is_fixed_source = (grid.fleet.table == "sgen") & ~grid.fleet.is_dispatched & ~grid.fleet.forms_grid
     offered_mw = np.where(is_fixed_source, outlook.given_p_mw[flow.step], offered_mw)
@@ -47,10 +57,12 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
         (grid.is_renewable | is_fixed_source) & np.isfinite(offered_mw) & outlook.could_run[flow.step]
     )
     booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
+    tallies = {name: tally for name, (_, tally) in booked.items()}
+    unit_eur, shed_eur = (cost * hours for cost in running_costs_eur_per_h(flow))
+    peak_eur = np.zeros(len(unit_eur)) + sum(eur for eur, _ in booked.values())
+    unit_eur += grid.switching.cost_eur(starts, stops) + peak_eur
     figures = {
-        "cost_eur": running_cost_eur_per_h(flow) * hours
-        + float(switching_eur)
-        + sum(eur for eur, _ in booked.values()),
+        "cost_eur": float(unit_eur.sum() + shed_eur.sum()),
         "load_mw": flow.load_mw,
         "loss_mw": flow.loss_mw,
         "shed_mw": float(flow.shed_mw.sum()),
@@ -58,12 +70,18 @@ def book(flow: Flow, state: State, hours: float) -> tuple[dict[str, Any], State]
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
     }
-    return figures, State(
-        flow.running,
-        np.where(switched, 0, state.time_in_state_h) + hours,
-        flow.output_mw,
-        grid.energy_after(state, flow.output_mw, hours),
-        {name: tally for name, (_, tally) in booked.items()},
+    results = {}
+    if grid.members:
+        wear_eur = (
+            grid.fleet.gather(lambda device: device.cost_eur_per_h(flow)) * ~grid.fleet.is_utility * hours
+        )
+        bills = make_bills(grid.members, flow, state, hours, Costs(unit_eur, shed_eur, peak_eur, wear_eur))
+        figures |= bills.figures | {"cost_eur": figures["cost_eur"] + bills.added_eur}
+        tallies, results = tallies | bills.tallies, bills.results
+    levels_mwh = grid.energy_after(state, flow.output_mw, hours)
+    time_in_state_h = np.where(switched, 0, state.time_in_state_h) + hours
+    return Booking(
+        figures, State(flow.running, time_in_state_h, flow.output_mw, levels_mwh, tallies), results
     )
 
 
@@ -111,6 +129,19 @@ def frequency_figures(
         for bus, hz in nadirs.items()
         if not hz >= settings.min_hz * (1 - TOLERANCE)
     ]
+
+
+def beside_alone(entry: Entry, alone: Entry) -> Entry:
+    """With each member's bill in that step had it stood alone, if that step could be planned."""
+    if "res_member.cost_eur" not in entry.results:
+        return entry
+    if alone.row["status"] == "fallback":
+        parts = entry.row["message"], f"the bills alone are unknown, since for them {alone.row['message']}"
+        unknown = dict.fromkeys(_ALONE, np.full(len(entry.results["res_member.cost_eur"]), np.nan))
+        return Entry(entry.row | {"message": "; ".join(filter(None, parts))}, entry.results | unknown)
+    return Entry(
+        entry.row, entry.results | {name: alone.results[name.replace("alone_", "")] for name in _ALONE}
+    )
 
 
 def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> dict[str, Any]:

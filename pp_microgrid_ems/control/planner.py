@@ -49,7 +49,8 @@ class Plan:
             flow, cap_mw = self.refined.steps[t].flow(self.refined.outlook), self.refined.cap_mw
         else:
             flow, cap_mw = self.commitment.flow(t), self.commitment.cap_mw
-        return flow if cap_mw is None else replace(flow, cap_mw=cap_mw[t])
+        local_trade = {good: traded[t] for good, traded in self.commitment.local_trade.items()}
+        return replace(flow, cap_mw=None if cap_mw is None else cap_mw[t], local_trade=local_trade)
 
     def held_mwh(self, t: int) -> Levels:
         return {name: held[t] for name, held in self.commitment.held_mwh.items()}
@@ -109,7 +110,7 @@ class Planner:
                 store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores
             }
         # Without a network, the OPF is needed only to make curves exact.
-        is_curved = grid.fleet.loss_per_mva2.any() or grid.p_costs.quadratic.any()
+        is_curved = grid.fleet.loss_per_mva2.any() or grid.p_costs.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
         self._milp: UnitCommitment | None = None
         self._opf: Opf | None = None
@@ -122,8 +123,8 @@ class Planner:
     ) -> tuple[UnitCommitment, Opf | None]:
         """Built once, and again only when their shape changes, as by an island that was never seen."""
         islands, settings, layouts = self.memory.islands, self._study.settings, dict.fromkeys(outlook.layouts)
-        islands += dict.fromkeys(
-            buses for layout in layouts for buses in layout.islands.values() if buses not in islands
+        islands[:] = dict.fromkeys(
+            [*islands, *(buses for layout in layouts for buses in layout.islands.values())]
         )
         scenarios = 0
         if settings.uncertainty and any(forecast.uncertain()):
@@ -170,7 +171,7 @@ class Planner:
         study, settings, horizon = self._study, self._study.settings, self._study.horizon_at(time_s)
         issued_s = time_s if issued_s is None else issued_s
         reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
-        forecast = study.forecaster.issued(issued_s, reach_s, study.grid, study.tables)
+        forecast = study.forecaster.issued(issued_s, reach_s, study.grid, study.tables, settings)
         outlook, opf_outlook = (
             study.outlook(forecast, time_s + steps.edges_s, present)
             for steps in (horizon, horizon.first(settings.opf_steps))

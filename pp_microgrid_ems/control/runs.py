@@ -21,10 +21,11 @@ from ..problems.dispatch import Shape
 from ..problems.opf import Opf, WarmStart
 from ..solvers.failure import SolveError
 from .ledger import (
+    beside_alone,
     book,
     cap_results,
     frequency_figures,
-    running_cost_eur_per_h,
+    running_costs_eur_per_h,
     state_results,
     store_violations,
     verdict,
@@ -69,7 +70,17 @@ def schedule(
     study = Study(net, profiles, settings, forecast)
     start_s = study.seconds(start, "start")
     operator, horizon = Operator(study, start_s), study.horizon_at(start_s)
-    planner, state, entries = operator.planner, operator.state, []
+    entries = _planned(operator, start_s)
+    if operator.alone:
+        entries = [*map(beside_alone, entries, _planned(operator.alone, start_s))]
+    stamps = study.stamps(start_s + horizon.edges_s[:-1])
+    return Collector(study.tables.indices, len(entries), entries).result(
+        stamps, horizon.hours, time.perf_counter() - started
+    )
+
+
+def _planned(operator: Operator, start_s: float) -> list[Entry]:
+    study, planner, state, entries = operator.study, operator.planner, operator.state, []
     try:
         with planner.timed("solve_s"):
             plan = planner.plan(start_s, state, is_alone=True)
@@ -77,9 +88,9 @@ def schedule(
         raise OPFNotConverged(f"schedule: the unit commitment failed ({error}).") from None
     if plan.failure and not plan.commitment.timed_out:
         raise OPFNotConverged(f"schedule: {plan.failure.split(', so ')[0]}.")
-    for t, hours in enumerate(horizon.hours.tolist()):
+    for t, hours in enumerate(study.horizon_at(start_s).hours.tolist()):
         flow = plan.flow(t)
-        row, state = book(flow, state, hours)
+        row, state, bills = book(flow, state, hours)
         circuit = plan.refined.steps[t].circuit if plan.refined and t < len(plan.refined.steps) else None
         violations = [*broken_limits(flow, circuit), *(store_violations(flow, state) if circuit else ())]
         nadir, too_low = frequency_figures(flow, state, study.settings.frequency)
@@ -87,11 +98,10 @@ def schedule(
         row |= {"planned_cost_eur": row["cost_eur"], "planned_load_mw": row["load_mw"]}
         if t == 0:
             row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
-        entries.append(Entry(row, flow_results(flow) | state_results(study.grid, state) | cap_results(flow)))
-    stamps = study.stamps(start_s + horizon.edges_s[:-1])
-    return Collector(study.tables.indices, len(entries), entries).result(
-        stamps, horizon.hours, time.perf_counter() - started
-    )
+        entries.append(
+            Entry(row, flow_results(flow) | state_results(study.grid, state) | cap_results(flow) | bills)
+        )
+    return entries
 
 
 def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
@@ -150,4 +160,4 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     }
     results |= per_phase("res_bus_3ph.lam_p_{}", prices.real) | per_phase("res_bus_3ph.lam_q_{}", prices.imag)
     write_results(net, study.tables, results)
-    net["res_cost"], net["OPF_converged"] = running_cost_eur_per_h(flow), True
+    net["res_cost"], net["OPF_converged"] = float(np.concatenate(running_costs_eur_per_h(flow)).sum()), True

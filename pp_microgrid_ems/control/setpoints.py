@@ -16,6 +16,7 @@ from ..devices.flow import Flow
 from ..devices.microgrid import Microgrid
 from ..devices.outlook import Outlook
 from ..devices.state import State
+from ..network.flows import Results
 from ..network.reader import is_stand_in
 from ..network.tables import KEPT, REPLACED_BY, STAND_IN, Net, Table, Tables
 from ..network.values import Key, Values
@@ -123,7 +124,7 @@ def drop_stand_ins(net: Net, grid: Microgrid | None = None, converters: dict[int
     """With `converters`, each first gets what its stand-in supplied."""
     for gen, unit in (converters or {}).items():
         if grid and gen in net.res_gen.index:
-            device, row = grid.fleet.members[unit]
+            device, row = grid.fleet.elements[unit]
             powers = net.res_gen.loc[gen, ["p_mw", "q_mvar"]] * device.INJECTS
             net[f"res_{device.rows.name}"].loc[device.rows.index[row], powers.index] += powers
     for table in ("gen", "bus"):
@@ -152,6 +153,16 @@ def accept_changes(net: Net, tables: Tables) -> None:
             if column.is_rating and KEPT + column.name in (frame := net[name]).columns:
                 is_kept = frame[KEPT + column.name].notna().to_numpy()
                 frame[REPLACED_BY + column.name] = np.where(is_kept, frame[column.name], np.nan)
+
+
+def write_bills(net: Net, grid: Microgrid, results: Results) -> None:
+    """A step with no power flow has none."""
+    if grid.members:
+        bills = {
+            name.split(".")[1]: values for name, values in results.items() if name.startswith("res_member.")
+        }
+        columns = list(bills or net.get("res_member", ()))
+        net["res_member"] = pd.DataFrame(bills, net["member"].index, columns, float)
 
 
 def write_state(net: Net, grid: Microgrid, state: State) -> None:

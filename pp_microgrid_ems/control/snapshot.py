@@ -7,9 +7,11 @@ which are dropped if the models that they were learnt on have changed.
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +41,7 @@ def take(operator: Operator) -> dict[str, Any]:
     return {
         "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
         "terminal_mwh": terminal_mwh,
+        "alone": operator.alone and take(operator.alone),
         "hints": {
             "models": _fingerprint(operator),
             "islands": memory.islands,
@@ -68,6 +71,8 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
             planned = [rows[store.NAME][row] for row in store.planned]
             fill(memory.terminal_mwh[store.NAME], planned, saved["terminal_mwh"])
     hints = saved.get("hints", {})
+    if operator.alone and saved.get("alone"):
+        restore(operator.alone, saved["alone"] if hints else saved["alone"] | {"hints": {}})
     if hints.get("models") == _fingerprint(operator):
         bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
         memory.islands = [*map(tuple, hints["islands"])]
@@ -97,8 +102,15 @@ def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
 
 def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
     grid = operator.study.grid
-    units = [f"{device.rows.name} {device.rows.index[row]}" for device, row in grid.fleet.members]
-    return units, {s.NAME: [f"{s.rows.name} {index}" for index in s.rows.index] for s in grid.devices}
+    units = [f"{device.rows.name} {device.rows.index[row]}" for device, row in grid.fleet.elements]
+    rows = {s.NAME: _numbered([f"{s.rows.name} {index}" for index in s.rows.index]) for s in grid.devices}
+    return _numbered(units), rows
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Members that stand alone each have a copy of the tie."""
+    copies: defaultdict[str, Iterator[int]] = defaultdict(count)
+    return [f"{name}, copy {k}" if (k := next(copies[name])) else name for name in names]
 
 
 @cache

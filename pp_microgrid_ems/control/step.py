@@ -20,7 +20,15 @@ from ..powerflow.plant import Orders, Plant, orders_from_plan
 from ..powerflow.reading import broken_limits
 from ..powerflow.results import flow_results
 from ..solvers.failure import SolveError
-from .ledger import book, cap_results, frequency_figures, state_results, store_violations, verdict
+from .ledger import (
+    beside_alone,
+    book,
+    cap_results,
+    frequency_figures,
+    state_results,
+    store_violations,
+    verdict,
+)
 from .planner import Planner
 from .rules import left_alone, protected, shed_by_rule
 from .study import Study
@@ -38,6 +46,10 @@ class Operator:
         self._plant = Plant(circuits, settings.network_model != "copper_plate")
         self.timetable = Timetable(study, self.planner, self._actual)
         self.has_run = False
+        # The same members with no community, whose batteries go their own way.
+        self.alone: Operator | None = None
+        if study.grid.members and study.grid.members.settings.bills_alone:
+            self.alone = Operator(study.apart(), time_s)
 
     def _actual(self, time_s: float) -> Outlook:
         return self.study.actual_outlook(time_s + self.study.horizon.edges_s[:2])
@@ -45,6 +57,8 @@ class Operator:
     def follow(self, tables: Tables, time_s: float) -> None:
         """Take a later reading of the same net, and any state that the user has changed in it."""
         self.study.tables = tables
+        if self.alone:
+            self.alone.study.tables = tables
         own, given = self.state, self.study.grid.state(self._actual(time_s))
 
         def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -103,9 +117,10 @@ class Operator:
         ):
             return decision
         with suppress(SolveError), self.planner.timed("power_flow_s"):
-            has_surplus = any("MW is in surplus" in reason for reason in decision.reasons)
             measure = partial(self._measure, actual=actual)
-            if changed := protected(decision.set_points, self.state, self._hours, measure, has_surplus):
+            if changed := protected(
+                decision.set_points, self.state, self._hours, measure, decision.has_surplus
+            ):
                 return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
         return decision
 
@@ -132,7 +147,7 @@ class Operator:
 
     def settle(self, decision: Decision, flow: Flow | None, failure: str = "") -> Entry:
         """Book the step and move the state on. With no flow, the state follows the plan."""
-        planned, state = book(decision.planned, self.state, self._hours)
+        planned, state, _ = book(decision.planned, self.state, self._hours)
         row = {
             "planned_cost_eur": planned["cost_eur"],
             "planned_load_mw": planned["load_mw"],
@@ -140,7 +155,9 @@ class Operator:
         }
         reasons, violations, results = list(decision.reasons), [], {}
         if flow is not None:
-            figures, state = book(flow, self.state, self._hours)
+            figures, state, bills = book(
+                replace(flow, local_trade=decision.planned.local_trade), self.state, self._hours
+            )
             nadir, too_low = frequency_figures(flow, state, self.study.settings.frequency)
             violations = [
                 *broken_limits(flow, self._plant.circuit(flow.outlook)),
@@ -151,14 +168,18 @@ class Operator:
             state = _within_capacity(self.study.grid, state)
             row, results = (
                 row | figures | nadir,
-                flow_results(flow) | state_results(self.study.grid, state) | cap_results(decision.planned),
+                flow_results(flow)
+                | state_results(self.study.grid, state)
+                | cap_results(decision.planned)
+                | bills,
             )
             is_utility = self.study.grid.fleet.is_utility
             if is_utility.any():
                 results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
         self.state, self.has_run = _within_capacity(self.study.grid, state), True
         failures = "; ".join(filter(None, (decision.failure, failure)))
-        return Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
+        entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
+        return beside_alone(entry, self.alone.step(decision.actual.clock.edges_s[0])) if self.alone else entry
 
 
 def _within_capacity(grid: Microgrid, state: State) -> State:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import time
 import warnings
@@ -16,7 +17,7 @@ from ..data.clock import Clock, stamps_at
 from ..data.errors import Finding, InputError, InputWarning, raise_any
 from ..data.horizon import DAY_S, Horizon
 from ..data.profile_files import as_profiles
-from ..data.settings import Settings, as_settings
+from ..data.settings import CommunitySettings, Settings, as_settings
 from ..data.stamps import gaps
 from ..devices.microgrid import Microgrid, NetReader
 from ..devices.outlook import Outlook
@@ -26,10 +27,11 @@ from ..network.reader import edited_ratings
 from ..network.tables import Net, Tables
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
-from .forecaster import Forecaster, refusals, remarks
+from .forecaster import Forecaster, as_forecast, refusals, remarks
 from .suitability import settings_findings, settings_remarks
 
 _USUAL_MINUTES = 15.0
+_OF_THE_WHOLE = "max_loss_mw", "supervisor", "uncertainty", "frequency"
 _NO_DATE = pd.Timestamp("2000-01-01")
 
 
@@ -49,6 +51,8 @@ class Study:
         started, self._is_instant = time.perf_counter(), is_instant
         self.settings = settings = as_settings(settings)
         self.tables = tables = NetReader(for_planning=True).read(net)
+        if is_a_check and len(tables["member"]):
+            settings.community = CommunitySettings()
         if profiles is None and not is_instant:
             profiles = net["profiles"] if len(net.get("profiles", ())) else None
         feeds, unread = ([], []) if is_instant else const_control_feeds(net, tables)
@@ -58,7 +62,10 @@ class Study:
             for f in (frame, *(feed.frame for feed in feeds))
             if f is not None and isinstance(f.index, pd.DatetimeIndex)
         ]
-        self.origin = clocks[0][0] if clocks else _NO_DATE
+        forecast = as_forecast(forecast)
+        self.origin = (
+            clocks[0][0] if clocks else forecast[0].index[0] if isinstance(forecast, list) else _NO_DATE
+        )
         self.horizon = Horizon((60.0,)) if is_instant else self._horizon(clocks)
 
         binder = Binder(tables)
@@ -120,6 +127,16 @@ class Study:
         }
         return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
+    def apart(self) -> Study:
+        """The community's members each alone, on one node, and planning on the forecast's mean."""
+        study, keys = copy.copy(self), dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
+        study.settings = Settings(
+            **keys | {"network_model": "copper_plate", "community": {"bills_alone": False}}
+        )
+        everywhen = self.forecaster.standing.expected.everywhen(self.tables)
+        study.grid = Microgrid(everywhen, study.settings.community, are_apart=True)
+        return study
+
     def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
         expected = self.forecaster.standing.expected
         findings = [*self.tables.findings, *findings, *refusals(self.forecaster.standing, self.tables)]
@@ -129,7 +146,7 @@ class Study:
         if any(str(finding.column).endswith("bus") for finding in findings):
             raise_any(findings)
         with np.errstate(all="ignore"):
-            grid = Microgrid(everywhen)
+            grid = Microgrid(everywhen, None if is_instant else self.settings.community)
             more = [*grid.findings(), *grid.planning_findings(everywhen)]
             if expected is not self.actual:
                 more += grid.planning_findings(self.actual.everywhen(self.tables))

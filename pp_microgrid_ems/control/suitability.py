@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from ..data.errors import Finding
 from ..data.horizon import Horizon
 from ..data.settings import FrequencySettings, Settings
+from ..devices.members import REACTIVE
 from ..devices.microgrid import Microgrid
-from .forecaster import Forecaster
+from ..network.tables import Tables
+from .forecaster import Forecaster, without_spread
 
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
@@ -52,6 +55,24 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
             settings.supervisor and not settings.supervisor.follows_plan,
             "the supervisor follows no plan that could hold the energy",
             "Leave one of them out.",
+        ),
+        (
+            "community",
+            not len(grid.tables["member"]),
+            "the net has no members",
+            "Add them with create_member.",
+        ),
+        (
+            "community",
+            settings.community and settings.community.weighs_members and settings.objective != "cost",
+            f'its objective weighs costs, while objective is "{settings.objective}"',
+            'Set community.objective to "sum", or objective to "cost".',
+        ),
+        (
+            "commitment_minutes",
+            abs(math.remainder(settings.commitment_minutes or 0, horizon.minutes[0])) > 1e-9,
+            f"it is no multiple of the control interval, {horizon.minutes[0]:g} minutes",
+            "Make it one.",
         ),
         (
             "plans_ahead",
@@ -109,11 +130,18 @@ def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterat
 
 def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator[Finding]:
     forecast = forecaster.standing
-    if settings.uncertainty and not (forecast.spreads or forecast.scenarios or forecaster.is_function):
-        remedy = "Add .std columns, or pass a list of forecasts."
-        yield Finding("settings: uncertainty has no effect, since the forecast has no spread.", remedy)
+    if not forecaster.is_function:
+        yield from without_spread(forecast, settings)
     if not settings.uncertainty and any(forecast.uncertain()):
         yield Finding("The plan takes the forecast's mean, and not its spread.", "Set uncertainty to use it.")
+
+
+def _unused_members(tables: Tables) -> Iterator[Finding]:
+    remedy = "Only a run over time with members and the community setting uses them."
+    if len(tables["member"]) or len(tables["member_group"]):
+        yield Finding("net.member: the members and their limits have no effect.", remedy)
+    if any(tables["ext_grid"][name].any() for name in REACTIVE.prices):
+        yield Finding("ext_grid: the prices of reactive power have no effect.", remedy)
 
 
 def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster | None) -> Iterator[Finding]:
@@ -126,6 +154,8 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
             yield Finding(
                 "settings: the nadir is not simulated, since frequency has no step_mw.", "Give it one."
             )
+    if not grid.members:
+        yield from _unused_members(grid.tables)
     if settings.max_loss_mw and settings.network_model == "copper_plate":
         yield Finding('settings: max_loss_mw has no effect, since "copper_plate" has no losses.')
     if settings.island_hours and not grid.fleet.is_utility.any():

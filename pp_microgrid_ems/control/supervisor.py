@@ -60,6 +60,8 @@ class Supervisor:
             scheduled_mw, measured_at = outputs_from_plan(planned, now), np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
                 limits = range_mw(now, state, hours, running, actual, held_mwh)
+                if planned.cap_mw is not None:
+                    limits = limits[0], np.fmin(limits[1], np.maximum(planned.cap_mw, limits[0]))
                 output_mw = np.where(
                     is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
                 )

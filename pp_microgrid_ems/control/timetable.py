@@ -33,6 +33,7 @@ class Decision:
     feedback_rounds: int = 0
     steered: Flow | None = None
     held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
+    has_surplus: bool = False
 
     @property
     def set_points(self) -> Flow:
@@ -94,7 +95,7 @@ class Timetable:
             step = self._step_at(time_s + later_s)
             if self._plan is None or step is None:
                 return None
-            state = book(self._plan.flow(step), state, self._hours)[1]
+            state = book(self._plan.flow(step), state, self._hours).state
         return Origin(time_s + self._period_s, state, time_s)
 
     def _step_at(self, time_s: float) -> int | None:
@@ -160,4 +161,5 @@ class Timetable:
 def _decision(plan: Plan, step: int, actual: Outlook, failure: str, is_new: bool) -> Decision:
     terminal = [s.text for s in plan.shortfalls if is_new and s.name.endswith("final_min")]
     reasons, rounds = plan.reasons(step) + terminal, plan.feedback_rounds * is_new
-    return Decision(plan.flow(step), actual, reasons, failure, rounds, held_mwh=plan.held_mwh(step))
+    has_surplus = any(s.step == step and s.name == "surplus_mw" for s in plan.shortfalls)
+    return Decision(plan.flow(step), actual, reasons, failure, rounds, None, plan.held_mwh(step), has_surplus)

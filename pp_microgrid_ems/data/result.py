@@ -16,7 +16,9 @@ from .errors import InputError, suggestion
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
-_WHERE_THEY_APPLY = ("nadir_hz",)
+_WHERE_THEY_APPLY = "nadir_hz", "utility_cost_eur", "local_margin_eur"
+# Two bills that differ by this share of the largest are the same to the solvers.
+_SAME_BILL = 1e-5
 _TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
 
 
@@ -107,7 +109,7 @@ class Collector:
             )
             for name, table in sorted(self._tables.items())
         }
-        return Result(frames, steps, _summary(steps, hours) | {"wall_s": wall_s})
+        return Result(frames, steps, _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s})
 
 
 def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
@@ -122,6 +124,14 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
         "emergency_stops": int(steps["emergency_stops"].sum()),
         "violation_steps": int((steps["violations"] > 0).sum()),
     }
+
+
+def _worse_off(frames: Mapping[str, pd.DataFrame]) -> dict[str, list[int]]:
+    if "res_member.alone_cost_eur" not in frames:
+        return {}
+    paid, alone = frames["res_member.cost_eur"], frames["res_member.alone_cost_eur"]
+    is_above = (paid - alone).sum() > _SAME_BILL * alone.abs().sum().max()
+    return {"members_worse_off": paid.columns[is_above].tolist()}
 
 
 def saved_entries(folder: Path, count: int) -> list[Entry]:

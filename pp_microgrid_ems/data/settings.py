@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from .errors import Finding, InputError, suggestion
 from .limits import LONGEST_STEP_MINUTES, MOST_HORIZON_STEPS, MOST_SCENARIOS
@@ -16,16 +16,25 @@ _Percent = Annotated[float, Field(ge=0, le=100)]
 _StepMinutes = Annotated[float, Field(ge=1 / 60, le=LONGEST_STEP_MINUTES)]
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+class _Checked(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, validate_assignment=True, revalidate_instances="always"
+    )
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        try:
+            super().__setattr__(key, value)
+        except ValidationError as error:
+            section = [name for name, kind in SECTIONS.items() if isinstance(self, kind)]
+            raise _input_error(error, *section) from None
 
 
-class UncertaintySettings(_Section):
+class UncertaintySettings(_Checked):
     scenarios: Annotated[int, Field(ge=1, le=MOST_SCENARIOS)] = 5
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-class FrequencySettings(_Section):
+class FrequencySettings(_Checked):
     min_hz: _Positive
     intercept_hz: float | None = None
     hz_per_engine: float | list[float] | dict[int, float] = 0.0
@@ -37,7 +46,7 @@ class FrequencySettings(_Section):
     worst_error_hz: float | None = None
 
 
-class SupervisorSettings(_Section):
+class SupervisorSettings(_Checked):
     step_s: Annotated[float, Field(ge=0.1)] = 30.0
     base_mva: _Positive | None = None
     follows_plan: bool = True
@@ -51,10 +60,27 @@ class SupervisorSettings(_Section):
         return levels
 
 
-class Settings(BaseModel):
-    """How the EMS plans. docs/inputs.md explains each key; an unknown key is an error."""
+class CommunitySettings(_Checked):
+    objective: Literal["sum", "l1", "l2", "priority"] = "sum"
+    local_buy_ratio: Annotated[float, Field(ge=0, le=1)] = 0.57
+    local_sell_ratio: Annotated[float, Field(ge=0, le=1, validate_default=True)] = 0.5
+    bills_alone: bool = True
 
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, validate_assignment=True)
+    @field_validator("local_sell_ratio")
+    @classmethod
+    def _leaves_no_deficit(cls, ratio: float, known: ValidationInfo) -> float:
+        if ratio > known.data.get("local_buy_ratio", 1):
+            raise ValueError("give at most local_buy_ratio, or sellers would get more than buyers pay")
+        return ratio
+
+    @property
+    def weighs_members(self) -> bool:
+        """Whether it matters who pays. No member pays less than at its utopia point, so l1 is the sum."""
+        return self.objective in ("l2", "priority")
+
+
+class Settings(_Checked):
+    """How the EMS plans. docs/inputs.md explains each key; an unknown key is an error."""
 
     horizon_minutes: (
         Annotated[list[_StepMinutes], Field(min_length=1, max_length=MOST_HORIZON_STEPS)] | None
@@ -79,16 +105,11 @@ class Settings(BaseModel):
     plans_ahead: bool = False
     uncertainty: UncertaintySettings | None = None
     frequency: FrequencySettings | None = None
+    community: CommunitySettings | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         try:
             super().__init__(**keys)
-        except ValidationError as error:
-            raise _input_error(error) from None
-
-    def __setattr__(self, key: str, value: Any) -> None:
-        try:
-            super().__setattr__(key, value)
         except ValidationError as error:
             raise _input_error(error) from None
 
@@ -97,6 +118,7 @@ SECTIONS: dict[str, type[BaseModel]] = {
     "supervisor": SupervisorSettings,
     "uncertainty": UncertaintySettings,
     "frequency": FrequencySettings,
+    "community": CommunitySettings,
 }
 
 
@@ -107,10 +129,10 @@ def as_settings(settings: Settings | Mapping[str, Any] | None) -> Settings:
     return Settings(**dict(settings or {}))
 
 
-def _input_error(error: ValidationError) -> InputError:
+def _input_error(error: ValidationError, *section: str) -> InputError:
     findings: dict[str, Finding] = {}
     for fault in error.errors():
-        parts = [part for part in fault["loc"] if isinstance(part, str)]
+        parts = [part for part in (*section, *fault["loc"]) if isinstance(part, str)]
         parts = parts[: 1 + (parts[0] in SECTIONS)]
         key, known = ".".join(parts), (SECTIONS[parts[0]] if len(parts) > 1 else Settings).model_fields
         if fault["type"] == "missing":
@@ -119,6 +141,8 @@ def _input_error(error: ValidationError) -> InputError:
             cause, remedy = f"settings: {key} cannot be {reprlib.repr(fault['input'])}.", f"{fault['msg']}."
         else:
             cause = f'settings: there is no key "{key}".' + suggestion(parts[-1], known)
-            remedy = f"The keys are {', '.join(known)}."
+            remedy = (
+                f"Its keys are {', '.join(known)}." if len(parts) > 1 else "docs/inputs.md lists the keys."
+            )
         findings.setdefault(key, Finding(cause, remedy, table="settings", column=key))
     return InputError(*findings.values())

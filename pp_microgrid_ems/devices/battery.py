@@ -11,7 +11,7 @@ import pyomo.core as pyo
 from ..data.errors import Finding
 from ..network.tables import Column, planning
 from ..network.values import Values
-from ..solvers.modelling import Expr, total
+from ..solvers.modelling import Expr
 from .converter import CONVERTER_COLUMNS, Converter
 from .device import Attachment
 from .dispatch import Dispatch
@@ -67,13 +67,8 @@ class Battery(Store, Converter):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         units, wear = self.units.tolist(), self.rows["wear_eur_per_mwh"].tolist()
         leak_mw = self.rows["self_discharge_mw"].tolist()
-        dispatch.costs_eur_per_h.append(
-            lambda t: total(
-                wear[i] * (dispatch.forward(t, units[i]) + dispatch.backward(t, units[i]))
-                for i in self.planned
-                if wear[i]
-            )
-        )
+        wears = {units[i]: wear[i] for i in self.planned if wear[i]}
+        dispatch.charge(wears, lambda t, u: wears[u] * (dispatch.forward(t, u) + dispatch.backward(t, u)))
         if dispatch.tracks_energy:
             self.add_energy(
                 dispatch,
@@ -121,8 +116,8 @@ class Battery(Store, Converter):
         for i in batteries:
             dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
 
-    def cost_eur_per_h(self, flow: Flow) -> float:
-        return float(self.rows["wear_eur_per_mwh"] @ np.abs(flow.output_mw[self.units]))
+    def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
+        return self.rows["wear_eur_per_mwh"] * np.abs(flow.output_mw[self.units])
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)

@@ -100,13 +100,11 @@ class Switching:
             )
             text = "switches within a period of commitment_minutes"
             soften(block.period, Priority.TIMES_AND_RAMPS, lambda t, u: f"{label(u)} {text}", size_mw)
-        dispatch.lump_sums_eur.append(
-            lambda t: total(self.cost_eur(block.start[t, u], block.stop[t, u], u) for u in tracked)
-        )
+        dispatch.charge_once(tracked, lambda t, u: self.cost_eur(block.start[t, u], block.stop[t, u], u))
 
     def cost_eur(self, starts: Any, stops: Any, unit: int | None = None) -> Any:
         if unit is None:
-            return self.start_eur @ (starts & self._matters) + self.stop_eur @ (stops & self._matters)
+            return (self.start_eur * starts + self.stop_eur * stops) * self._matters
         return float(self.start_eur[unit]) * starts + float(self.stop_eur[unit]) * stops
 
     def inputs(self, dispatch: Dispatch, outlook: Outlook, state: State, twins: Twins) -> Inputs:

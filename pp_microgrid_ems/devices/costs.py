@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -67,8 +68,10 @@ class Curves:
     def __init__(self, tables: Tables, fleet: Fleet, power: str, profiled: Values) -> None:
         self.tables, self.fleet, self._names = tables, fleet, _COEFFICIENTS[power]
         poly, pwl = tables["poly_cost"], tables["pwl_cost"]
-        labels = zip(fleet.table, fleet.gather(lambda d: d.rows.index.to_numpy()).tolist(), strict=True)
+        labels = [*zip(fleet.table, fleet.gather(lambda d: d.rows.index.to_numpy()).tolist(), strict=True)]
         unit_of = {label: unit for unit, label in enumerate(labels)}
+        # Members that stand alone each have a copy of the tie, and so of its costs.
+        self._original = np.array([unit_of[label] for label in labels], int)
         self._units = {
             rows.name: np.array(
                 [unit_of.get(key, -1) for key in zip(rows["et"], rows["element"], strict=True)], int
@@ -78,15 +81,17 @@ class Curves:
         is_priced = np.any([poly[name] != 0 for name in self._names], axis=0) | profiled.follows_profile(
             poly, *self._names
         )
-        self.priced = np.setdiff1d(self._units["poly_cost"][is_priced], [-1]).tolist()
+        self.priced = np.flatnonzero(np.isin(self._original, self._units["poly_cost"][is_priced])).tolist()
         self.piecewise = [
-            (int(unit), lines)
+            (copy, lines)
             for unit, points, kind in zip(
                 self._units["pwl_cost"], pwl["points"], pwl["power_type"], strict=True
             )
             if unit >= 0 and kind == power and (lines := _lines(points)) is not None
+            for copy in np.flatnonzero(self._original == unit).tolist()
         ]
         self.has_cost = np.isin(np.arange(len(fleet)), self.priced + [unit for unit, _ in self.piecewise])
+        self.units = np.flatnonzero(self.has_cost).tolist()
         self.quadratic = self.coefficients(Values(tables))[2, 0]
 
     def coefficients(self, values: Values) -> np.ndarray:
@@ -94,7 +99,7 @@ class Curves:
         found = np.zeros((3, values.steps, len(self.fleet) + 1))
         given = [values(self.tables["poly_cost"], name) for name in self._names]
         np.add.at(found.T, self._units["poly_cost"], np.transpose(given))
-        return found[..., :-1]
+        return found[..., self._original]
 
     @staticmethod
     def _polynomial(constant: Any, linear: Any, quadratic: Any, on: Any, power: Any) -> Any:
@@ -109,7 +114,7 @@ class Curves:
         return cost
 
     def add(self, block: Any, steps: range, on: Any, power: Any, is_exact: bool) -> Any:
-        """State the cost, and return it as a function of the step. The quadratic only if exact."""
+        """State the cost, and return it as a function of step and unit. The quadratic only if exact."""
         block.constant_eur_per_h, block.linear_eur_per_mwh = (
             parameter(steps, self.priced),
             parameter(steps, self.priced),
@@ -123,15 +128,20 @@ class Curves:
             intercept, slope = lines[segment].tolist()
             return b.piecewise_eur_per_h[t, curve] >= intercept * on(t, unit) + slope * power(t, unit)
 
-        def cost(t: int) -> Expr:
-            constant, linear = block.constant_eur_per_h, block.linear_eur_per_mwh
-            polynomials = (
-                self._polynomial(
-                    constant[t, u], linear[t, u], float(self.quadratic[u]) * is_exact, on(t, u), power(t, u)
-                )
-                for u in self.priced
+        priced, curves_of = set(self.priced), defaultdict(list)
+        for curve, (unit, _) in enumerate(self.piecewise):
+            curves_of[unit].append(curve)
+
+        def cost(t: int, u: int) -> Expr:
+            piecewise = total(block.piecewise_eur_per_h[t, curve] for curve in curves_of[u])
+            if u not in priced:
+                return piecewise
+            terms = (
+                block.constant_eur_per_h[t, u],
+                block.linear_eur_per_mwh[t, u],
+                float(self.quadratic[u]) * is_exact,
             )
-            return total(polynomials) + total(block.piecewise_eur_per_h[t, curve] for curve in curves)
+            return piecewise + self._polynomial(*terms, on(t, u), power(t, u))
 
         return cost
 
@@ -214,7 +224,7 @@ class Chords:
             ] * dispatch.output(t, u)
             return b.quadratic_eur_per_h[t, u] >= chord
 
-        dispatch.costs_eur_per_h.append(lambda t: total(block.quadratic_eur_per_h[t, u] for u in self._units))
+        dispatch.charge(self._units, lambda t, u: block.quadratic_eur_per_h[t, u])
 
     def inputs(self, outlook: Outlook) -> Inputs:
         low, high = (limit[:, self._unit] for limit in self._range_mw(outlook))

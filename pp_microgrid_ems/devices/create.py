@@ -8,6 +8,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -72,15 +73,29 @@ def create_wind(
 
 def create_hydrogen_tank(net: Net, max_e_mwh: float, soc_percent: float, **columns: Any) -> int:
     """A row of `net.hydrogen_tank`. Its energy is the hydrogen's higher heating value."""
-    tanks = net.get("hydrogen_tank", pd.DataFrame())
-    index = int(columns.pop("index", tanks.index.max() + 1 if len(tanks) else 0))
-    if index in tanks.index:
-        raise InputError(f"hydrogen_tank {index} exists already. Give another index.")
-    row = pd.DataFrame(
-        [{"name": None, "max_e_mwh": float(max_e_mwh), "soc_percent": float(soc_percent)} | columns], [index]
+    return _add_row(
+        net, "hydrogen_tank", {"max_e_mwh": float(max_e_mwh), "soc_percent": float(soc_percent)} | columns
     )
-    net["hydrogen_tank"] = pd.concat([tanks, row]) if len(tanks) else row
+
+
+def create_member(net: Net, buses: Any, name: str | None, priority: int = 1, **columns: Any) -> int:
+    """A row of `net.member`, which owns all devices at these buses. Priority 1 is the highest."""
+    buses = _existing(net, "bus", buses, "member")
+    owners = net["bus"].get("member", pd.Series(np.nan, net["bus"].index))
+    if len(taken := owners.loc[buses].dropna()):
+        raise InputError(
+            f"member: bus {taken.index[0]} belongs to member {taken.iloc[0]:g} already. "
+            "Give each bus to one member."
+        )
+    index = _add_row(net, "member", {"name": name, "priority": priority} | columns)
+    net["bus"]["member"] = owners.mask(owners.index.isin(buses), index)
     return index
+
+
+def create_member_group(net: Net, members: Any, name: str | None = None, **columns: Any) -> int:
+    """A row of `net.member_group`, whose limits hold for these members' joint exchange."""
+    members = _existing(net, "member", members, "member_group")
+    return _add_row(net, "member_group", {"name": name, "members": members} | columns)
 
 
 def create_electrolyser(
@@ -114,15 +129,42 @@ def _on_tank(net: Net, tank: int, efficiency_percent: float) -> dict[str, Any]:
     return {"tank": tank, "tank_efficiency_percent": efficiency_percent}
 
 
-def _create(create: Any, net: Net, table: str, bus: int, columns: dict[str, Any]) -> int:
-    if bus not in net["bus"].index:
-        raise InputError(f"{table}: there is no bus {bus}. Give an index of net.bus.")
-    known = {*SCHEMA[table], *inspect.signature(create).parameters, *net[table].columns, *_OWN_KEYWORDS}
+def _existing(net: Net, table: str, indices: Any, place: str) -> list[int]:
+    listed = list(indices) if pd.api.types.is_list_like(indices) else [indices]
+    unknown = [index for index in listed if index not in net.get(table, pd.DataFrame()).index]
+    if unknown or not listed:
+        cause = f"there is no {table} {unknown[0]}" if unknown else f"no {table} is given"
+        raise InputError(f"{place}: {cause}. Give indices of net.{table}.")
+    return [*map(int, listed)]
+
+
+def _add_row(net: Net, table: str, columns: dict[str, Any]) -> int:
+    """To a table that pandapower does not have."""
+    rows = net.get(table, pd.DataFrame())
+    index = int(columns.pop("index", rows.index.max() + 1 if len(rows) else 0))
+    if index in rows.index:
+        raise InputError(f"{table} {index} exists already. Give another index.")
+    _refuse_typos(table, columns, {"name", *rows.columns})
+    row = pd.DataFrame([{"name": None} | columns], [index])
+    net[table] = pd.concat([rows, row]) if len(rows) else row
+    return index
+
+
+def _refuse_typos(table: str, columns: dict[str, Any], others: set[str]) -> None:
+    known = {*SCHEMA[table], *others}
     for name in columns.keys() - known:
         if near := suggestion(name, known, cutoff=0.85):
             raise InputError(
                 f'{table}: there is no column "{name}".{near} A column of your own can be added to the table.'
             )
+
+
+def _create(create: Any, net: Net, table: str, bus: int, columns: dict[str, Any]) -> int:
+    if bus not in net["bus"].index:
+        raise InputError(f"{table}: there is no bus {bus}. Give an index of net.bus.")
+    _refuse_typos(
+        table, columns, {*inspect.signature(create).parameters, *net[table].columns, *_OWN_KEYWORDS}
+    )
     return int(
         create(
             net, bus, **{"p_mw": 0.0} | {name: value for name, value in columns.items() if value is not None}

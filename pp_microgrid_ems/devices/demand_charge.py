@@ -10,7 +10,7 @@ import pyomo.core as pyo
 
 from ..data.clock import Clock
 from ..network.tables import Column, Table, Tables, Varies, planning
-from ..solvers.modelling import Expr, parameter, total
+from ..solvers.modelling import Expr, parameter
 from ..solvers.program import Instance
 from .device import Attachment
 from .dispatch import Dispatch, Inputs
@@ -71,16 +71,18 @@ class DemandCharge(Attachment):
             ties,
             rule=lambda b, t, i: b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i]),
         )
-        dispatch.lump_sums_eur.append(
-            lambda t: total(
-                prices[i] * (rise_mw(t, i) + block.first_peak_mw[t, i] - base_mw[i]) for i in ties
-            )
-        )
+        tie = dict(zip(units, ties, strict=True))
+
+        def charge_eur(t: int, unit: int) -> Expr:
+            i = tie[unit]
+            return prices[i] * (rise_mw(t, i) + block.first_peak_mw[t, i] - base_mw[i])
+
+        dispatch.charge_once(units, charge_eur)
 
     def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
-        goes_on, crosses = _periods(outlook.clock)
+        goes_on, crosses = period_flags(outlook.clock)
         free_mw = self._free_mw(outlook.clock, state)
         return {
             "goes_on": goes_on,
@@ -91,7 +93,7 @@ class DemandCharge(Attachment):
 
     def _free_mw(self, clock: Clock, state: State) -> np.ndarray:
         """What costs nothing in a step with which a period, or the plan, begins."""
-        goes_on, crosses = _periods(clock)
+        goes_on, crosses = period_flags(clock)
         free_mw = np.append(True, ~goes_on & ~crosses)[:-1, None] * self.rows["peak_base_mw"]
         free_mw[0] = np.maximum(free_mw[0], state.tallies[self.NAME])
         return free_mw
@@ -101,20 +103,21 @@ class DemandCharge(Attachment):
         periods, free_mw = outlook.clock.periods[:-1], self._free_mw(outlook.clock, state)[:steps]
         later_mw = plan["output_mw"][steps:, self.units][periods[steps:] == periods[steps - 1]]
         first = np.argmax(periods == periods[steps - 1])
-        if not (first and _periods(outlook.clock)[1][first - 1]):
+        if not (first and period_flags(outlook.clock)[1][first - 1]):
             free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
         return {"free_mw": free_mw}
 
-    def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
-        goes_on, crosses = (flags[flow.step] for flags in _periods(flow.outlook.clock))
+    def book(self, flow: Flow, tally: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        goes_on, crosses = (flags[flow.step] for flags in period_flags(flow.outlook.clock))
         base_mw, import_mw = self.rows["peak_base_mw"], flow.output_mw[self.units]
         paid_mw, first_peak_mw = np.maximum(tally, base_mw), np.maximum(base_mw, crosses * import_mw)
         peak_mw = np.maximum(paid_mw, import_mw)
-        cost_eur = self.rows["peak_eur_per_mw"] @ (peak_mw - paid_mw + first_peak_mw - base_mw)
-        return float(cost_eur), peak_mw if goes_on else first_peak_mw
+        cost_eur = np.zeros(len(self.fleet))
+        cost_eur[self.units] = self.rows["peak_eur_per_mw"] * (peak_mw - paid_mw + first_peak_mw - base_mw)
+        return cost_eur, peak_mw if goes_on else first_peak_mw
 
 
-def _periods(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def period_flags(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """For each step, whether the next begins in the same period, and whether it reaches into a new one."""
     just_before = replace(clock, edges_s=clock.edges_s - 1e-3).periods
     return np.diff(clock.periods) == 0, just_before[1:] != clock.periods[:-1]

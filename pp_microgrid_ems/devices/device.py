@@ -112,8 +112,8 @@ class Device:
     def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
         """Narrow the units' ranges in place, for set-points that no optimisation has chosen."""
 
-    def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
-        """What the step costs by the tally, and the tally after it."""
+    def book(self, flow: Flow, tally: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
+        """What the step costs each unit of the fleet by the tally, and the tally after it."""
         return 0.0, tally
 
     def add_circuit(self, wiring: Wiring, block: Any) -> None:
@@ -121,9 +121,6 @@ class Device:
 
     def circuit_inputs(self, outlook: Outlook) -> Inputs:
         return {}
-
-    def cost_eur_per_h(self, flow: Flow) -> float:
-        return 0.0
 
     def results(self, flow: Flow) -> Results:
         """Further result columns, with a value for each of the device's rows."""
@@ -186,6 +183,10 @@ class Unit(Device):
     def overlap_matters(self, values: Values) -> np.ndarray:
         """Where a two-way unit would cheat by running both ways at once, (steps, rows)."""
         return np.zeros((values.steps, len(self.rows)), bool)
+
+    def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
+        """Of each row, beside its cost curves."""
+        return np.zeros(len(self.rows))
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
         """State how the unit puts `power` into its node."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,8 +39,8 @@ class Dispatch:
     counts: dict[int, int] = field(default_factory=dict)
     modes: list[str] = field(default_factory=list)
     pieces: dict[int, list[int]] = field(default_factory=dict)
-    costs_eur_per_h: list[OfStep] = field(default_factory=list)
-    lump_sums_eur: list[OfStep] = field(default_factory=list)
+    # By the unit that causes them, or by None.
+    costs_eur: dict[int | None, list[OfStep]] = field(default_factory=lambda: defaultdict(list))
     preferences_mw: list[OfStep] = field(default_factory=list)
     reserves_mw: dict[int, OfStep] = field(default_factory=dict)
     footrooms_mw: dict[int, OfStep] = field(default_factory=dict)
@@ -71,6 +72,18 @@ class Dispatch:
 
     def hours(self, t: int) -> float:
         return float(self.horizon.hours[t])
+
+    def charge(self, units: Iterable[int | None], eur_per_h: OfStep) -> None:
+        """`eur_per_h` is of the step and the unit."""
+        self.charge_once(units, lambda t, unit: self.hours(t) * eur_per_h(t, unit))
+
+    def charge_once(self, units: Iterable[int | None], eur: OfStep) -> None:
+        for unit in units:
+            self.costs_eur[unit].append(eur)
+
+    def cost_eur(self, units: Iterable[int | None]) -> Expr:
+        """Over the whole horizon."""
+        return total(part(t, u) for u in units for part in self.costs_eur.get(u, ()) for t in self.steps)
 
     def output(self, t: int, unit: int) -> Expr:
         return self.model.output_mw[t, unit] if self.counts.get(unit, 1) else 0

@@ -15,7 +15,7 @@ from .device import Unit
 class Fleet:
     def __init__(self, devices: Sequence[Unit]) -> None:
         self.devices = list(devices)
-        self.members = [(device, row) for device in devices for row in range(len(device.rows))]
+        self.elements = [(device, row) for device in devices for row in range(len(device.rows))]
         first = 0
         for device in devices:
             device.units = first + np.arange(len(device.rows))
@@ -42,7 +42,7 @@ class Fleet:
         self.size_mva = np.where(np.isfinite(self.sn_mva), self.sn_mva, np.where(max_p_mw > 0, max_p_mw, 1.0))
 
     def __len__(self) -> int:
-        return len(self.members)
+        return len(self.elements)
 
     def gather(self, of: Callable[[Unit], np.ndarray], dtype: Any = None) -> np.ndarray:
         """The devices' arrays joined along their last axis."""
@@ -58,7 +58,7 @@ class Fleet:
         return self.gather(lambda d: values(d.rows, name, otherwise))
 
     def label(self, unit: int) -> str:
-        device, row = self.members[unit]
+        device, row = self.elements[unit]
         return device.rows.label(row)
 
     def loss_mw(self, on: Any, current_squared: Any, unit: int | None = None) -> Any:

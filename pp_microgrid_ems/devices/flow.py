@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +40,20 @@ class Flow:
     kept: np.ndarray | float = 1.0
     # For set-points: the most that each renewable may give, whatever it is offered. NaN for other units.
     cap_mw: np.ndarray | None = None
+    # What the plan lets each member trade locally, of "p" and of "q", if no rule says so.
+    local_trade: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def drawn_mva(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each unit, and each row of the demand, takes from the network."""
+        demand_mvar = (
+            self.phases.demand_leg_mva.imag.sum(axis=1)
+            if self.phases
+            else self.outlook.demand_mvar[self.step] * self.served
+        )
+        return -self.outlook.grid.fleet.injects * (
+            self.terminal_mw + 1j * self.q_mvar
+        ), self.demand_mw + 1j * demand_mvar
 
     @property
     def loss_mw(self) -> float:

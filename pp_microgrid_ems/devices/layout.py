@@ -41,6 +41,7 @@ class Layout:
     network: Network
     references: tuple[int, ...]
     tied: tuple[int, ...]
+    is_cut_off: np.ndarray
 
     @cached_property
     def fingerprint(self) -> str:
@@ -64,8 +65,8 @@ class Layout:
 
 
 class Layouts:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+    def __init__(self, fleet: Fleet, kind: type[Network] = Network) -> None:
+        self._fleet, self._kind = fleet, kind
         self._networks: Recent[Network] = Recent()
         self._layouts: Recent[Layout] = Recent()
         self._asked: Recent[Layout] = Recent()
@@ -91,9 +92,10 @@ class Layouts:
         is_slack: np.ndarray,
         honours_slack: bool,
     ) -> Layout:
-        fleet, network = self._fleet, self._networks.get(key, lambda: Network(tables_at(values, step)))
+        fleet, network = self._fleet, self._networks.get(key, lambda: self._kind(tables_at(values, step)))
         node = network.node_of_bus[fleet.bus]
-        forming = forming & network.tables["bus"]["in_service"][fleet.bus]
+        is_cut_off = network.cuts_off(fleet.bus, fleet.is_utility)
+        forming = forming & network.tables["bus"]["in_service"][fleet.bus] & ~is_cut_off
         tied = tuple(np.unique(node[forming & fleet.is_utility]).tolist())
         references = {*tied, *(node[forming & is_slack].tolist() if honours_slack else ())}
         # The choice must not depend on which units run, or every start would need new equations.
@@ -103,4 +105,4 @@ class Layouts:
                 next(int(node[unit]) for unit in candidates if network.island[node[unit]] == island)
             )
         whole_key = key, tuple(sorted(references)), tied
-        return self._layouts.get(whole_key, lambda: Layout(whole_key, network, *whole_key[1:]))
+        return self._layouts.get(whole_key, lambda: Layout(whole_key, network, *whole_key[1:], is_cut_off))

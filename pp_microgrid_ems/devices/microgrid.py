@@ -10,12 +10,16 @@ from functools import cached_property
 import numpy as np
 
 from ..data.errors import Finding, InputWarning
+from ..data.settings import CommunitySettings
 from ..network import branches, transformers
+from ..network.apart import Apart, with_a_tie_each
 from ..network.reader import Reader
 from ..network.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas
+from ..network.topology import Network
 from ..network.values import Values
 from . import costs, demand, response, unsupported
 from .battery import Battery
+from .bills import HighestPurchase, PaidPeak
 from .commitment import Switching
 from .converter import FlexibleLoad, Source
 from .costs import Curves
@@ -30,6 +34,7 @@ from .gradient_limit import GradientLimit
 from .hydrogen import HydrogenTank
 from .induction import InductionGenerator
 from .layout import Layouts
+from .members import REACTIVE, Members
 from .outlook import Outlook
 from .response import Responses
 from .state import State
@@ -59,6 +64,7 @@ SCHEMA = merge_schemas(
         *(kind.COLUMNS for kind in DEVICES),
         costs.COLUMNS,
         response.COLUMNS,
+        *(kind.COLUMNS for kind in (Members, HighestPurchase, PaidPeak)),
     ]
 )
 
@@ -74,11 +80,22 @@ class NetReader(Reader):
 
 
 class Microgrid:
-    """All that stays fixed while profiles and state change. `values` says what follows a profile."""
+    """All that stays fixed while profiles and state change. `values` says what follows a profile.
 
-    def __init__(self, values: Values) -> None:
-        tables = self.tables = values.tables
-        every_kind = [kind(tables) for kind in DEVICES]
+    Members count only with a `community`. With `are_apart`, each of them stands alone.
+    """
+
+    def __init__(
+        self, values: Values, community: CommunitySettings | None = None, are_apart: bool = False
+    ) -> None:
+        tables = self.tables = with_a_tie_each(values.tables) if are_apart else values.tables
+        every_kind, self.demand = [kind(tables) for kind in DEVICES], Demand(tables)
+        self.members = None
+        if community and len(tables["member"]):
+            self.members = Members(tables, values, self.demand, community, are_apart)
+            every_kind += [self.members, HighestPurchase(tables), PaidPeak(tables)]
+        # Whether even a plan without a network has reactive power.
+        self.plans_q = self.members is not None and REACTIVE in self.members.goods
         self.fleet = fleet = Fleet(
             [d for d in every_kind if isinstance(d, Unit) and (len(d.rows) or isinstance(d, Generator))]
         )
@@ -87,7 +104,6 @@ class Microgrid:
         self._every_kind, self.devices = every_kind, [device for device in every_kind if len(device.rows)]
         self.stores = [device for device in self.devices if isinstance(device, Store)]
         self.tallying = [device for device in self.devices if device.TALLY]
-        self.demand = Demand(tables)
         self.p_costs, self.q_costs = (Curves(tables, fleet, power, values) for power in "pq")
         self.follows_availability = (
             fleet.gather(lambda d: d.follows_availability(values)) & fleet.is_dispatched
@@ -100,7 +116,7 @@ class Microgrid:
         has_limit = np.isfinite(np.fmin(fleet.sn_mva, fleet.column("max_p_mw", np.nan)))
         self.is_free_source = self.is_renewable & (self.follows_availability | has_limit)
         self.is_balanced = not self.demand.is_asymmetric
-        self.layouts, self.switching = Layouts(fleet), Switching(fleet)
+        self.layouts, self.switching = Layouts(fleet, Apart if are_apart else Network), Switching(fleet)
 
     @cached_property
     def responses(self) -> Responses:
@@ -175,7 +191,7 @@ class Microgrid:
             other = first.setdefault(node, unit)
             for column, values in (("vm_pu", outlook.vm_pu[0]), ("va_degree", angles)):
                 if abs(values[unit] - values[other]) > 1e-8:
-                    device, row = fleet.members[unit]
+                    device, row = fleet.elements[unit]
                     cause = f"{column} differs from that of {fleet.label(other)} at the same bus."
                     yield device.rows.finding(row, column, cause, "Give them the same voltage.")
 

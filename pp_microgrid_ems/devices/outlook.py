@@ -10,6 +10,7 @@ import numpy as np
 from ..data.clock import Clock
 from ..network.values import Values
 from ..solvers.program import Scales
+from .members import REACTIVE
 
 if TYPE_CHECKING:
     from .microgrid import Microgrid
@@ -41,6 +42,8 @@ class Outlook:
         in_service = fleet.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running
         self.layouts = grid.layouts.of(values, may_run, honours_slack)
+        is_joined = ~np.array([layout.is_cut_off for layout in self.layouts])
+        in_service, may_run = in_service & is_joined, may_run & is_joined
         self.island_of_bus = np.array([layout.island_of_bus for layout in self.layouts])
         self.unit_island, self.demand_island = (
             self.island_of_bus[:, fleet.bus],
@@ -66,6 +69,10 @@ class Outlook:
     def clock(self) -> Clock:
         assert self._clock, "a single instant has no clock"
         return self._clock
+
+    @cached_property
+    def demand_mvar(self) -> np.ndarray:
+        return self.demand_mva.imag.sum(axis=(2, 3))
 
     @cached_property
     def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +173,8 @@ class Outlook:
             np.abs(fleet.values(self.values, name, 0.0))
             for name in ("buy_eur_per_mwh", "sell_eur_per_mwh", "wear_eur_per_mwh")
         ]
+        if self.grid.plans_q:
+            prices += [np.abs(fleet.values(self.values, name, 0.0)) for name in REACTIVE.prices]
         return float(np.max(prices, initial=0))
 
     @property

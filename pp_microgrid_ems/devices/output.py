@@ -23,7 +23,7 @@ class Output:
         self.two_way = np.flatnonzero(fleet.is_two_way).tolist()
         counts = np.where((fleet.loss_per_mva2 > 0) & (not is_exact), _LOSS_PIECES, 1)
         pieces = [(u, k, counts[u]) for u in self.two_way for k in range(counts[u])]
-        self._unit, self._number, self._count = np.array(pieces, int).reshape(-1, 3).T
+        self.unit_of_piece, self._number, self._count = np.array(pieces, int).reshape(-1, 3).T
         self._lossy = np.flatnonzero(fleet.idle_loss_mw + fleet.loss_per_mva2 > 0).tolist()
 
     def add(self, dispatch: Dispatch) -> None:
@@ -31,7 +31,7 @@ class Output:
             dispatch.model,
             dispatch.steps,
             range(len(self._fleet)),
-            range(len(self._unit)),
+            range(len(self.unit_of_piece)),
         )
         model.available, model.lowest_mw, model.highest_mw = (parameter(steps, units) for _ in range(3))
         model.output_mw = pyo.Var(
@@ -43,7 +43,9 @@ class Output:
         if dispatch.knows_ratings:
             model.rated_min_mw, model.rated_max_mw = parameter(steps, units), parameter(steps, units)
 
-        dispatch.pieces = {u: np.flatnonzero(self._unit == u).tolist() for u in self.two_way}
+        dispatch.pieces = {u: [] for u in self.two_way}
+        for piece, unit in enumerate(self.unit_of_piece.tolist()):
+            dispatch.pieces[unit].append(piece)
         model.most_forward_mw, model.most_backward_mw = parameter(steps, pieces), parameter(steps, pieces)
         model.forward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
         model.backward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
@@ -74,7 +76,7 @@ class Output:
             )
 
     def _add_terminal_power(self, dispatch: Dispatch) -> None:
-        model, steps, pieces = dispatch.model, dispatch.steps, range(len(self._unit))
+        model, steps, pieces = dispatch.model, dispatch.steps, range(len(self.unit_of_piece))
         model.intercept_mw, model.slope = parameter(steps, self._lossy), parameter(steps, self._lossy)
         model.forward_slope, model.backward_slope = parameter(steps, pieces), parameter(steps, pieces)
         lossy = set(self._lossy)
@@ -101,8 +103,8 @@ class Output:
             "available": available,
             "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low, 0)], low),
             "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high, 0)], high),
-            "most_forward_mw": forward[:, self._unit] / self._count,
-            "most_backward_mw": backward[:, self._unit] / self._count,
+            "most_forward_mw": forward[:, self.unit_of_piece] / self._count,
+            "most_backward_mw": backward[:, self.unit_of_piece] / self._count,
         }
         if dispatch.knows_ratings:
             inputs |= {"rated_min_mw": outlook.rated_min_mw, "rated_max_mw": outlook.rated_max_mw}
@@ -120,7 +122,7 @@ class Output:
 
         def piece_slopes(end: np.ndarray) -> np.ndarray:
             shares = np.linspace(0, 1, _LOSS_PIECES + 1)[:, None, None]
-            return chord_slope(end * shares[:-1], end * shares[1:])[self._number, :, self._unit].T
+            return chord_slope(end * shares[:-1], end * shares[1:])[self._number, :, self.unit_of_piece].T
 
         slope = chord_slope(low, high)
         intercept_mw = np.where(self._fleet.is_two_way, terminal(0 * low), terminal(low) - slope * low)
@@ -139,7 +141,12 @@ class Output:
 
     def overlaps(self, instance: Instance, outlook: Outlook, negligible_mw: float) -> np.ndarray:
         """For each two-way unit, whether it gains by running both ways at once in some step."""
-        of_unit = self._unit[:, None] == self.two_way
-        both_mw = np.minimum(instance["forward_mw"] @ of_unit, instance["backward_mw"] @ of_unit)
-        matters = self._fleet.gather(lambda d: d.overlap_matters(outlook.values))[:, self.two_way]
-        return (matters & (both_mw > negligible_mw)).any(axis=0)
+        firsts = np.flatnonzero(self._number == 0)
+        both_mw = np.minimum(
+            *(np.add.reduceat(instance[name], firsts, axis=1) for name in ("forward_mw", "backward_mw"))
+        )
+        return (self.overlap_matters(outlook)[:, firsts] & (both_mw > negligible_mw)).any(axis=0)
+
+    def overlap_matters(self, outlook: Outlook) -> np.ndarray:
+        """(step, piece)"""
+        return self._fleet.gather(lambda d: d.overlap_matters(outlook.values))[:, self.unit_of_piece]

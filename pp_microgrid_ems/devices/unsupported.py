@@ -30,6 +30,11 @@ _PLANNING_COLUMNS = {
     "sgen": ("reactive_capability_curve",),
     "ext_grid": ("committable",),
 }
+_ALWAYS_IN_SERVICE = {
+    "hydrogen_tank": ("tank", "Take its electrolysers and fuel cells out of service instead."),
+    "member": ("member", "Take its buses out of service instead."),
+    "member_group": ("group", "Drop the row instead."),
+}
 # Options of pandapower's own power flow that change its answer, with the value that ours has.
 _FIXED_OPTIONS = {
     "trafo_model": "t",
@@ -64,15 +69,10 @@ def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
                 values = net[name].loc[_in_service(net, name), column]
                 for row in values.index[values.notna() & (values != 0)]:
                     yield Finding(f"{name} {row}: {column} is not supported.", "Clear it.", name, row, column)
-    if for_planning and "hydrogen_tank" in net:
-        for row in net.hydrogen_tank.index.difference(_in_service(net, "hydrogen_tank")):
-            remedy = "Take its electrolysers and fuel cells out of service instead."
+    for name, (noun, remedy) in _ALWAYS_IN_SERVICE.items():
+        for row in net[name].index.difference(_in_service(net, name)) if for_planning and name in net else ():
             yield Finding(
-                f"hydrogen_tank {row}: a tank cannot be out of service.",
-                remedy,
-                "hydrogen_tank",
-                row,
-                "in_service",
+                f"{name} {row}: a {noun} cannot be out of service.", remedy, name, row, "in_service"
             )
 
 

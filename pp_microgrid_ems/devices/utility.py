@@ -10,7 +10,7 @@ import numpy as np
 from ..network.branches import SQRT3
 from ..network.tables import IN_SERVICE, Column, Varies, bus_column, planning
 from ..network.values import Values
-from ..solvers.modelling import parameter, total
+from ..solvers.modelling import parameter
 from .device import POWER_LIMITS, VM_PU, Unit
 from .dispatch import Dispatch, Inputs
 from .state import State
@@ -26,7 +26,7 @@ _VOLTAGE_FACTOR = 1.1
 _PRICES = "buy_eur_per_mwh", "sell_eur_per_mwh"
 
 
-def _bill_eur_per_h(buy: Any, sell: Any, import_mw: Any, export_mw: Any) -> Any:
+def bill_eur_per_h(buy: Any, sell: Any, import_mw: Any, export_mw: Any) -> Any:
     return buy * import_mw - sell * export_mw
 
 
@@ -43,6 +43,7 @@ class Utility(Unit):
             Column("slack_weight", 1.0, low=0, varies=Varies.FREELY),
             Column("controllable", False),
             *POWER_LIMITS,
+            *planning(Column("sn_mva", low=0)),
             Column("s_sc_max_mva", positive=True),
             *(Column(name, low=0, positive=name == "x0x_max") for name in _TYPICAL),
             *planning(*(Column(name, 0.0, varies=Varies.FREELY) for name in _PRICES)),
@@ -89,17 +90,17 @@ class Utility(Unit):
         units = self.units.tolist()
         buy = block.buy_eur_per_mwh = parameter(dispatch.steps, units)
         sell = block.sell_eur_per_mwh = parameter(dispatch.steps, units)
-        dispatch.costs_eur_per_h.append(
-            lambda t: total(
-                _bill_eur_per_h(buy[t, u], sell[t, u], dispatch.forward(t, u), dispatch.backward(t, u))
-                for u in units
-            )
+        dispatch.charge(
+            units,
+            lambda t, u: bill_eur_per_h(
+                buy[t, u], sell[t, u], dispatch.forward(t, u), dispatch.backward(t, u)
+            ),
         )
 
     def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
         return {price: outlook.values(self.rows, price) for price in _PRICES}
 
-    def cost_eur_per_h(self, flow: Flow) -> float:
+    def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
         buy, sell = (flow.outlook.values(self.rows, price)[flow.step] for price in _PRICES)
         import_mw = flow.output_mw[self.units]
-        return float(_bill_eur_per_h(buy, sell, np.maximum(import_mw, 0), np.maximum(-import_mw, 0)).sum())
+        return bill_eur_per_h(buy, sell, np.maximum(import_mw, 0), np.maximum(-import_mw, 0))

@@ -115,6 +115,10 @@ class Network:
             [ends.get(key, -1) for key in zip(tables, element.tolist(), switch["bus"].tolist(), strict=True)]
         )
 
+    def cuts_off(self, buses: np.ndarray, is_tie: np.ndarray) -> np.ndarray:
+        """Which of the units at these buses cannot run, whatever their tables say."""
+        return np.zeros(len(buses), bool)
+
     def ends_of(self, table: str, side: str) -> np.ndarray:
         """For each row of the table, that end as twice its branch plus the end."""
         if (table, side) not in self._ends:

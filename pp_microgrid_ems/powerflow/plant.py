@@ -91,7 +91,9 @@ def takes_deviation(outlook: Outlook, running: np.ndarray) -> np.ndarray:
     """(step, unit): the utility's ties and, in an island that has none, the grid-forming units."""
     fleet, island = outlook.grid.fleet, outlook.unit_island
     is_tie = running & fleet.is_utility
-    is_tied = (island[:, :, None] == np.where(is_tie, island, -2)[:, None, fleet.is_utility]).any(axis=2)
+    is_tied = np.array(
+        [np.isin(of_step, of_step[ties]) for of_step, ties in zip(island, is_tie, strict=True)]
+    )
     return is_tie | (running & fleet.forms_grid & ~is_tied)
 
 
@@ -180,7 +182,7 @@ def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders:
     instance.fix(
         "q_mvar",
         orders.q_mvar * running * grid.fleet.sets_q,
-        ~((is_free | ~grid.fleet.sets_q) & circuit.has_network),
+        ~((is_free & circuit.has_q) | (~grid.fleet.sets_q & circuit.has_network)),
     )
     instance["set_mw"], instance["set_mvar"] = (
         (orders.terminal_mw * running)[regulating],
@@ -188,15 +190,19 @@ def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders:
     )
 
     # Where several references hold one island, each is balanced by the units at its own node.
-    slots = circuit.unit_slot[regulating]
+    slots, q_weight = (
+        circuit.unit_slot[regulating],
+        orders.q_weight if circuit.has_network else orders.p_weight,
+    )
     for name, weight, group in (
         ("p_share", orders.p_weight, circuit.reference_of),
-        ("q_share", orders.q_weight, slots),
+        ("q_share", q_weight, slots),
     ):
         totals = np.bincount(group, weight[regulating])[group]
         instance[name] = np.divide(weight[regulating], totals, out=np.zeros(len(totals)), where=totals > 0)
-    held_pu = circuit.first_at(circuit.held, orders.q_weight[None] > 0, orders.vm_pu[None], np.nan)
-    instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
+    held_pu = circuit.first_at(circuit.q_balanced, q_weight[None] > 0, orders.vm_pu[None], np.nan)
+    if circuit.has_network:
+        instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
     instance.fix("deviation_mvar", 0.0, np.isnan(held_pu))
 
     shed_share = np.zeros(len(grid.demand.group_bus) + 1)

@@ -71,7 +71,7 @@ def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
             np.minimum(high, fleet.output_mw(fleet.sn_mva)),
         )
     checks = [(flow.output_mw, low, high, flow.running & fleet.is_dispatched, "MW")]
-    if flow.phases is not None:
+    if flow.phases is not None or outlook.grid.plans_q:
         checks.append(
             (flow.q_mvar, outlook.q_limits_mvar[0][step], outlook.q_limits_mvar[1][step], is_limited, "Mvar")
         )
@@ -79,6 +79,13 @@ def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
         for u in np.flatnonzero(applies & (np.maximum(low - power, power - high) > tolerance_mw)).tolist():
             limits = f"{low[u]:.4g} to {high[u]:.4g}"
             yield f"{fleet.label(u)} is at {power[u]:.4g} {unit}, outside its limits of {limits}"
+    if outlook.grid.members:
+        yield from outlook.grid.members.violations(flow, tolerance_mw)
+    if flow.phases is None and outlook.grid.plans_q:
+        is_beyond = np.hypot(flow.terminal_mw, flow.q_mvar) > fleet.sn_mva + tolerance_mw
+        yield from (
+            f"{fleet.label(u)} is beyond its sn_mva" for u in np.flatnonzero(is_limited & is_beyond).tolist()
+        )
     if flow.phases is None or circuit is None:
         return
     solution = flow.phases.solution

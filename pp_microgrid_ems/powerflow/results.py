@@ -19,7 +19,7 @@ _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 
 def flow_results(flow: Flow) -> Results:
-    """Each array has a value for every row of its table. Without a network, only active powers."""
+    """Each array has a value for every row of its table. Without a network, only the units' powers."""
     grid, phases = flow.outlook.grid, flow.phases
     fleet, demand, tables = grid.fleet, grid.demand, grid.tables
     results: Results = {}
@@ -29,23 +29,28 @@ def flow_results(flow: Flow) -> Results:
             whole = results.setdefault(name, np.full(len(tables[rows.name]), elsewhere))
             whole[rows.positions] = values if elsewhere else whole[rows.positions] + values
 
-    def add_powers(rows: Table, total_mw: np.ndarray, phase_mva: np.ndarray | None) -> None:
-        found = (
-            {f"res_{rows.name}.p_mw": total_mw} if phase_mva is None else power_results(rows.name, phase_mva)
-        )
+    def add_powers(rows: Table, total_mva: np.ndarray, phase_mva: np.ndarray | None) -> None:
+        found = {f"res_{rows.name}.p_mw": total_mva.real}
+        if phase_mva is not None:
+            found = power_results(rows.name, phase_mva)
+        elif grid.plans_q:
+            found[f"res_{rows.name}.q_mvar"] = total_mva.imag
         if phase_mva is not None and rows.name in _HAVE_TOTALS_IN_3PH:
             found |= {
                 f"res_{rows.name}_3ph.{name}": found[f"res_{rows.name}.{name}"] for name in ("p_mw", "q_mvar")
             }
         add(rows, found)
 
+    unit_mva, demand_mva = flow.drawn_mva
     for rows, part in zip(demand.parts, demand.slices, strict=True):
         draws = demand.draws[part]
         legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
-        add_powers(rows, flow.demand_mw[part] * draws, legs_mva)
+        add_powers(rows, demand_mva[part] * draws, legs_mva)
     for kind in fleet.devices:
         rows, units = kind.rows, kind.units
-        add_powers(rows, flow.terminal_mw[units], phases.unit_mva[units] * kind.INJECTS if phases else None)
+        add_powers(
+            rows, -kind.INJECTS * unit_mva[units], phases.unit_mva[units] * kind.INJECTS if phases else None
+        )
         if "loss_idle_mw" in rows.columns:
             add(rows, {f"res_{rows.name}.pl_mw": kind.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
     for device in grid.devices:

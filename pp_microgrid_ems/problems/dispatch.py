@@ -14,15 +14,19 @@ from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..devices.commitment import Ramps
 from ..devices.dispatch import Dispatch
+from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.output import Output
 from ..devices.state import State
 from ..devices.twins import Twins
 from ..solvers.modelling import Expr, Priority, building, new_block, new_model, parameter, soften, total
 from ..solvers.program import Instance, Program, Scales
+from .community import Community
 from .nadir import Nadir
+from .reactive import Reactive
 from .ride_through import RideThrough
 from .scenarios import Scenarios
+from .shedding import Shedding
 
 Island = tuple[int, ...]
 Levels = dict[str, np.ndarray]
@@ -61,6 +65,7 @@ class DispatchModel:
             for at in (grid.fleet.bus, grid.demand.bus)
         )
         self.units_in = [np.flatnonzero(is_in).tolist() for is_in in self.is_unit_in]
+        self.shedding = Shedding(grid.demand, self.is_demand_in)
         self._number = {buses: k for k, buses in enumerate(islands)}
 
         model = self.model = new_model("opf" if is_exact else "unit_commitment")
@@ -104,6 +109,8 @@ class DispatchModel:
         )
         if self.ride_through:
             self.ride_through.add(new_block(model, "ride_through"))
+        self._add_cost_curves()
+        self._add_community()
         self._add_preferences()
         self._minimize_cost()
         self.instance = Instance(Program(model))
@@ -112,6 +119,21 @@ class DispatchModel:
         """What one of the two problems has and the other has not."""
 
     def _add_scenarios(self, block: Any) -> Scenarios:
+        raise NotImplementedError
+
+    def _add_community(self) -> None:
+        members = self.grid.members
+        self.margins_eur: list[Expr] = []
+        self._reactive = Reactive(self, members) if members and self.grid.plans_q else None
+        if self._reactive:
+            self._reactive.add(new_block(self.model, "reactive"))
+        self.community = Community(self, members) if members else None
+        if members and self.community:
+            self.community.add(new_block(self.model, "community"))
+            if members.settings.weighs_members:
+                self._weigh_members(new_block(self.model, "bargain"), members, self.community)
+
+    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
         raise NotImplementedError
 
     def island_label(self, k: int) -> str:
@@ -126,12 +148,10 @@ class DispatchModel:
             held_mw = total(dispatch.reserves_mw[u](t) for u in self.units_in[k] if u in dispatch.reserves_mw)
             return held_mw >= m.required_reserve_mw[t, k] + dispatch.rise_mw(t, k)
 
-        in_a_scenario = " in a scenario" * dispatch.has_scenarios
-        soften(
-            model.reserve,
-            Priority.RESERVE,
-            lambda t, k: f"the reserve is {{amount}} MW short in {self.island_label(k)}{in_a_scenario}",
-        )
+        text = "the reserve is {amount} MW short" + " in a scenario" * dispatch.has_scenarios
+        if not (self.settings.reserve_mw or self.settings.reserve_percent):
+            text = "a scenario lacks {amount} MW"
+        soften(model.reserve, Priority.RESERVE, lambda t, k: f"{text} in {self.island_label(k)}")
 
     def _add_preferences(self) -> None:
         """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
@@ -148,23 +168,22 @@ class DispatchModel:
         units = np.flatnonzero(fleet.is_dispatched).tolist()
         dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in units))
 
+    def _add_cost_curves(self) -> None:
+        dispatch, curves, block = self.dispatch, self.grid.p_costs, new_block(self.model, "p_cost")
+        dispatch.charge(
+            curves.units, curves.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
+        )
+
     def _minimize_cost(self) -> None:
         model, dispatch = self.model, self.dispatch
-        block = new_block(model, "p_cost")
-        dispatch.costs_eur_per_h.append(
-            self.grid.p_costs.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
-        )
         model.preference_eur_per_mwh = parameter()
-
+        preferred_mwh = total(
+            dispatch.hours(t) * part(t) for t in dispatch.steps for part in dispatch.preferences_mw
+        )
         seeks_renewables = self.settings.objective == "renewables"
         weight = _WEIGHT_OF_MONEY if seeks_renewables else 1
-
-        def step_cost(t: int) -> Expr:
-            preferred = model.preference_eur_per_mwh * total(part(t) for part in dispatch.preferences_mw)
-            per_hour = weight * total(part(t) for part in dispatch.costs_eur_per_h) + preferred
-            return per_hour * dispatch.hours(t) + weight * total(part(t) for part in dispatch.lump_sums_eur)
-
-        cost = total(step_cost(t) for t in dispatch.steps)
+        money_eur = dispatch.cost_eur(dispatch.costs_eur) + total(self.margins_eur)
+        cost = weight * money_eur + model.preference_eur_per_mwh * preferred_mwh
         if seeks_renewables:
             model.energy_eur_per_mwh = parameter()
             cost += model.energy_eur_per_mwh * self._other_energy_mwh()
@@ -207,6 +226,10 @@ class DispatchModel:
             instance["energy_eur_per_mwh"] = outlook.price_scale_eur_per_mwh
         if self.nadir:
             instance.update(self.nadir.inputs(outlook), "frequency")
+        if self._reactive:
+            instance.update(self._reactive.inputs(outlook), "reactive")
+        if self.community:
+            instance.update(self.community.inputs(outlook, state), "community")
         if self._ramps:
             instance.update(self._ramps.inputs(outlook, state, available), "ramps")
         for device in grid.devices:
@@ -265,5 +288,5 @@ class DispatchModel:
         cause = "at these prices it pays to trade without end, and it has no limit."
         raise_any(
             device.rows.finding(row, "max_p_mw", cause, "Give it min_p_mw and max_p_mw.")
-            for device, row in compress(self.grid.fleet.members, is_endless)
+            for device, row in compress(self.grid.fleet.elements, is_endless)
         )

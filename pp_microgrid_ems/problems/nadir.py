@@ -11,6 +11,7 @@ from ..devices.dispatch import Inputs
 from ..devices.microgrid import Microgrid
 from ..devices.outlook import Outlook
 from ..devices.response import BACKED_S
+from ..network.values import Values
 from ..solvers.modelling import Expr, Priority, parameter, soften, total
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ class Nadir:
             responses.is_governed if responses.is_governed.any() else fleet.is_machine & fleet.is_dispatched
         )
         self._engines = [u for u in np.flatnonzero(is_engine).tolist() if u not in model.twins.hidden]
+        rated_mw = -Outlook(grid, Values(grid.tables)).rated_min_mw[0]
+        self._drooping = (fleet.table == "storage") & (responses.mw_per_hz > 0) & np.isfinite(rated_mw)
+        self._discharge_mw = rated_mw[self._drooping]
         self._stores = [
             (store, row)
             for store in grid.stores
@@ -120,9 +124,15 @@ class Nadir:
     def most_mw(self, outlook: Outlook) -> np.ndarray:
         return outlook.rated_max_mw - self._shares_mw * self._is_alone(outlook)[1]
 
+    def _lost_hz(self, outlook: Outlook) -> np.ndarray:
+        """(step, island). The plane takes a battery's droop for granted, so lost power counts as in use."""
+        there_mw = (-outlook.rated_min_mw * outlook.available)[:, self._drooping]
+        kept_mw = np.minimum(there_mw, self._discharge_mw) @ self._model.is_unit_in[:, self._drooping].T
+        return max(-self._settings.hz_per_storage_mw, 0) * (self._discharge_mw.sum() - kept_mw)
+
     def inputs(self, outlook: Outlook) -> Inputs:
         settings, grid, (islands, units) = self._settings, outlook.grid, self._is_alone(outlook)
-        inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz, -np.inf)}
+        inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz + self._lost_hz(outlook), -np.inf)}
         if not settings.step_mw:
             return inputs
         supply_mw = np.where(grid.fleet.injects > 0, outlook.rated_max_mw, -outlook.rated_min_mw) * units

@@ -13,6 +13,7 @@ from ..data.settings import Settings
 from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
 from ..devices.layout import Recent
+from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..powerflow.circuit import Circuit, Circuits
@@ -21,6 +22,8 @@ from ..solvers import ipopt
 from ..solvers.modelling import Priority
 from ..solvers.program import Instance, Scales, Shortfall
 from ..solvers.system import Link, System
+from .bargain import keep_to_bargain
+from .community import Community
 from .dispatch import DispatchModel, Levels, Shape
 from .scenarios import OpfScenarios
 from .watch import Watch
@@ -122,6 +125,9 @@ class Opf(DispatchModel):
 
     def _add_scenarios(self, block: Any) -> OpfScenarios:
         return OpfScenarios(self, block)
+
+    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
+        keep_to_bargain(self.dispatch, block, members)
 
     def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
         return self._circuits.of(
@@ -234,7 +240,13 @@ class Opf(DispatchModel):
                 if old:
                     group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
         if self._system is None:
-            links = [Link("output_mw", self.instance, group.circuit) for group in self._groups]
+            goods = self.grid.members.goods if self.grid.members else ()
+            shared = [
+                "output_mw",
+                *["q_mvar"] * self.grid.plans_q,
+                *(f"exchange_{good.power}" for good in goods),
+            ]
+            links = [Link(name, self.instance, group.circuit) for group in self._groups for name in shared]
             links += [
                 Link(name, g.circuit, g.limits) for g in self._groups if g.limits for name in ("v_re", "v_im")
             ]
@@ -245,8 +257,8 @@ class Opf(DispatchModel):
         circuit, instance, steps, fleet = group.watch.circuit, group.circuit, group.steps, self.grid.fleet
         circuit.fill(instance, outlook, running)
         on = running[steps]
-        limits = outlook.q_limits_mvar if circuit.has_network else (outlook.least_q_mvar,) * 2
-        is_bounded = on | (~fleet.sets_q & circuit.has_network)
+        limits = outlook.q_limits_mvar if circuit.has_q else (outlook.least_q_mvar,) * 2
+        is_bounded = np.where(fleet.sets_q, on, circuit.has_network)
         instance["min_q_mvar"], instance["max_q_mvar"] = (
             np.where(is_bounded, limit[steps], 0.0) for limit in limits
         )

@@ -46,10 +46,14 @@ class RideThrough:
         def backing_mwh(t: int, k: int) -> Expr:
             return total(block.backing_mwh[t, u] for u in model.units_in[k] if self._is_backing[u])
 
+        drawing = [np.flatnonzero(self._drains[store][:, row]).tolist() for store, row in stores]
+
         @block.Constraint(steps, range(len(stores)))
         def stored(b: Any, t: int, number: int) -> Expr:
             store, row = stores[number]
-            drawn_mwh = total(float(self._drains[store][u, row]) * b.backing_mwh[t, u] for u in units)
+            drawn_mwh = total(
+                float(self._drains[store][u, row]) * b.backing_mwh[t, u] for u in drawing[number]
+            )
             return drawn_mwh + b.floor_mwh[t, number] <= model.model.component(store.NAME).energy_mwh[t, row]
 
         block.power = pyo.Constraint(

@@ -206,11 +206,12 @@ class CommitmentScenarios(Scenarios):
             ),
         ):
             block.add_component(name, pyo.Constraint(steps, *indices, rule=rule))
-        dispatch.costs_eur_per_h.append(
-            lambda t: total(
+        dispatch.charge(
+            [None],
+            lambda t, _: total(
                 block.lack_eur_per_mwh[t, k] * self._mean(lambda s, k=k: block.lack_mw[t, s, k])
                 for k in islands
-            )
+            ),
         )
 
     def inputs(self, outlook: Outlook, futures: Futures) -> Inputs:
@@ -295,6 +296,16 @@ class OpfScenarios(Scenarios):
         self._add_footroom(lambda t, k: block.fall_mw[t, k])
         self._sharing = np.flatnonzero(fleet.forms_grid & fleet.is_dispatched).tolist()
         self._add_shares()
+        # What each MW that a sharing unit supplies takes from each store, and one that it takes up adds.
+        supplies = np.diag(fleet.injects * (fleet.forms_grid & fleet.is_dispatched))
+        self._stores = [
+            (store, row, drains[:, row], fills[:, row])
+            for store in model.grid.stores
+            for drains, fills in [(-store.changes_mw(supplies), store.changes_mw(-supplies))]
+            for row in store.planned
+            if drains[:, row].any()
+        ]
+        self._add_stored_shares()
 
     def cap(self, t: int, unit: int) -> Expr:
         return self._model.dispatch.output(t, unit) + self._block.above_mw[t, unit]
@@ -321,6 +332,46 @@ class OpfScenarios(Scenarios):
         for rows in (block.room_above, block.room_below):
             soften(rows, Priority.RESERVE, lambda t, u: f"{fleet.label(u)} {text}")
 
+    def _add_stored_shares(self) -> None:
+        block, steps, stores, model = self._block, self._steps, self._stores, self._model
+        numbers, hours = range(len(stores)), model.dispatch.hours
+        block.drain = parameter(steps, self._islands, numbers)
+        block.least_mwh, block.most_mwh = parameter(steps, numbers), parameter(steps, numbers)
+
+        def level_mwh(t: int, n: int) -> Expr:
+            return model.model.component(stores[n][0].NAME).energy_mwh[t, stores[n][1]]
+
+        @block.Constraint(steps[: model.followed_steps], numbers)
+        def energy_for_share(b: Any, t: int, n: int) -> Expr:
+            drawn_mwh = total(
+                hours(s) * b.drain[s, k, n] * b.rise_mw[s, k] for s in range(t + 1) for k in self._islands
+            )
+            return level_mwh(t, n) - drawn_mwh >= b.least_mwh[t, n]
+
+        block.space_for_share = pyo.Constraint(
+            steps[: model.followed_steps], numbers, rule=lambda b, t, n: level_mwh(t, n) <= b.most_mwh[t, n]
+        )
+        text = "lacks {amount} MWh of room for its share of a scenario"
+        for rows in (block.energy_for_share, block.space_for_share):
+            soften(
+                rows,
+                Priority.RESERVE,
+                lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {text}",
+                lambda t, n: 1 / hours(t),
+            )
+
+    def _stored_inputs(self, outlook: Outlook, share: np.ndarray, fall_mw: np.ndarray) -> Inputs:
+        drain = np.zeros((*share.shape[:2], len(self._stores)))
+        least_mwh, most_mwh = np.zeros((2, outlook.steps, len(self._stores)))
+        for n, (store, row, drains, fills) in enumerate(self._stores):
+            drain[..., n] = share @ drains
+            low, high = (limit[:, row] for limit in store.range_mwh(outlook.values))
+            gained_mwh = np.cumsum(fall_mw @ fills * self._model.horizon.hours)
+            is_drawn = (drain[..., n] * self._model.instance["scenarios.least_rise_mw"]).sum(axis=1).cumsum()
+            least_mwh[:, n] = np.where(is_drawn > 0, low, -np.inf)
+            most_mwh[:, n] = np.where(gained_mwh > 0, high - gained_mwh, np.inf)
+        return {"drain": drain, "least_mwh": least_mwh, "most_mwh": most_mwh}
+
     def inputs(self, outlook: Outlook, running: np.ndarray) -> Inputs:
         model, fleet = self._model, outlook.grid.fleet
         is_in = model.is_present(outlook)[..., None] & model.is_unit_in
@@ -333,7 +384,7 @@ class OpfScenarios(Scenarios):
         )
         least_mw, most_mw = np.where(fleet.injects > 0, limits_mw, np.negative(limits_mw[::-1]))
         applies = share.any(axis=1) & (np.arange(outlook.steps) < model.followed_steps)[:, None]
-        return {
+        return self._stored_inputs(outlook, share, fall_mw) | {
             "share": share[..., self._sharing],
             "least_mw": np.where(applies, least_mw + fall_mw, -np.inf)[:, self._sharing],
             "most_mw": np.where(applies, most_mw, np.inf)[:, self._sharing],

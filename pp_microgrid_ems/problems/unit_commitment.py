@@ -13,6 +13,7 @@ from ..data.settings import Settings
 from ..devices.costs import Chords
 from ..devices.dispatch import Inputs
 from ..devices.flow import Flow
+from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..network.values import Values
@@ -20,7 +21,9 @@ from ..solvers.linear import LinearProblem
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Shortfall
+from .bargain import Bargain
 from .carry import SMALLEST_GAP, Carried, Carrier
+from .community import Community
 from .dispatch import DispatchModel, Levels, Shape
 from .scenarios import CommitmentScenarios, Futures
 
@@ -44,6 +47,7 @@ class Commitment:
     running: np.ndarray
     output_mw: np.ndarray
     terminal_mw: np.ndarray
+    q_mvar: np.ndarray
     served: np.ndarray
     levels_mwh: Levels
     shortfalls: list[Shortfall]
@@ -53,16 +57,18 @@ class Commitment:
     # What `island_hours` holds back in each store.
     held_mwh: Levels
     cap_mw: np.ndarray | None
+    local_trade: dict[str, np.ndarray]
 
     def flow(self, t: int) -> Flow:
         running, outlook = self.running[t], self.outlook
         output_mw, terminal_mw = self.output_mw[t] * running, self.terminal_mw[t] * running
-        q_mvar, demand_mw = outlook.least_q_mvar[t] * running, outlook.demand_mw[t] * self.served[t]
+        q_mvar, demand_mw = self.q_mvar[t] * running, outlook.demand_mw[t] * self.served[t]
         return Flow(outlook, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
 
 
 class UnitCommitment(DispatchModel):
     scenarios: CommitmentScenarios | None
+    _bargain: Bargain | None = None
 
     def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
         super().__init__(outlook, shape, settings, is_exact=False)
@@ -72,6 +78,8 @@ class UnitCommitment(DispatchModel):
         near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
         self._carrier = Carrier(program, self._milp, is_tracked, near_steps, gap)
         self._may_carry = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
+        # A bargain begins with a plan that is whole in every step.
+        self._may_carry &= not (self._bargain and self.dispatch.committable)
 
     def _add_own_constraints(self, outlook: Outlook) -> None:
         self._chords = Chords(self.grid.p_costs, outlook)
@@ -83,6 +91,9 @@ class UnitCommitment(DispatchModel):
 
     def _add_scenarios(self, block: Any) -> CommitmentScenarios:
         return CommitmentScenarios(self, block, self.shape.scenarios)
+
+    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
+        self._bargain = Bargain(self, block, members, community)
 
     def foresee(self, outlook: Outlook, scenarios: Iterable[Values]) -> None:
         if self.scenarios:
@@ -165,26 +176,18 @@ class UnitCommitment(DispatchModel):
 
         With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
         """
-        grid, instance, demand, committable = (
-            self.grid,
-            self.instance,
-            self.grid.demand,
-            self.dispatch.committable,
-        )
+        grid, instance, committable = self.grid, self.instance, self.dispatch.committable
         self.fill(outlook, state, outlook.available, _PREFERENCE)
         self.end_at(terminal)
+        if self._bargain:
+            self._bargain.fill(outlook, state)
         instance.update(self._chords.inputs(outlook), "chords")
         instance.update(grid.switching.inputs(self.dispatch, outlook, state, self.twins), "switching")
         is_present = instance["is_present"] = self.is_present(outlook)
         instance["demand_mw"] = (outlook.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
-        in_class = (demand.price_class[:, None] == np.arange(len(demand.prices))) & demand.can_be_shed[
-            :, None
-        ]
-        members = self.is_demand_in[:, :, None] * in_class * 1.0
-        sheddable_mw = np.tensordot(np.maximum(outlook.demand_mw, 0), members, (1, 1)) * is_present[..., None]
         instance.update(
             {
-                "sheddable_mw": sheddable_mw,
+                "sheddable_mw": self.shedding.sheddable_mw(outlook) * is_present[..., None],
                 "support_weight": support.weights[
                     ..., np.isin(np.flatnonzero(grid.fleet.is_committable), committable)
                 ],
@@ -209,6 +212,10 @@ class UnitCommitment(DispatchModel):
             if (is_integer == problem.is_integer).all():
                 break
             problem = replace(problem, is_integer=is_integer)
+        timed_out = solution.timed_out
+        if self._bargain:
+            bases = carried.bases if carried else {}
+            timed_out |= self._bargain.solve(outlook, problem, self._milp, bases, deadline)
         # A network may yet set the limit.
         if self.settings.network_model == "copper_plate":
             self.refuse_unlimited(outlook)
@@ -216,21 +223,20 @@ class UnitCommitment(DispatchModel):
         counts = outlook.available.astype(float)
         counts[:, committable] = instance["committed"]
         running = self.twins.unfold(counts, state)
-        shed_share = np.divide(
-            instance["shed_mw"], sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0
-        )
         return Commitment(
             outlook,
             running,
             self.twins.share(instance["output_mw"], running),
             self.twins.share(instance["terminal_mw"], running),
-            served=1 - np.tensordot(shed_share, members, ((1, 2), (0, 2))) * (outlook.demand_mw > 0),
+            self.twins.share(instance["q_mvar"], running) if grid.plans_q else outlook.least_q_mvar,
+            served=self.shedding.served(outlook, instance["shed_mw"]),
             levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
             shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
-            timed_out=solution.timed_out,
+            timed_out=timed_out,
             handed_over=self._hand_over(outlook, state),
             held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
             cap_mw=self.caps_mw(outlook),
+            local_trade=self._bargain.local_trade() if self._bargain else {},
         )
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
@@ -239,4 +245,6 @@ class UnitCommitment(DispatchModel):
         for device in self.grid.devices:
             own = device.hand_over(instance, outlook, state, steps)
             inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
+        if self._bargain:
+            inputs |= self._bargain.hand_over(outlook, steps)
         return inputs | (self.scenarios.hand_over(outlook, steps) if self.scenarios else {})

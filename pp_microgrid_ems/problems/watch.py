@@ -9,7 +9,8 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from ..devices.wiring import Phasor, combine
-from ..powerflow.circuit import Circuit, add_voltages
+from ..powerflow.circuit import Circuit
+from ..powerflow.equations import add_voltages
 from ..solvers.modelling import Priority, new_model, soften
 from ..solvers.program import Instance, Program
 

@@ -64,6 +64,10 @@ class LinearProblem:
         """From that of a problem that has further columns."""
         return LinearSolution(x[: len(self.cost)], float(self.cost @ x[: len(self.cost)]) + self.offset)
 
+    def minimizing(self, columns: np.ndarray) -> LinearProblem:
+        """Their sum, in place of the cost."""
+        return replace(self, cost=_TYPICAL_COST * np.bincount(columns, minlength=len(self.cost)), offset=0.0)
+
     def relaxed(self) -> LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))
 

@@ -12,6 +12,7 @@ from . import glpk, highs
 from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
 from .program import Program
+from .relaxation import Basis, Relaxation
 
 SOLVERS = {"highs": highs.solve, "glpk": glpk.solve}
 _NOTHING_GIVEN = 1e-9
@@ -33,18 +34,39 @@ class Milp:
         penalty_eur = self._priority(problem) * given_mwh * problem.scales.penalty_eur_per_mwh
         return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
 
+    def giving_no_more(self, problem: LinearProblem, x: np.ndarray) -> LinearProblem:
+        """The problem in which things may give way just as far as they do at `x`."""
+        row_upper, soft = problem.row_upper.copy(), self._soft_rows
+        row_upper[soft] = np.maximum(row_upper[soft], (problem.matrix @ x)[soft])
+        upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
+        return replace(problem, upper=upper, row_upper=row_upper)
+
+    def solve_as_it_stands(
+        self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float
+    ) -> LinearSolution:
+        """With nothing giving way. An LP starts from the basis of that name."""
+        may_start_warm = self._solver is highs.solve and not problem.is_integer.any()
+        found = Relaxation(problem, bases, name, deadline).solve() if may_start_warm else None
+        return found or self._polished(problem, deadline)
+
+    def _polished(self, problem: LinearProblem, deadline: float) -> LinearSolution:
+        found = self._solver(problem, self._gap, deadline)
+        if not problem.is_integer.any() or found.timed_out:
+            return found
+        # Within its gap, a solver may stop at a dispatch that is not the best for its own integers.
+        fixed = problem.with_integers_at(found.x)
+        return replace(
+            _or_else(lambda problem: self._solver(problem, 0.0, deadline), fixed, found), pivots=found.pivots
+        )
+
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
         pivots = 0
 
         def solve(problem: LinearProblem) -> LinearSolution:
             nonlocal pivots
-            found = self._solver(problem, self._gap, deadline)
+            found = self._polished(problem, deadline)
             pivots += found.pivots
-            if not problem.is_integer.any() or found.timed_out:
-                return found
-            # Within its gap, a solver may stop at a dispatch that is not the best for its own integers.
-            fixed = problem.with_integers_at(found.x)
-            return _or_else(lambda problem: self._solver(problem, 0.0, deadline), fixed, found)
+            return found
 
         try:
             found = solve(self.strict(problem))

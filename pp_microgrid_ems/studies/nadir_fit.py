@@ -48,6 +48,8 @@ def fit_nadir(
         )
         if not (isinstance(value, numbers.Real) and low < float(value) < high)
     )
+    if safe not in (True, False):
+        raise InputError(f"fit_nadir: safe is {safe!r}. Give True or False.")
     raise_any(tables.findings)
     grid = Microgrid(Values(tables))
     raise_any(grid.findings())
@@ -108,9 +110,9 @@ class _Sweep:
         self._grid, self._step_mw, self._available, fleet = grid, step_mw, available, grid.fleet
         responses, outlook = grid.responses, Outlook(grid, Values(grid.tables))
         self._low_mw, self._high_mw = outlook.rated_min_mw[0], outlook.rated_max_mw[0]
-        # An engine that is out of service today may run tomorrow.
+        # An engine that is out of service today may run tomorrow, and one that must run may fail.
         self._may_run = outlook.unit_island[0] >= 0
-        self._is_sure = outlook.available[0] & ~fleet.is_committable
+        self._is_sure = outlook.available[0] & ~fleet.is_committable & ~fleet.is_machine
         self._shares_mw = responses.shares_mw(step_mw)
         self._refuse_unfit(outlook)
         marks = np.column_stack(
@@ -122,7 +124,6 @@ class _Sweep:
                 responses.governor_lag_s,
                 responses.engine_lag_s,
                 self._high_mw - self._low_mw,
-                self._is_sure,
             ]
         )
         engines = np.flatnonzero(fleet.is_machine)
@@ -154,12 +155,11 @@ class _Sweep:
     def _commitments(self) -> list[np.ndarray]:
         """Every number of each kind of engine that can take the step, or an even sample of them."""
         sizes = self.kinds.sum(axis=1)
-        least = sizes * (self.kinds @ self._is_sure)
-        if math.prod((sizes - least + 1).tolist()) <= 64 * _MOST_COMMITMENTS:
-            counts = np.array([*product(*map(range, least, sizes + 1))])
+        if math.prod((sizes + 1).tolist()) <= 64 * _MOST_COMMITMENTS:
+            counts = np.array([*product(*map(range, sizes + 1))])
         else:
             random = np.random.default_rng(0)
-            counts = least + random.binomial(sizes - least, random.uniform(size=(64 * _MOST_COMMITMENTS, 1)))
+            counts = random.binomial(sizes, random.uniform(size=(64 * _MOST_COMMITMENTS, 1)))
             counts = np.unique(np.vstack([counts, sizes]), axis=0)
         running = (self.kinds * (self.kinds.cumsum(axis=1) <= counts[..., None])).sum(axis=1) > 0
         responses = self._grid.responses
@@ -201,7 +201,7 @@ class _Sweep:
             commitments, caps, self._storage_outputs_mw(is_storage, levels)
         ):
             others_mw = (storage_mw - self._low_mw) * is_storage + max(self._available - cap, 0) * rating_mw
-            running = engines | (self._is_sure & ~fleet.is_machine)
+            running = engines | self._is_sure
             features = np.array(
                 [1, *self.kinds @ engines.astype(int), -storage_mw.sum(), cap * rating_mw.sum()]
             )

@@ -132,3 +132,19 @@ def test_a_helper_refuses_a_misspelt_column():
     with pytest.raises(ems.InputError, match='Did you mean "min_up_time_h"'):
         ems.create_diesel(net, 0, 1.0, min_uptime_h=2.0)
     assert net.gen.loc[ems.create_diesel(net, 0, 1.0, owner="co-op"), "owner"] == "co-op"
+
+
+def test_a_section_can_be_edited_and_is_checked_then():
+    settings = ems.Settings(frequency={"min_hz": 49.0})
+    copied = ems.Settings(**dict(settings))
+    settings.frequency.min_hz = 49.5
+    assert (settings.frequency.min_hz, copied.frequency.min_hz) == (49.5, 49.0)
+    with pytest.raises(ems.InputError, match=r"frequency\.min_hz cannot be -1"):
+        settings.frequency.min_hz = -1
+
+
+def test_a_commitment_period_must_fit_the_steps():
+    net, series, settings = village()
+    settings.commitment_minutes = 20
+    with pytest.raises(ems.InputError, match="no multiple of the control interval, 15 minutes"):
+        ems.schedule(net, series, settings)

@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.timeseries import run_timeseries
+from pandapower.timeseries import DFData, run_timeseries
 
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.cli import main
@@ -131,3 +131,31 @@ def test_the_command_takes_persistence(tmp_path):
     case, out = write_case(tmp_path / "case", tied_site(), LOADS, hourly(2)), tmp_path / "out"
     assert main(["run", str(case), "--forecast", "persistence", "--out", str(out)]) == 0
     assert ems.load_result(out).steps.planned_load_mw.tolist() == near([1, 1, 2, 3])
+
+
+def test_a_dated_forecast_begins_with_the_first_row_of_const_controls():
+    net = tied_site()
+    pp.control.ConstControl(net, "load", "p_mw", 0, "a", DFData(pd.DataFrame({"a": [1.0, 2.0, 3.0, 4.0]})))
+    control = ems.EMSControl(net, settings=hourly(2), forecast=2 * LOADS)
+    run_timeseries(net, range(4), run=ems.runpp_3ph, verbose=False)
+    assert control.steps.planned_load_mw.tolist() == near([2, 4, 6, 8])
+
+
+@pytest.mark.parametrize(
+    ("forecast", "keys", "message"),
+    [
+        (LOADS.shift(-30, "D"), {}, "forecast: it ends at 2024-05-04 04:00"),
+        (lambda now, horizon: LOADS.shift(-30, "D"), {}, "forecast: it ends at 2024-05-04 04:00"),
+        (lambda now, horizon: LOADS, {"uncertainty": {}}, "the forecast has no spread"),
+        ([k * LOADS.assign(**{"load.0.p_mw.std": 1}) for k in (1, 2)], {"uncertainty": {}}, ".std columns"),
+    ],
+)
+def test_what_a_forecast_cannot_do_is_said_once(forecast, keys, message):
+    with pytest.warns(ems.InputWarning) as caught:
+        simulate(tied_site(), LOADS, hourly(2, **keys), forecast=forecast)
+    assert sum(message in str(warning.message) for warning in caught) == 1
+
+
+def test_a_function_with_other_arguments_is_refused():
+    with pytest.raises(ems.InputError, match=r"f\(now, horizon\)"):
+        simulate(tied_site(), LOADS, hourly(2), forecast=lambda now: LOADS)

@@ -13,6 +13,7 @@ from tests.sites import village, write_case
 BUNDLED = [
     "cigre_mv_microgrid",
     "european_lv_feeder",
+    "microgrid_community",
     "pv_diesel_island",
     "pv_wind_battery_site",
     "two_inverter_bench",

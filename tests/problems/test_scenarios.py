@@ -204,3 +204,29 @@ def test_over_twenty_days_scenarios_break_fewer_limits_at_some_cost():
     assert known["violation_steps"] == known["shed_mwh"] == means.shed_mwh.max() == 0
     assert means.violation_steps["scenarios"] < means.violation_steps["mean"] / 4
     assert known["cost_eur"] < means.cost_eur["scenarios"] < 1.2 * known["cost_eur"]
+
+
+@pytest.mark.parametrize(("soc_percent", "planned_mw"), [(10.0, 0.1), (100.0, -0.1)])
+def test_a_grid_forming_battery_keeps_the_energy_for_its_share_of_the_error(soc_percent, planned_mw):
+    """Half of 0.2 MW either way for an hour. The engine's price would leave it at its limit."""
+    net = one_bus()
+    engine(net, 1.0, 100 if planned_mw > 0 else -100, sn_mva=1.0)
+    lossless_battery(
+        net, 1.0, 1.0, sn_mva=1.0, grid_forming=True, soc_percent=soc_percent, min_soc_percent=10.0
+    )
+    scenarios, keys = loads(0.4, 0.8), hourly(1, uncertainty={}, terminal_soc="free")
+    assert column(ems.schedule(net, scenarios[0], keys, forecast=scenarios), "res_storage.p_mw") == near(
+        [planned_mw]
+    )
+    for truth in scenarios:
+        steps = simulate(net, truth, keys, forecast=scenarios).steps
+        assert (steps.status.tolist(), steps.violations.tolist()) == (["optimal"], [0])
+
+
+def test_the_supervisor_keeps_to_the_cap():
+    net = tied_site()
+    net.ext_grid["min_p_mw"] = 0.0
+    ems.create_pv(net, 0, 1.0)
+    scenarios, keys = loads(0.3, 0.9), hourly(1, uncertainty={}, supervisor={"step_s": 300})
+    result = simulate(net, scenarios[1], keys, forecast=scenarios)
+    assert column(result, "res_sgen.p_mw") == column(result, "res_sgen.cap_mw") == near([0.3])

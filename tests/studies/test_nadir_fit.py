@@ -63,3 +63,19 @@ def test_the_fit_serves_the_unequal_engines_of_the_cigre_feeder():
     )
     assert promised_hz.min() > 59 - 1e-6
     assert (result.steps.nadir_hz >= promised_hz).all()
+
+
+@pytest.mark.parametrize(
+    "mishap",
+    [{"storage.0.in_service": False}, {"storage.0.min_p_mw": -0.1}, {"gen.0.in_service": False}],
+    ids=str,
+)
+def test_the_plane_counts_on_no_unit_that_is_not_there(mishap):
+    net, profiles, _ = ems.load_case("pv_diesel_island")
+    net.gen.loc[0, ["committable", "inertia_s"]] = False, 12.0
+    section = ems.fit_nadir(net, 1.5, min_hz=49.3)
+    settings = ems.Settings(horizon_minutes=[60], network_model="copper_plate", frequency=section)
+    series = profiles[["load", "pv"]].assign(**mishap)
+    steps = simulate(net, series, settings, start="2016-05-13 09:00", end="2016-05-13 13:00").steps
+    assert set(steps.status) == {"optimal"}
+    assert steps.nadir_hz.min() >= 49.3

@@ -1,0 +1,106 @@
+"""Each member's bill for a step."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..network.flows import Results
+from ..network.tables import Column, Varies, planning
+from .demand_charge import period_flags
+from .device import Device
+from .flow import Flow
+from .market import clear, loss_weights, shares
+from .members import ACTIVE, REACTIVE, Members
+from .state import State
+from .utility import bill_eur_per_h
+
+
+class HighestPurchase(Device):
+    """Its tally is each member's highest purchase from the utility in the billing period."""
+
+    NAME = TALLY = "highest_purchase_mw"
+    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE))}
+
+
+class PaidPeak(Device):
+    """Its tally is what each member has paid of the billing period's demand charge."""
+
+    NAME = TALLY = "paid_peak_eur"
+    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, varies=Varies.AS_STATE))}
+
+
+class Costs(NamedTuple):
+    """A step's, by unit and by row of the demand. The last two are parts of the first."""
+
+    unit_eur: np.ndarray
+    shed_eur: np.ndarray
+    peak_eur: np.ndarray
+    wear_eur: np.ndarray
+
+
+class Bills(NamedTuple):
+    """`added_eur` is what only a community pays: the local margin, and reactive power."""
+
+    results: Results
+    figures: dict[str, float]
+    added_eur: float
+    tallies: dict[str, np.ndarray]
+
+
+def make_bills(members: Members, flow: Flow, state: State, hours: float, costs: Costs) -> Bills:
+    outlook, ties, exchange_mva = flow.outlook, members.ties, members.exchange_mva(flow)
+    # What the utility asks at each tie, and how much of that the members' purchases cover.
+    asked_eur, covered_eur, margin_eur = costs.unit_eur.copy(), np.zeros(len(members)), 0.0
+    amounts, parts = {"p_mw": exchange_mva.real}, {}
+    trades = {good: clear(members, flow, good) for good in members.goods}
+    for good, trade in trades.items():
+        buy, sell = (price[flow.step] * hours for price in members.utility_prices(outlook, good))
+        local_buy, local_sell = (price[flow.step] * hours for price in members.local_prices(outlook, good))
+        utility_eur = bill_eur_per_h(buy, sell, trade.utility_buy, trade.utility_sell)
+        local_eur = bill_eur_per_h(local_buy, local_sell, trade.local_buy, trade.local_sell)
+        covered_eur, margin_eur = covered_eur + utility_eur, margin_eur + local_eur.sum()
+        amounts |= {f"{name}_{good.energy}": power * hours for name, power in trade._asdict().items()}
+        parts["energy" if good is ACTIVE else "reactive"] = utility_eur + local_eur
+        if good is REACTIVE:
+            amounts["q_mvar"], q_mvar = exchange_mva.imag, flow.q_mvar[ties]
+            asked_eur[ties] += bill_eur_per_h(buy, sell, q_mvar.clip(0), (-q_mvar).clip(0))
+
+    parts["peak"], tallies = _peak_shares(members, flow, state, trades[ACTIVE].utility_buy, costs.peak_eur)
+    own_eur = members.totals(costs.unit_eur * ~members.fleet.is_utility, members.of_unit)
+    own_eur += members.totals(costs.shed_eur, members.of_demand)
+    parts["wear"] = members.totals(costs.wear_eur, members.of_unit)[:-1]
+    parts["device"] = own_eur[:-1] - parts["wear"]
+    common_eur = asked_eur - np.bincount(members.tie_of, covered_eur + parts["peak"], len(asked_eur))
+    common_eur[ties] += own_eur[-1] * (not members.are_apart)
+    parts["common"] = common_eur[members.tie_of] * shares(
+        loss_weights(flow, exchange_mva.real), members.tie_of
+    )
+
+    amounts["shed_mwh"] = members.totals(flow.shed_mw, members.of_demand)[:-1] * hours
+    amounts |= {f"{name}_cost_eur": eur for name, eur in parts.items()}
+    amounts["cost_eur"] = np.sum([*parts.values()], axis=0)
+    return Bills(
+        {f"res_member.{name}": values for name, values in amounts.items()},
+        {"utility_cost_eur": float(asked_eur[ties].sum()), "local_margin_eur": float(margin_eur)},
+        float(margin_eur + (asked_eur - costs.unit_eur).sum()),
+        tallies,
+    )
+
+
+def _peak_shares(
+    members: Members, flow: Flow, state: State, purchase_mw: np.ndarray, peak_eur: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The period's charge so far is split anew by the members' highest purchases, less what each has paid."""
+    goes_on, crosses = (flags[flow.step] for flags in period_flags(flow.outlook.clock))
+    highest_mw, paid_eur = (
+        np.maximum(state.tallies[HighestPurchase.NAME], purchase_mw),
+        state.tallies[PaidPeak.NAME],
+    )
+    charge_eur = peak_eur + np.bincount(members.tie_of, paid_eur, len(peak_eur))
+    due_eur = charge_eur[members.tie_of] * shares(highest_mw, members.tie_of)
+    return due_eur - paid_eur, {
+        HighestPurchase.NAME: highest_mw if goes_on else crosses * purchase_mw,
+        PaidPeak.NAME: due_eur * goes_on,
+    }

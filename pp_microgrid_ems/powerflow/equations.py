@@ -1,0 +1,296 @@
+"""The equations of one instant. The OPF and the plant both solve them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.demand import add_phasor_output
+from ..devices.members import Members
+from ..devices.wiring import Node, Phasor, Terminal, Wiring, combine, phasor_sum
+from ..network.phases import PHASES
+from ..solvers.modelling import Block, Expr, Priority, new_block, new_model, parameter, soften, total
+
+if TYPE_CHECKING:
+    from .circuit import Circuit
+
+# Keeps a bound clear of the limit that it backs up, so that the two never bind together.
+_SPARE_PU = 1e-3
+
+
+def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[Phasor]]:
+    model.v_re, model.v_im = (pyo.Var(range(node_count), range(phase_count)) for _ in range(2))
+    return [
+        [Phasor(model.v_re[k, p], model.v_im[k, p]) for p in range(phase_count)] for k in range(node_count)
+    ]
+
+
+def _add_loss_limit(wiring: Wiring, nodes: list[Node], max_loss_mw: float) -> None:
+    """The network loses what all nodes together put into it."""
+    loss_mw = wiring.all_phases(
+        [power.real for node in nodes for powers in node.injections for power in powers]
+    )
+    wiring.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
+    text = f"the network's losses are above max_loss_mw of {max_loss_mw:g}"
+    # A MW of losses takes many MW of dispatch to avoid, so it must weigh as much.
+    soften(wiring.model.loss_limit, Priority.NETWORK, lambda _: text, lambda _: 10 * max_loss_mw)
+
+
+class Equations:
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, self.grid = circuit, circuit.grid
+
+    def model(self) -> Block:
+        model = new_model("circuit")
+        wiring = Wiring(model, self.circuit.phase_count, self.circuit.has_network)
+        nodes = self._add_nodes(wiring)
+        self.grid.demand.add_circuit(wiring, new_block(model, "demand"))
+        for device in self.grid.devices:
+            device.add_circuit(wiring, new_block(model, device.NAME))
+        terminals = self._add_units(wiring)
+        self._add_current_limits(model, terminals)
+        if self.grid.members:
+            self._add_exchanges(wiring, self.grid.members, terminals)
+        self._add_regulation(wiring, nodes)
+        self._add_last_resorts(model, nodes)
+        self._add_balance(wiring, nodes)
+        if self.circuit.max_loss_mw and self.circuit.has_network and nodes:
+            _add_loss_limit(wiring, nodes, self.circuit.max_loss_mw)
+        self._add_objective(wiring)
+        return model
+
+    def _add_nodes(self, wiring: Wiring) -> list[Node]:
+        model = wiring.model
+        model.grounded = parameter(self.circuit.open_sections)
+        if not self.circuit.has_network:
+            nodes = [Node(wiring, [Phasor(1.0)]) for _ in range(self.circuit.slot_count)]
+        else:
+            nodes = []
+            sections = self.circuit.layout.network.section[self.circuit.reduction.kept].tolist()
+            powered = set(self.circuit.powered)
+            for slot, voltages in enumerate(
+                add_voltages(model, self.circuit.slot_count, self.circuit.phase_count)
+            ):
+                may_float = sections[slot] in self.circuit.open_sections and slot in powered
+                nodes.append(
+                    node := Node(wiring, voltages, model.grounded[sections[slot]] if may_float else 1.0)
+                )
+                if may_float:
+                    # With no path to ground, this current cancels the devices' zero sequence, at no power.
+                    current = wiring.current()
+                    wiring.equate(
+                        "floating_section",
+                        node.sequences[0] * (1 - node.grounded) + current * node.grounded,
+                        Phasor(),
+                    )
+                    node.inject([voltage * current.conj() for voltage in voltages])
+        wiring.node_of_bus = {
+            bus: nodes[slot] for bus, slot in enumerate(self.circuit.slot_of_bus.tolist()) if slot >= 0
+        }
+        return nodes
+
+    def _add_units(self, wiring: Wiring) -> dict[int, Terminal]:
+        model, fleet = wiring.model, self.grid.fleet
+        units, phases = range(len(fleet)), range(self.circuit.phase_count)
+        model.on, model.min_q_mvar, model.max_q_mvar = (parameter(units) for _ in range(3))
+        model.output_mw, model.terminal_mw = pyo.Var(units), pyo.Var(units)
+        model.q_mvar = pyo.Var(units, bounds=lambda m, u: (m.min_q_mvar[u], m.max_q_mvar[u]))
+        terminals = {}
+        for u, (device, row) in enumerate(fleet.elements):
+            if node := wiring.node_of_bus.get(fleet.bus[u]):
+                power = Phasor(model.terminal_mw[u], model.q_mvar[u]) * device.INJECTS
+                terminals[u] = device.terminal(row, node, power, model.on[u])
+                node.inject(terminals[u].powers)
+
+        @model.Constraint(list(terminals))
+        def converter_loss(m: Any, u: int) -> Expr:
+            current_squared = (
+                3 * wiring.all_phases(terminals[u].currents_squared()) if fleet.loss_per_mva2[u] else 0.0
+            )
+            return m.output_mw[u] == m.terminal_mw[u] + int(fleet.injects[u]) * fleet.loss_mw(
+                m.on[u], current_squared, u
+            )
+
+        powers = [terminals[u].powers if u in terminals else [Phasor()] * len(phases) for u in units]
+        add_phasor_output(model, "unit_mva", powers, phases)
+        return terminals
+
+    def _add_exchanges(self, wiring: Wiring, members: Members, terminals: dict[int, Terminal]) -> None:
+        model, draws, rows_of = wiring.model, (-self.grid.fleet.injects).tolist(), defaultdict(list)
+        for row, member in enumerate(members.of_demand.tolist()):
+            rows_of[member].append(row)
+        for part, good in enumerate(members.goods):
+            model.add_component(f"exchange_{good.power}", exchange := pyo.Var(range(len(members))))
+            power = (model.terminal_mw, model.q_mvar)[part]
+            for i in range(len(members)):
+                legs = [
+                    model.demand.leg_mva[row, k, part]
+                    for row in rows_of[i]
+                    for k in range(wiring.phase_count)
+                ]
+                by_units = total(draws[u] * power[u] for u in members.units_of[i] if u in terminals)
+                wiring.equate("exchange", exchange[i], wiring.all_phases(legs) + by_units)
+
+    def _add_current_limits(self, model: Block, terminals: dict[int, Terminal]) -> None:
+        fleet, phases = self.grid.fleet, range(self.circuit.phase_count)
+        rated = [
+            u
+            for u in terminals
+            if np.isfinite(fleet.sn_mva[u]) and (fleet.is_dispatched[u] or fleet.forms_grid[u])
+        ]
+        squares = {u: terminals[u].currents_squared() for u in rated}
+        phase_mva, neutral_percent = (
+            (fleet.sn_mva / 3).tolist(),
+            fleet.column("max_neutral_percent", np.inf).tolist(),
+        )
+        neutrals = {
+            u: neutral()
+            for u in rated
+            if np.isfinite(neutral_percent[u]) and (neutral := terminals[u].neutral)
+        }
+
+        @model.Constraint(rated, phases)
+        def current_limit(m: Any, u: int, phase: int) -> Expr:
+            return squares[u][phase] / phase_mva[u] ** 2 <= 1
+
+        @model.Constraint(list(neutrals))
+        def neutral_limit(m: Any, u: int) -> Expr:
+            return neutrals[u].squared() / (phase_mva[u] * neutral_percent[u] / 100) ** 2 <= 1
+
+        def describe(u: int, phase: int) -> str:
+            part = f"phase {PHASES[phase]} of " * (len(phases) == 3)
+            return f"{part}{fleet.label(u)} is beyond its current limit"
+
+        soften(
+            model.current_limit,
+            Priority.EQUIPMENT,
+            describe,
+            lambda u, _: 1.5 * phase_mva[u] / len(phases),
+            margin=0.15,
+        )
+        soften(
+            model.neutral_limit,
+            Priority.EQUIPMENT,
+            lambda u: f"the neutral of {fleet.label(u)} is beyond its current limit",
+            lambda u: phase_mva[u] * neutral_percent[u] / 200,
+            margin=0.15,
+        )
+
+    def _add_regulation(self, wiring: Wiring, nodes: list[Node]) -> None:
+        """The angle references; and for the plant, how grid-forming units share a deviation."""
+        model, injects, units = (
+            wiring.model,
+            self.grid.fleet.injects.tolist(),
+            self.circuit.regulating.tolist(),
+        )
+        model.set_mw, model.set_mvar, model.p_share, model.q_share = (parameter(units) for _ in range(4))
+        model.deviation_mw, model.deviation_mvar = (
+            pyo.Var(self.circuit.references),
+            pyo.Var(self.circuit.q_balanced),
+        )
+        # A higher voltage would let a unit give more at its current limit, but is never chosen for that.
+        highest_pu = np.full(self.circuit.slot_count + 1, np.inf)
+        np.minimum.at(highest_pu, self.circuit.slot_of_bus, self.grid.vm_range_pu[1])
+        model.held_vm_squared = pyo.Var(
+            self.circuit.held,
+            initialize=1.0,
+            bounds=lambda m, k: (None, (float(highest_pu[k]) + _SPARE_PU) ** 2),
+        )
+        reference = dict(zip(units, self.circuit.reference_of.tolist(), strict=True))
+
+        @model.Constraint(units)
+        def p_sharing(m: Any, u: int) -> Expr:
+            return m.terminal_mw[u] == m.set_mw[u] + injects[u] * m.p_share[u] * m.deviation_mw[reference[u]]
+
+        @model.Constraint(units if self.circuit.has_q else [])
+        def q_sharing(m: Any, u: int) -> Expr:
+            return (
+                m.q_mvar[u]
+                == m.set_mvar[u]
+                + injects[u] * m.q_share[u] * m.deviation_mvar[int(self.circuit.unit_slot[u])]
+            )
+
+        model.held_voltage = pyo.Constraint(
+            self.circuit.held, rule=lambda m, k: m.held_vm_squared[k] == nodes[k].sequences[1].squared()
+        )
+        model.cos, model.sin = parameter(self.circuit.references), parameter(self.circuit.references)
+
+        @model.Constraint(self.circuit.references if self.circuit.has_network else [])
+        def reference_angle(m: Any, k: int) -> Expr:
+            return (nodes[k].sequences[1] * Phasor(m.cos[k], -m.sin[k])).imag == 0
+
+    def _add_last_resorts(self, model: Block, nodes: list[Node]) -> None:
+        """Power from and to nowhere, so that the OPF always has a solution that says what is lacking."""
+        label = self.grid.tables["bus"].label
+        bus_of_slot = {
+            slot: bus for bus, slot in reversed(list(enumerate(self.circuit.slot_of_bus.tolist())))
+        }
+        for name, slots, direction, text in (
+            ("lack_mw", self.circuit.references, 1 + 0j, "MW is lacking"),
+            ("surplus_mw", self.circuit.references, -1 + 0j, "MW is in surplus"),
+            ("lack_mvar", self.circuit.q_balanced, 1j, "Mvar is lacking"),
+            ("surplus_mvar", self.circuit.q_balanced, -1j, "Mvar is in surplus"),
+        ):
+            model.add_component(name, amount := pyo.Var(slots, bounds=(0, None)))
+            describe = lambda k, text=text: f"{{amount}} {text} at {label(bus_of_slot[k])}"  # noqa: E731
+            soften(amount, Priority.EQUIPMENT, describe)
+            for k in slots:
+                nodes[k].inject([Phasor(amount[k]) * (direction / 3)] * self.circuit.phase_count)
+
+    def _add_balance(self, wiring: Wiring, nodes: list[Node]) -> None:
+        model, phases, powered = wiring.model, range(self.circuit.phase_count), set(self.circuit.powered)
+        mismatch = {}
+        for slot, node in enumerate(nodes):
+            row = (
+                self.circuit.reduction.admittance_mva[self.circuit.reduction.kept[slot]]
+                if self.circuit.has_network
+                else {}
+            )
+            for phase in phases:
+                current = phasor_sum(
+                    [
+                        combine(block[phase], nodes[self.circuit.slot_of_node[far]].voltages)
+                        for far, block in row.items()
+                    ]
+                )
+                if slot in powered:
+                    mismatch[slot, phase] = node.voltages[phase] * current.conj() - phasor_sum(
+                        node.injections[phase]
+                    )
+                else:
+                    wiring.equate("junction_current", current, Phasor())
+        model.p_balance = pyo.Constraint(
+            self.circuit.powered, phases, rule=lambda m, k, p: mismatch[k, p].real == 0
+        )
+        model.q_balance = pyo.Constraint(
+            self.circuit.powered if self.circuit.has_q else [],
+            phases,
+            rule=lambda m, k, p: mismatch[k, p].imag == 0,
+        )
+
+    def _add_objective(self, wiring: Wiring) -> None:
+        """The cost of reactive power. Between equal costs: little of it, and voltages near `vm_pu`."""
+        model, fleet = wiring.model, self.grid.fleet
+        model.hours, model.preference_eur_per_mwh, model.scale_mw = parameter(), parameter(), parameter()
+        model.per_mva, model.wanted_vm_squared = parameter(range(len(fleet))), parameter(self.circuit.held)
+        q_cost = self.grid.q_costs.add(
+            new_block(model, "q_cost"), range(1), lambda t, u: model.on[u], lambda t, u: model.q_mvar[u], True
+        )
+        preferences = [
+            *wiring.preferences,
+            *(model.per_mva[u] * model.q_mvar[u] ** 2 for u in np.flatnonzero(fleet.sets_q).tolist()),
+            *(
+                model.scale_mw * (model.held_vm_squared[k] - model.wanted_vm_squared[k]) ** 2
+                for k in self.circuit.held
+            ),
+        ]
+        model.cost = pyo.Objective(
+            expr=model.hours
+            * (
+                total(q_cost(0, u) for u in self.grid.q_costs.units)
+                + model.preference_eur_per_mwh * total(preferences)
+            )
+        )

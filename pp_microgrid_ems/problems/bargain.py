@@ -1,0 +1,310 @@
+"""The objectives in which it matters who pays: the l2 distance to the utopia point, and priority levels."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.bills import HighestPurchase
+from ..devices.dispatch import Dispatch, Inputs
+from ..devices.members import ACTIVE, Good, Members
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..devices.utility import bill_eur_per_h
+from ..solvers.failure import InfeasibleError
+from ..solvers.linear import LinearProblem, LinearSolution
+from ..solvers.milp import Milp, Solve
+from ..solvers.modelling import Expr, new_block, parameter, total
+from ..solvers.one_way import OneWay
+from ..solvers.quadratic import nearest
+from ..solvers.relaxation import Basis
+from .community import Community
+
+if TYPE_CHECKING:
+    from .dispatch import DispatchModel
+
+# The rows that tie a member to the others, by the beginning of their names.
+_JOINT = (
+    *("power_balance", "grid_forming", "reserve", "support", "ride_through", "frequency", "scenarios"),
+    *("reactive.balance", "bargain.p.local_balance", "bargain.q.local_balance"),
+)
+# What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
+_LEAST_HOLD, _MOST_HOLD = 5.0, 8.0
+_ROUNDING = 1e-9
+
+
+class Bargain:
+    """It starts from the plan of least total cost, and gives way no more than that does.
+
+    A member that bought and sold in one step would pass the utility's energy on as local. That, and
+    a battery that burns energy to make room for a seller, is ruled out by fixing directions.
+    """
+
+    def __init__(self, model: DispatchModel, block: Any, members: Members, community: Community) -> None:
+        self._model, self._members, self._community = model, members, community
+        self._accounts = range(len(members) + 1)
+        self._add_bills(
+            block, [self._add_trade(new_block(block, good.symbol), good) for good in members.goods]
+        )
+
+    def _add_trade(self, block: Any, good: Good) -> tuple[list[Expr], Expr]:
+        """Returns what each account pays for the good, and what the utility gets of that."""
+        dispatch, accounts, bought = self._model.dispatch, self._accounts, self._community.bought(good)
+        steps = dispatch.steps
+        for name, index in (
+            ("sold", accounts),
+            ("local_buy", accounts),
+            ("local_sell", accounts),
+            ("utility", range(2)),
+        ):
+            block.add_component(f"{name}_{good.power}", pyo.Var(steps, index, bounds=(0, None)))
+        sold, local_buy, local_sell, utility = block.component_objects(pyo.Var)
+        block.per_most = parameter(steps, accounts, range(2))
+        block.prices = parameter(steps, range(4))
+        for name, rule in (
+            ("split", lambda b, t, a: bought[t, a] - sold[t, a] == self._community.exchange(good, t, a)),
+            (
+                "hull",
+                lambda b, t, a: b.per_most[t, a, 0] * bought[t, a] + b.per_most[t, a, 1] * sold[t, a] <= 1,
+            ),
+            ("own_need", lambda b, t, a: local_buy[t, a] <= bought[t, a]),
+            ("own_offer", lambda b, t, a: local_sell[t, a] <= sold[t, a]),
+        ):
+            block.add_component(name, pyo.Constraint(steps, accounts, rule=rule))
+        block.local_balance = pyo.Constraint(
+            steps, rule=lambda b, t: total(local_buy[t, a] - local_sell[t, a] for a in accounts) == 0
+        )
+
+        def with_utility(t: int, a: int) -> tuple[Expr, Expr]:
+            return bought[t, a] - local_buy[t, a], sold[t, a] - local_sell[t, a]
+
+        block.pooled = pyo.Constraint(
+            steps,
+            range(2),
+            rule=lambda b, t, way: utility[t, way] == total(with_utility(t, a)[way] for a in accounts),
+        )
+
+        def bill_eur(t: int, first_price: int, *powers: Expr) -> Expr:
+            return dispatch.hours(t) * bill_eur_per_h(
+                block.prices[t, first_price], block.prices[t, first_price + 1], *powers
+            )
+
+        return (
+            [
+                total(
+                    bill_eur(t, 0, *with_utility(t, a)) + bill_eur(t, 2, local_buy[t, a], local_sell[t, a])
+                    for t in steps
+                )
+                for a in accounts
+            ],
+            total(bill_eur(t, 0, utility[t, 0], utility[t, 1]) for t in steps),
+        )
+
+    def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
+        """The shares of the demand charge and the common costs are fixed, since their rules are not linear."""
+        dispatch, members = self._model.dispatch, self._members
+        last, people, levels = dispatch.steps[-1:], range(len(members)), range(members.level.max() + 1)
+        block.own_eur, block.shared_eur = pyo.Var(last, self._accounts), pyo.Var(last)
+        block.bill_eur, block.level_eur = pyo.Var(last, people), pyo.Var(last, levels)
+        block.share = parameter(people)
+
+        @block.Constraint(last, self._accounts)
+        def own_cost(b: Any, t: int, a: int) -> Expr:
+            return b.own_eur[t, a] == dispatch.cost_eur(members.units_of[a]) + total(
+                paid[a] for paid, _ in trades
+            )
+
+        @block.Constraint(last)
+        def shared_cost(b: Any, t: int) -> Expr:
+            beyond_energy_eur = dispatch.cost_eur([*members.ties.tolist(), None]) - total(
+                got for _, got in trades
+            )
+            return b.shared_eur[t] == b.own_eur[t, len(members)] + beyond_energy_eur
+
+        block.bill = pyo.Constraint(
+            last,
+            people,
+            rule=lambda b, t, i: b.bill_eur[t, i] == b.own_eur[t, i] + b.share[i] * b.shared_eur[t],
+        )
+
+        @block.Constraint(last, levels)
+        def level_cost(b: Any, t: int, k: int) -> Expr:
+            return b.level_eur[t, k] == total(
+                b.bill_eur[t, i] for i in np.flatnonzero(members.level == k).tolist()
+            )
+
+    def fill(self, outlook: Outlook, state: State) -> None:
+        members, instance = self._members, self._model.instance
+        need_mw = members.totals(outlook.demand_mw, members.of_demand)[:, :-1].max(axis=0)
+        size_mw = np.maximum(need_mw, state.tallies[HighestPurchase.NAME]).clip(_ROUNDING)
+        instance["bargain.share"] = size_mw / size_mw.sum()
+        for good in members.goods:
+            prices = np.column_stack(
+                [*members.utility_prices(outlook, good), *members.local_prices(outlook, good)]
+            )
+            instance.update({"prices": prices, "per_most": 0.0}, f"bargain.{good.symbol}")
+
+    def solve(
+        self, outlook: Outlook, cheapest: LinearProblem, milp: Milp, bases: dict[str, Basis], deadline: float
+    ) -> bool:
+        """Move the instance from the solution of `cheapest` to the bargain. Returns if time ran short."""
+        instance = self._model.instance
+        x, timed_out = instance.point[0] / cheapest.column_unit, False
+        problem = milp.giving_no_more(self._within_reach(outlook, cheapest), x)
+        one_way, symbols = self._one_way(outlook, problem), instance.program.symbols
+
+        def solve(name: str, problem: LinearProblem) -> LinearSolution:
+            nonlocal timed_out
+            found = milp.solve_as_it_stands(problem, bases, name, deadline)
+            timed_out |= found.timed_out
+            return found
+
+        if self._members.settings.objective == "l2":
+            bills = symbols["bargain.bill_eur"][0]
+            utopia = self._utopia(problem, partial(solve, "utopia"))
+            problem = problem.with_integers_at(x)
+            x = one_way.minimize(problem, x, lambda directed: nearest(directed, bills, utopia, deadline)).x
+            problem = _at_most(problem, bills, x)
+        else:
+            for level in symbols["bargain.level_eur"][0][:, None]:
+                x = one_way.minimize(problem.minimizing(level), x, partial(solve, "bargain")).x
+                problem = _at_most(problem, level, x)
+        # Between equal bills, the usual preferences. Only rounding can make this infeasible.
+        with suppress(InfeasibleError):
+            x = one_way.minimize(problem, x, partial(solve, "bargain")).x
+        instance.point[:] = x * problem.column_unit
+        return timed_out
+
+    def _within_reach(self, outlook: Outlook, cheapest: LinearProblem) -> LinearProblem:
+        """With each account held to the convex hull of what it could buy or sell."""
+        instance, members, fleet = self._model.instance, self._members, self._members.fleet
+        most: dict[str, np.ndarray] = {}
+        for good in members.goods:
+            if good is ACTIVE:
+                power, low, high = (instance[f"{name}_mw"] for name in ("output", "lowest", "highest"))
+            else:
+                power = instance["q_mvar"]
+                low, high = (
+                    instance[f"reactive.{end}_mvar"] * instance["available"] for end in ("min", "max")
+                )
+            # At the terminals, a converter's losses may widen the range.
+            stretch = ~fleet.is_utility * np.where(fleet.idle_loss_mw + fleet.loss_per_mva2 > 0, 2, 1)
+            up, down = (np.maximum(high, 0) - power) * stretch, (power - np.minimum(low, 0)) * stretch
+            more, less = (
+                members.totals(np.where(fleet.injects < 0, *ways), members.of_unit)
+                for ways in ((up, down), (down, up))
+            )
+            bought, sold = self._purchases_and_sales(good)
+            exchange = instance[bought] - instance[sold]
+            most |= {bought: (exchange + more).clip(0), sold: (less - exchange).clip(0)}
+            ends = np.stack([most[bought], most[sold]], axis=-1)
+            is_open = (ends > cheapest.scales.negligible_mw).all(axis=-1, keepdims=True)
+            instance[f"bargain.{good.symbol}.per_most"] = np.divide(
+                1, ends, out=np.zeros_like(ends), where=is_open
+            )
+        problem = replace(LinearProblem.of(instance, cheapest.scales), is_integer=cheapest.is_integer)
+        for name, values in most.items():
+            columns = instance.program.symbols[name]
+            problem.upper[columns] = values / problem.column_unit[columns]
+        return problem
+
+    def _purchases_and_sales(self, good: Good) -> tuple[str, str]:
+        return self._community.bought(good).name, f"bargain.{good.symbol}.sold_{good.power}"
+
+    def _one_way(self, outlook: Outlook, problem: LinearProblem) -> OneWay:
+        model, symbols = self._model, self._model.instance.program.symbols
+        matters = (
+            model.output.overlap_matters(outlook)
+            & ~self._members.fleet.is_utility[model.output.unit_of_piece]
+        )
+        units = np.arange(outlook.steps)[:, None] * len(self._members.fleet) + model.output.unit_of_piece
+        pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters])]
+        for good in self._members.goods:
+            pairs += [
+                tuple(symbols[name].ravel() for name in self._purchases_and_sales(good)),
+                tuple(symbols[f"bargain.{good.symbol}.utility_{good.power}"].T),
+            ]
+        forward, backward = map(np.concatenate, zip(*pairs, strict=True))
+        keys = np.append(-1 - units[matters], forward[matters.sum() :])
+        return OneWay(forward, backward, np.unique(keys, return_inverse=True)[1], _ROUNDING)
+
+    def _utopia(self, problem: LinearProblem, solve: Solve) -> np.ndarray:
+        """Each member's least cost if it could trade all it likes at local prices, and shared nothing."""
+        program, members = self._model.instance.program, self._members
+        is_joint = np.zeros(len(problem.row_upper), bool)
+        for name, rows in program.constraints.numbers.items():
+            is_joint[rows] = name.startswith(_JOINT)
+            if name.startswith(("community.min_", "community.max_", "community.rating")):
+                is_joint[rows.ravel()] = [
+                    program.constraints.keys[row][1][1] >= len(members) for row in rows.ravel()
+                ]
+        own = program.symbols["bargain.own_eur"][0, :-1]
+        apart = replace(
+            problem.minimizing(own),
+            row_lower=np.where(is_joint, -np.inf, problem.row_lower),
+            row_upper=np.where(is_joint, np.inf, problem.row_upper),
+        )
+        return solve(apart).x[own]
+
+    def local_trade(self) -> dict[str, np.ndarray]:
+        """What each member buys or sells locally, (step, member)."""
+        instance = self._model.instance
+        return {
+            good.symbol: np.add(
+                *(instance[f"bargain.{good.symbol}.local_{way}_{good.power}"] for way in ("buy", "sell"))
+            )[:, :-1]
+            for good in self._members.goods
+        }
+
+    def hand_over(self, outlook: Outlook, steps: int) -> Inputs:
+        instance, members = self._model.instance, self._members
+        rank = members.level / max(members.level.max(), 1) * (members.settings.objective == "priority")
+        supplies = [
+            members.totals(instance[name][:steps] * members.fleet.injects, members.of_unit)[:, :-1]
+            for name in _UNITS_POWERS[: len(members.goods)]
+        ]
+        return {
+            "bargain.planned_mva": np.stack(supplies, axis=-1),
+            "bargain.hold_eur_per_mvah": outlook.penalty_eur_per_mwh
+            * (_MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)),
+        }
+
+
+_UNITS_POWERS = "output_mw", "q_mvar"
+
+
+def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
+    """The OPF leaves each member's units at the planned total, unless a limit is at stake."""
+    steps, goods, injects = dispatch.steps, range(len(members.goods)), members.fleet.injects.tolist()
+    block.planned_mva, block.hold_eur_per_mvah = (
+        parameter(steps, range(len(members)), goods),
+        parameter(range(len(members))),
+    )
+    steered = [i for i in range(len(members)) if members.fleet.is_dispatched[members.units_of[i]].any()]
+    block.more_mva, block.less_mva = (pyo.Var(steps, steered, goods, bounds=(0, None)) for _ in range(2))
+
+    @block.Constraint(steps, steered, goods)
+    def departure(b: Any, t: int, i: int, n: int) -> Expr:
+        power = dispatch.model.component(_UNITS_POWERS[n])
+        supply = total(injects[u] * power[t, u] for u in members.units_of[i])
+        return supply == b.planned_mva[t, i, n] + b.more_mva[t, i, n] - b.less_mva[t, i, n]
+
+    dispatch.charge(
+        [None],
+        lambda t, _: total(
+            block.hold_eur_per_mvah[i] * (block.more_mva[t, i, n] + block.less_mva[t, i, n])
+            for i in steered
+            for n in goods
+        ),
+    )
+
+
+def _at_most(problem: LinearProblem, columns: np.ndarray, x: np.ndarray) -> LinearProblem:
+    upper = problem.upper.copy()
+    upper[columns] = x[columns] + _ROUNDING * (1 + np.abs(x[columns]))
+    return replace(problem, upper=upper)

@@ -1,0 +1,186 @@
+"""A community in the model over the horizon: the members' exchanges, their limits and the local margin."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.dispatch import Inputs
+from ..devices.members import ACTIVE, REACTIVE, Good, Members
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
+from .reactive import limit_apparent_power
+
+if TYPE_CHECKING:
+    from .dispatch import DispatchModel
+
+
+class Community:
+    """The members' bills add up to the model's cost plus the margin on local trade, which this adds.
+
+    An account is a member or, after all of them, what they have in common: losses, and devices at other
+    buses. The OPF's exchanges are those of its circuits.
+    """
+
+    def __init__(self, model: DispatchModel, members: Members) -> None:
+        self._model, self._members, self._dispatch = model, members, model.dispatch
+        self._limited = [np.flatnonzero(has_limit).tolist() for has_limit in members.has_limit]
+        self._ramp_mw = {
+            way: members.rows[f"ramp_{way}_mw_per_h"] * model.horizon.ramp_hours[:, None]
+            for way in ("up", "down")
+        }
+
+    def add(self, block: Any) -> None:
+        self._block, members = block, self._members
+        for good in members.goods:
+            own = new_block(block, good.symbol)
+            self._add_exchange(own, good)
+            if not members.are_apart:
+                self._add_margin(own, good)
+        self._add_limits(block)
+        self._add_ramps(block)
+
+    def exchange(self, good: Good, t: int, account: int) -> Expr:
+        model, count = self._model.model, len(self._members)
+        if account < count:
+            return model.component(f"exchange_{good.power}")[t, account]
+        tie = int(self._members.ties[0])
+        supplied = self._dispatch.output(t, tie) if good is ACTIVE else model.q_mvar[t, tie]
+        return supplied - total(self.exchange(good, t, member) for member in range(count))
+
+    def bought(self, good: Good) -> Any:
+        """(step, account)"""
+        return self._block.component(good.symbol).component(f"bought_{good.power}")
+
+    def _add_exchange(self, block: Any, good: Good) -> None:
+        model, members, steps = self._model.model, self._members, self._dispatch.steps
+        if self._dispatch.is_exact:
+            model.add_component(f"exchange_{good.power}", pyo.Var(steps, range(len(members))))
+            return
+        parts = np.transpose(self._model.shedding.parts(members.of_demand)).tolist()
+        parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
+        for number, (member, *lot) in enumerate(parts):
+            parts_of[member].append((number, *lot))
+        block.demand, block.per_shed_mw = (
+            parameter(steps, range(len(members))),
+            parameter(steps, range(len(parts))),
+        )
+        power, draws = (
+            model.terminal_mw if good is ACTIVE else model.q_mvar,
+            (-members.fleet.injects).tolist(),
+        )
+
+        def exchange(_: Any, t: int, i: int) -> Expr:
+            shed = total(block.per_shed_mw[t, n] * model.shed_mw[t, k, c] for n, k, c in parts_of[i])
+            return block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
+
+        model.add_component(
+            f"exchange_{good.power}", pyo.Expression(steps, range(len(members)), rule=exchange)
+        )
+
+    def _add_margin(self, block: Any, good: Good) -> None:
+        """What the accounts buy beyond the import, they buy from each other."""
+        dispatch, tie, accounts = self._dispatch, int(self._members.ties[0]), range(len(self._members) + 1)
+        block.add_component(
+            f"bought_{good.power}", bought := pyo.Var(dispatch.steps, accounts, bounds=(0, None))
+        )
+        block.purchase = pyo.Constraint(
+            dispatch.steps, accounts, rule=lambda b, t, a: self.exchange(good, t, a) <= bought[t, a]
+        )
+        block.margin = parameter(dispatch.steps)
+
+        def local(t: int) -> Expr:
+            imported = (
+                dispatch.forward(t, tie) if good is ACTIVE else self._model.model.reactive.import_mvar[t, tie]
+            )
+            return total(bought[t, a] for a in accounts) - imported
+
+        self._model.margins_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
+        # With no margin, nothing else would hold the purchases down.
+        dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
+
+    def _metered(self, good: Good, t: int, meter: int) -> Expr:
+        return total(self.exchange(good, t, member) for member in self._members.behind[meter])
+
+    def _add_limits(self, block: Any) -> None:
+        steps, members, (floored, capped) = self._dispatch.steps, self._members, self._limited
+        metered_mw, metered_mvar = (partial(self._metered, good) for good in (ACTIVE, REACTIVE))
+        block.min_mw, block.max_mw = parameter(steps, floored), parameter(steps, capped)
+        block.min_exchange = pyo.Constraint(
+            steps, floored, rule=lambda b, t, k: metered_mw(t, k) >= b.min_mw[t, k]
+        )
+        block.max_exchange = pyo.Constraint(
+            steps, capped, rule=lambda b, t, k: metered_mw(t, k) <= b.max_mw[t, k]
+        )
+        for rows, text in (
+            (block.min_exchange, "below its min_p_mw"),
+            (block.max_exchange, "above its max_p_mw"),
+        ):
+            soften(
+                rows, Priority.NETWORK, lambda t, k, text=text: f"{members.label(k)} is {{amount}} MW {text}"
+            )
+        sn_mva = {k: float(members.sn_mva[k]) for k in np.flatnonzero(np.isfinite(members.sn_mva)).tolist()}
+        limit_apparent_power(
+            self._dispatch,
+            new_block(block, "rating"),
+            sn_mva,
+            (metered_mw, metered_mvar),
+            Priority.NETWORK,
+            members.label,
+        )
+
+    def _add_ramps(self, block: Any) -> None:
+        steps, members = self._dispatch.steps, self._members
+        block.previous_mw = parameter(range(len(members)))
+        for way, sign in (("up", 1), ("down", -1)):
+            limited = np.flatnonzero(np.isfinite(self._ramp_mw[way][0])).tolist()
+            block.add_component(f"{way}_mw", allowed_mw := parameter(steps, limited))
+
+            def ramp(b: Any, t: int, i: int, sign: int = sign, allowed_mw: Any = allowed_mw) -> Expr:
+                before_mw = self.exchange(ACTIVE, t - 1, i) if t else b.previous_mw[i]
+                return sign * (self.exchange(ACTIVE, t, i) - before_mw) <= allowed_mw[t, i]
+
+            block.add_component(f"ramp_{way}", rows := pyo.Constraint(steps, limited, rule=ramp))
+            soften(
+                rows,
+                Priority.TIMES_AND_RAMPS,
+                lambda t, i, way=way: f"{members.label(i)} ramps {way} {{amount}} MW too far",
+            )
+
+    def inputs(self, outlook: Outlook, state: State) -> Inputs:
+        members, previous_mw = self._members, state.tallies[Members.NAME]
+        inputs: Inputs = {"previous_mw": np.nan_to_num(previous_mw)}
+        for name, limit_mw, meters in zip(
+            ("min_mw", "max_mw"), members.limits_mw(outlook.values), self._limited, strict=True
+        ):
+            inputs[name] = limit_mw[:, meters]
+        # Nothing can slow the change when an outage begins or ends.
+        is_tied = outlook.available[:, members.tie_of]
+        is_steady = is_tied == np.vstack([state.running[members.tie_of], is_tied[:-1]])
+        is_steady[0] &= ~np.isnan(previous_mw)
+        for way, ramp_mw in self._ramp_mw.items():
+            inputs[f"{way}_mw"] = np.where(is_steady, ramp_mw, np.inf)[:, np.isfinite(ramp_mw[0])]
+        for good in members.goods:
+            inputs |= {
+                f"{good.symbol}.{name}": values for name, values in self._inputs_of(good, outlook).items()
+            }
+        return inputs
+
+    def _inputs_of(self, good: Good, outlook: Outlook) -> Inputs:
+        members = self._members
+        inputs: Inputs = {}
+        if not members.are_apart:
+            # Outside this range the cost would not be convex.
+            margin, spread = (
+                np.subtract(*of(outlook, good)) for of in (members.local_prices, members.utility_prices)
+            )
+            inputs["margin"] = np.minimum(margin, spread).clip(0)
+        if not self._dispatch.is_exact:
+            demand = outlook.demand_mw if good is ACTIVE else outlook.demand_mvar
+            inputs["demand"] = members.totals(demand, members.of_demand)[:, :-1]
+            inputs["per_shed_mw"] = self._model.shedding.per_shed_mw(outlook, demand, members.of_demand)
+        return inputs
