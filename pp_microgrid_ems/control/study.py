@@ -24,7 +24,7 @@ from ..devices.outlook import Outlook
 from ..network.binding import Binder, Feed, const_control_feeds, controllers_in_service
 from ..network.forecast import Forecast
 from ..network.reader import edited_ratings
-from ..network.tables import Net, Tables
+from ..network.tables import Column, Net, Tables
 from ..network.timeline import Timeline
 from ..solvers.glpk import find_glpsol
 from .forecaster import Forecaster, as_forecast, refusals, remarks
@@ -111,11 +111,16 @@ class Study:
     @cached_property
     def digests(self) -> dict[str, str]:
         """Equal for two studies of which one can resume the other's run, in this release or a later one."""
+
+        def unset(column: Column) -> Any:
+            # Format 1 counts a tank that is not set as given.
+            return -1 if column.refers_to and column.name != "tank" else column.default
+
         given = {
             f"{name}.{column}": values.tolist()
             for name, table in self.tables.tables.items()
             for column, values in table.columns.items()
-            if (~pd.isna(values) & (values != self.tables.schema[name][column].default)).any()
+            if (~pd.isna(values) & (values != unset(self.tables.schema[name][column]))).any()
         }
         parts = {
             "net": repr(sorted(given.items())).encode(),

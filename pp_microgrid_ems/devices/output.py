@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
+from ..solvers.linear import LinearProblem
 from ..solvers.modelling import Expr, parameter, total
-from ..solvers.program import Instance
+from ..solvers.program import Instance, Program
 from .dispatch import Dispatch, Inputs
 from .fleet import Fleet
 from .outlook import Outlook
@@ -138,6 +140,14 @@ class Output:
         two_way_mw = output_mw[:, self.two_way]
         forward_mw, backward_mw = np.maximum(two_way_mw, 0), np.maximum(-two_way_mw, 0)
         return {"output_mw": output_mw, "forward_mw": forward_mw, "backward_mw": backward_mw}
+
+    def undirected(self, problem: LinearProblem, program: Program) -> LinearProblem:
+        """Smaller, for a problem in which no direction is binary."""
+        rows, upper = program.constraints.numbers, problem.upper.copy()
+        upper[program.symbols["direction"]] = 0
+        return replace(
+            problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper
+        )
 
     def overlaps(self, instance: Instance, outlook: Outlook, negligible_mw: float) -> np.ndarray:
         """For each two-way unit, whether it gains by running both ways at once in some step."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+import time
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,12 @@ from ..devices.members import ACTIVE, Good, Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..devices.utility import bill_eur_per_h
-from ..solvers.failure import InfeasibleError
+from ..solvers.failure import SolveError
+from ..solvers.interior import nearest
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp, Solve
 from ..solvers.modelling import Expr, new_block, parameter, total
 from ..solvers.one_way import OneWay
-from ..solvers.quadratic import nearest
 from ..solvers.relaxation import Basis
 from .community import Community
 
@@ -32,10 +32,13 @@ if TYPE_CHECKING:
 _JOINT = (
     *("power_balance", "grid_forming", "reserve", "support", "ride_through", "frequency", "scenarios"),
     *("reactive.balance", "bargain.p.local_balance", "bargain.q.local_balance"),
+    *("bargain.p.metered", "bargain.q.metered"),
 )
 # What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
 _LEAST_HOLD, _MOST_HOLD = 5.0, 8.0
 _ROUNDING = 1e-9
+# An interior-point method needs some room below a level's bill, and a cost that keeps it from using that.
+_ROOM_INSIDE, _WEIGHT_OF_HIGHER_LEVELS = 1e-6, 100.0
 
 
 class Bargain:
@@ -83,10 +86,15 @@ class Bargain:
         def with_utility(t: int, a: int) -> tuple[Expr, Expr]:
             return bought[t, a] - local_buy[t, a], sold[t, a] - local_sell[t, a]
 
+        tie, supplied = (
+            int(self._members.ties[0]),
+            dispatch.model.component(_UNITS_POWERS[good is not ACTIVE]),
+        )
         block.pooled = pyo.Constraint(
-            steps,
-            range(2),
-            rule=lambda b, t, way: utility[t, way] == total(with_utility(t, a)[way] for a in accounts),
+            steps, rule=lambda b, t: utility[t, 0] == total(with_utility(t, a)[0] for a in accounts)
+        )
+        block.metered = pyo.Constraint(
+            steps, rule=lambda b, t: utility[t, 0] - utility[t, 1] == supplied[t, tie]
         )
 
         def bill_eur(t: int, first_price: int, *powers: Expr) -> Expr:
@@ -106,7 +114,7 @@ class Bargain:
         )
 
     def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
-        """The shares of the demand charge and the common costs are fixed, since their rules are not linear."""
+        """Shares of the demand charge and of common costs are fixed, since their rules are not linear."""
         dispatch, members = self._model.dispatch, self._members
         last, people, levels = dispatch.steps[-1:], range(len(members)), range(members.level.max() + 1)
         block.own_eur, block.shared_eur = pyo.Var(last, self._accounts), pyo.Var(last)
@@ -156,32 +164,38 @@ class Bargain:
         instance = self._model.instance
         x, timed_out = instance.point[0] / cheapest.column_unit, False
         problem = milp.giving_no_more(self._within_reach(outlook, cheapest), x)
+        if milp.is_wide and not problem.is_integer.any():
+            problem = self._model.output.undirected(problem, instance.program)
         one_way, symbols = self._one_way(outlook, problem), instance.program.symbols
 
-        def solve(name: str, problem: LinearProblem) -> LinearSolution:
+        def solve(problem: LinearProblem, name: str = "bargain") -> LinearSolution:
             nonlocal timed_out
             found = milp.solve_as_it_stands(problem, bases, name, deadline)
             timed_out |= found.timed_out
             return found
 
-        if self._members.settings.objective == "l2":
-            bills = symbols["bargain.bill_eur"][0]
-            utopia = self._utopia(problem, partial(solve, "utopia"))
-            problem = problem.with_integers_at(x)
-            x = one_way.minimize(problem, x, lambda directed: nearest(directed, bills, utopia, deadline)).x
-            problem = _at_most(problem, bills, x)
-        else:
-            for level in symbols["bargain.level_eur"][0][:, None]:
-                x = one_way.minimize(problem.minimizing(level), x, partial(solve, "bargain")).x
-                problem = _at_most(problem, level, x)
-        # Between equal bills, the usual preferences. Only rounding can make this infeasible.
-        with suppress(InfeasibleError):
-            x = one_way.minimize(problem, x, partial(solve, "bargain")).x
+        try:
+            if self._members.settings.objective == "l2":
+                bills = symbols["bargain.bill_eur"][0]
+                utopia = self._utopia(problem, partial(solve, name="utopia"))
+                preferring = replace(problem.with_integers_at(x), cost=cheapest.cost - problem.cost)
+                x = one_way.minimize(preferring, x, lambda own: nearest(own, bills, utopia, deadline)).x
+            else:
+                levels = symbols["bargain.level_eur"][0]
+                for number in range(len(levels)):
+                    own = _for_level(problem, levels, number, cheapest.cost, milp.is_wide)
+                    # Other directions seldom leave a higher level's bill as it is, and are dear to try.
+                    x = one_way.minimize(own, x, solve, may_leap=not (number and milp.is_wide)).x
+                    problem = _at_most(problem, levels[number], x, milp.is_wide)
+        except SolveError:
+            if time.monotonic() < deadline:
+                raise
+            timed_out = True
         instance.point[:] = x * problem.column_unit
         return timed_out
 
     def _within_reach(self, outlook: Outlook, cheapest: LinearProblem) -> LinearProblem:
-        """With each account held to the convex hull of what it could buy or sell."""
+        """With each account held to the convex hull of what it could buy or sell, and no preferences."""
         instance, members, fleet = self._model.instance, self._members, self._members.fleet
         most: dict[str, np.ndarray] = {}
         for good in members.goods:
@@ -207,6 +221,7 @@ class Bargain:
             instance[f"bargain.{good.symbol}.per_most"] = np.divide(
                 1, ends, out=np.zeros_like(ends), where=is_open
             )
+        instance["preference_eur_per_mwh"] = 0.0
         problem = replace(LinearProblem.of(instance, cheapest.scales), is_integer=cheapest.is_integer)
         for name, values in most.items():
             columns = instance.program.symbols[name]
@@ -244,12 +259,7 @@ class Bargain:
                     program.constraints.keys[row][1][1] >= len(members) for row in rows.ravel()
                 ]
         own = program.symbols["bargain.own_eur"][0, :-1]
-        apart = replace(
-            problem.minimizing(own),
-            row_lower=np.where(is_joint, -np.inf, problem.row_lower),
-            row_upper=np.where(is_joint, np.inf, problem.row_upper),
-        )
-        return solve(apart).x[own]
+        return solve(problem.minimizing(own).without_rows(is_joint)).x[own]
 
     def local_trade(self) -> dict[str, np.ndarray]:
         """What each member buys or sells locally, (step, member)."""
@@ -304,7 +314,16 @@ def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
     )
 
 
-def _at_most(problem: LinearProblem, columns: np.ndarray, x: np.ndarray) -> LinearProblem:
+def _for_level(
+    problem: LinearProblem, levels: np.ndarray, number: int, total_cost: np.ndarray, is_wide: bool
+) -> LinearProblem:
+    """With the others' bills settled, the last level may minimise the total, which has the preferences."""
+    cost = total_cost if number == len(levels) - 1 else problem.minimizing(levels[[number]]).cost
+    higher = problem.minimizing(levels[:number]).cost
+    return replace(problem, cost=cost + is_wide * _WEIGHT_OF_HIGHER_LEVELS * higher, offset=0.0)
+
+
+def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_wide: bool) -> LinearProblem:
     upper = problem.upper.copy()
-    upper[columns] = x[columns] + _ROUNDING * (1 + np.abs(x[columns]))
+    upper[column] = x[column] + (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + abs(x[column]))
     return replace(problem, upper=upper)

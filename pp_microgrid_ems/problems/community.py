@@ -46,7 +46,7 @@ class Community:
 
     def exchange(self, good: Good, t: int, account: int) -> Expr:
         model, count = self._model.model, len(self._members)
-        if account < count:
+        if account < count or not self._dispatch.is_exact:
             return model.component(f"exchange_{good.power}")[t, account]
         tie = int(self._members.ties[0])
         supplied = self._dispatch.output(t, tie) if good is ACTIVE else model.q_mvar[t, tie]
@@ -65,9 +65,11 @@ class Community:
         parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
         for number, (member, *lot) in enumerate(parts):
             parts_of[member].append((number, *lot))
-        block.demand, block.per_shed_mw = (
-            parameter(steps, range(len(members))),
-            parameter(steps, range(len(parts))),
+        accounts = range(len(members) + 1)
+        block.demand, block.per_shed_mw = parameter(steps, accounts), parameter(steps, range(len(parts)))
+        balance = model if good is ACTIVE else model.reactive
+        asked, lack, surplus = (
+            balance.component(f"{name}_{good.power}") for name in ("demand", "lack", "surplus")
         )
         power, draws = (
             model.terminal_mw if good is ACTIVE else model.q_mvar,
@@ -76,11 +78,14 @@ class Community:
 
         def exchange(_: Any, t: int, i: int) -> Expr:
             shed = total(block.per_shed_mw[t, n] * model.shed_mw[t, k, c] for n, k, c in parts_of[i])
-            return block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
+            own = block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
+            if i < len(members):
+                return own
+            return own + total(
+                asked[t, k] - lack[t, k] + surplus[t, k] for k in range(len(self._model.islands))
+            )
 
-        model.add_component(
-            f"exchange_{good.power}", pyo.Expression(steps, range(len(members)), rule=exchange)
-        )
+        model.add_component(f"exchange_{good.power}", pyo.Expression(steps, accounts, rule=exchange))
 
     def _add_margin(self, block: Any, good: Good) -> None:
         """What the accounts buy beyond the import, they buy from each other."""
@@ -181,6 +186,8 @@ class Community:
             inputs["margin"] = np.minimum(margin, spread).clip(0)
         if not self._dispatch.is_exact:
             demand = outlook.demand_mw if good is ACTIVE else outlook.demand_mvar
-            inputs["demand"] = members.totals(demand, members.of_demand)[:, :-1]
+            own = members.totals(demand, members.of_demand)[:, :-1]
+            # The common account has the islands' whole demand, less the members'.
+            inputs["demand"] = np.column_stack([own, -own.sum(axis=1)])
             inputs["per_shed_mw"] = self._model.shedding.per_shed_mw(outlook, demand, members.of_demand)
         return inputs

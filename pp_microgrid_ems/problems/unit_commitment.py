@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,9 @@ from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..network.values import Values
-from ..solvers.linear import LinearProblem
+from ..solvers import interior
+from ..solvers.failure import SolveError
+from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Shortfall
@@ -29,6 +32,8 @@ from .scenarios import CommitmentScenarios, Futures
 
 SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
+# From so many on, an interior-point method is faster than the simplex method from the last basis.
+_MANY_MEMBERS = 16
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,8 @@ class UnitCommitment(DispatchModel):
     def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
         super().__init__(outlook, shape, settings, is_exact=False)
         program, gap = self.instance.program, settings.mip_gap
-        self._milp = Milp(program, shape.horizon.hours, settings.milp_solver, gap)
+        is_wide = len(self.grid.members or ()) >= _MANY_MEMBERS
+        self._milp = Milp(program, shape.horizon.hours, settings.milp_solver, gap, is_wide)
         is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked(self.dispatch))
         near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
         self._carrier = Carrier(program, self._milp, is_tracked, near_steps, gap)
@@ -198,7 +204,9 @@ class UnitCommitment(DispatchModel):
         scales = self.scales(outlook)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
         while True:
-            if carried and self._may_carry:
+            if self._milp.is_wide and not problem.is_integer.any():
+                solution = self._solve_wide(problem, deadline)
+            elif carried and self._may_carry:
                 edges_s, was_running = (
                     time_s + self.horizon.edges_s,
                     self.twins.fold(state.running)[committable],
@@ -238,6 +246,13 @@ class UnitCommitment(DispatchModel):
             cap_mw=self.caps_mw(outlook),
             local_trade=self._bargain.local_trade() if self._bargain else {},
         )
+
+    def _solve_wide(self, problem: LinearProblem, deadline: float) -> LinearSolution:
+        with suppress(SolveError):
+            return interior.solve(
+                self.output.undirected(self._milp.strict(problem), self.instance.program), deadline
+            )
+        return self._milp.solve(problem, deadline)
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
         instance, steps = self.instance, min(self.settings.opf_steps, len(self.horizon))

@@ -10,7 +10,7 @@ from scipy import sparse
 from .program import Instance, Scales
 
 # Large enough that the solvers' tolerances on cost do not hide the preferences between equal costs.
-_TYPICAL_COST = 100.0
+TYPICAL_COST = 100.0
 _NEGLIGIBLE = 1e-10
 
 
@@ -40,7 +40,7 @@ class LinearProblem:
         unit = np.zeros(program.rows.count)
         np.maximum.at(unit, row, np.abs(slopes))
         unit[unit == 0] = scales.power_mw
-        unit[-1] = scales.cost_eur / _TYPICAL_COST
+        unit[-1] = scales.cost_eur / TYPICAL_COST
         constants, slopes = program.rows(at_zero)[0] / unit, slopes / unit[row]
         is_cost, is_entry = row == len(unit) - 1, (row < len(unit) - 1) & (np.abs(slopes) > _NEGLIGIBLE)
         shape = len(unit) - 1, len(column_unit)
@@ -66,7 +66,12 @@ class LinearProblem:
 
     def minimizing(self, columns: np.ndarray) -> LinearProblem:
         """Their sum, in place of the cost."""
-        return replace(self, cost=_TYPICAL_COST * np.bincount(columns, minlength=len(self.cost)), offset=0.0)
+        return replace(self, cost=TYPICAL_COST * np.bincount(columns, minlength=len(self.cost)), offset=0.0)
+
+    def without_rows(self, rows: np.ndarray) -> LinearProblem:
+        row_lower, row_upper = self.row_lower.copy(), self.row_upper.copy()
+        row_lower[rows], row_upper[rows] = -np.inf, np.inf
+        return replace(self, row_lower=row_lower, row_upper=row_upper)
 
     def relaxed(self) -> LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from . import glpk, highs
+from . import glpk, highs, interior
 from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
 from .program import Program
@@ -21,7 +22,10 @@ Solve = Callable[[LinearProblem], LinearSolution]
 
 
 class Milp:
-    def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float) -> None:
+    """With `is_wide`, an LP goes to the interior-point method first, and to the solver if that fails."""
+
+    def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, is_wide: bool) -> None:
+        self.is_wide = is_wide
         self._program, self._hours, self._solver, self._gap = program, hours, SOLVERS[solver], gap
         self._soft_rows = np.flatnonzero(program.constraints.priority)
 
@@ -45,6 +49,9 @@ class Milp:
         self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float
     ) -> LinearSolution:
         """With nothing giving way. An LP starts from the basis of that name."""
+        if self.is_wide and not problem.is_integer.any():
+            with suppress(SolveError):
+                return interior.solve(problem, deadline)
         may_start_warm = self._solver is highs.solve and not problem.is_integer.any()
         found = Relaxation(problem, bases, name, deadline).solve() if may_start_warm else None
         return found or self._polished(problem, deadline)

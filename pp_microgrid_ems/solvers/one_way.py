@@ -24,11 +24,13 @@ class OneWay:
     pair: np.ndarray
     negligible: float
 
-    def minimize(self, problem: LinearProblem, known: np.ndarray, solve: Solve) -> LinearSolution:
+    def minimize(
+        self, problem: LinearProblem, known: np.ndarray, solve: Solve, may_leap: bool = True
+    ) -> LinearSolution:
         """A local optimum, which is the global one if running both ways at once gains nothing.
 
-        Directions come from the problem with none fixed, or from `known`, which must be feasible. A
-        pair at rest may then turn round, since the solution holds for both of its directions.
+        Directions come from `known`, which must be feasible, or with `may_leap` from the problem with none
+        fixed. A pair at rest may then turn round, since the solution holds for both of its directions.
         """
         relaxed = solve(problem)
         if (np.minimum(*self._amounts(relaxed.x)) <= self.negligible).all():
@@ -47,7 +49,8 @@ class OneWay:
                     return True
             return False
 
-        gains(rounded)
+        if may_leap:
+            gains(rounded)
         for _ in range(_MOST_TURNS):
             if not gains(self._is_forward(best.x, ~is_forward)):
                 break

@@ -81,7 +81,7 @@ def test_a_scenario_that_cannot_be_covered_is_reported_and_sheds_nothing():
     engine(net, 1.0, 100)
     steps = plan(net, loads(0.6, 1.2)).steps
     assert (steps.status.iloc[0], steps.shed_mw.iloc[0]) == ("relaxed", 0)
-    assert "0.2 MW short in the island of bus 0 in a scenario" in steps.message.iloc[0]
+    assert "a scenario lacks 0.2 MW in the island of bus 0" in steps.message.iloc[0]
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

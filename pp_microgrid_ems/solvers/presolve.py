@@ -1,0 +1,120 @@
+"""A linear problem without the columns that are fixed and the rows that cannot bind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .failure import InfeasibleError
+from .linear import LinearProblem
+
+_FIXED_WITHIN, _FEASIBLE_WITHIN = 1e-13, 1e-9
+_PASSES = 2
+_LONG, _COLUMNS_IN_A_GROUP = 300, 3000
+
+
+@dataclass
+class Presolved:
+    """`columns` are those that are left. `x` has the values of all others, and zero for these."""
+
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    columns: np.ndarray
+    x: np.ndarray
+
+    @classmethod
+    def of(cls, problem: LinearProblem) -> Presolved:
+        count, bounds = len(problem.cost), (problem.lower.copy(), problem.upper.copy())
+        found = cls(
+            problem.matrix.tocsr(),
+            problem.row_lower,
+            problem.row_upper,
+            *bounds,
+            np.arange(count),
+            np.zeros(count),
+        )
+        found._drop_fixed_columns()
+        for _ in range(_PASSES):
+            found._drop_loose_rows()
+            found._drop_fixed_columns()
+        found._merge_opposite_rows()
+        return found
+
+    def split_long_rows(self) -> None:
+        """Sum each row that joins the small problems group by group, in further columns.
+
+        The factors of one group then fit the cache, and ordering them takes linear time.
+        """
+        (height, width), entries = self.matrix.shape, self.matrix.tocoo()
+        is_long = np.diff(self.matrix.indptr)[entries.row] > _LONG
+        is_inner = ~is_long & (np.bincount(entries.col)[entries.col] <= _LONG)
+        links = entries.col[is_inner], width + entries.row[is_inner]
+        graph = sparse.coo_array((entries.data[is_inner], links), (width + height,) * 2)
+        part = csgraph.connected_components(graph, directed=False)[1][:width]
+        group = (np.bincount(part).cumsum() // _COLUMNS_IN_A_GROUP)[part]
+        sums, number = np.unique(
+            group[entries.col[is_long]] * height + entries.row[is_long], return_inverse=True
+        )
+        new, row = np.arange(len(sums)), entries.row.copy()
+        row[is_long] = height + number
+        cells = (
+            np.concatenate([row, sums % height, height + new]),
+            np.concatenate([entries.col, width + new, width + new]),
+        )
+        data = np.concatenate([entries.data, np.repeat([1.0, -1.0], len(new))])
+        self.matrix = sparse.csr_array((data, cells), (height + len(new), width + len(new)))
+        self.row_lower, self.row_upper = (
+            np.pad(bound, (0, len(new))) for bound in (self.row_lower, self.row_upper)
+        )
+        self.lower = np.pad(self.lower, (0, len(new)), constant_values=-np.inf)
+        self.upper = np.pad(self.upper, (0, len(new)), constant_values=np.inf)
+
+    def _keep_rows(self, is_kept: np.ndarray) -> None:
+        self.matrix = self.matrix[is_kept]
+        self.row_lower, self.row_upper = self.row_lower[is_kept], self.row_upper[is_kept]
+
+    def _drop_fixed_columns(self) -> None:
+        if (self.lower > self.upper + _FEASIBLE_WITHIN).any():
+            raise InfeasibleError("the problem's bounds contradict each other")
+        is_free = self.upper - self.lower > _FIXED_WITHIN
+        values = np.where(is_free, 0.0, self.lower)
+        self.x[self.columns], constants = values, self.matrix @ values
+        self.row_lower, self.row_upper = self.row_lower - constants, self.row_upper - constants
+        self.matrix, self.columns = self.matrix[:, is_free], self.columns[is_free]
+        self.lower, self.upper = self.lower[is_free], self.upper[is_free]
+
+    def _drop_loose_rows(self) -> None:
+        """A row of one column is a bound, and a row that the bounds keep is idle."""
+        matrix = self.matrix
+        is_single = np.diff(matrix.indptr) == 1
+        entry = matrix.indptr[:-1][is_single]
+        ends = np.array([self.row_lower[is_single], self.row_upper[is_single]]) / matrix.data[entry]
+        np.maximum.at(self.lower, matrix.indices[entry], ends.min(axis=0))
+        np.minimum.at(self.upper, matrix.indices[entry], ends.max(axis=0))
+
+        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        terms = matrix.data * self.lower[matrix.indices], matrix.data * self.upper[matrix.indices]
+        least, most = (np.bincount(row, end(*terms), matrix.shape[0]) for end in (np.minimum, np.maximum))
+        if (np.maximum(least - self.row_upper, self.row_lower - most) > _FEASIBLE_WITHIN).any():
+            raise InfeasibleError("the problem's bounds contradict one of its rows")
+        is_empty = np.diff(matrix.indptr) == 0
+        self._keep_rows(~(is_single | is_empty | ((least >= self.row_lower) & (most <= self.row_upper))))
+
+    def _merge_opposite_rows(self) -> None:
+        """Rows that are the same but for their sign, as a ramp up and down, become one with two sides."""
+        keys = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.matrix.shape[1])
+        _, first, group = np.unique(np.abs(keys), return_index=True, return_inverse=True)
+        is_alike = keys == keys[first][group]
+        lower, upper = np.full(len(keys), -np.inf), np.full(len(keys), np.inf)
+        np.maximum.at(lower, first[group], np.where(is_alike, self.row_lower, -self.row_upper))
+        np.minimum.at(upper, first[group], np.where(is_alike, self.row_upper, -self.row_lower))
+        if (lower > upper + _FEASIBLE_WITHIN).any():
+            raise InfeasibleError("two of the problem's rows contradict each other")
+        self.row_lower, self.row_upper = lower, np.maximum(lower, upper)
+        self._keep_rows(first[group] == np.arange(len(keys)))
