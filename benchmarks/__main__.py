@@ -2,7 +2,7 @@
 
 import sys
 
-from . import cost, days, feeders, scenarios
+from . import community, cost, days, feeders, scenarios
 from .measure import Row
 
 PARTS = {
@@ -11,6 +11,8 @@ PARTS = {
     "power_flow": feeders.power_flow,
     "growth": feeders.growth,
     "scenarios": scenarios.full_problem,
+    "members": community.growth,
+    "community": community.beside_pypsa,
     "week": days.week,
     "bound": cost.bound,
     "month": days.month,

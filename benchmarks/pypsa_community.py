@@ -3,6 +3,8 @@
 It shares no code with the EMS, so the tests use it as a reference too.
 """
 
+import time
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -57,27 +59,30 @@ def _network(net, means: pd.DataFrame, hours: np.ndarray, community) -> pypsa.Ne
     return n
 
 
-def least_cost_eur(net, profiles, settings, start: pd.Timestamp, ramps: bool = True) -> float:
-    """Of a first plan within one billing period. PyPSA has no ramps on storage, so these are added rows."""
+def least_cost(net, profiles, settings, start: pd.Timestamp) -> tuple[float, float]:
+    """Of a first plan within one billing period, in euros, and the seconds to state and solve its model.
+
+    The time leaves out making the network and reading the results. PyPSA has no ramps on storage, so
+    these are added rows.
+    """
     hours = np.array(settings.horizon_minutes) / 60
     n = _network(net, step_means(profiles, start, settings.horizon_minutes), hours, settings.community)
+    started = time.perf_counter()
     model = n.optimize.create_model(include_objective_constant=False)
     final = model["StorageUnit-state_of_charge"].isel(snapshot=-1)
     model.add_constraints(final >= n.storage_units.state_of_charge_initial.to_xarray())
-    if ramps:
-        links, count = model["Link-p"], len(net.member)
-        bought = links.isel(name=slice(count))
-        sold = links.isel(name=slice(count, None)).assign_coords(name=bought.indexes["name"])
-        charge = model["StorageUnit-p_store"] - model["StorageUnit-p_dispatch"]
-        gaps_h = (hours + np.append(hours[0], hours[:-1])) / 2
-        # The batteries begin at rest, and what the members exchanged before is not known.
-        for power, table, first in ((bought - sold, net.member, 1), (charge, net.storage, 0)):
-            rise = (power - (1 * power).shift(snapshot=1).fillna(0)).isel(snapshot=slice(first, None))
-            for way, sign in (("up", 1), ("down", -1)):
-                allowed_mw = np.outer(gaps_h[first:], table[f"ramp_{way}_mw_per_h"])
-                allowed_mw = pd.DataFrame(allowed_mw, rise.indexes["snapshot"], rise.indexes["name"])
-                model.add_constraints(sign * rise <= allowed_mw)
-    options = {"output_flag": False}
-    _, condition = n.optimize.solve_model(solver_name="highs", solver_options=options, io_api="direct")
+    links, count = model["Link-p"], len(net.member)
+    bought = links.isel(name=slice(count))
+    sold = links.isel(name=slice(count, None)).assign_coords(name=bought.indexes["name"])
+    charge = model["StorageUnit-p_store"] - model["StorageUnit-p_dispatch"]
+    gaps_h = (hours + np.append(hours[0], hours[:-1])) / 2
+    # The batteries begin at rest, and what the members exchanged before is not known.
+    for power, table, first in ((bought - sold, net.member, 1), (charge, net.storage, 0)):
+        rise = (power - (1 * power).shift(snapshot=1).fillna(0)).isel(snapshot=slice(first, None))
+        for way, sign in (("up", 1), ("down", -1)):
+            allowed_mw = np.outer(gaps_h[first:], table[f"ramp_{way}_mw_per_h"])
+            allowed_mw = pd.DataFrame(allowed_mw, rise.indexes["snapshot"], rise.indexes["name"])
+            model.add_constraints(sign * rise <= allowed_mw)
+    _, condition = model.solve(solver_name="highs", io_api="direct", output_flag=False)
     assert condition == "optimal", condition
-    return float(n.objective)
+    return float(model.objective.value), time.perf_counter() - started

@@ -96,6 +96,8 @@ def protected(
     causes = [f"{fleet.label(u)} would run as a motor" for u in np.flatnonzero(is_impossible).tolist()]
     for store in grid.stores:
         level_mwh = state.energy_mwh[store.NAME] + store.changes_mw(flow.output_mw[None])[0] * hours
+        # A leak makes room, but no rule can stop it from emptying a store.
+        level_mwh += store.idle_inflow_mw * hours * (level_mwh > store.capacity_mwh)
         causes += [
             f"{store.rows.label(row)} would be {'overfull' if level_mwh[row] > 0 else 'overdrawn'}"
             for row in store.beyond_capacity(level_mwh)

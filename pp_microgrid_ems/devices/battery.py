@@ -11,16 +11,19 @@ import pyomo.core as pyo
 from ..data.errors import Finding
 from ..network.tables import Column, planning
 from ..network.values import Values
-from ..solvers.modelling import Expr
+from ..solvers.modelling import Expr, Priority, parameter, soften
 from .converter import CONVERTER_COLUMNS, Converter
 from .device import Attachment
-from .dispatch import Dispatch
+from .dispatch import Dispatch, Inputs
+from .state import State
 from .store import STORE_COLUMNS, Store
 
 if TYPE_CHECKING:
     from .flow import Flow
+    from .outlook import Outlook
 
 _EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
+_MOST_BRAKING_STEPS = 12
 _UNUSED = "efficiency_percent", "self-discharge_percent_per_day"
 
 
@@ -78,10 +81,46 @@ class Battery(Store, Converter):
                     - leak_mw[i]
                 ),
             )
+            self._add_braking(dispatch, block)
         if dispatch.holds_reserve:
             self._add_reserve(dispatch, block, [i for i in self.planned if self.forms_grid[i]])
         if dispatch.has_scenarios:
             self._add_footroom(dispatch, block, [i for i in self.planned if self.forms_grid[i]])
+
+    def _add_braking(self, dispatch: Dispatch, block: Any) -> None:
+        """After the first step, there is room to come to rest within the ramps.
+
+        A longer step limits only the level at its end, and the next plans would meet what it hides.
+        """
+        hours, units, edges_s = dispatch.hours(0), self.units.tolist(), dispatch.horizon.edges_s
+        counts = np.arange(1, _MOST_BRAKING_STEPS + 1)
+        ends_s = (counts + 1) * edges_s[1]
+        counts = counts[(ends_s < edges_s[-1]) & ~np.isclose(ends_s[:, None], edges_s).any(axis=1)].tolist()
+        size_mw = np.fmin(np.fmax(self.rows["max_p_mw"], -self.rows["min_p_mw"]), self.sn_mva)
+        ramp_mw = {1: self.rows["ramp_down_mw_per_h"] * hours, -1: self.rows["ramp_up_mw_per_h"] * hours}
+        rows = [
+            (0, i, way, k)
+            for i in self.planned
+            for way in ramp_mw
+            for k in counts
+            if k * ramp_mw[way][i] < size_mw[i]
+        ]
+
+        block.floor_mwh = parameter(self.planned)
+
+        @block.Constraint(rows)
+        def braking(b: Any, t: int, i: int, way: int, k: int) -> Expr:
+            mean_mw = dispatch.output(t, units[i]) - way * float(ramp_mw[way][i]) * (k + 1) / 2
+            stored_mw = self._stored_mw(mean_mw, 0, i) if way > 0 else self._stored_mw(0, -mean_mw, i)
+            level_mwh = b.energy_mwh[t, i] + k * hours * (
+                stored_mw - float(self.rows["self_discharge_mw"][i])
+            )
+            return level_mwh <= b.highest_mwh[i] if way > 0 else level_mwh >= b.floor_mwh[i]
+
+        def describe(t: int, i: int, *_: int) -> str:
+            return f"{self.rows.label(i)} lacks {{amount}} MWh of room to come to rest within its ramps"
+
+        soften(block.braking, Priority.STORAGE_LEVEL, describe, lambda *_: 1 / hours)
 
     def _add_footroom(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
         steps, units = dispatch.steps, self.units.tolist()
@@ -115,6 +154,13 @@ class Battery(Store, Converter):
 
         for i in batteries:
             dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
+
+    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+        inputs = super().dispatch_inputs(dispatch, outlook, state)
+        if not inputs:
+            return inputs
+        low_mwh = self.range_mwh(outlook.values)[0].min(axis=0)
+        return inputs | {"floor_mwh": np.minimum(low_mwh, state.energy_mwh[self.NAME])[self.planned]}
 
     def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
         return self.rows["wear_eur_per_mwh"] * np.abs(flow.output_mw[self.units])

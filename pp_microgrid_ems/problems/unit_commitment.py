@@ -34,6 +34,8 @@ SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
 # From so many on, an interior-point method is faster than the simplex method from the last basis.
 _MANY_MEMBERS = 16
+# It sees a preference only as far as that outweighs its gap.
+_PREFERENCE_IN_A_COMMUNITY, _WIDE_GAP = 1e-5, 1e-10
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,9 @@ class UnitCommitment(DispatchModel):
         With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
         """
         grid, instance, committable = self.grid, self.instance, self.dispatch.committable
-        self.fill(outlook, state, outlook.available, _PREFERENCE)
+        self.fill(
+            outlook, state, outlook.available, _PREFERENCE_IN_A_COMMUNITY if grid.members else _PREFERENCE
+        )
         self.end_at(terminal)
         if self._bargain:
             self._bargain.fill(outlook, state)
@@ -248,10 +252,11 @@ class UnitCommitment(DispatchModel):
         )
 
     def _solve_wide(self, problem: LinearProblem, deadline: float) -> LinearSolution:
-        with suppress(SolveError):
-            return interior.solve(
-                self.output.undirected(self._milp.strict(problem), self.instance.program), deadline
-            )
+        """With no integers to trade it for, giving way may be left to penalties, as in the OPF."""
+        undirected = self.output.undirected(problem, self.instance.program)
+        for prepare in (self._milp.strict, self._milp.penalised):
+            with suppress(SolveError):
+                return problem.solution(interior.solve(prepare(undirected), deadline, _WIDE_GAP).x)
         return self._milp.solve(problem, deadline)
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:

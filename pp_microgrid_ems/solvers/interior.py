@@ -1,13 +1,15 @@
-"""PIQP, an interior-point method for linear and convex quadratic problems.
+"""Interior-point methods for linear and convex quadratic problems.
 
 The members of a community are small problems that a few rows join. The simplex method's time grows
-with the square of their number, and this method's little more than linearly.
+with the square of their number, and that of these methods little more than linearly.
 """
 
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
+import clarabel
 import numpy as np
 import piqp
 from scipy import sparse
@@ -16,14 +18,24 @@ from .failure import InfeasibleError, SolveError, calling
 from .linear import TYPICAL_COST, LinearProblem, LinearSolution
 from .presolve import Presolved
 
-_SETTINGS = {"max_iter": 80, "eps_abs": 1e-7, "eps_rel": 1e-10, "eps_duality_gap_rel": 1e-9}
-# Rounding may stall the last digits. The residuals and the relative gap must then be below this.
-_GOOD_ENOUGH = 1e-6
+_PIQP = {
+    "max_iter": 60,
+    "eps_abs": 1e-7,
+    "eps_rel": 1e-10,
+    # Less makes the factors of thousands of members unstable.
+    "reg_lower_limit": 1e-8,
+    "eps_duality_gap_abs": 1e-10,
+}
+_CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
+# Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
+_GOOD_ENOUGH = 5e-7
+# A range that reaches this many times the typical size stands for none, and would only spoil PIQP's start.
+_FAR = 3.0
+_AT_BOUND, _GAP = 1e-8, 1e-8
 
 
-def solve(problem: LinearProblem, deadline: float) -> LinearSolution:
-    none = np.zeros(len(problem.cost))
-    return problem.solution(_minimize(problem, problem.cost / TYPICAL_COST, none, deadline))
+def solve(problem: LinearProblem, deadline: float, gap: float = _GAP) -> LinearSolution:
+    return problem.solution(_minimize(problem, np.zeros(len(problem.cost)), gap, deadline))
 
 
 def nearest(
@@ -33,45 +45,94 @@ def nearest(
 
     The cost of the problem must be small, and decides between points that are equally near.
     """
-    cost, curvature = problem.cost / TYPICAL_COST, np.zeros(len(problem.cost))
-    cost[columns] -= target * len(columns)
-    curvature[columns] = len(columns)
-    x = _minimize(problem, cost, curvature, deadline)
-    return LinearSolution(x, float(np.linalg.norm(x[columns] - target)))
+    origin, curvature = np.zeros((2, len(problem.cost)))
+    origin[columns], curvature[columns] = target, len(columns)
+    rows = problem.matrix @ origin
+    moved = replace(
+        problem,
+        row_lower=problem.row_lower - rows,
+        row_upper=problem.row_upper - rows,
+        lower=problem.lower - origin,
+        upper=problem.upper - origin,
+    )
+    x = _minimize(moved, curvature, _GAP, deadline)
+    return LinearSolution(origin + x, float(np.linalg.norm(x[columns])))
 
 
-@calling("PIQP")
-def _minimize(problem: LinearProblem, cost: np.ndarray, curvature: np.ndarray, deadline: float) -> np.ndarray:
+def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadline: float) -> np.ndarray:
+    """PIQP is three times as fast, and Clarabel solves what it cannot."""
     if time.monotonic() > deadline:
         raise SolveError("the time ran out")
     left = Presolved.of(problem)
-    count, ranges = len(left.columns), left.upper - left.lower
-    if not count:
-        return left.x
-    # Columns come in units of the whole community, and the tolerances are to hold for each member.
-    unit = min(np.median(ranges[ranges < np.inf]), 1.0) if (ranges < np.inf).any() else 1.0
-    left.split_long_rows()
-    cost, curvature = (
-        np.pad(terms[left.columns], (0, len(left.lower) - count)) for terms in (cost, curvature)
-    )
+    if count := len(left.columns):
+        left.split_long_rows()
+        # Columns come in units of the whole community, and the tolerances are to hold for each member.
+        unit = left.rescale()
+        cost, curvature = (
+            np.pad(terms[left.columns], (0, len(left.lower) - count))
+            for terms in (problem.cost / TYPICAL_COST, curvature * unit)
+        )
+        hessian = sparse.csc_matrix(sparse.diags(curvature))
+        x = _by_piqp(left, hessian, cost, gap, _FAR / unit)
+        if x is None:
+            x = _by_clarabel(left, hessian, cost, deadline)
+        x = np.select([x < left.lower + _AT_BOUND, x > left.upper - _AT_BOUND], [left.lower, left.upper], x)
+        left.x[left.columns] = unit * x[:count]
+    return left.x
+
+
+@calling("PIQP")
+def _by_piqp(
+    left: Presolved, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, far: float
+) -> np.ndarray | None:
     is_equation, solver = left.row_upper == left.row_lower, piqp.SparseSolver()
-    for name, value in _SETTINGS.items():
+    is_ranged = np.isfinite(left.upper - left.lower)
+    for name, value in (_PIQP | {"eps_duality_gap_rel": gap}).items():
         setattr(solver.settings, name, value)
     solver.setup(
-        sparse.csc_matrix(sparse.diags(curvature * unit)),
+        hessian,
         cost,
         sparse.csc_matrix(left.matrix[is_equation]),
-        left.row_upper[is_equation] / unit,
+        left.row_upper[is_equation],
         sparse.csc_matrix(left.matrix[~is_equation]),
-        *(bound[~is_equation] / unit for bound in (left.row_lower, left.row_upper)),
-        left.lower / unit,
-        left.upper / unit,
+        left.row_lower[~is_equation],
+        left.row_upper[~is_equation],
+        np.where(is_ranged & (left.lower < -far), -np.inf, left.lower),
+        np.where(is_ranged & (left.upper > far), np.inf, left.upper),
     )
-    status, info = solver.solve(), solver.result.info
-    if status == piqp.PIQP_PRIMAL_INFEASIBLE:
-        raise InfeasibleError("PIQP found the problem infeasible")
+    status, info, x = solver.solve(), solver.result.info, np.array(solver.result.x)
     is_near = all(error < _GOOD_ENOUGH for error in (info.primal_res, info.dual_res, info.duality_gap_rel))
-    if status != piqp.PIQP_SOLVED and not is_near:
-        raise SolveError(f'PIQP ended with "{status.name}"')
-    left.x[left.columns] = np.clip(solver.result.x * unit, left.lower, left.upper)[:count]
-    return left.x
+    is_within = (np.maximum(left.lower - x, x - left.upper) < _GOOD_ENOUGH).all()
+    return x if is_within and (status == piqp.PIQP_SOLVED or is_near) else None
+
+
+@calling("Clarabel")
+def _by_clarabel(
+    left: Presolved, hessian: sparse.csc_matrix, cost: np.ndarray, deadline: float
+) -> np.ndarray:
+    rows = sparse.vstack([left.matrix, sparse.eye_array(len(cost))], format="csr")
+    lower, upper = np.append(left.row_lower, left.lower), np.append(left.row_upper, left.upper)
+    is_equation = lower == upper
+    has_upper, has_lower = ~is_equation & (upper < np.inf), ~is_equation & (lower > -np.inf)
+    settings = clarabel.DefaultSettings()
+    for name, value in (_CLARABEL | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
+        setattr(settings, name, value)
+    found = clarabel.DefaultSolver(
+        hessian,
+        cost,
+        sparse.csc_matrix(sparse.vstack([rows[is_equation], rows[has_upper], -rows[has_lower]])),
+        np.concatenate([upper[is_equation], upper[has_upper], -lower[has_lower]]),
+        [
+            clarabel.ZeroConeT(int(is_equation.sum())),
+            clarabel.NonnegativeConeT(int(has_upper.sum() + has_lower.sum())),
+        ],
+        settings,
+    ).solve()
+    if str(found.status).endswith("PrimalInfeasible"):
+        raise InfeasibleError("Clarabel found the problem infeasible")
+    is_near = (
+        max(found.r_prim, found.r_dual) < _GOOD_ENOUGH and found.status == clarabel.SolverStatus.AlmostSolved
+    )
+    if found.status != clarabel.SolverStatus.Solved and not is_near:
+        raise SolveError(f'Clarabel ended with "{found.status}"')
+    return np.array(found.x)

@@ -12,7 +12,7 @@ from .failure import InfeasibleError
 from .linear import LinearProblem
 
 _FIXED_WITHIN, _FEASIBLE_WITHIN = 1e-13, 1e-9
-_PASSES = 2
+_PASSES, _SMALLEST_UNIT = 2, 1e-6
 _LONG, _COLUMNS_IN_A_GROUP = 300, 3000
 
 
@@ -74,6 +74,14 @@ class Presolved:
         )
         self.lower = np.pad(self.lower, (0, len(new)), constant_values=-np.inf)
         self.upper = np.pad(self.upper, (0, len(new)), constant_values=np.inf)
+
+    def rescale(self) -> float:
+        """Measure the columns that are left in units of the median range, and return that."""
+        ranges = self.upper - self.lower
+        unit = float(np.clip(np.median(np.append(ranges[ranges < np.inf], 1)), _SMALLEST_UNIT, 1))
+        self.row_lower, self.row_upper = self.row_lower / unit, self.row_upper / unit
+        self.lower, self.upper = self.lower / unit, self.upper / unit
+        return unit
 
     def _keep_rows(self, is_kept: np.ndarray) -> None:
         self.matrix = self.matrix[is_kept]
