@@ -73,9 +73,9 @@ def tied_site(load_mw=0.0, price=100.0):
     return net
 
 
-def lossless_battery(net, max_p_mw, max_e_mwh, **columns):
+def lossless_battery(net, max_p_mw, max_e_mwh, bus=0, **columns):
     lossless = {"charge_efficiency_percent": 100.0, "discharge_efficiency_percent": 100.0}
-    return ems.create_battery(net, 0, max_p_mw, max_e_mwh, **lossless | columns)
+    return ems.create_battery(net, bus, max_p_mw, max_e_mwh, **lossless | columns)
 
 
 def column(result, name, element=0):
@@ -89,3 +89,20 @@ def write_case(folder, net, series, settings):
     keys = settings.model_dump(exclude_defaults=True)
     (folder / "settings.toml").write_text("".join(f"{key} = {value!r}\n" for key, value in keys.items()))
     return folder
+
+
+def community(loads_mw, priorities=None, **prices):
+    """A member at each bus of a feeder but the first. A negative load is a source that cannot be steered."""
+    net = feeder(len(loads_mw) + 1)
+    for name, value in ({"buy_eur_per_mwh": 100.0, "sell_eur_per_mwh": 10.0} | prices).items():
+        net.ext_grid[name] = value
+    for k, p_mw in enumerate(loads_mw):
+        pp.create_load(net, k + 1, max(p_mw, 0))
+        if p_mw < 0:
+            pp.create_sgen(net, k + 1, -p_mw)
+        ems.create_member(net, [k + 1], "ABCDEFGHIJKLMNOPQRSTUVWXYZ"[k], priorities[k] if priorities else 1)
+    return net
+
+
+def bills(result, name="cost_eur"):
+    return result[f"res_member.{name}"].sum().tolist()

@@ -24,7 +24,6 @@ _PIQP = {
     "eps_rel": 1e-10,
     # Less makes the factors of thousands of members unstable.
     "reg_lower_limit": 1e-8,
-    "eps_duality_gap_abs": 1e-10,
 }
 _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 # Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
@@ -32,6 +31,7 @@ _GOOD_ENOUGH = 5e-7
 # A range that reaches this many times the typical size stands for none, and would only spoil PIQP's start.
 _FAR = 3.0
 _AT_BOUND, _GAP = 1e-8, 1e-8
+_FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
 
 
 def solve(problem: LinearProblem, deadline: float, gap: float = _GAP) -> LinearSolution:
@@ -55,7 +55,8 @@ def nearest(
         lower=problem.lower - origin,
         upper=problem.upper - origin,
     )
-    x = _minimize(moved, curvature, _GAP, deadline)
+    # A distance is known only to the root of the gap, and a small problem can afford a finer one.
+    x = _minimize(moved, curvature, _GAP if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
     return LinearSolution(origin + x, float(np.linalg.norm(x[columns])))
 
 
@@ -87,7 +88,7 @@ def _by_piqp(
 ) -> np.ndarray | None:
     is_equation, solver = left.row_upper == left.row_lower, piqp.SparseSolver()
     is_ranged = np.isfinite(left.upper - left.lower)
-    for name, value in (_PIQP | {"eps_duality_gap_rel": gap}).items():
+    for name, value in (_PIQP | {"eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}).items():
         setattr(solver.settings, name, value)
     solver.setup(
         hessian,
