@@ -28,9 +28,22 @@ if TYPE_CHECKING:
         create_wind,
     )
     from .powerflow.runpp import runpp_3ph
+    from .report.charts import (
+        plot_bills,
+        plot_commitment,
+        plot_dispatch,
+        plot_frequency,
+        plot_loading,
+        plot_prices,
+        plot_storage,
+        plot_voltage,
+    )
+    from .report.drawing import plot_network
     from .studies.community import compare_community
+    from .studies.comparison import compare
     from .studies.nadir_fit import fit_nadir
     from .studies.pareto import pareto_front
+    from .studies.sweep import sweep
 
 __all__ = [
     "EMSControl",
@@ -39,6 +52,7 @@ __all__ = [
     "Result",
     "Settings",
     "check",
+    "compare",
     "compare_community",
     "create_battery",
     "create_diesel",
@@ -54,11 +68,21 @@ __all__ = [
     "load_result",
     "noisy_forecast",
     "pareto_front",
+    "plot_bills",
+    "plot_commitment",
+    "plot_dispatch",
+    "plot_frequency",
+    "plot_loading",
+    "plot_network",
+    "plot_prices",
+    "plot_storage",
+    "plot_voltage",
     "read_profiles",
     "runopp_3ph",
     "runpp_3ph",
     "schedule",
     "simulate",
+    "sweep",
 ]
 _MODULES = {
     "control.controller": ["EMSControl"],
@@ -72,7 +96,11 @@ _MODULES = {
     "data.settings": ["Settings"],
     "devices.create": [name for name in __all__ if name.startswith("create_")],
     "powerflow.runpp": ["runpp_3ph"],
+    "report.drawing": ["plot_network"],
+    "report.charts": [name for name in __all__ if name.startswith("plot_")],
     "studies.community": ["compare_community"],
+    "studies.comparison": ["compare"],
+    "studies.sweep": ["sweep"],
     "studies.nadir_fit": ["fit_nadir"],
     "studies.pareto": ["pareto_front"],
 }

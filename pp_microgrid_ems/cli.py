@@ -8,6 +8,7 @@ import tempfile
 import tomllib
 import warnings
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +16,10 @@ import pp_microgrid_ems as ems
 
 from .data.cases import bundled_cases, case_folder, find_file
 from .data.errors import InputError, InputWarning
+from .data.summary import summary_lines
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
-_SUMMARY = (
-    ("Peak load", "peak_load_mw", "{:.4g} MW"),
-    ("Total cost", "cost_eur", "{:,.2f}"),
-    ("Network losses", "loss_mwh", "{:.4g} MWh"),
-    ("Load shed", "shed_mwh", "{:.4g} MWh"),
-    ("Steps with feedback", "feedback_steps", "{}"),
-    ("Emergency starts", "emergency_starts", "{}"),
-    ("Emergency stops", "emergency_stops", "{}"),
-    ("Steps with a limit broken", "violation_steps", "{}"),
-    ("Run time", "wall_s", "{:.1f} s"),
-)
+_REPORT = "report.html"
 _MOST_MESSAGES = 5
 
 
@@ -53,9 +45,10 @@ def _parser() -> argparse.ArgumentParser:
         prog="pp-ems", description="Operate a pandapower microgrid at least cost."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    run = commands.add_parser("run", help="run a case and print its summary")
+    run = commands.add_parser("run", help="run a case, print its summary and write report.html")
+    compare = commands.add_parser("compare", help="run a case under the rules and the EMS, or other settings")
     check = commands.add_parser("check", help="list what is wrong with a case")
-    for command in (run, check):
+    for command in (run, compare, check):
         command.add_argument(
             "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
         )
@@ -70,11 +63,27 @@ def _parser() -> argparse.ArgumentParser:
     taken = run.add_mutually_exclusive_group()
     taken.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
     taken.add_argument("--resume", action="store_true", help="go on with the run in DIR")
-    run.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
-    run.add_argument("--end", metavar="T", help="stop before this time")
-    run.add_argument(
-        "--set", metavar="KEY=VALUE", action="append", default=[], help="change a setting; may be repeated"
+    for command in (run, compare):
+        command.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
+        command.add_argument("--end", metavar="T", help="stop before this time")
+        command.add_argument(
+            "--set",
+            metavar="KEY=VALUE",
+            action="append",
+            default=[],
+            help="change a setting; may be repeated",
+        )
+    compare.add_argument(
+        "--vary",
+        metavar="KEY=A,B",
+        action="append",
+        default=[],
+        help="the settings to compare; by default, strategy",
     )
+    report = commands.add_parser("report", help="write report.html for a saved run")
+    report.add_argument("folder", metavar="DIR", type=Path, help="what run --out or Result.save wrote")
+    report.set_defaults(command=_report)
+    compare.set_defaults(command=_compare)
     run.set_defaults(command=_run)
     check.set_defaults(command=_check)
     commands.add_parser("cases", help="list the bundled cases").set_defaults(command=_cases)
@@ -95,27 +104,66 @@ def _run(options: argparse.Namespace) -> int:
         if not loop.done:
             raise
         status = _INTERRUPTED
-    _print_summary(loop.finish())
+    _print_summary(result := loop.finish())
     if options.out:
         print(f"Saved in {options.out}." + " Add --resume to go on." * bool(status))
+    try:
+        _write_report(result, options.out or Path())
+    except (InputError, OSError) as error:
+        print(f"warning: there is no report. {error}", file=sys.stderr)
     return status
+
+
+def _report(options: argparse.Namespace) -> int:
+    _write_report(ems.load_result(options.folder), options.folder)
+    return 0
+
+
+def _write_report(result: Any, folder: Path) -> None:
+    from .report.page import is_a_report
+
+    if (file := folder / _REPORT).exists() and not is_a_report(file):
+        raise InputError(f"{file} is not a report of pp-ems, and is left as it is. Move it away.")
+    result.report(file)
+    print(f"Open {file} for the report.")
+
+
+def _compare(options: argparse.Namespace) -> int:
+    changes, varied = dict(map(_setting, options.set)), dict(map(_variation, options.vary))
+    (net, profiles, settings), forecast = _case(options)
+    keys = _changed(settings.model_dump(), changes)
+    variants = {
+        ", ".join(f"{key}={value}" for key, value in zip(varied, values, strict=True)): _changed(
+            dict(keys), dict(zip(varied, values, strict=True))
+        )
+        for values in product(*varied.values())
+    }
+    table = ems.compare(
+        net, profiles, variants if varied else keys, start=options.start, end=options.end, forecast=forecast
+    )
+    print(table.T.to_string(float_format=lambda value: f"{round(value, 9) + 0:,.6g}"))
+    return 0
+
+
+def _variation(text: str) -> tuple[str, list[Any]]:
+    key, equals, values = text.partition("=")
+    if not equals:
+        raise InputError(f'--vary {text}: there is no "=". Write it as KEY=A,B.')
+    listed = _setting(f"{key}=[{values}]")[1]
+    return key.strip(), listed if isinstance(listed, list) else [
+        _setting(f"={v}")[1] for v in values.split(",")
+    ]
 
 
 def _print_summary(result: Any) -> None:
     steps = result.steps
-    counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
-    print(f"{'Steps':<27}{counts}")
-    for label, key, pattern in _SUMMARY:
-        print(f"{label:<27}{pattern.format(round(result.summary[key], 9) + 0)}")
-    if "members_worse_off" in result.summary:
-        print(
-            f"{'Members worse off':<27}{', '.join(map(str, result.summary['members_worse_off'])) or 'none'}"
-        )
+    for label, text in summary_lines(steps, result.summary):
+        print(f"{label:<27}{text}")
     remarkable = steps[steps["message"] != ""]
     for stamp, step in remarkable.head(_MOST_MESSAGES).iterrows():
         print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")
     if len(remarkable) > _MOST_MESSAGES:
-        print(f"{len(remarkable) - _MOST_MESSAGES} more steps have a message; --out saves them all.")
+        print(f"{len(remarkable) - _MOST_MESSAGES} more steps have a message; the report lists them all.")
 
 
 def _claim(options: argparse.Namespace) -> bool:

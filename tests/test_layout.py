@@ -8,7 +8,7 @@ import pytest
 import pp_microgrid_ems as ems
 
 PACKAGE = Path(ems.__file__).parent
-LAYERS = ["data", "network", "solvers", "devices", "powerflow", "problems", "control", "studies"]
+LAYERS = ["data", "network", "solvers", "devices", "powerflow", "problems", "control", "studies", "report"]
 
 
 def imported_layers(file):

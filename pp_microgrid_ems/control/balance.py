@@ -44,6 +44,20 @@ def range_mw(
     return np.minimum(low, high), high
 
 
+def ramp_range_mw(actual: Outlook, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:
+    """What each unit's ramps reach. One that starts may go to any output."""
+    fleet = actual.grid.fleet
+    goes_on, previous_mw = (
+        state.running & ~np.isnan(state.output_mw) & fleet.is_dispatched,
+        np.nan_to_num(state.output_mw),
+    )
+    down_mw, up_mw = (
+        np.where(goes_on, fleet.column(f"ramp_{way}_mw_per_h", np.inf) * hours, np.inf)
+        for way in ("down", "up")
+    )
+    return previous_mw - down_mw, previous_mw + up_mw
+
+
 def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
     """`like` lends its shedding, reactive powers and voltages."""
     q_mvar, served, phases = actual.least_q_mvar[0], np.ones(actual.grid.demand.count), None
@@ -69,13 +83,13 @@ class Balance:
         is_dispatched, injects = self._fleet.is_dispatched, self._fleet.injects
         self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
         self._served, self._kept = start.served.copy(), np.ones(len(injects)) * start.kept
-        self._lack_mw = {}
+        self.lack_mw = {}
         for label in self._outlook.layouts[0].islands:
             units, rows = self._members(label)
             lacked_mw = (
                 0.0 if is_in_balance else start.demand_mw @ rows - (injects * start.terminal_mw) @ units
             )
-            self._lack_mw[label] = lacked_mw + (injects * (start.output_mw - self._output_mw)) @ units
+            self.lack_mw[label] = lacked_mw + (injects * (start.output_mw - self._output_mw)) @ units
 
     def _members(self, label: int) -> tuple[np.ndarray, np.ndarray]:
         return self._start.running & (self._outlook.unit_island[0] == label), self._outlook.demand_island[
@@ -88,24 +102,24 @@ class Balance:
         return all(
             (self._members(label)[0] & self._fleet.forms_grid).any()
             and abs(lack_mw) < _NEGLIGIBLE * self._outlook.power_scale_mw
-            for label, lack_mw in self._lack_mw.items()
+            for label, lack_mw in self.lack_mw.items()
         )
 
     def move(self, movable: np.ndarray) -> None:
         """These units take up what they can, in proportion to their room."""
         injects = self._fleet.injects
-        for label, lack_mw in self._lack_mw.items():
+        for label, lack_mw in self.lack_mw.items():
             room_mw = np.where(injects * lack_mw > 0, self._high, self._low) - self._output_mw
             room_mw *= self._members(label)[0] & movable & self._fleet.is_dispatched
             if room_mw.any():
                 change_mw = room_mw * min(abs(lack_mw) / np.abs(room_mw).sum(), 1)
                 self._output_mw += change_mw
-                self._lack_mw[label] -= injects @ change_mw
+                self.lack_mw[label] -= injects @ change_mw
 
     def shed_and_spill(self) -> None:
         """A lack sheds load by its price. A surplus cuts back sources that are not controllable."""
         fleet, demand, negligible_mw = self._fleet, self._demand, _NEGLIGIBLE * self._outlook.power_scale_mw
-        for label, lack_mw in self._lack_mw.items():
+        for label, lack_mw in self.lack_mw.items():
             units, rows = self._members(label)
             sources = units & ~fleet.is_dispatched & (fleet.table == "sgen") & (self._output_mw > 0)
             if lack_mw < -negligible_mw and sources.any():

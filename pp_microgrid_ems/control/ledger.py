@@ -11,6 +11,7 @@ from ..data.result import Entry
 from ..data.settings import FrequencySettings
 from ..devices.bills import Costs, make_bills
 from ..devices.flow import Flow
+from ..devices.members import ACTIVE
 from ..devices.microgrid import Microgrid
 from ..devices.state import State
 from ..network.flows import Results
@@ -59,6 +60,7 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
     booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
     tallies = {name: tally for name, (_, tally) in booked.items()}
     unit_eur, shed_eur = (cost * hours for cost in running_costs_eur_per_h(flow))
+    fuel_eur = float(unit_eur @ grid.is_engine)
     peak_eur = np.zeros(len(unit_eur)) + sum(eur for eur, _ in booked.values())
     unit_eur += grid.switching.cost_eur(starts, stops) + peak_eur
     figures = {
@@ -67,6 +69,8 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
         "loss_mw": flow.loss_mw,
         "shed_mw": float(flow.shed_mw.sum()),
         "curtailed_mw": float(np.maximum(offered_mw - given_mw, 0)[is_curtailable].sum()),
+        "fuel_eur": fuel_eur,
+        "starts": int((starts & grid.is_engine & grid.fleet.is_committable).sum()),
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
     }
@@ -96,6 +100,16 @@ def state_results(grid: Microgrid, state: State) -> Results:
             )
             committed[device.rows.positions] = state.running[device.units]
     return results
+
+
+def price_results(flow: Flow) -> Results:
+    outlook = flow.outlook
+    ties = outlook.values.tables["ext_grid"]
+    if outlook.grid.members and outlook.grid.members.are_apart:
+        return {}
+    return {
+        f"res_ext_grid.{name}": outlook.values(ties, name)[flow.step] for name in ACTIVE.prices if len(ties)
+    }
 
 
 def cap_results(planned: Flow) -> Results:

@@ -14,6 +14,7 @@ from ..data import result_files
 from ..data.errors import InputError
 from ..data.result import Collector, Entry, Result, saved_entries
 from . import snapshot
+from .site import describe
 from .step import Operator
 from .study import Study
 
@@ -35,6 +36,7 @@ class Loop:
                 f"start {first} is not before the end, {last}. Give an earlier start or a later end."
             )
         self._operator = Operator(study, self._start_s)
+        self._site = describe(study, self._operator.state, self._interval_s / 3600)
         entries = saved.get("entries", [])
         self._count = max(math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(entries))
         self._collector = Collector(study.tables.indices, self._count, entries)
@@ -58,9 +60,9 @@ class Loop:
         """The result of the steps so far, which is also written to the folder."""
         stamps = self._study.stamps(self._start_s + self._interval_s * np.arange(self.done))
         wall_s = time.perf_counter() - self._started
-        result = self._collector.result(stamps, self._interval_s / 3600, wall_s)
+        result = self._collector.result(stamps, self._interval_s / 3600, wall_s, self._site)
         if self._folder:
-            result_files.write(self._folder, result, result.steps, result.summary)
+            result_files.write(self._folder, result, result.steps, result.summary, self._site)
             # Ctrl-C may have come between a step's record and its entry.
             if result_files.read_state(self._folder)["steps"] == self.done:
                 result_files.drop_journal(self._folder)
@@ -70,6 +72,7 @@ class Loop:
         """The state comes last, and says how many steps count."""
         if number == 0:
             result_files.clear(folder)
+            result_files.write_site(folder, self._site)
         result_files.write_step(folder, number, entry.row, entry.results)
         span = {"start_s": self._start_s, "end_s": self._end_s, "interval_s": self._interval_s}
         state = span | {

@@ -25,12 +25,14 @@ from .ledger import (
     book,
     cap_results,
     frequency_figures,
+    price_results,
     running_costs_eur_per_h,
     state_results,
     store_violations,
     verdict,
 )
 from .loop import Loop
+from .site import describe
 from .step import Operator
 from .study import Study
 
@@ -68,14 +70,16 @@ def schedule(
     """
     started = time.perf_counter()
     study = Study(net, profiles, settings, forecast)
+    if study.settings.strategy != "optimal":
+        raise InputError(f'schedule: the rule "{study.settings.strategy}" makes no plan. Use simulate.')
     start_s = study.seconds(start, "start")
     operator, horizon = Operator(study, start_s), study.horizon_at(start_s)
-    entries = _planned(operator, start_s)
+    site, entries = describe(study, operator.state, float(horizon.hours[-1])), _planned(operator, start_s)
     if operator.alone:
         entries = [*map(beside_alone, entries, _planned(operator.alone, start_s))]
     stamps = study.stamps(start_s + horizon.edges_s[:-1])
     return Collector(study.tables.indices, len(entries), entries).result(
-        stamps, horizon.hours, time.perf_counter() - started
+        stamps, horizon.hours, time.perf_counter() - started, site
     )
 
 
@@ -99,7 +103,14 @@ def _planned(operator: Operator, start_s: float) -> list[Entry]:
         if t == 0:
             row |= planner.seconds | {"feedback_rounds": plan.feedback_rounds}
         entries.append(
-            Entry(row, flow_results(flow) | state_results(study.grid, state) | cap_results(flow) | bills)
+            Entry(
+                row,
+                flow_results(flow)
+                | state_results(study.grid, state)
+                | cap_results(flow)
+                | price_results(flow)
+                | bills,
+            )
         )
     return entries
 

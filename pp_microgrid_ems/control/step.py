@@ -25,12 +25,14 @@ from .ledger import (
     book,
     cap_results,
     frequency_figures,
+    price_results,
     state_results,
     store_violations,
     verdict,
 )
 from .planner import Planner
 from .rules import left_alone, protected, shed_by_rule
+from .strategies import Rule
 from .study import Study
 from .supervisor import Supervisor
 from .timetable import Decision, Timetable
@@ -93,6 +95,8 @@ class Operator:
                 decision = Decision(
                     planned := left_alone(actual, self.state, self._hours), actual, shed_by_rule(planned)
                 )
+            elif self.study.settings.strategy != "optimal":
+                decision = Rule(actual, self.state, self.study.settings, self._measure).decide()
             else:
                 decision = self.timetable.decide(time_s, self.state, actual, self.has_run)
             if self.supervisor:
@@ -171,6 +175,7 @@ class Operator:
                 flow_results(flow)
                 | state_results(self.study.grid, state)
                 | cap_results(decision.planned)
+                | price_results(flow)
                 | bills,
             )
             is_utility = self.study.grid.fleet.is_utility

@@ -51,6 +51,7 @@ class Study:
         started, self._is_instant = time.perf_counter(), is_instant
         self.settings = settings = as_settings(settings)
         self.tables = tables = NetReader(for_planning=True).read(net)
+        self.title, self.bus_geo = net.get("name"), net["bus"].get("geo", pd.Series()).to_dict()
         if is_a_check and len(tables["member"]):
             settings.community = CommunitySettings()
         if profiles is None and not is_instant:

@@ -15,6 +15,16 @@ from ..devices.microgrid import Microgrid
 from ..network.tables import Tables
 from .forecaster import Forecaster, without_spread
 
+_OF_A_PLAN = (
+    "max_loss_mw",
+    "island_hours",
+    "float_policy",
+    "replan_minutes",
+    "commitment_minutes",
+    "plans_ahead",
+    "uncertainty",
+)
+
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
     fleet = grid.fleet
@@ -54,6 +64,12 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
             "island_hours",
             settings.supervisor and not settings.supervisor.follows_plan,
             "the supervisor follows no plan that could hold the energy",
+            "Leave one of them out.",
+        ),
+        (
+            "supervisor",
+            settings.strategy != "optimal",
+            f'the rule "{settings.strategy}" makes no plan that it could hold',
             "Leave one of them out.",
         ),
         (
@@ -136,6 +152,17 @@ def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator
         yield Finding("The plan takes the forecast's mean, and not its spread.", "Set uncertainty to use it.")
 
 
+def _beyond_a_rule(settings: Settings) -> Iterator[Finding]:
+    unused = [key for key in _OF_A_PLAN if getattr(settings, key)]
+    unused += ["objective"] * (settings.objective != "cost")
+    unused += ["the nadir constraint"] * bool(
+        settings.frequency and settings.frequency.intercept_hz is not None
+    )
+    unused += ["the members' limits"] * bool(settings.community)
+    if unused:
+        yield Finding(f'settings: the rule "{settings.strategy}" takes no account of {", ".join(unused)}.')
+
+
 def _unused_members(tables: Tables) -> Iterator[Finding]:
     remedy = "Only a run over time with members and the community setting uses them."
     if len(tables["member"]) or len(tables["member_group"]):
@@ -145,7 +172,9 @@ def _unused_members(tables: Tables) -> Iterator[Finding]:
 
 
 def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster | None) -> Iterator[Finding]:
-    if forecaster:
+    if settings.strategy != "optimal":
+        yield from _beyond_a_rule(settings)
+    elif forecaster:
         yield from _uncertainty_remarks(settings, forecaster)
     if settings.frequency and grid.responses.has_data:
         if settings.frequency.step_mw:

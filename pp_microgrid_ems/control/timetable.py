@@ -15,7 +15,7 @@ from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..powerflow.reading import TOLERANCE
 from ..solvers.failure import SolveError
-from .balance import range_mw
+from .balance import ramp_range_mw, range_mw
 from .ledger import book
 from .planner import Plan, Planner
 from .rules import shed_by_rule, without_a_plan
@@ -148,13 +148,10 @@ class Timetable:
         is_steered = is_tied & (fleet.table == "storage") & bool(self._study.settings.supervisor)
         is_held = fleet.is_dispatched & ~fleet.is_utility & ~grid.follows_availability & ~is_steered
         low, high = range_mw(actual, state, self._hours, planned.running)
-        rise_mw = np.nan_to_num(planned.output_mw - state.output_mw) * (planned.running & state.running)
-        up_mw, down_mw = (
-            fleet.column(f"ramp_{way}_mw_per_h", np.inf) * self._hours for way in ("up", "down")
-        )
-        excess_mw = np.max(
-            [low - planned.output_mw, planned.output_mw - high, rise_mw - up_mw, -rise_mw - down_mw], axis=0
-        )
+        lowest, highest = ramp_range_mw(actual, state, self._hours)
+        output_mw = planned.output_mw
+        excess_mw = np.maximum(np.maximum(low, lowest) - output_mw, output_mw - np.minimum(high, highest))
+        is_held &= planned.running
         return bool((excess_mw[is_held] < TOLERANCE * actual.power_scale_mw).all())
 
 

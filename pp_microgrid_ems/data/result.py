@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ import pandas as pd
 
 from . import result_files
 from .errors import InputError, suggestion
+from .site import Site
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
-_WHERE_THEY_APPLY = "nadir_hz", "utility_cost_eur", "local_margin_eur"
+_WHERE_THEY_APPLY = "fuel_eur", "starts", "nadir_hz", "utility_cost_eur", "local_margin_eur"
 # Two bills that differ by this share of the largest are the same to the solvers.
 _SAME_BILL = 1e-5
 _TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
@@ -29,9 +31,13 @@ class Result(Mapping[str, pd.DataFrame]):
     """
 
     def __init__(
-        self, frames: Mapping[str, pd.DataFrame], steps: pd.DataFrame, summary: dict[str, Any]
+        self,
+        frames: Mapping[str, pd.DataFrame],
+        steps: pd.DataFrame,
+        summary: dict[str, Any],
+        site: Site | None = None,
     ) -> None:
-        self._frames, self.steps, self.summary = dict(frames), steps, summary
+        self._frames, self.steps, self.summary, self._site = dict(frames), steps, summary, site
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -60,7 +66,19 @@ class Result(Mapping[str, pd.DataFrame]):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write plain CSV and JSON files, which `load_result` opens. They replace a result that is there."""
         result_files.clear(Path(folder))
-        result_files.write(Path(folder), self, self.steps, self.summary)
+        result_files.write(Path(folder), self, self.steps, self.summary, self._site)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file, which needs no network, with the summary and the charts."""
+        _page().write(self, Path(path))
+
+    def _repr_html_(self) -> str:
+        return str(_page().overview(self))
+
+
+def _page() -> Any:
+    """The one import that goes upward, and only when it is asked for."""
+    return import_module("..report.page", __package__)
 
 
 @dataclass(frozen=True)
@@ -101,7 +119,7 @@ class Collector:
             table[step] = entry.results.get(name, np.nan)
         self.rows.append(entry.row)
 
-    def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float) -> Result:
+    def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float, site: Site | None) -> Result:
         steps = steps_table(self.rows, stamps)
         frames = {
             name: pd.DataFrame(
@@ -109,7 +127,7 @@ class Collector:
             )
             for name, table in sorted(self._tables.items())
         }
-        return Result(frames, steps, _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s})
+        return Result(frames, steps, _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s}, site)
 
 
 def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
@@ -152,12 +170,12 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     root = Path(folder)
     try:
         if not result_files.has_journal(root):
-            return Result(*result_files.read(root))
+            return Result(*result_files.read(root), result_files.read_site(root))
         run = result_files.read_state(root)
         offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
         stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(root, run["steps"])
         return Collector(run["indices"], len(entries), entries).result(
-            stamps, run["interval_s"] / 3600, run["wall_s"]
+            stamps, run["interval_s"] / 3600, run["wall_s"], result_files.read_site(root)
         )
     except InputError:
         raise

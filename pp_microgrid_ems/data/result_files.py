@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from .packing import from_text, replace_file, to_text, zone_name
+from .site import Site
 
 _INDEX, _STEPS, _STATE, _JOURNAL = "result.json", "steps.csv", "state.json", "journal"
+_SITE = "site.json"
 _RESULT_NAME = re.compile(r"res_\w+\.\w+")
 # A spreadsheet would take a cell that starts so for a formula. The last is the mark that prevents it.
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r", "'"
@@ -38,7 +40,7 @@ def is_taken(folder: Path) -> bool:
 
 def clear(folder: Path) -> None:
     """The files that say what is there go first, so that a part of a result never opens as a whole."""
-    for name in (_STATE, _INDEX, _STEPS):
+    for name in (_STATE, _INDEX, _STEPS, _SITE):
         (folder / name).unlink(missing_ok=True)
     drop_journal(folder)
 
@@ -52,9 +54,15 @@ def drop_journal(folder: Path) -> None:
 
 
 def write(
-    folder: Path, frames: Mapping[str, pd.DataFrame], steps: pd.DataFrame, summary: dict[str, Any]
+    folder: Path,
+    frames: Mapping[str, pd.DataFrame],
+    steps: pd.DataFrame,
+    summary: dict[str, Any],
+    site: Site | None,
 ) -> None:
     """The index comes last and counts the steps. While a run's tables grow, its earlier ones still open."""
+    if site:
+        write_site(folder, site)
     for name, frame in frames.items():
         replace_file(_file_of(folder, name), frame.to_csv())
     messages = steps["message"].where(
@@ -85,6 +93,15 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, dict[str,
         frame = pd.read_csv(_file_of(folder, name), **options)
         frames[name] = pd.DataFrame(frame.to_numpy(float), steps.index, frame.columns.astype(int))
     return frames, steps, {key: np.nan if value is None else value for key, value in index["summary"].items()}
+
+
+def write_site(folder: Path, site: Site) -> None:
+    replace_file(folder / _SITE, to_text(site.model_dump()))
+
+
+def read_site(folder: Path) -> Site | None:
+    file = folder / _SITE
+    return Site.model_validate(from_text(file.read_text("utf-8-sig"), folder)) if file.exists() else None
 
 
 def write_step(folder: Path, number: int, row: dict[str, Any], results: dict[str, np.ndarray]) -> None:

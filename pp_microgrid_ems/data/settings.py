@@ -106,6 +106,8 @@ class Settings(_Checked):
     uncertainty: UncertaintySettings | None = None
     frequency: FrequencySettings | None = None
     community: CommunitySettings | None = None
+    strategy: Literal["optimal", "load_following", "cycle_charging"] = "optimal"
+    cycle_soc_percent: _Percent = 80.0
 
     def __init__(self, /, **keys: Any) -> None:
         try:

@@ -63,6 +63,10 @@ class Battery(Store, Converter):
         )
         return charge_mw * eta_in - discharge_mw / eta_out
 
+    @property
+    def outward_efficiency(self) -> np.ndarray:
+        return -1 / self._stored_mw(0.0, 1.0)
+
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
         own_mw = output_mw[self.units]
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.rows["self_discharge_mw"]

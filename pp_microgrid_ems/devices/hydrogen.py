@@ -34,6 +34,12 @@ class HydrogenTank(Store):
         gain = np.where(fleet.injects < 0, efficiency, -1 / efficiency)
         return (fleet.column("tank", -1) == self.rows.positions[:, None]) * gain
 
+    @property
+    def outward_efficiency(self) -> np.ndarray:
+        return 1 / np.where(self._hydrogen_per_mw < 0, -self._hydrogen_per_mw, np.inf).min(
+            axis=1, initial=np.inf
+        )
+
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
         return self._hydrogen_per_mw @ output_mw
 

@@ -109,6 +109,9 @@ class Microgrid:
             fleet.gather(lambda d: d.follows_availability(values)) & fleet.is_dispatched
         )
         self.is_fuelled = fleet.gather(lambda d: d.is_fuelled(values, self.p_costs.has_cost[d.units]))
+        self.is_engine = (
+            (self.is_fuelled | fleet.is_machine) & ~fleet.is_utility & (fleet.column("tank", -1) < 0)
+        )
         self.is_renewable = (
             (fleet.table == "sgen") & fleet.is_dispatched & ~self.is_fuelled & (fleet.column("tank", -1) < 0)
         )

@@ -43,6 +43,11 @@ class Store(Device):
         raise NotImplementedError
 
     @property
+    def outward_efficiency(self) -> np.ndarray:
+        """Of the best way out of each store, without a converter's losses."""
+        raise NotImplementedError
+
+    @property
     def idle_inflow_mw(self) -> np.ndarray:
         return self.inflow_mw(np.zeros(len(self.fleet)))
 

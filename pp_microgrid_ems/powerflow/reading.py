@@ -98,6 +98,18 @@ def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
                 yield family.describe(circuit.layout.network, k)
 
 
+def overloaded(flow: Flow) -> np.ndarray:
+    """The units that form the grid, and are past their limit of current or of reactive power."""
+    fleet, found = flow.outlook.grid.fleet, np.zeros(len(flow.running), bool)
+    if flow.phases is not None:
+        found[
+            [index[0] for name, index in flow.phases.solution.broken(2 * TOLERANCE) if name != "loss_limit"]
+        ] = True
+        low, high = (limit[flow.step] for limit in flow.outlook.q_limits_mvar)
+        found |= np.maximum(low - flow.q_mvar, flow.q_mvar - high) > TOLERANCE * flow.outlook.power_scale_mw
+    return found & flow.running & fleet.forms_grid
+
+
 def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     """Why a single copy could give no more."""
     fleet, q_mvar = circuit.grid.fleet, solution["q_mvar"][0]

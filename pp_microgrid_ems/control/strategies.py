@@ -1,0 +1,104 @@
+"""Load following and cycle charging: the rules that sites run on without an EMS, on the same plant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..data.settings import Settings
+from ..devices.flow import Flow
+from ..devices.outlook import Outlook
+from ..devices.state import State
+from ..powerflow.reading import TOLERANCE, overloaded
+from ..solvers.failure import SolveError
+from .balance import Balance, flow_at, ramp_range_mw, range_mw
+from .merit_order import MeritOrder
+from .rules import shed_by_rule
+from .timetable import Decision
+
+_MOST_CHOICES, _MOST_MEASUREMENTS = 8, 6
+
+
+class Rule:
+    """For one step. As a real controller does, it measures the plant.
+
+    So it covers the losses, and starts another engine when one is past its current or reactive limit.
+    """
+
+    def __init__(
+        self, actual: Outlook, state: State, settings: Settings, measure: Callable[[Flow], Flow]
+    ) -> None:
+        self._actual, self._state, self._measure = actual, state, measure
+        hours, self._tolerance_mw = float(actual.clock.hours[0]), TOLERANCE * actual.power_scale_mw
+        low, high = range_mw(actual, state, hours, actual.available[0])
+        self._ramp_mw = ramp_range_mw(actual, state, hours)
+        self._limits_mw = np.clip(self._ramp_mw[0], low, high), np.clip(self._ramp_mw[1], low, high)
+        self._islands = {
+            label: MeritOrder(actual, state, settings, self._limits_mw, label)
+            for label in actual.layouts[0].islands
+        }
+        # What each island draws beyond its nominal demand, with all losses.
+        self._extra_mw = dict.fromkeys(self._islands, 0.0)
+
+    def decide(self) -> Decision:
+        too_few_mva = dict.fromkeys(self._islands, 0.0)
+        tried: set[bytes] = set()
+        while len(tried) < _MOST_CHOICES:
+            sets = {k: order.choose(self._extra_mw[k], too_few_mva[k]) for k, order in self._islands.items()}
+            if (key := b"".join(running.tobytes() for running in sets.values())) in tried:
+                break
+            tried.add(key)
+            try:
+                is_overloaded = overloaded(self._settled(sets))
+            except SolveError:
+                is_overloaded = np.ones(len(self._actual.grid.fleet), bool)
+            for k, order in self._islands.items():
+                if (is_overloaded & order.units).any():
+                    too_few_mva[k] = order.forming_mva(sets[k])
+        return self._decision(sets)
+
+    def _settled(self, sets: dict[int, np.ndarray]) -> Flow:
+        injects = self._actual.grid.fleet.injects
+        for _ in range(_MOST_MEASUREMENTS):
+            planned = self._decision(sets).planned
+            flow = self._measure(planned)
+            off_mw = injects * (flow.output_mw - planned.output_mw)
+            for k, order in self._islands.items():
+                self._extra_mw[k] += off_mw @ order.units
+            if np.abs(off_mw).sum() < 1e-2 * self._tolerance_mw:
+                break
+        return flow
+
+    def _decision(self, sets: dict[int, np.ndarray]) -> Decision:
+        actual, fleet = self._actual, self._actual.grid.fleet
+        shares = {k: order.share(sets[k], self._extra_mw[k]) for k, order in self._islands.items()}
+        running, output_mw = np.zeros(len(fleet), bool), np.zeros(len(fleet))
+        for share in shares.values():
+            running, output_mw = running | share.running, output_mw + fleet.injects * share.supply_mw
+        balance = Balance(flow_at(actual, running, output_mw), (output_mw, output_mw), is_in_balance=True)
+        balance.lack_mw = {k: share.lack_mw for k, share in shares.items()}
+        balance.shed_and_spill()
+        planned = balance.flow()
+
+        reasons, bus = shed_by_rule(planned), actual.grid.tables["bus"]
+        for k, share in shares.items():
+            place = f"in the island of {bus.label(actual.layouts[0].islands[k][0])}"
+            if -share.lack_mw > self._tolerance_mw:
+                reasons.append(f"{-share.lack_mw:.3g} MW is in surplus {place}")
+            if share.reserve_short_mw > self._tolerance_mw:
+                reasons.append(f"the reserve is {share.reserve_short_mw:.3g} MW short {place}")
+        switched = (
+            actual.grid.switching.is_held(self._state)
+            & actual.could_run[0]
+            & (running != self._state.running)
+        )
+        reasons += [
+            f"{fleet.label(u)} switches within its up or down time" for u in np.flatnonzero(switched).tolist()
+        ]
+        too_far_mw = np.maximum(self._ramp_mw[0] - output_mw, output_mw - self._ramp_mw[1]) * running
+        reasons += [
+            f"{fleet.label(u)} ramps {too_far_mw[u]:.3g} MW too far"
+            for u in np.flatnonzero(too_far_mw > self._tolerance_mw).tolist()
+        ]
+        return Decision(planned, actual, reasons)

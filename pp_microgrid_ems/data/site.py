@@ -1,0 +1,55 @@
+"""What a result keeps of its net, so that it can be shown and compared without it."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+Kind = Literal["renewable", "engine", "utility", "fuel cell", "battery", "electrolyser", "flexible load"]
+
+
+class Element(BaseModel):
+    table: str
+    index: int
+    name: str = ""
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{self.table} {self.index}"
+
+
+class Unit(Element):
+    kind: Kind
+    bus: int | None = None
+    is_committable: bool = False
+
+
+class Store(Element):
+    """`deliverable_mwh` is what its whole capacity would give, after the losses on the way out."""
+
+    deliverable_mwh: float
+    first_soc_percent: float
+
+
+class Bus(Element):
+    position: tuple[float, float] | None = None
+    min_vm_pu: float
+    max_vm_pu: float
+
+
+class Branch(Element):
+    buses: list[int]
+    max_loading_percent: float | None = None
+
+
+class Site(BaseModel):
+    title: str = ""
+    strategy: str = ""
+    last_step_h: float
+    min_hz: float | None = None
+    units: list[Unit] = []
+    stores: list[Store] = []
+    buses: list[Bus] = []
+    branches: list[Branch] = []
+    members: list[Element] = []

@@ -1,0 +1,33 @@
+"""A run's summary in words, for the command and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+_LINES = (
+    ("Total cost", "cost_eur", "{:,.2f}"),
+    ("Peak load", "peak_load_mw", "{:.4g} MW"),
+    ("Network losses", "loss_mwh", "{:.4g} MWh"),
+    ("Load shed", "shed_mwh", "{:.4g} MWh"),
+    ("Steps with feedback", "feedback_steps", "{}"),
+    ("Emergency starts", "emergency_starts", "{}"),
+    ("Emergency stops", "emergency_stops", "{}"),
+    ("Steps with a limit broken", "violation_steps", "{}"),
+    ("Run time", "wall_s", "{:.1f} s"),
+)
+
+
+def summary_lines(
+    steps: Any, summary: dict[str, Any], member_name: Callable[[int], str] = str
+) -> list[tuple[str, str]]:
+    counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
+    lines = [("Steps", counts)]
+    for label, key, pattern in _LINES:
+        is_known = summary[key] == summary[key]
+        lines.append((label, pattern.format(round(summary[key], 9) + 0) if is_known else "unknown"))
+    if "members_worse_off" in summary:
+        lines.append(
+            ("Members worse off", ", ".join(map(member_name, summary["members_worse_off"])) or "none")
+        )
+    return lines

@@ -1,0 +1,1 @@
+"""Charts of a result, and the page that holds them."""

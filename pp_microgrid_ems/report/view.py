@@ -1,0 +1,115 @@
+"""A result as the charts read it: named series, thinned to as many points as a chart can show."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from ..data.errors import InputError
+from ..data.result import Result
+from ..data.site import Element, Kind, Site, Unit
+
+_MOST_POINTS = 1500
+_KIND_BY_TABLE: dict[str, Kind] = {
+    "ext_grid": "utility",
+    "gen": "engine",
+    "sgen": "renewable",
+    "storage": "battery",
+}
+LIMIT = {"color": "#c0392b", "dash": "dash", "width": 1}
+
+
+class NothingToPlot(InputError):
+    """The report leaves such a chart out."""
+
+
+def as_text(name: str) -> str:
+    """Plotly reads tags in a label, and a notebook reads formulas."""
+    return html.escape(name, quote=False).replace("$", "&#36;")
+
+
+class View:
+    def __init__(self, result: Result) -> None:
+        if not isinstance(result, Result):
+            raise InputError(
+                f"result: got a {type(result).__name__}. Pass what simulate or load_result returned."
+            )
+        self.result, self.steps = result, result.steps
+        self.site = result._site or _guessed_site(result)
+        self._every = math.ceil(len(self.steps) / _MOST_POINTS)
+        stamps = self.steps.index
+        self.end = stamps[-1] + pd.Timedelta(hours=self.site.last_step_h)
+        self.hours = np.diff((stamps.append(pd.DatetimeIndex([self.end])) - stamps[0]).total_seconds()) / 3600
+        edges = stamps[:: self._every].append(pd.DatetimeIndex([self.end])).tz_localize(None)
+        # Plotly takes milliseconds for dates, and they pack smaller than text.
+        self.edges_ms = np.maximum.accumulate(edges.as_unit("ms").asi8.astype(float))
+
+    def frame(self, name: str, what: str) -> pd.DataFrame:
+        if name not in self.result or self.result[name].isna().all().all():
+            raise NothingToPlot(f'result: it has no {what}, "{name}". Plot one that has.')
+        return self.result[name]
+
+    def named(self, elements: Sequence[Element], column: str) -> pd.DataFrame:
+        """A column for each of the elements that has this result."""
+        found = [e for e in elements if f"res_{e.table}.{column}" in self.result]
+        series = [self.result[f"res_{e.table}.{column}"][e.index].to_numpy() for e in found]
+        data = np.reshape(series, (len(found), len(self.steps))).T
+        return pd.DataFrame(data, self.steps.index, labels(found))
+
+    def thinned(self, values: Any, how: str = "mean") -> np.ndarray:
+        groups = np.arange(len(self.steps)) // self._every
+        return (
+            pd.DataFrame(np.asarray(values, float))
+            .groupby(groups)
+            .agg(how)
+            .to_numpy(np.float32)
+            .squeeze(1 if np.ndim(values) == 1 else ())
+        )
+
+    def stairs(
+        self, values: Any, name: str, color: str | None = None, how: str = "mean", /, **more: Any
+    ) -> go.Scatter:
+        """A value holds from its stamp to the next."""
+        y = self.thinned(values, how)
+        line = {"shape": "hv", "color": color, "width": 1.5} | more.pop("line", {})
+        return go.Scatter(x=self.edges_ms, y=np.append(y, y[-1]), name=name, mode="lines", line=line, **more)
+
+    def over_time(self, figure: go.Figure, title: str, unit: str | None = None) -> go.Figure:
+        styled(figure, title + f" ({self._every} steps to a point)" * (self._every > 1))
+        figure.update_layout(hovermode="x unified").update_xaxes(
+            type="date", range=self.edges_ms[[0, -1]].tolist()
+        )
+        return figure.update_yaxes(hoverformat=".4~g", **({"title": unit} if unit else {}))
+
+
+def labels(elements: Sequence[Element]) -> list[str]:
+    counts = Counter(element.label for element in elements)
+    return [as_text(e.label + f" ({e.table} {e.index})" * (counts[e.label] > 1)) for e in elements]
+
+
+def styled(figure: go.Figure, title: str) -> go.Figure:
+    return figure.update_layout(
+        title={"text": title, "x": 0, "xref": "paper"},
+        template="plotly_white",
+        height=figure.layout.height or 380,
+        margin={"l": 70, "r": 20, "t": 50, "b": 45},
+    )
+
+
+def _guessed_site(result: Result) -> Site:
+    """For a result that was saved with no description of its net."""
+    stamps = result.steps.index
+    units = [
+        Unit(table=table, index=index, kind=kind, is_committable=table == "gen")
+        for table, kind in _KIND_BY_TABLE.items()
+        for index in result.get(f"res_{table}.p_mw", ())
+    ]
+    last_step_h = (stamps[-1] - stamps[-2]).total_seconds() / 3600 if len(stamps) > 1 else 1.0
+    return Site(last_step_h=last_step_h, units=units)
