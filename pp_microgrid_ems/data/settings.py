@@ -70,7 +70,9 @@ class CommunitySettings(_Checked):
     @classmethod
     def _leaves_no_deficit(cls, ratio: float, known: ValidationInfo) -> float:
         if ratio > known.data.get("local_buy_ratio", 1):
-            raise ValueError("give at most local_buy_ratio, or sellers would get more than buyers pay")
+            raise ValueError(
+                "make it (0.5 by default) at most local_buy_ratio, or sellers would get more than is paid"
+            )
         return ratio
 
     @property

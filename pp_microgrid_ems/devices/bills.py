@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..data.errors import Finding
 from ..network.flows import Results
 from ..network.tables import Column, Varies, planning
+from ..network.values import Values
 from .demand_charge import period_flags
 from .device import Device
 from .flow import Flow
@@ -28,7 +31,18 @@ class PaidPeak(Device):
     """Its tally is what each member has paid of the billing period's demand charge."""
 
     NAME = TALLY = "paid_peak_eur"
-    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, varies=Varies.AS_STATE))}
+    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE))}
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        rows, has_paid = self.rows, self.rows[self.NAME] > 0
+        cause = "paid_peak_eur is {paid_peak_eur:g}, but "
+        is_charged = (values.tables["ext_grid"]["peak_eur_per_mw"] > 0).any()
+        yield from rows.findings(
+            has_paid & ~is_charged, self.NAME, cause + "there is no demand charge.", "Set it to 0."
+        )
+        remedy = "Give the highest_purchase_mw by which the charge was split."
+        is_unsplit = has_paid & is_charged & (rows[HighestPurchase.NAME] == 0)
+        yield from rows.findings(is_unsplit, HighestPurchase.NAME, cause + "it has bought nothing.", remedy)
 
 
 class Costs(NamedTuple):

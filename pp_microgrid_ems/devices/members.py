@@ -143,6 +143,11 @@ class Members(Device):
         buy = self.utility_prices(outlook, good)[0]
         return self.settings.local_buy_ratio * buy, self.settings.local_sell_ratio * buy
 
+    def margin_and_spread(self, outlook: Outlook, good: Good) -> tuple[np.ndarray, np.ndarray]:
+        """The buy price less the sell price, locally and at the utility."""
+        local, utility = self.local_prices(outlook, good), self.utility_prices(outlook, good)
+        return local[0] - local[1], utility[0] - utility[1]
+
     def exchange_mva(self, flow: Flow) -> np.ndarray:
         by_unit, by_demand = flow.drawn_mva
         return (self.totals(by_unit, self.of_unit) + self.totals(by_demand, self.of_demand))[:-1]
@@ -192,6 +197,12 @@ class Members(Device):
 
     def remarks(self) -> Iterator[Finding]:
         bus, fleet = self.tables["bus"], self.fleet
+        tank, tanks = fleet.column("tank", -1), self.tables["hydrogen_tank"]
+        is_shared = np.array([len(set(self.of_unit[tank == row])) > 1 for row in range(len(tanks))], bool)
+        cause = (
+            "several members use it. They pay each other nothing for its hydrogen, in the community or alone."
+        )
+        yield from tanks.findings(is_shared, "member", cause, "Give each member a tank of its own.")
         is_used = np.isin(bus.positions, [*fleet.bus[~fleet.is_utility], *self._demand.bus])
         cause = "it belongs to no member, so all members share what its devices draw and cost."
         yield from bus.findings(

@@ -227,7 +227,7 @@ class Microgrid:
                 f"Typical values stand in for missing data in {columns}. "
                 "They can change the result; give your own."
             )
-        remarks = [*unsupported.remarks(net), *of_network]
+        remarks = [*unsupported.remarks(net, SCHEMA), *of_network]
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),

@@ -13,6 +13,7 @@ from ..solvers.modelling import Expr, parameter, total
 from ..solvers.program import Instance, Program
 from .dispatch import Dispatch, Inputs
 from .fleet import Fleet
+from .members import ACTIVE
 from .outlook import Outlook
 
 # The MILP follows a two-way converter's quadratic loss with this many chords in each direction.
@@ -159,4 +160,12 @@ class Output:
 
     def overlap_matters(self, outlook: Outlook) -> np.ndarray:
         """(step, piece)"""
-        return self._fleet.gather(lambda d: d.overlap_matters(outlook.values))[:, self.unit_of_piece]
+        matters, members = (
+            self._fleet.gather(lambda d: d.overlap_matters(outlook.values)),
+            outlook.grid.members,
+        )
+        if members and not members.are_apart:
+            # Import and export at once would then pass for trade that saves the margin.
+            margin, spread = members.margin_and_spread(outlook, ACTIVE)
+            matters[:, members.ties] |= (margin > spread)[:, None]
+        return matters[:, self.unit_of_piece]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from ..data.errors import Finding
-from ..network.tables import Net
+from ..network.tables import Net, Schema
 
 _TABLES = {
     "DC elements": (
@@ -24,6 +24,7 @@ _TABLES = {
     ),
     "FACTS devices": ("svc", "ssc", "tcsc"),
 }
+_OWN_TABLES = "member", "member_group", "hydrogen_tank"
 _COLUMNS = {"shunt": ("step_dependency_table",)}
 _PLANNING_COLUMNS = {
     "gen": ("reactive_capability_curve",),
@@ -76,7 +77,15 @@ def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
             )
 
 
-def remarks(net: Net) -> Iterator[Finding]:
+def remarks(net: Net, schema: Schema) -> Iterator[Finding]:
+    for table in _OWN_TABLES:
+        frame = net.get(table)
+        of_others = {name for columns in schema.values() for name in columns} - {*schema[table]}
+        for name in sorted(of_others & {*frame}) if isinstance(frame, pd.DataFrame) else ():
+            if frame[name].notna().any() and not (name == "in_service" and frame[name].all()):
+                yield Finding(
+                    f"net.{table}: {name} has no effect on this table.", "Drop the column.", table, None, name
+                )
     for option, value in (net.get("user_pf_options") or {}).items():
         if value != _FIXED_OPTIONS.get(option, value) and value != "auto":
             ours = _FIXED_OPTIONS[option]

@@ -107,6 +107,11 @@ class Community:
         self._model.margins_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
         # With no margin, nothing else would hold the purchases down.
         dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
+        if good is ACTIVE:
+            # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
+            dispatch.preferences_mw.append(
+                lambda t: 0.08 * (1 - t / len(dispatch.steps)) * dispatch.forward(t, tie)
+            )
 
     def _metered(self, good: Good, t: int, meter: int) -> Expr:
         return total(self.exchange(good, t, member) for member in self._members.behind[meter])
@@ -179,11 +184,9 @@ class Community:
         members = self._members
         inputs: Inputs = {}
         if not members.are_apart:
-            # Outside this range the cost would not be convex.
-            margin, spread = (
-                np.subtract(*of(outlook, good)) for of in (members.local_prices, members.utility_prices)
-            )
-            inputs["margin"] = np.minimum(margin, spread).clip(0)
+            # Beyond these the cost is not convex. For active power, a binary direction of the tie mends that.
+            margin, spread = members.margin_and_spread(outlook, good)
+            inputs["margin"] = (margin if good is ACTIVE else np.minimum(margin, spread)).clip(0)
         if not self._dispatch.is_exact:
             demand = outlook.demand_mw if good is ACTIVE else outlook.demand_mvar
             own = members.totals(demand, members.of_demand)[:, :-1]

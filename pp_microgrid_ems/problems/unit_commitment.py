@@ -33,7 +33,9 @@ from .scenarios import CommitmentScenarios, Futures
 SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
 # From so many on, an interior-point method is faster than the simplex method from the last basis.
-_MANY_MEMBERS = 16
+_MANY_MEMBERS = 8
+# From so many on, the simplex method would take too long to give way in a strict order.
+_TOO_MANY_FOR_STRICT_ORDER = 50
 # It sees a preference only as far as that outweighs its gap.
 _PREFERENCE_IN_A_COMMUNITY, _WIDE_GAP = 1e-5, 1e-10
 
@@ -207,9 +209,10 @@ class UnitCommitment(DispatchModel):
 
         scales = self.scales(outlook)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
+        is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
         while True:
-            if self._milp.is_wide and not problem.is_integer.any():
-                solution = self._solve_wide(problem, deadline)
+            if is_interior and not problem.is_integer.any():
+                solution = self._solve_interior(problem, deadline)
             elif carried and self._may_carry:
                 edges_s, was_running = (
                     time_s + self.horizon.edges_s,
@@ -251,10 +254,11 @@ class UnitCommitment(DispatchModel):
             local_trade=self._bargain.local_trade() if self._bargain else {},
         )
 
-    def _solve_wide(self, problem: LinearProblem, deadline: float) -> LinearSolution:
-        """With no integers to trade it for, giving way may be left to penalties, as in the OPF."""
+    def _solve_interior(self, problem: LinearProblem, deadline: float) -> LinearSolution:
+        """Of plans of equal cost this finds the middle one, in which like members do alike."""
+        is_too_large = len(self.grid.members or ()) >= _TOO_MANY_FOR_STRICT_ORDER
         undirected = self.output.undirected(problem, self.instance.program)
-        for prepare in (self._milp.strict, self._milp.penalised):
+        for prepare in (self._milp.strict, self._milp.penalised)[: 1 + is_too_large]:
             with suppress(SolveError):
                 return problem.solution(interior.solve(prepare(undirected), deadline, _WIDE_GAP).x)
         return self._milp.solve(problem, deadline)

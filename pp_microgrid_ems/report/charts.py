@@ -26,6 +26,7 @@ _KINDS = {
 }
 _PHASES = {"a": "31,119,180", "b": "230,126,34", "c": "39,140,80"}
 _MOST_OF_A_KIND, _MOST_LINES, _MOST_BRANCHES = 5, 12, 5
+_NEAR_LIMIT_PU, _KW_BELOW_MW = 0.05, 0.5
 _RED = "#c0392b"
 
 
@@ -34,13 +35,14 @@ def plot_dispatch(result: Result) -> go.Figure:
     view, figure = View(result), go.Figure()
     steps, steered_mw = view.steps, 0.0
     negligible_mw = 1e-5 * steps["load_mw"].max()
+    per_mw, unit_name = (1000, "kW") if steps["load_mw"].max() < _KW_BELOW_MW else (1, "MW")
 
     def stack(power_mw: pd.Series, name: str, color: str) -> None:
         is_listed = False
         for side, part_mw in (("above", power_mw.clip(lower=0)), ("below", power_mw.clip(upper=0))):
             if part_mw.abs().max() > negligible_mw:
                 look = {"stackgroup": side, "fillcolor": color, "legendgroup": name, "line": {"width": 0}}
-                figure.add_trace(view.stairs(part_mw, name, color, showlegend=not is_listed, **look))
+                figure.add_trace(view.stairs(per_mw * part_mw, name, color, showlegend=not is_listed, **look))
                 is_listed = True
 
     for kind, (together, colors) in _KINDS.items():
@@ -56,8 +58,12 @@ def plot_dispatch(result: Result) -> go.Figure:
             stack(own_mw, name, color)
     stack(steps["shed_mw"], "shed load", _RED)
     stack(steps["curtailed_mw"], "curtailed", "rgba(242,183,5,0.2)")
-    figure.add_trace(view.stairs(steps["load_mw"] - steered_mw, "load", "#111"))
-    return view.over_time(figure.update_layout(height=460, legend_tracegroupgap=0), "Dispatch", "MW")
+    figure.add_trace(view.stairs(per_mw * (steps["load_mw"] - steered_mw), "load", "#111"))
+    return view.over_time(
+        figure.update_layout(height=460, legend_tracegroupgap=0),
+        "Dispatch, with charging and export below zero",
+        unit_name,
+    )
 
 
 def plot_commitment(result: Result) -> go.Figure:
@@ -114,7 +120,10 @@ def plot_voltage(result: Result) -> go.Figure:
         figure.add_trace(view.stairs(vm_pu.min(axis=1), name, f"rgb({rgb})", "min", **look, **band))
     buses = view.site.buses
     limits_pu = (min(bus.min_vm_pu for bus in buses), max(bus.max_vm_pu for bus in buses)) if buses else ()
-    for number, limit_pu in enumerate(limit for limit in limits_pu if 0.5 < limit < 1.5):
+    seen_pu = np.concatenate([trace.y for trace in figure.data])
+    for number, limit_pu in enumerate(
+        v for v in limits_pu if np.nanmin(np.abs(seen_pu - v)) < _NEAR_LIMIT_PU
+    ):
         _add_limit(figure, view, limit_pu, showlegend=not number)
     worst = view.frame("res_bus_3ph.unbalance_percent", "voltages").max(axis=1)
     figure.add_trace(view.stairs(worst.round(6), "worst unbalance", "#555", "max"), 2, 1)

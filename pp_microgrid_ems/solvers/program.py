@@ -52,7 +52,7 @@ class Entries:
         since a shortage that is further off may yet pass.
         """
         urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
-        return hours[steps] * np.where(self.priority == Priority.LOAD, urgency[steps], 1.0)
+        return hours[steps] * np.where(self.priority >= Priority.LOAD, urgency[steps], 1.0)
 
     def priorities(self, steps: np.ndarray, is_in_doubt: bool) -> np.ndarray:
         return np.where(

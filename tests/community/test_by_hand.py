@@ -224,3 +224,31 @@ def test_the_four_strategies():
     assert table.cost_eur.tolist() == near([-10 + 200 + 200, -10 + 100 + 200, 7 + 300, 7 + 200])
     assert table.saving_percent.iloc[-1] == near(100 * (1 - 207 / 390))
     assert table["member.0.cost_eur"].tolist() == near([-10, -10, -50, -50])
+
+
+@pytest.mark.parametrize("objective", ["sum", "priority"])
+def test_the_reserve_lasts_although_one_battery_could_not_carry_the_load(objective):
+    net = community([0.2, 0.2], [1, 2])
+    for bus, soc_percent in ((1, 15.0), (2, 25.0)):
+        lossless_battery(net, 0.25, 2.0, bus=bus, soc_percent=soc_percent, grid_forming=True)
+    series = profiles(ext_grid_0_in_service=[False, False])
+    keys = hourly(4, island_hours=2, terminal_soc="free", community={"objective": objective})
+    result = simulate(net, series, keys, forecast=series | True)
+    assert column(result, "res_storage.p_mw") == near([-0.15, -0.15])
+    assert result.summary["shed_mwh"] == near(0)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_an_engine_stays_off_if_the_margin_would_cost_more_than_it_saves(model):
+    net = without_losses(community([0, 1], buy_eur_per_mwh=300.0, sell_eur_per_mwh=200.0))
+    engine(net, 1.0, 190, bus=1)
+    keys = hourly(1, network_model=model, community={"local_buy_ratio": 0.8, "local_sell_ratio": 0.4})
+    assert simulate(net, profiles(load_1_p_mw=[1.0]), keys).summary["cost_eur"] == near(300)
+
+
+def test_like_members_get_like_bills():
+    net = community([0, 0, 0], peak_eur_per_mw=500.0)
+    for bus in (1, 2, 3):
+        lossless_battery(net, 1.0, 4.0, bus=bus)
+    series = profiles(**{f"load_{k}_p_mw": [0.2, 1.0, 0.3] for k in range(3)})
+    assert bills(ems.schedule(net, series, hourly(3, community={}))) == near([150 + 500 * 0.5] * 3)

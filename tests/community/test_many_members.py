@@ -1,4 +1,6 @@
-"""The bundled case, and the interior-point method that takes over from 16 members."""
+"""The bundled case, and the interior-point method that solves it."""
+
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from benchmarks.community import START, case
 from benchmarks.pypsa_community import least_cost
 from pp_microgrid_ems.problems import unit_commitment
 from pp_microgrid_ems.solvers import interior
+from pp_microgrid_ems.solvers.failure import SolveError
 from tests.sites import bills, simulate
 
 
@@ -19,7 +22,7 @@ def plan(net, profiles, settings):
 def by_simplex(monkeypatch):
     def planned(*given):
         with monkeypatch.context() as patch:
-            patch.setattr(unit_commitment, "_MANY_MEMBERS", np.inf)
+            patch.setattr(interior, "solve", Mock(side_effect=SolveError))
             return plan(*given)
 
     return planned
@@ -50,8 +53,8 @@ def test_free_energy_is_exported_and_not_curtailed():
     assert result.steps.curtailed_mw.max() < 1e-5
 
 
-def test_what_gives_way_is_what_gives_way_in_a_small_community(by_simplex):
-    net, profiles, settings = case(20)
+def test_what_gives_way_by_penalties_is_what_gives_way_in_strict_order(by_simplex):
+    net, profiles, settings = case(50)
     net.member.loc[0, "max_p_mw"] = 0.0
     wide, small = (solve(net, profiles, settings) for solve in (plan, by_simplex))
     assert "above its max_p_mw" in "".join(wide.steps.message)

@@ -67,6 +67,17 @@ def test_members_without_the_setting_are_not_ignored_in_silence():
         assert "res_member.cost_eur" not in simulate(site(), SERIES, hourly(1))
 
 
+def test_a_column_that_a_group_does_not_have_and_a_shared_tank_are_pointed_out():
+    net = site()
+    net.member_group["ramp_up_mw_per_h"] = 0.1
+    tank = ems.create_hydrogen_tank(net, 1.0, 50.0)
+    ems.create_electrolyser(net, 1, 0.1, tank), ems.create_fuel_cell(net, 2, 0.1, tank)
+    with pytest.warns(ems.InputWarning) as caught:
+        simulate(net, SERIES.head(1), hourly(1, community={}))
+    texts = " ".join(str(warning.message) for warning in caught)
+    assert "ramp_up_mw_per_h has no effect" in texts and "several members use it" in texts
+
+
 @pytest.mark.parametrize(
     ("spoil", "text"),
     [
@@ -78,6 +89,7 @@ def test_members_without_the_setting_are_not_ignored_in_silence():
         (lambda net: net.bus.replace({"member": {2: 1}}, inplace=True), "member 2 .*has no bus"),
         (lambda net: net.member.replace({"priority": {1: 0}}, inplace=True), "priority"),
         (lambda net: net.member_group.insert(0, "min_p_mw", 5.0), "min_p_mw"),
+        (lambda net: net.member.insert(0, "paid_peak_eur", 5.0), "highest_purchase_mw"),
     ],
 )
 def test_a_fault_is_named(spoil, text):
