@@ -12,7 +12,8 @@ from tests.sites import village, write_case
 
 
 @pytest.fixture
-def case(tmp_path):
+def case(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     return str(write_case(tmp_path / "case", *village()))
 
 
@@ -80,6 +81,9 @@ def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
         (["run", "{}", "--start", "2024-06-03 02:00", "--end", "2024-06-03 01:00"], "is not before the end"),
         (["run", "{}", "--resume"], "--out DIR"),
         (["run", "{}", "--out", "{}/net.json"], "cannot write"),
+        (["report", "{}"], "not a whole saved result"),
+        (["compare", "{}", "--vary", "strategy"], "KEY=A,B"),
+        (["compare", "{}", "--vary", "strategy=optimal,best"], "strategy cannot be 'best'"),
         (["check", "{}", "--tz", "Mars/Olympus"], "no time zone"),
     ],
 )
@@ -95,6 +99,29 @@ def test_check_lists_every_fault(tmp_path, case, capsys):
     assert main(["check", str(write_case(tmp_path / "bad", net, profiles, settings))]) == 2
     lines = capsys.readouterr().out.splitlines()
     assert [line.split(":")[0] for line in lines] == ["Nothing to mend.", "gen 0", "gen 1", "storage 0"]
+
+
+def test_run_and_report_write_the_report_but_replace_no_other_file(case, tmp_path, capsys):
+    run, page = ["run", case, "--end", "2024-06-03 00:30"], tmp_path / "out" / "report.html"
+    assert main(run) == main([*run, "--out", "out"]) == 0
+    assert 'id="dispatch"' in (tmp_path / "report.html").read_text("utf-8")
+    written = page.read_text("utf-8")
+    page.unlink()
+    assert main(["report", "out"]) == 0
+    assert page.read_text("utf-8") == written
+    page.write_text("my own")
+    assert (main(["report", "out"]), main([*run, "--out", "out", "--force"])) == (2, 0)
+    assert page.read_text() == "my own" and "left as it is" in capsys.readouterr().err
+
+
+def test_compare_prints_a_column_for_each_run(case, capsys):
+    compare = ["compare", case, "--end", "2024-06-03 00:30"]
+    assert main(compare) == 0
+    assert capsys.readouterr().out.split()[1:4] == ["load_following", "cycle_charging", "optimal"]
+    assert main([*compare, "--vary", "reserve_mw=0,0.9", "--set", "network_model=copper_plate"]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert lines[0][1:] == ["reserve_mw=0", "reserve_mw=0.9"]
+    assert float(lines[1][1]) < float(lines[1][2])
 
 
 def test_cases_lists_the_bundled_ones(capsys):

@@ -43,6 +43,11 @@ class Community:
                 self._add_margin(own, good)
         self._add_limits(block)
         self._add_ramps(block)
+        # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
+        dispatch, ties = self._dispatch, members.ties.tolist()
+        dispatch.preferences_mw.append(
+            lambda t: 0.08 * (1 - t / len(dispatch.steps)) * total(dispatch.forward(t, tie) for tie in ties)
+        )
 
     def exchange(self, good: Good, t: int, account: int) -> Expr:
         model, count = self._model.model, len(self._members)
@@ -107,11 +112,6 @@ class Community:
         self._model.margins_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
         # With no margin, nothing else would hold the purchases down.
         dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
-        if good is ACTIVE:
-            # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
-            dispatch.preferences_mw.append(
-                lambda t: 0.08 * (1 - t / len(dispatch.steps)) * dispatch.forward(t, tie)
-            )
 
     def _metered(self, good: Good, t: int, meter: int) -> Expr:
         return total(self.exchange(good, t, member) for member in self._members.behind[meter])

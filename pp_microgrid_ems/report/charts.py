@@ -142,7 +142,9 @@ def plot_loading(result: Result) -> go.Figure:
     percent = view.named(branches, "loading_percent").dropna(axis=1, how="all")
     if percent.empty:
         raise NothingToPlot("result: it has no loading of a line or a transformer. Plot one that has.")
-    shown = percent.max().nlargest(_MOST_BRANCHES).index
+    # The sections of one cable would hide each other.
+    highest = percent.max().sort_values(ascending=False, kind="stable")
+    shown = highest.index[~(highest.round().duplicated() & (len(highest) > _MOST_BRANCHES))][:_MOST_BRANCHES]
     figure = go.Figure([view.stairs(percent[name], name, None, "max") for name in shown])
     limits = dict(
         zip(labels(view.site.branches), (b.max_loading_percent for b in view.site.branches), strict=True)
@@ -150,7 +152,7 @@ def plot_loading(result: Result) -> go.Figure:
     for number, limit in enumerate({limits.get(name) or np.inf for name in shown}):
         if limit < 2 * percent.max().max():
             _add_limit(figure, view, limit, showlegend=not number)
-    title = "Loading" + f" of the {len(shown)} most loaded branches" * (len(shown) < percent.shape[1])
+    title = "Loading" + " of the most loaded branches" * (len(shown) < percent.shape[1])
     return view.over_time(
         figure.update_layout(showlegend=True, yaxis_rangemode="tozero"), title, "%, worst phase"
     )
@@ -161,8 +163,8 @@ def plot_prices(result: Result) -> go.Figure:
     view = View(result)
     ties = [unit for unit in view.site.units if unit.kind == "utility"]
     lines = [
-        view.stairs(price, f"{way} price" + f", {name}" * (len(ties) > 1))
-        for way in ("buy", "sell")
+        view.stairs(price, f"{way} price" + f", {name}" * (len(ties) > 1), line={"dash": dash})
+        for way, dash in (("buy", "solid"), ("sell", "dot"))
         for name, price in view.named(ties, f"{way}_eur_per_mwh").items()
         if price.abs().max() > 0
     ]

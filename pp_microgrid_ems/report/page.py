@@ -31,7 +31,11 @@ def write(result: Result, file: Path) -> None:
     if file.is_dir():
         raise InputError(f"{file} is a folder. Give the name of a file, as {file / 'report.html'}.")
     view, figures = View(result), []
-    for plot in _PLOTS:
+    # One bus that is held at one voltage has nothing to show.
+    is_flat = len(view.site.buses) == 1 and all(
+        result[name].std().max() < 1e-6 for name in result if name.startswith("res_bus_3ph.vm_")
+    )
+    for plot in (plot for plot in _PLOTS if not (is_flat and plot is charts.plot_voltage)):
         with suppress(NothingToPlot):
             figure = plot(result)
             if figure.layout.xaxis.type == "date":
