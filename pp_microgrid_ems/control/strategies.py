@@ -96,7 +96,7 @@ class Rule:
         reasons += [
             f"{fleet.label(u)} switches within its up or down time" for u in np.flatnonzero(switched).tolist()
         ]
-        too_far_mw = np.maximum(self._ramp_mw[0] - output_mw, output_mw - self._ramp_mw[1]) * running
+        too_far_mw = np.maximum(self._ramp_mw[0] - output_mw, output_mw - self._ramp_mw[1]).clip(0) * running
         reasons += [
             f"{fleet.label(u)} ramps {too_far_mw[u]:.3g} MW too far"
             for u in np.flatnonzero(too_far_mw > self._tolerance_mw).tolist()

@@ -17,7 +17,7 @@ from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..devices.utility import bill_eur_per_h
 from ..solvers.failure import SolveError
-from ..solvers.interior import nearest
+from ..solvers.interior import GAP, nearest
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp, Solve
 from ..solvers.modelling import Expr, new_block, parameter, total
@@ -168,9 +168,9 @@ class Bargain:
             problem = self._model.output.undirected(problem, instance.program)
         one_way, symbols = self._one_way(outlook, problem), instance.program.symbols
 
-        def solve(problem: LinearProblem, name: str = "bargain") -> LinearSolution:
+        def solve(problem: LinearProblem, name: str = "bargain", gap: float = GAP) -> LinearSolution:
             nonlocal timed_out
-            found = milp.solve_as_it_stands(problem, bases, name, deadline)
+            found = milp.solve_as_it_stands(problem, bases, name, deadline, gap)
             timed_out |= found.timed_out
             return found
 
@@ -185,7 +185,10 @@ class Bargain:
                 for number in range(len(levels)):
                     own = _for_level(problem, levels, number, cheapest.cost, milp.is_wide)
                     # Other directions seldom leave a higher level's bill as it is, and are dear to try.
-                    x = one_way.minimize(own, x, solve, may_leap=not (number and milp.is_wide)).x
+                    may_leap = not (number and milp.is_wide)
+                    # A higher level's bill gets room anyway, while the last solve must see the preferences.
+                    gap = GAP if number == len(levels) - 1 else _ROOM_INSIDE / 4
+                    x = one_way.minimize(own, x, partial(solve, gap=gap), may_leap).x
                     problem = _at_most(problem, levels[number], x, milp.is_wide)
         except SolveError:
             if time.monotonic() < deadline:

@@ -30,11 +30,11 @@ _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 _GOOD_ENOUGH = 5e-7
 # A range that reaches this many times the typical size stands for none, and would only spoil PIQP's start.
 _FAR = 3.0
-_AT_BOUND, _GAP = 1e-8, 1e-8
+_AT_BOUND, GAP = 1e-8, 1e-8
 _FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
 
 
-def solve(problem: LinearProblem, deadline: float, gap: float = _GAP) -> LinearSolution:
+def solve(problem: LinearProblem, deadline: float, gap: float = GAP) -> LinearSolution:
     return problem.solution(_minimize(problem, np.zeros(len(problem.cost)), gap, deadline))
 
 
@@ -56,7 +56,7 @@ def nearest(
         upper=problem.upper - origin,
     )
     # A distance is known only to the root of the gap, and a small problem can afford a finer one.
-    x = _minimize(moved, curvature, _GAP if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
+    x = _minimize(moved, curvature, GAP if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
     return LinearSolution(origin + x, float(np.linalg.norm(x[columns])))
 
 

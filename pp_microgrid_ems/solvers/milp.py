@@ -46,12 +46,12 @@ class Milp:
         return replace(problem, upper=upper, row_upper=row_upper)
 
     def solve_as_it_stands(
-        self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float
+        self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float, interior_gap: float
     ) -> LinearSolution:
         """With nothing giving way. An LP starts from the basis of that name."""
         if self.is_wide and not problem.is_integer.any():
             with suppress(SolveError):
-                return interior.solve(problem, deadline)
+                return interior.solve(problem, deadline, interior_gap)
         may_start_warm = self._solver is highs.solve and not problem.is_integer.any()
         found = Relaxation(problem, bases, name, deadline).solve() if may_start_warm else None
         return found or self._polished(problem, deadline)

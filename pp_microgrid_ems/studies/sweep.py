@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import joblib
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..data.errors import InputError, InputWarning
 from ..data.result import Result

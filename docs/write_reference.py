@@ -1,0 +1,91 @@
+"""Write reference.md from the code. A test holds that the two agree."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+
+from pp_microgrid_ems.data.settings import SECTIONS, Settings
+from pp_microgrid_ems.devices.microgrid import SCHEMA
+from pp_microgrid_ems.network.tables import KEPT, REPLACED_BY, Varies
+
+HEAD = """# Every column and setting
+
+`python docs/write_reference.py` writes this page from the code. [Inputs](inputs.md) says what they mean.
+
+## Columns
+
+These are all that the EMS reads, pandapower's own included. With a default of "none" there is no limit, or a
+[typical value](inputs.md#typical-values) stands in. "Profile" says whether a column may follow one;
+"state" is written back by `EMSControl`.
+"""
+SYMBOLS = {
+    "mw": "MW",
+    "mw2": "MW²",
+    "mwh": "MWh",
+    "mvar": "Mvar",
+    "mvar2": "Mvar²",
+    "mvarh": "Mvarh",
+    "mva": "MVA",
+    "kv": "kV",
+    "ka": "kA",
+    "kw": "kW",
+    "km": "km",
+    "ohm": "Ω",
+    "nf": "nF",
+    "us": "µS",
+    "pu": "pu",
+    "hz": "Hz",
+    "percent": "%",
+    "degree": "°",
+    "h": "h",
+    "s": "s",
+    "day": "day",
+    "eur": "currency",
+    "per": "/",
+}
+
+
+def unit_of(name: str) -> str:
+    words, found = name.split("_")[1:], []
+    while words and words[-1] in SYMBOLS:
+        found.insert(0, SYMBOLS[words.pop()])
+    return "".join(found) + " per hour" * name.startswith(("cp0", "cp1", "cp2", "cq0", "cq1", "cq2"))
+
+
+def shown(default) -> str:
+    if default is None or default == "" or (isinstance(default, float) and not math.isfinite(default)):
+        return "none"
+    return f"{default:g}" if isinstance(default, float) else f"`{default!r}`".replace("'", '"')
+
+
+def table(head: list[str], rows) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in (head, ["---"] * len(head), *rows))
+
+
+def columns() -> str:
+    tables_of = defaultdict(list)
+    for name, schema in SCHEMA.items():
+        for column in (c for c in schema.values() if not c.name.startswith((KEPT, REPLACED_BY))):
+            default = "required" if column.required else shown(column.default)
+            follows = {Varies.NEVER: "", Varies.AS_STATE: "state"}.get(column.varies, "yes")
+            tables_of[f"`{column.name}`", unit_of(column.name), default, follows].append(name)
+    rows = ([*row, ", ".join(tables)] for row, tables in sorted(tables_of.items()))
+    return table(["column", "unit", "default", "profile", "on"], rows)
+
+
+def settings() -> str:
+    kinds = {"": Settings} | {f"{name}.": kind for name, kind in SECTIONS.items()}
+    rows = (
+        [f"`{section}{key}`", "required" if field.is_required() else shown(field.default)]
+        for section, kind in kinds.items()
+        for key, field in kind.model_fields.items()
+    )
+    return table(["key", "default"], rows)
+
+
+def page() -> str:
+    return f"{HEAD}\n{columns()}\n## Settings\n\n{settings()}"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("reference.md").write_text(page(), "utf-8")

@@ -1,0 +1,18 @@
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "tutorials"
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
+def test_a_tutorial_runs_with_no_warning(file, tmp_path):
+    notebook = nbformat.read(file, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    texts = "".join(output.get("data", {}).get("text/plain", "") for output in outputs)
+    assert texts and not any(word in texts for word in ("NaN", "fallback", "Error"))
+    assert f"({file.name})" in (FOLDER / "README.md").read_text("utf-8")
