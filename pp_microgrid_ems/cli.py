@@ -130,6 +130,8 @@ def _write_report(result: Any, folder: Path) -> None:
 
 def _compare(options: argparse.Namespace) -> int:
     changes, varied = dict(map(_setting, options.set)), dict(map(_variation, options.vary))
+    if len(varied) < len(options.vary):
+        raise InputError("--vary: a key stands twice. Give all its values at once, as KEY=A,B.")
     (net, profiles, settings), forecast = _case(options)
     keys = _changed(settings.model_dump(), changes)
     variants = {
@@ -147,8 +149,8 @@ def _compare(options: argparse.Namespace) -> int:
 
 def _variation(text: str) -> tuple[str, list[Any]]:
     key, equals, values = text.partition("=")
-    if not equals:
-        raise InputError(f'--vary {text}: there is no "=". Write it as KEY=A,B.')
+    if not equals or not values.strip():
+        raise InputError(f"--vary {text}: there are no values. Write it as KEY=A,B.")
     listed = _setting(f"{key}=[{values}]")[1]
     return key.strip(), listed if isinstance(listed, list) else [
         _setting(f"={v}")[1] for v in values.split(",")

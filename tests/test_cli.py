@@ -62,6 +62,7 @@ def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
     assert process.returncode == {"SIGKILL": -9, "SIGINT": 130}[how]
     kept, whole = ems.load_result(out), ems.simulate(*ems.load_case(case), end=last, progress=False)
     assert 5 <= len(kept.steps) < 60
+    assert f"after {len(kept.steps)} of 60 steps" in kept._repr_html_()
     assert kept.steps.cost_eur.tolist() == whole.steps.cost_eur[: len(kept.steps)].tolist()
 
     assert main(["run", case, "--out", str(out), "--resume"]) == 0
@@ -82,7 +83,8 @@ def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
         (["run", "{}", "--resume"], "--out DIR"),
         (["run", "{}", "--out", "{}/net.json"], "cannot write"),
         (["report", "{}"], "not a whole saved result"),
-        (["compare", "{}", "--vary", "strategy"], "KEY=A,B"),
+        (["compare", "{}", "--vary", "strategy="], "KEY=A,B"),
+        (["compare", "{}", "--vary", "opf_steps=1", "--vary", "opf_steps=2"], "twice"),
         (["compare", "{}", "--vary", "strategy=optimal,best"], "strategy cannot be 'best'"),
         (["check", "{}", "--tz", "Mars/Olympus"], "no time zone"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..network.flows import Results
 from ..powerflow.frequency import nadirs_hz
 from ..powerflow.reading import TOLERANCE
 
-_MOST_REASONS = 7
+_MOST_REASONS, _NUDGE = 7, 1e-5
 _ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
 
 
@@ -35,6 +36,17 @@ def running_costs_eur_per_h(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
         if curves.has_cost.any():
             cost += curves.eur_per_h(terms[:, [flow.step]], flow.running[None], power[None])[0]
     return cost, flow.shed_mw * np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0)
+
+
+def _marginal_eur_per_mwh(flow: Flow) -> float:
+    """Of the engines and the import, weighted by their power."""
+    grid = flow.outlook.grid
+    bought_mw = flow.output_mw.clip(0) * (grid.is_engine | grid.fleet.is_utility)
+    if bought_mw.sum() <= TOLERANCE * flow.outlook.power_scale_mw:
+        return np.nan
+    less = replace(flow, output_mw=flow.output_mw - _NUDGE * bought_mw)
+    saved_eur_per_h = (running_costs_eur_per_h(flow)[0] - running_costs_eur_per_h(less)[0]).sum()
+    return round(float(saved_eur_per_h / (_NUDGE * bought_mw.sum())), 6)
 
 
 class Booking(NamedTuple):
@@ -70,6 +82,7 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
         "shed_mw": float(flow.shed_mw.sum()),
         "curtailed_mw": float(np.maximum(offered_mw - given_mw, 0)[is_curtailable].sum()),
         "fuel_eur": fuel_eur,
+        "marginal_eur_per_mwh": _marginal_eur_per_mwh(flow),
         "starts": int((starts & grid.is_engine & grid.fleet.is_committable).sum()),
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),

@@ -36,9 +36,10 @@ class Loop:
                 f"start {first} is not before the end, {last}. Give an earlier start or a later end."
             )
         self._operator = Operator(study, self._start_s)
-        self._site = describe(study, self._operator.state, self._interval_s / 3600)
         entries = saved.get("entries", [])
         self._count = max(math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(entries))
+        self._site = describe(study, self._operator.state, self._interval_s / 3600)
+        self._site.steps = self._count
         self._collector = Collector(study.tables.indices, self._count, entries)
         if folder and saved:
             snapshot.restore(self._operator, saved["operator"])

@@ -63,8 +63,8 @@ class MeritOrder:
         self._on_call = (self._hydrogen | self._loads) & fleet.is_committable & ~is_kept
         self._choices = self._engines & fleet.is_committable
         self._set_prices()
-        self._charge_mw, self._is_in_a_cycle = np.zeros(len(fleet)), False
-        self._cycles = settings.strategy == "cycle_charging" and self._batteries.any()
+        self._charge_mw, self._in_a_cycle = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
+        self._cycles = settings.strategy == "cycle_charging" and self._batteries.any() and not self._tie.any()
         if self._cycles:
             self._set_cycle(settings.cycle_soc_percent)
 
@@ -84,7 +84,7 @@ class MeritOrder:
         self._full_load_eur_per_mwh = at_high / high
 
     def _set_cycle(self, target_percent: float) -> None:
-        """A cycle that the engines have begun goes on until the batteries are at their target."""
+        """Engines that have run stay on until the batteries are at their target."""
         state, hours = self._state, self._actual.clock.hours[0]
         battery = next(store for store in self._actual.grid.stores if isinstance(store, Battery))
         room_mwh = target_percent / 100 * battery.capacity_mwh - state.energy_mwh[battery.NAME]
@@ -94,11 +94,9 @@ class MeritOrder:
         self._charge_mw[battery.units] = np.nan_to_num(wanted_mw).clip(0)
         is_short = np.zeros(len(self._fleet), bool)
         is_short[battery.units] = room_mwh > 1e-3 * battery.capacity_mwh
-        was_charging = np.nan_to_num(state.output_mw) > self._tolerance_mw
         has_room = self._low < -self._tolerance_mw
-        self._is_in_a_cycle = (self._batteries & is_short & was_charging & has_room).any() and (
-            self._choices & state.running & (state.output_mw > self._tolerance_mw)
-        ).any()
+        if (self._batteries & is_short & has_room).any():
+            self._in_a_cycle = self._choices & state.running & (state.output_mw > self._tolerance_mw)
 
     def _sets(self) -> Iterator[np.ndarray]:
         """Of running units. The present set comes first, and so wins a tie."""
@@ -122,19 +120,17 @@ class MeritOrder:
         start_eur_per_h = (switching.start_eur + switching.stop_eur) / np.maximum(switching.up_h, _PAYBACK_H)
 
         def merit(running: np.ndarray) -> tuple[float, ...]:
-            share = self._share(running, extra_mw, spares_stores=self._is_in_a_cycle)
+            share = self._share(running, extra_mw)
             cost = self._cost_eur_per_h(share.running, share.supply_mw) + start_eur_per_h * (
                 running & ~was_on
             )
-            from_stores_mw = share.supply_mw[self._batteries | self._hydrogen].clip(0).sum()
             return (
                 not self.forming_mva(running),
                 round(abs(share.lack_mw) / self._tolerance_mw),
                 -min(self.forming_mva(running), too_few_mva * (1 + 1e-9)),
                 (self._is_held & self._choices & (running != was_on)).sum(),
                 round(share.reserve_short_mw / self._tolerance_mw),
-                self._is_in_a_cycle and not (running & self._engines).any(),
-                round(from_stores_mw / self._tolerance_mw) * self._is_in_a_cycle,
+                (self._in_a_cycle & ~running).sum(),
                 round(cost.sum(), 6),
             )
 
@@ -194,7 +190,7 @@ class MeritOrder:
             return [tier for tier in tiers if tier.any()]
 
         if spares_stores:
-            return by_price(self._engines) + by_price(self._batteries, self._hydrogen, self._tie)
+            return by_price(self._engines) + by_price(self._batteries, self._hydrogen)
         return by_price(self._batteries, self._hydrogen, self._tie, self._engines)
 
     def _takers(self) -> list[np.ndarray]:

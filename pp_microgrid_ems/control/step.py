@@ -128,10 +128,14 @@ class Operator:
                 return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
         return decision
 
-    def _measure(self, set_points: Flow, actual: Outlook | None = None) -> Flow:
+    def _measure(
+        self, set_points: Flow, actual: Outlook | None = None, holds: np.ndarray | bool = True
+    ) -> Flow:
+        """Of the units that would hold their voltage, only those that `holds` names do."""
         now = actual or set_points.outlook
         outlook = self.plant_outlook(Decision(set_points, now), now.values)
-        return self._plant.run(outlook, orders_from_plan(set_points, outlook))
+        orders = orders_from_plan(set_points, outlook)
+        return self._plant.run(outlook, replace(orders, q_weight=orders.q_weight * holds))
 
     def apply(self, outlook: Outlook, orders: Orders) -> Flow:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,11 +24,12 @@ _MOST_CHOICES, _MOST_MEASUREMENTS = 8, 6
 class Rule:
     """For one step. As a real controller does, it measures the plant.
 
-    So it covers the losses, and starts another engine when one is past its current or reactive limit.
+    So it covers the losses, shares reactive power by size, and starts another engine when one is past
+    its current or reactive limit.
     """
 
     def __init__(
-        self, actual: Outlook, state: State, settings: Settings, measure: Callable[[Flow], Flow]
+        self, actual: Outlook, state: State, settings: Settings, measure: Callable[..., Flow]
     ) -> None:
         self._actual, self._state, self._measure = actual, state, measure
         hours, self._tolerance_mw = float(actual.clock.hours[0]), TOLERANCE * actual.power_scale_mw
@@ -40,6 +42,7 @@ class Rule:
         }
         # What each island draws beyond its nominal demand, with all losses.
         self._extra_mw = dict.fromkeys(self._islands, 0.0)
+        self._measured: Flow | None = None
 
     def decide(self) -> Decision:
         too_few_mva = dict.fromkeys(self._islands, 0.0)
@@ -56,27 +59,48 @@ class Rule:
             for k, order in self._islands.items():
                 if (is_overloaded & order.units).any():
                     too_few_mva[k] = order.forming_mva(sets[k])
-        return self._decision(sets)
+        decision = self._decision(
+            sets, self._measured.q_mvar if self._measured else self._actual.least_q_mvar[0]
+        )
+        return replace(
+            decision,
+            planned=replace(decision.planned, phases=self._measured.phases if self._measured else None),
+        )
 
     def _settled(self, sets: dict[int, np.ndarray]) -> Flow:
-        injects = self._actual.grid.fleet.injects
+        """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
+        fleet, (low, high) = self._actual.grid.fleet, (limit[0] for limit in self._actual.q_limits_mvar)
+        node = self._actual.layouts[0].network.node_of_bus[fleet.bus]
+        holds, weights = fleet.keeps_vm_pu.copy(), {}
+        for k, running in sets.items():
+            size_mva = fleet.size_mva * (running & fleet.forms_grid)
+            if not (running & fleet.keeps_vm_pu).any():
+                holds |= node == node[size_mva.argmax()]
+            if size_mva.any() and not (running & fleet.is_utility).any():
+                weights[k] = size_mva / size_mva.sum()
+        q_mvar, self._measured = self._actual.least_q_mvar[0].copy(), None
         for _ in range(_MOST_MEASUREMENTS):
-            planned = self._decision(sets).planned
-            flow = self._measure(planned)
-            off_mw = injects * (flow.output_mw - planned.output_mw)
+            planned = self._decision(sets, q_mvar).planned
+            flow = self._measure(planned, holds=holds)
+            off_mw, before_mvar = fleet.injects * (flow.output_mw - planned.output_mw), q_mvar.copy()
             for k, order in self._islands.items():
                 self._extra_mw[k] += off_mw @ order.units
-            if np.abs(off_mw).sum() < 1e-2 * self._tolerance_mw:
+            for weight in weights.values() if flow.phases else ():
+                shared_mvar = fleet.injects * weight * ((fleet.injects * flow.q_mvar) @ (weight > 0))
+                q_mvar = np.where(weight > 0, shared_mvar.clip(low, high), q_mvar)
+            if np.abs([off_mw, q_mvar - before_mvar]).sum() < 1e-2 * self._tolerance_mw:
                 break
+        self._measured = flow
         return flow
 
-    def _decision(self, sets: dict[int, np.ndarray]) -> Decision:
+    def _decision(self, sets: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:
         actual, fleet = self._actual, self._actual.grid.fleet
         shares = {k: order.share(sets[k], self._extra_mw[k]) for k, order in self._islands.items()}
         running, output_mw = np.zeros(len(fleet), bool), np.zeros(len(fleet))
         for share in shares.values():
             running, output_mw = running | share.running, output_mw + fleet.injects * share.supply_mw
-        balance = Balance(flow_at(actual, running, output_mw), (output_mw, output_mw), is_in_balance=True)
+        start = replace(flow_at(actual, running, output_mw), q_mvar=q_mvar * running)
+        balance = Balance(start, (output_mw, output_mw), is_in_balance=True)
         balance.lack_mw = {k: share.lack_mw for k, share in shares.items()}
         balance.shed_and_spill()
         planned = balance.flow()

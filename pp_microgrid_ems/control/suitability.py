@@ -185,6 +185,8 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
             )
     if not grid.members:
         yield from _unused_members(grid.tables)
+    if settings.strategy == "optimal" and settings.cycle_soc_percent != Settings().cycle_soc_percent:
+        yield Finding('settings: cycle_soc_percent has no effect, since strategy is "optimal".')
     if settings.max_loss_mw and settings.network_model == "copper_plate":
         yield Finding('settings: max_loss_mw has no effect, since "copper_plate" has no losses.')
     if settings.island_hours and not grid.fleet.is_utility.any():

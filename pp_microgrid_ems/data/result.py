@@ -18,7 +18,14 @@ from .site import Site
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
-_WHERE_THEY_APPLY = "fuel_eur", "starts", "nadir_hz", "utility_cost_eur", "local_margin_eur"
+_WHERE_THEY_APPLY = (
+    "fuel_eur",
+    "marginal_eur_per_mwh",
+    "starts",
+    "nadir_hz",
+    "utility_cost_eur",
+    "local_margin_eur",
+)
 # Two bills that differ by this share of the largest are the same to the solvers.
 _SAME_BILL = 1e-5
 _TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
@@ -134,7 +141,7 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
     # A step with no figures leaves the totals unknown, rather than too low.
     return {
         "cost_eur": float(steps["cost_eur"].sum(skipna=False)),
-        "peak_load_mw": float(steps["load_mw"].max()),
+        "peak_load_mw": float(steps["load_mw"].max(skipna=False)),
         "loss_mwh": float((steps["loss_mw"] * hours).sum(skipna=False)),
         "shed_mwh": float((steps["shed_mw"] * hours).sum(skipna=False)),
         "feedback_steps": int((steps["feedback_rounds"] > 0).sum()),
@@ -165,18 +172,21 @@ def saved_entries(folder: Path, count: int) -> list[Entry]:
     return entries + [Entry(*result_files.read_step(folder, k)) for k in range(len(entries), count)]
 
 
+def _from_journal(folder: Path) -> Result:
+    run = result_files.read_state(folder)
+    offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
+    stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(folder, run["steps"])
+    collector = Collector(run["indices"], len(entries), entries)
+    return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], None)
+
+
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` or `pp-ems run` wrote. Of a run that was cut off, the finished steps."""
     root = Path(folder)
     try:
-        if not result_files.has_journal(root):
-            return Result(*result_files.read(root), result_files.read_site(root))
-        run = result_files.read_state(root)
-        offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
-        stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(root, run["steps"])
-        return Collector(run["indices"], len(entries), entries).result(
-            stamps, run["interval_s"] / 3600, run["wall_s"], result_files.read_site(root)
-        )
+        result = _from_journal(root) if result_files.has_journal(root) else Result(*result_files.read(root))
+        result._site = result_files.read_site(root, result)
+        return result
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

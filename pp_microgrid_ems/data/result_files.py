@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import shutil
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .errors import InputWarning
 from .packing import from_text, replace_file, to_text, zone_name
 from .site import Site
 
@@ -99,9 +101,20 @@ def write_site(folder: Path, site: Site) -> None:
     replace_file(folder / _SITE, to_text(site.model_dump()))
 
 
-def read_site(folder: Path) -> Site | None:
-    file = folder / _SITE
-    return Site.model_validate(from_text(file.read_text("utf-8-sig"), folder)) if file.exists() else None
+def read_site(folder: Path, frames: Mapping[str, pd.DataFrame]) -> Site | None:
+    if not (file := folder / _SITE).exists():
+        return None
+    try:
+        site = Site.model_validate(from_text(file.read_text("utf-8-sig"), folder))
+        indices = {name.split(".")[0]: frame.columns for name, frame in frames.items()}
+        for e in (*site.units, *site.stores, *site.buses, *site.branches, *site.members):
+            if e.index not in indices.get(f"res_{e.table}", [e.index]):
+                raise ValueError(f"the result has no {e.table} {e.index}")
+    except (ValueError, KeyError, TypeError) as error:
+        cause = str(error).splitlines()[0]
+        warnings.warn(f"{file} cannot be used ({cause}), so charts go by index.", InputWarning, stacklevel=3)
+        return None
+    return site
 
 
 def write_step(folder: Path, number: int, row: dict[str, Any], results: dict[str, np.ndarray]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, PositiveFloat
 
 Kind = Literal["renewable", "engine", "utility", "fuel cell", "battery", "electrolyser", "flexible load"]
 
@@ -46,7 +46,9 @@ class Branch(Element):
 class Site(BaseModel):
     title: str = ""
     strategy: str = ""
-    last_step_h: float
+    last_step_h: PositiveFloat
+    # Of a run that may be cut off, how many it was to have.
+    steps: int = 0
     min_hz: float | None = None
     units: list[Unit] = []
     stores: list[Store] = []

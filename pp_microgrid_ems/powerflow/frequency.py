@@ -19,15 +19,11 @@ _FLOOR_S = 1e-6
 _Unit = tuple[float, ...]
 
 
-def deviation_hz(
-    responses: Responses, running: np.ndarray, room_mw: np.ndarray, step_mw: float, times_s: np.ndarray
-) -> np.ndarray:
-    """`room_mw` is how far each unit could lower and raise its supply, (2, unit)."""
-    return _integrated(*_island(responses, running, room_mw), step_mw, times_s)
-
-
 def nadir_hz(responses: Responses, running: np.ndarray, room_mw: np.ndarray, step_mw: float) -> float:
-    """The lowest frequency within `BACKED_S`. NaN if nothing has inertia, and 0 at a standstill."""
+    """The lowest frequency within `BACKED_S`. NaN if nothing has inertia, and 0 at a standstill.
+
+    `room_mw` is how far each unit could lower and raise its supply, (2, unit).
+    """
     inertia, units = _island(responses, running, room_mw)
     return max(responses.nominal_hz + _deepest_hz(inertia, units, step_mw), 0.0) if inertia else math.nan
 

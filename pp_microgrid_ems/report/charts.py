@@ -42,7 +42,9 @@ def plot_dispatch(result: Result) -> go.Figure:
         for side, part_mw in (("above", power_mw.clip(lower=0)), ("below", power_mw.clip(upper=0))):
             if part_mw.abs().max() > negligible_mw:
                 look = {"stackgroup": side, "fillcolor": color, "legendgroup": name, "line": {"width": 0}}
-                figure.add_trace(view.stairs(per_mw * part_mw, name, color, showlegend=not is_listed, **look))
+                figure.add_trace(
+                    view.stairs(per_mw * part_mw.fillna(0), name, color, showlegend=not is_listed, **look)
+                )
                 is_listed = True
 
     for kind, (together, colors) in _KINDS.items():
@@ -116,8 +118,8 @@ def plot_voltage(result: Result) -> go.Figure:
         vm_pu, name = view.frame(f"res_bus_3ph.vm_{phase}_pu", "voltages"), f"phase {phase}"
         look = {"legendgroup": name, "line": {"width": 1}}
         figure.add_trace(view.stairs(vm_pu.max(axis=1), name, f"rgb({rgb})", "max", showlegend=False, **look))
-        band = {"fill": "tonexty", "fillcolor": f"rgba({rgb},0.12)"}
-        figure.add_trace(view.stairs(vm_pu.min(axis=1), name, f"rgb({rgb})", "min", **look, **band))
+        figure.add_trace(view.band(vm_pu.min(axis=1), vm_pu.max(axis=1), name, fillcolor=f"rgba({rgb},0.12)"))
+        figure.add_trace(view.stairs(vm_pu.min(axis=1), name, f"rgb({rgb})", "min", **look))
     buses = view.site.buses
     limits_pu = (min(bus.min_vm_pu for bus in buses), max(bus.max_vm_pu for bus in buses)) if buses else ()
     seen_pu = np.concatenate([trace.y for trace in figure.data])
@@ -159,7 +161,7 @@ def plot_loading(result: Result) -> go.Figure:
 
 
 def plot_prices(result: Result) -> go.Figure:
-    """The utility's prices, and the cost so far."""
+    """The utility's prices, the marginal cost where there are engines, and the cost so far."""
     view = View(result)
     ties = [unit for unit in view.site.units if unit.kind == "utility"]
     lines = [
@@ -168,6 +170,8 @@ def plot_prices(result: Result) -> go.Figure:
         for name, price in view.named(ties, f"{way}_eur_per_mwh").items()
         if price.abs().max() > 0
     ]
+    if any(unit.kind == "engine" for unit in view.site.units) and "marginal_eur_per_mwh" in view.steps:
+        lines.append(view.stairs(view.steps["marginal_eur_per_mwh"], "marginal cost", "#6b5b53"))
     rows = 1 + bool(lines)
     figure = make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=0.07).add_traces(lines)
     so_far_eur = np.append(0, view.thinned(view.steps["cost_eur"].cumsum(skipna=False), "last"))

@@ -15,7 +15,8 @@ from .view import NothingToPlot, View, labels, styled
 
 # From this share of its limit on.
 _LOADINGS = {
-    0.0: ("under 50% of its limit", "#9aa5b1"),
+    0.0: ("idle, or switched out", "#cbd2d9"),
+    1e-9: ("under 50% of its limit", "#9aa5b1"),
     0.5: ("50 to 90%", "#e0a800"),
     0.9: ("90 to 100%", "#e8590c"),
     1.0001: ("overloaded", "#a50f15"),
@@ -79,7 +80,7 @@ def plot_network(result: Result) -> go.Figure:
     )
     figure.update_xaxes(visible=False).update_yaxes(visible=False).update_layout(height=560, showlegend=True)
     title = f"The network at its worst step, {view.steps.index[step]:%Y-%m-%d %H:%M}; squares have units"
-    return styled(figure, title)
+    return styled(figure, title + ", and grey buses are dead" * bool(np.isnan(worst_pu).any()))
 
 
 def _add_branches(
@@ -89,7 +90,8 @@ def _add_branches(
     percent: pd.Series,
     shares: np.ndarray,
 ) -> None:
-    level = np.searchsorted([*_LOADINGS], np.nan_to_num(shares), side="right") - 1
+    is_rated = [branch.max_loading_percent is not None for branch in site.branches]
+    level = np.searchsorted([*_LOADINGS], np.where(is_rated, np.nan_to_num(shares), 0.1), side="right") - 1
     ends = [np.array([places[bus] for bus in branch.buses]) for branch in site.branches]
     for number, (name, color) in enumerate(_LOADINGS.values()):
         # A gap ends each stroke from the branch's middle to one of its buses.
@@ -106,7 +108,7 @@ def _add_branches(
                 y=y,
                 mode="lines",
                 name=name,
-                line={"color": color, "width": 2 + number},
+                line={"color": color, "width": 1 + max(number, 1), "dash": "solid" if number else "dot"},
                 hoverinfo="skip",
             )
     x, y = np.transpose([points.mean(axis=0) for points in ends])

@@ -75,14 +75,16 @@ def overview(result: Result) -> str:
 def _span(view: View) -> str:
     rule = _RULES.get(view.site.strategy)
     return (
-        f"{view.steps.index[0]:%Y-%m-%d %H:%M} to {view.end:%Y-%m-%d %H:%M %Z}".strip()
+        f"{view.steps.index[0]:%Y-%m-%d %H:%M %Z} to {view.end:%Y-%m-%d %H:%M %Z}".strip()
         + f", run by {rule}" * bool(rule)
     )
 
 
 def _summary(view: View) -> list[tuple[str, str]]:
     names = {member.index: member.label for member in view.site.members}
-    return summary_lines(view.steps, view.result.summary, lambda index: names.get(index, str(index)))
+    lines = summary_lines(view.steps, view.result.summary, lambda index: names.get(index, str(index)))
+    done, count = len(view.steps), view.site.steps
+    return [("Cut off", f"after {done} of {count} steps")] * (done < count) + lines
 
 
 def _remarks(view: View) -> pd.DataFrame:

@@ -46,10 +46,14 @@ class View:
         self._every = math.ceil(len(self.steps) / _MOST_POINTS)
         stamps = self.steps.index
         self.end = stamps[-1] + pd.Timedelta(hours=self.site.last_step_h)
-        self.hours = np.diff((stamps.append(pd.DatetimeIndex([self.end])) - stamps[0]).total_seconds()) / 3600
-        edges = stamps[:: self._every].append(pd.DatetimeIndex([self.end])).tz_localize(None)
+        edges = stamps[:: self._every].append(pd.DatetimeIndex([self.end]))
+        # Across a clock change the axis keeps the first offset, or an hour would lie on another.
+        offset = stamps[0].utcoffset()
+        has_clock_change = np.ptp(edges.tz_localize(None).asi8 - edges.asi8) > 0
+        self._zone = f"all times in {stamps[0]:%Z}, as at the start" if has_clock_change else None
+        edges = edges.tz_convert(None) + offset if stamps.tz else edges
         # Plotly takes milliseconds for dates, and they pack smaller than text.
-        self.edges_ms = np.maximum.accumulate(edges.as_unit("ms").asi8.astype(float))
+        self.edges_ms = edges.as_unit("ms").asi8.astype(float)
 
     def frame(self, name: str, what: str) -> pd.DataFrame:
         if name not in self.result or self.result[name].isna().all().all():
@@ -77,15 +81,29 @@ class View:
         self, values: Any, name: str, color: str | None = None, how: str = "mean", /, **more: Any
     ) -> go.Scatter:
         """A value holds from its stamp to the next."""
-        y = self.thinned(values, how)
+        x, y = self.edges_ms, np.append(self.thinned(values, how), np.float32("nan"))
+        # The last value before a gap, or before the end, needs a point at its own end.
+        ends = 1 + np.flatnonzero(np.isnan(y[1:]) & ~np.isnan(y[:-1]))
+        x, y = np.insert(x, ends, x[ends])[:-1], np.insert(y, ends, y[ends - 1])[:-1]
         line = {"shape": "hv", "color": color, "width": 1.5} | more.pop("line", {})
-        return go.Scatter(x=self.edges_ms, y=np.append(y, y[-1]), name=name, mode="lines", line=line, **more)
+        return go.Scatter(x=x, y=y, name=name, mode="lines", line=line, **more)
+
+    def band(self, low: Any, high: Any, name: str, **more: Any) -> go.Scatter:
+        """A closed outline for each stretch that has values."""
+        low, high, x, y = self.thinned(low, "min"), self.thinned(high, "max"), [], []
+        for first, last in np.flatnonzero(np.diff(np.pad(~np.isnan(low), 1))).reshape(-1, 2):
+            corners_ms = self.edges_ms[first : last + 1].repeat(2)[1:-1]
+            x += [*corners_ms, *corners_ms[::-1], corners_ms[0], corners_ms[0]]
+            y += [*low[first:last].repeat(2), *high[first:last].repeat(2)[::-1], low[first], np.nan]
+        look = {"mode": "none", "fill": "toself", "hoverinfo": "skip", "showlegend": False}
+        return go.Scatter(x=np.array(x), y=np.array(y, np.float32), legendgroup=name, **look, **more)
 
     def over_time(self, figure: go.Figure, title: str, unit: str | None = None) -> go.Figure:
         styled(figure, title + f" ({self._every} steps to a point)" * (self._every > 1))
         figure.update_layout(hovermode="x unified").update_xaxes(
             type="date", range=self.edges_ms[[0, -1]].tolist()
         )
+        [*figure.select_xaxes()][-1].title = self._zone
         return figure.update_yaxes(hoverformat=".4~g", **({"title": unit} if unit else {}))
 
 

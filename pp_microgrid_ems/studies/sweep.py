@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from itertools import product
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from ..data.errors import InputError, InputWarning
 from ..data.result import Result
+from ..data.settings import Settings
 
 _ERROR = "error"
 
@@ -20,7 +22,7 @@ _ERROR = "error"
 class _Outcome(NamedTuple):
     figures: dict[str, Any]
     error: str = ""
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[tuple[str, type[Warning]], ...] = ()
 
 
 def sweep(
@@ -36,6 +38,8 @@ def sweep(
         raise InputError(
             "sweep: give a function, and a list for each of its arguments, as sweep(run, seed=range(9))."
         )
+    if not isinstance(n_jobs, int) or not n_jobs:
+        raise InputError(f"sweep: n_jobs is {n_jobs!r}. Give the number of processes, or -1 for all cores.")
     points = [dict(zip(lists, point, strict=True)) for point in product(*lists.values())]
     outcomes: dict[int, _Outcome] = {}
     with tqdm(total=len(points), unit="run", disable=not progress) as bar:
@@ -63,24 +67,25 @@ def sweep(
 
 
 def _listed(name: str, given: Any) -> list[Any]:
-    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else []
-    if not listed or name == _ERROR:
-        raise InputError(
-            f'sweep: {name} is {given!r}. Give a list of values, under another name than "{_ERROR}".'
-        )
+    if name == _ERROR:
+        raise InputError(f'sweep: "{_ERROR}" is a column of the table. Give the argument another name.')
+    is_one_value = isinstance(given, str | Mapping | pd.DataFrame | Settings) or not isinstance(
+        given, Iterable
+    )
+    if is_one_value or not (listed := list(given)):
+        raise InputError(f"sweep: {name} is {reprlib.repr(given)}. Give a list of values.")
     return listed
 
 
 def _run(run: Callable[..., Any], number: int, point: dict[str, Any]) -> tuple[int, _Outcome]:
+    """A worker's warnings would otherwise be lost, or go where no one looks."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
             outcome = _Outcome(_figures(run(**point)))
         except (Exception, SystemExit) as error:
             outcome = _Outcome({}, _described(error))
-    return number, outcome._replace(
-        remarks=tuple(str(w.message) for w in caught if w.category is InputWarning)
-    )
+    return number, outcome._replace(remarks=tuple((str(w.message), w.category) for w in caught))
 
 
 def _figures(found: Any) -> dict[str, Any]:
@@ -101,9 +106,11 @@ def _described(error: BaseException) -> str:
 def _table(points: list[dict[str, Any]], outcomes: list[_Outcome]) -> pd.DataFrame:
     remarks = [*dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks)]
     if errors := [outcome.error for outcome in outcomes if outcome.error]:
-        remarks.append(f"sweep: {len(errors)} of {len(points)} runs failed, the first with {errors[0]}")
-    for remark in remarks:
-        warnings.warn(remark, InputWarning, stacklevel=3)
+        remarks.append(
+            (f"sweep: {len(errors)} of {len(points)} runs failed, the first with {errors[0]}", InputWarning)
+        )
+    for message, category in remarks:
+        warnings.warn(message, category, stacklevel=3)
     figures = pd.DataFrame([outcome.figures for outcome in outcomes], range(len(points)))
     figures = figures.rename(columns=lambda name: f"{name}_found" if name in (*points[0], _ERROR) else name)
     return pd.DataFrame(points).join(figures).assign(**{_ERROR: [outcome.error for outcome in outcomes]})

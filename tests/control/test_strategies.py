@@ -90,7 +90,6 @@ def test_an_engine_replaces_import_only_when_it_is_cheaper():
 def test_up_times_and_the_reserve_are_kept(rule):
     net = one_bus()
     engine(net, 1.0, 200, 20), engine(net, 1.0, 210, 20, committed=False, min_up_time_h=3.0)
-    lossless_battery(net, 1.0, 9.0, soc_percent=0.0)
     result = run(net, rule, {"reserve_mw": 0.3}, load_0_p_mw=[0.5, 0.8, 0.5, 0.5])
     assert column(result, "res_gen.committed", 1) == [0, 1, 1, 1]
     assert (result["res_gen.committed"] - result["res_gen.p_mw"]).sum(axis=1).min() >= 0.3 - 1e-6
@@ -105,6 +104,23 @@ def test_a_phase_past_its_rating_starts_another_engine_and_losses_are_covered():
     assert column(result, "res_gen.committed", 1) == [0, 1]
     assert result.summary["violation_steps"] == 0
     assert result.steps.cost_eur.tolist() == pytest.approx(result.steps.planned_cost_eur.tolist(), rel=1e-6)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_grid_forming_units_at_two_buses_share_reactive_power_by_size(rule):
+    net = feeder(2, vn_kv=0.4, km=0.1, utility=False)
+    engine(net, 0.12, 200, 5, slack=True, committable=False)
+    ems.create_battery(net, 1, 0.04, 0.2, grid_forming=True)
+    pp.create_load(net, 1, 0.08, 0.02)
+    result = run(net, rule, {"network_model": "unbalanced"}, load_0_p_mw=[0.08])
+    engine_mvar, battery_mvar = column(result, "res_gen.q_mvar")[0], -column(result, "res_storage.q_mvar")[0]
+    assert engine_mvar == pytest.approx(3 * battery_mvar, rel=1e-3)
+    assert result.summary["violation_steps"] == 0
+
+
+def test_a_cycle_outlasts_a_step_with_no_power_to_spare():
+    result = run(island(), "cycle_charging", load_0_p_mw=[0.4, 0.4, 1.1, 0.4, 0.4])
+    assert column(result, "res_storage.soc_percent") == near([10, 40, 35, 65, 80])
 
 
 def test_what_cannot_be_served_is_shed_and_said():

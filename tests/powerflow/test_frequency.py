@@ -5,7 +5,7 @@ import pytest
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.devices.microgrid import Microgrid, NetReader
 from pp_microgrid_ems.network.values import Values
-from pp_microgrid_ems.powerflow.frequency import deviation_hz
+from pp_microgrid_ems.powerflow.frequency import _integrated, _island
 from tests.sites import column, engine, hourly, near, one_bus, profiles, simulate
 
 TIMES_S = np.linspace(0, 30, 30001)
@@ -29,7 +29,9 @@ def island(**columns):
 def response_hz(net, step_mw, room_mw=9.0):
     grid = Microgrid(Values(NetReader(True).read(net)))
     count = len(grid.fleet)
-    return deviation_hz(grid.responses, np.ones(count, bool), np.ones((2, count)) * room_mw, step_mw, TIMES_S)
+    return _integrated(
+        *_island(grid.responses, np.ones(count, bool), np.ones((2, count)) * room_mw), step_mw, TIMES_S
+    )
 
 
 def closed_form_hz(step_mw, lag_s=0.5):

@@ -98,7 +98,7 @@ def test_the_page_draws_its_charts_with_no_error_and_no_request(browser, tmp_pat
 
 
 def test_a_month_is_thinned_and_keeps_its_extremes_and_its_energy():
-    lowest = next(trace for trace in ems.plot_voltage(month()).data if trace.fill)
+    lowest = ems.plot_voltage(month()).data[2]
     load = ems.plot_dispatch(month()).data[-1]
     assert len(load.y) <= 1501
     assert lowest.y.min() == pytest.approx(month()["res_bus_3ph.vm_a_pu"].min().min())
@@ -119,6 +119,26 @@ def test_charging_is_below_zero_and_the_stack_adds_up_to_the_load():
     }
     assert ems.plot_storage(result).data[0].y.tolist() == near([0, 100, 0])
     assert ems.plot_prices(result).data[0].y.tolist() == [100, 300, 300]
+
+
+def test_each_step_is_drawn_beside_a_gap_and_across_a_clock_change():
+    net, series, settings = village()
+    series.index = pd.date_range("2024-10-27 02:30+02:00", periods=len(series), freq="15min").tz_convert(
+        "Europe/Berlin"
+    )
+    highest = ems.plot_voltage(ems.schedule(net, series, settings)).data[0]
+    assert np.diff(highest.x[~np.isnan(highest.y)]).tolist() == [15 * 60_000] * settings.opf_steps
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda text: text[:50], lambda text: text.replace('"index": 1', '"index": 77')]
+)
+def test_a_damaged_description_costs_only_the_names(tmp_path, spoil):
+    everything().save(tmp_path)
+    (tmp_path / "site.json").write_text(spoil((tmp_path / "site.json").read_text("utf-8")), "utf-8")
+    with pytest.warns(ems.InputWarning, match="site.json cannot be used"):
+        result = ems.load_result(tmp_path)
+    assert result == everything() and ems.plot_dispatch(result).data[0].name == "gen 0"
 
 
 def test_the_network_is_drawn_at_the_step_of_the_overload():

@@ -1,3 +1,4 @@
+import pandapower as pp
 import pytest
 
 import pp_microgrid_ems as ems
@@ -28,7 +29,8 @@ def test_the_rules_and_the_ems_by_hand():
     table = ems.compare(island(), SERIES, hourly(1), progress=False)
     assert table.index.tolist() == ["load_following", "cycle_charging", "optimal"]
     # Cycle charging burns 2 MWh and stores 1.4, which would give 1.12. The others burn 0.6.
-    price = (440 + 2 * 160) / (2 + 2 * 0.6)
+    price = 200
+    assert table.stored_eur_per_mwh.tolist() == near([price] * 3)
     assert table.cost_eur.tolist() == table.fuel_eur.tolist() == near([160, 440, 160])
     assert table.stored_mwh.tolist() == near([0, 1.12, 0])
     assert (
@@ -50,8 +52,10 @@ def test_settings_by_name_or_in_a_list_and_a_price_of_ones_own():
     )
 
 
-def test_import_is_no_fuel_and_prices_the_hydrogen_that_is_used():
-    net = tied_site(1.0)
+@pytest.mark.parametrize("tariff", [100.0, 0.0])
+def test_import_is_no_fuel_and_prices_the_hydrogen_that_is_used(tariff):
+    net = tied_site(1.0, tariff)
+    pp.create_poly_cost(net, 0, "ext_grid", 100 - tariff)
     ems.create_fuel_cell(net, 0, 0.4, ems.create_hydrogen_tank(net, 2.0, 50.0), tank_efficiency_percent=50.0)
     row = ems.compare(
         net, profiles(load_0_p_mw=[1.0]), [hourly(1, terminal_soc="free")], progress=False
@@ -59,6 +63,14 @@ def test_import_is_no_fuel_and_prices_the_hydrogen_that_is_used():
     assert row[["cost_eur", "stored_mwh", "corrected_cost_eur", "corrected_fuel_eur"]].tolist() == near(
         [60, -0.4, 100, 0]
     )
+
+
+def test_runs_that_shed_different_amounts_are_pointed_out():
+    with pytest.warns(ems.InputWarning, match="shed different amounts"):
+        table = ems.compare(
+            island(), profiles(load_0_p_mw=[0.2, 1.4], sgen_0_p_mw=[0.0, 0.0]), hourly(2), progress=False
+        )
+    assert table.served_mwh.tolist() == near([1.2, 1.6, 1.6])
 
 
 def test_a_bad_variant_is_found_before_any_run():

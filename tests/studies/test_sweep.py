@@ -71,7 +71,9 @@ def test_ctrl_c_keeps_the_finished_runs():
     assert table.k_found.tolist()[:2] == [0, -1]
 
 
-@pytest.mark.parametrize("values", [{}, {"day": "2024-06-03"}, {"seed": 3}, {"seed": []}])
+@pytest.mark.parametrize(
+    "values", [{}, {"day": "2024-06-03"}, {"seed": 3}, {"seed": []}, {"settings": ems.Settings()}]
+)
 def test_values_must_be_lists(values):
     with pytest.raises(ems.InputError, match="list"):
         ems.sweep(dict, **values)
