@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -42,30 +43,26 @@ class Rule:
         }
         # What each island draws beyond its nominal demand, with all losses.
         self._extra_mw = dict.fromkeys(self._islands, 0.0)
-        self._measured: Flow | None = None
 
     def decide(self) -> Decision:
         too_few_mva = dict.fromkeys(self._islands, 0.0)
-        tried: set[bytes] = set()
-        while len(tried) < _MOST_CHOICES:
+        tried: list[bytes] = []
+        measured: Flow | None = None
+        while len(tried) < _MOST_CHOICES and len(set(tried)) == len(tried):
             sets = {k: order.choose(self._extra_mw[k], too_few_mva[k]) for k, order in self._islands.items()}
-            if (key := b"".join(running.tobytes() for running in sets.values())) in tried:
+            tried.append(b"".join(running.tobytes() for running in sets.values()))
+            if tried[-1] in tried[-2:-1]:
                 break
-            tried.add(key)
-            try:
-                is_overloaded = overloaded(self._settled(sets))
-            except SolveError:
-                is_overloaded = np.ones(len(self._actual.grid.fleet), bool)
+            measured = None
+            with suppress(SolveError):
+                measured = self._settled(sets)
             for k, order in self._islands.items():
-                if (is_overloaded & order.units).any():
+                if not measured or (overloaded(measured) & order.units).any():
                     too_few_mva[k] = order.forming_mva(sets[k])
-        decision = self._decision(
-            sets, self._measured.q_mvar if self._measured else self._actual.least_q_mvar[0]
-        )
-        return replace(
-            decision,
-            planned=replace(decision.planned, phases=self._measured.phases if self._measured else None),
-        )
+        if not measured:
+            return self._decision(sets, self._actual.least_q_mvar[0])
+        decision = self._decision(sets, measured.q_mvar)
+        return replace(decision, planned=replace(decision.planned, phases=measured.phases))
 
     def _settled(self, sets: dict[int, np.ndarray]) -> Flow:
         """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
@@ -78,7 +75,7 @@ class Rule:
                 holds |= node == node[size_mva.argmax()]
             if size_mva.any() and not (running & fleet.is_utility).any():
                 weights[k] = size_mva / size_mva.sum()
-        q_mvar, self._measured = self._actual.least_q_mvar[0].copy(), None
+        q_mvar = self._actual.least_q_mvar[0].copy()
         for _ in range(_MOST_MEASUREMENTS):
             planned = self._decision(sets, q_mvar).planned
             flow = self._measure(planned, holds=holds)
@@ -90,7 +87,6 @@ class Rule:
                 q_mvar = np.where(weight > 0, shared_mvar.clip(low, high), q_mvar)
             if np.abs([off_mw, q_mvar - before_mvar]).sum() < 1e-2 * self._tolerance_mw:
                 break
-        self._measured = flow
         return flow
 
     def _decision(self, sets: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Literal
 
-from pydantic import BaseModel, PositiveFloat
+from pydantic import BaseModel, Field
 
 Kind = Literal["renewable", "engine", "utility", "fuel cell", "battery", "electrolyser", "flexible load"]
 
 
 class Element(BaseModel):
-    table: str
+    table: str = Field(pattern=r"^[a-z0-9_]+$")
     index: int
     name: str = ""
 
@@ -46,7 +46,7 @@ class Branch(Element):
 class Site(BaseModel):
     title: str = ""
     strategy: str = ""
-    last_step_h: PositiveFloat
+    last_step_h: float = Field(gt=0, allow_inf_nan=False)
     # Of a run that may be cut off, how many it was to have.
     steps: int = 0
     min_hz: float | None = None
