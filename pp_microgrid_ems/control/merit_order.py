@@ -44,6 +44,7 @@ class MeritOrder:
         self._actual, self._state, self._fleet = actual, state, fleet
         here = self.units = actual.available[0] & (actual.unit_island[0] == island)
         self._low, self._high = np.sort(np.multiply(limits_mw, fleet.injects * here), axis=0)
+        self._rated_high = self._high
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         demand_mw = actual.demand_mw[0] * (actual.demand_island[0] == island)
         self._demand_mw, load_mw = demand_mw.sum(), demand_mw[grid.demand.draws > 0].sum()
@@ -111,12 +112,17 @@ class MeritOrder:
         for count in range(len(choices) + 1) if most < len(choices) else ():
             yield (present & ~self._choices) | np.isin(np.arange(len(present)), in_order[:count])
 
+    def hold_below(self, most_mw: np.ndarray | float) -> None:
+        """Lower the units' highest supply, as far as their lowest. Infinity restores it."""
+        self._high = np.clip(most_mw, np.minimum(self._low.clip(0), self._rated_high), self._rated_high)
+
     def forming_mva(self, running: np.ndarray) -> float:
         return float(self._fleet.size_mva @ (running & self._fleet.forms_grid & self.units))
 
     def choose(self, extra_mw: float, too_few_mva: float) -> np.ndarray:
         """The cheapest set for this step, in the EMS's order of giving way, of more than `too_few_mva`."""
         switching, was_on = self._actual.grid.switching, self._state.running
+        held, self._high = self._high, self._rated_high
         start_eur_per_h = (switching.start_eur + switching.stop_eur) / np.maximum(switching.up_h, _PAYBACK_H)
 
         def merit(running: np.ndarray) -> tuple[float, ...]:
@@ -134,19 +140,22 @@ class MeritOrder:
                 round(cost.sum(), 6),
             )
 
-        return min(self._sets(), key=merit)
+        best, self._high = min(self._sets(), key=merit), held
+        return best
 
     def share(self, running: np.ndarray, extra_mw: float) -> Share:
         """Under cycle charging, engines that run charge the batteries with all but the reserve."""
         if not (self._cycles and (running & self._engines).any()):
             return self._share(running, extra_mw)
         idle = self._share(running, extra_mw, spares_stores=True)
+        if idle.reserve_short_mw > self._tolerance_mw:
+            return self._share(running, extra_mw)
         spare_mw = (self._high - idle.supply_mw) @ (running & self._engines)
         asked_mw = np.minimum(self._charge_mw, -self._low) * running
         most_mw = max(spare_mw - idle.supply_mw @ self._batteries, 0)
         charge_mw = asked_mw * min(most_mw / max(asked_mw.sum(), self._tolerance_mw), 1)
         full = self._share(running, extra_mw, charge_mw, spares_stores=True)
-        too_much = (full.reserve_short_mw - idle.reserve_short_mw) / max(charge_mw.sum(), self._tolerance_mw)
+        too_much = full.reserve_short_mw / max(charge_mw.sum(), self._tolerance_mw)
         return self._share(running, extra_mw, charge_mw * np.clip(1 - too_much, 0, 1), spares_stores=True)
 
     def _share(
@@ -175,7 +184,9 @@ class MeritOrder:
             supply_mw, lack_mw = supply_mw + room_mw, lack_mw - room_mw.sum()
         fuel_cells, forms_grid = self._hydrogen & (self._fleet.injects > 0), self._fleet.forms_grid
         holders = running & (self._engines | self._tie | fuel_cells | (self._batteries & forms_grid))
-        return Share(running, supply_mw, lack_mw, max(self._reserve_mw - (high - supply_mw) @ holders, 0))
+        return Share(
+            running, supply_mw, lack_mw, max(self._reserve_mw - (self._rated_high - supply_mw) @ holders, 0)
+        )
 
     def _givers(self, spares_stores: bool) -> list[np.ndarray]:
         """Stored energy costs its wear alone, and at an equal price it comes before fuel."""

@@ -12,7 +12,7 @@ from ..data.settings import Settings
 from ..devices.flow import Flow
 from ..devices.outlook import Outlook
 from ..devices.state import State
-from ..powerflow.reading import TOLERANCE, overloaded
+from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
 from .balance import Balance, flow_at, ramp_range_mw, range_mw
 from .merit_order import MeritOrder
@@ -20,13 +20,15 @@ from .rules import shed_by_rule
 from .timetable import Decision
 
 _MOST_CHOICES, _MOST_MEASUREMENTS = 8, 6
+# Not all of a current is active, so more power must go than the rating is passed by.
+_EASING = 1.5
 
 
 class Rule:
     """For one step. As a real controller does, it measures the plant.
 
-    So it covers the losses, shares reactive power by size, and starts another engine when one is past
-    its current or reactive limit.
+    So it covers the losses, shares reactive power by size, and relieves a unit that is past its
+    rating, by another engine if need be.
     """
 
     def __init__(
@@ -55,21 +57,37 @@ class Rule:
                 break
             measured = None
             with suppress(SolveError):
-                measured = self._settled(sets)
+                measured = self._eased(sets)
             for k, order in self._islands.items():
-                if not measured or (overloaded(measured) & order.units).any():
+                if not measured or overload_mva(measured) @ order.units:
                     too_few_mva[k] = order.forming_mva(sets[k])
         if not measured:
             return self._decision(sets, self._actual.least_q_mvar[0])
         decision = self._decision(sets, measured.q_mvar)
         return replace(decision, planned=replace(decision.planned, phases=measured.phases))
 
-    def _settled(self, sets: dict[int, np.ndarray]) -> Flow:
+    def _eased(self, sets: dict[int, np.ndarray]) -> Flow:
+        """A unit that is past its rating hands power to the others, if that helps and they have the room."""
+        fleet = self._actual.grid.fleet
+        most_mw = np.full(len(fleet), np.inf)
+        for _ in range(_MOST_MEASUREMENTS):
+            flow = self._settled(sets, most_mw)
+            excess_mva = overload_mva(flow)
+            if np.isfinite(most_mw).any() and flow.served.min(initial=1) < 1:
+                break
+            if not excess_mva.any():
+                return flow
+            eased_mw = fleet.injects * flow.output_mw - _EASING * excess_mva
+            most_mw = np.where(excess_mva > 0, eased_mw, most_mw)
+        return self._settled(sets, np.inf)
+
+    def _settled(self, sets: dict[int, np.ndarray], most_mw: np.ndarray | float) -> Flow:
         """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
         fleet, (low, high) = self._actual.grid.fleet, (limit[0] for limit in self._actual.q_limits_mvar)
         node = self._actual.layouts[0].network.node_of_bus[fleet.bus]
         holds, weights = fleet.keeps_vm_pu.copy(), {}
         for k, running in sets.items():
+            self._islands[k].hold_below(most_mw)
             size_mva = fleet.size_mva * (running & fleet.forms_grid)
             if not (running & fleet.keeps_vm_pu).any():
                 holds |= node == node[size_mva.argmax()]

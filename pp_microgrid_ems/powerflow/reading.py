@@ -98,16 +98,16 @@ def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
                 yield family.describe(circuit.layout.network, k)
 
 
-def overloaded(flow: Flow) -> np.ndarray:
-    """The units that form the grid, and are past their limit of current or of reactive power."""
-    fleet, found = flow.outlook.grid.fleet, np.zeros(len(flow.running), bool)
-    if flow.phases is not None:
-        found[
-            [index[0] for name, index in flow.phases.solution.broken(2 * TOLERANCE) if name != "loss_limit"]
-        ] = True
-        low, high = (limit[flow.step] for limit in flow.outlook.q_limits_mvar)
-        found |= np.maximum(low - flow.q_mvar, flow.q_mvar - high) > TOLERANCE * flow.outlook.power_scale_mw
-    return found & flow.running & fleet.forms_grid
+def overload_mva(flow: Flow) -> np.ndarray:
+    """How far each unit that forms the grid is past its rating on its worst phase, or its reactive limits."""
+    fleet = flow.outlook.grid.fleet
+    if flow.phases is None:
+        return np.zeros(len(fleet))
+    with np.errstate(invalid="ignore"):
+        current_mva = 3 * np.abs(flow.phases.unit_mva / flow.phases.bus_voltages[fleet.bus]).max(axis=1)
+    low, high = (limit[flow.step] for limit in flow.outlook.q_limits_mvar)
+    excess = np.max([current_mva - fleet.sn_mva, low - flow.q_mvar, flow.q_mvar - high], axis=0)
+    return np.where(flow.running & fleet.forms_grid & (excess > TOLERANCE * fleet.size_mva), excess, 0.0)
 
 
 def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:

@@ -118,6 +118,16 @@ def test_grid_forming_units_at_two_buses_share_reactive_power_by_size(rule):
     assert result.summary["violation_steps"] == 0
 
 
+def test_charging_yields_before_an_engine_is_started_for_a_phases_current():
+    net = feeder(2, utility=False)
+    engine(net, 1.0, 200, 20, slack=True), engine(net, 1.0, 210, 20, committed=False)
+    lossless_battery(net, 1.0, 9.0, soc_percent=0.0)
+    add_unbalanced_load(net, 1, 1.0, profile="homes")
+    result = run(net, "cycle_charging", {"network_model": "unbalanced"}, homes=[0.6])
+    assert (column(result, "res_gen.committed", 1), result.summary["violation_steps"]) == ([0], 0)
+    assert 0.1 < column(result, "res_storage.p_mw")[0] < 0.35
+
+
 def test_a_cycle_outlasts_a_step_with_no_power_to_spare():
     result = run(island(), "cycle_charging", load_0_p_mw=[0.4, 0.4, 1.1, 0.4, 0.4])
     assert column(result, "res_storage.soc_percent") == near([10, 40, 35, 65, 80])
