@@ -63,6 +63,7 @@ class MeritOrder:
         is_kept = (self._is_held & state.running) | fleet.forms_grid | (self._loads & is_due)
         self._on_call = (self._hydrogen | self._loads) & fleet.is_committable & ~is_kept
         self._choices = self._engines & fleet.is_committable
+        self._need_the_stores: set[bytes] = set()
         self._set_prices()
         self._charge_mw, self._in_a_cycle = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
         self._cycles = settings.strategy == "cycle_charging" and self._batteries.any() and not self._tie.any()
@@ -148,7 +149,9 @@ class MeritOrder:
         if not (self._cycles and (running & self._engines).any()):
             return self._share(running, extra_mw)
         idle = self._share(running, extra_mw, spares_stores=True)
-        if idle.reserve_short_mw > self._tolerance_mw:
+        # Once found, this holds for the step, or the measured losses would swing it to and fro.
+        if idle.reserve_short_mw > self._tolerance_mw or running.tobytes() in self._need_the_stores:
+            self._need_the_stores.add(running.tobytes())
             return self._share(running, extra_mw)
         spare_mw = (self._high - idle.supply_mw) @ (running & self._engines)
         asked_mw = np.minimum(self._charge_mw, -self._low) * running

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from ..devices.members import ACTIVE, Good, Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..devices.utility import bill_eur_per_h
-from ..solvers.failure import SolveError
+from ..solvers.failure import InfeasibleError, SolveError
 from ..solvers.interior import GAP, nearest
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp, Solve
@@ -188,7 +189,9 @@ class Bargain:
                     may_leap = not (number and milp.is_wide)
                     # A higher level's bill gets room anyway, while the last solve must see the preferences.
                     gap = GAP if number == len(levels) - 1 else _ROOM_INSIDE / 4
-                    x = one_way.minimize(own, x, partial(solve, gap=gap), may_leap).x
+                    # `x` is feasible, so only rounding can say that nothing is.
+                    with suppress(InfeasibleError):
+                        x = one_way.minimize(own, x, partial(solve, gap=gap), may_leap).x
                     problem = _at_most(problem, levels[number], x, milp.is_wide)
         except SolveError:
             if time.monotonic() < deadline:

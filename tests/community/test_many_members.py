@@ -10,7 +10,7 @@ from benchmarks.community import START, case
 from benchmarks.pypsa_community import least_cost
 from pp_microgrid_ems.problems import unit_commitment
 from pp_microgrid_ems.solvers import interior
-from pp_microgrid_ems.solvers.failure import SolveError
+from pp_microgrid_ems.solvers.failure import InfeasibleError, SolveError
 from tests.sites import bills, simulate
 
 
@@ -62,6 +62,12 @@ def test_what_gives_way_by_penalties_is_what_gives_way_in_strict_order(by_simple
     hours = np.array(settings.horizon_minutes) / 60
     excess_mwh = [hours @ result["res_member.p_mw"][0].clip(0) for result in (wide, small)]
     assert excess_mwh[0] == pytest.approx(excess_mwh[1], rel=1e-4)
+
+
+def test_a_level_that_rounding_makes_infeasible_keeps_the_plan_so_far(monkeypatch):
+    monkeypatch.setattr(unit_commitment.Milp, "solve_as_it_stands", Mock(side_effect=InfeasibleError))
+    ranked, cheapest = (plan(*case(10, objective)) for objective in ("priority", "sum"))
+    assert ranked.summary["cost_eur"] == pytest.approx(cheapest.summary["cost_eur"], rel=1e-6)
 
 
 def test_levels_pay_in_their_order():
