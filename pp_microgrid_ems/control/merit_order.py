@@ -154,7 +154,7 @@ class MeritOrder:
             self._need_the_stores.add(running.tobytes())
             return self._share(running, extra_mw)
         spare_mw = (self._high - idle.supply_mw) @ (running & self._engines)
-        asked_mw = np.minimum(self._charge_mw, -self._low) * running
+        asked_mw = np.minimum(self._charge_mw, -self._low).clip(0) * running
         most_mw = max(spare_mw - idle.supply_mw @ self._batteries, 0)
         charge_mw = asked_mw * min(most_mw / max(asked_mw.sum(), self._tolerance_mw), 1)
         full = self._share(running, extra_mw, charge_mw, spares_stores=True)

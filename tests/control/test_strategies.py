@@ -128,6 +128,14 @@ def test_charging_yields_before_an_engine_is_started_for_a_phases_current():
     assert 0.1 < column(result, "res_storage.p_mw")[0] < 0.35
 
 
+def test_cycle_charging_takes_all_but_the_reserve():
+    net = one_bus()
+    engine(net, 1.0, 200, 20, min_p_mw=0.4)
+    lossless_battery(net, 0.4, 9.0, soc_percent=0.0)
+    result = run(net, "cycle_charging", {"reserve_mw": 0.2}, load_0_p_mw=[0.5])
+    assert column(result, "res_storage.p_mw") == near([0.3])
+
+
 def test_a_cycle_outlasts_a_step_with_no_power_to_spare():
     result = run(island(), "cycle_charging", load_0_p_mw=[0.4, 0.4, 1.1, 0.4, 0.4])
     assert column(result, "res_storage.soc_percent") == near([10, 40, 35, 65, 80])
