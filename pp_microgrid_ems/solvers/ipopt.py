@@ -50,6 +50,8 @@ _FROM_LAST_SOLUTION: dict[str, Any] = {
 _AFRESH: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
 _BRIEFLY: dict[str, Any] = _AFRESH | {"max_iter": 50, "expect_infeasible_problem": "yes"}
 _CAUTIOUSLY: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
+# For when the highest penalties swamp all else.
+_SCALED: dict[str, Any] = _CAUTIOUSLY | {"nlp_scaling_method": "gradient-based"}
 
 
 def minimize(system: System, scales: Scales, deadline: float, expects_shortfall: bool) -> bool:
@@ -70,7 +72,7 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
     except SolveError:
         fenced = Nlp(system, scales, max(Priority))
         fenced.fence()
-        _solve(fenced, [_AFRESH, _CAUTIOUSLY], deadline)
+        _solve(fenced, [_AFRESH, _CAUTIOUSLY, _SCALED], deadline)
     return True
 
 

@@ -94,8 +94,9 @@ class Milp:
         variables, constraints, soft = self._program.variables, self._program.constraints, self._soft_rows
         count, none = len(soft), np.zeros(len(soft))
         slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
-        row_mwh = constraints.size_mw * constraints.weights(constraints.steps, self._hours) * problem.row_unit
-        column_mwh = variables.size_mw * variables.weights(variables.steps, self._hours) * problem.column_unit
+        when = self._hours, problem.scales.is_in_doubt
+        row_mwh = constraints.size_mw * constraints.weights(constraints.steps, *when) * problem.row_unit
+        column_mwh = variables.size_mw * variables.weights(variables.steps, *when) * problem.column_unit
         return replace(
             problem,
             cost=np.concatenate([problem.cost, none]),

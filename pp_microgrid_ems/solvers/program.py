@@ -47,12 +47,13 @@ class Entries:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def weights(self, steps: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    def weights(self, steps: np.ndarray, hours: np.ndarray, is_in_doubt: bool) -> np.ndarray:
         """The hours for which each entry gives way. Load counts a little more the sooner it is shed,
-        since a shortage that is further off may yet pass.
+        since a shortage that is further off may yet pass. In doubt, so does all that ranks with load.
         """
         urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
-        return hours[steps] * np.where(self.priority >= Priority.LOAD, urgency[steps], 1.0)
+        is_urgent = self.priority >= Priority.LOAD if is_in_doubt else self.priority == Priority.LOAD
+        return hours[steps] * np.where(is_urgent, urgency[steps], 1.0)
 
     def priorities(self, steps: np.ndarray, is_in_doubt: bool) -> np.ndarray:
         return np.where(
@@ -149,7 +150,7 @@ class Scales:
     is_in_doubt: bool = False
 
     def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
-        weights = entries.weights(steps, self.hours) * np.where(
+        weights = entries.weights(steps, self.hours, self.is_in_doubt) * np.where(
             entries.priority >= Priority.LOAD, self.load_first, 1
         )
         return entries.priorities(steps, self.is_in_doubt) * (self.penalty_eur_per_mwh * weights)
