@@ -36,8 +36,10 @@ _PREFERENCE = 1e-6
 _MANY_MEMBERS = 8
 # From so many on, the simplex method would take too long to give way in a strict order.
 _TOO_MANY_FOR_STRICT_ORDER = 50
+# Rounding may stall so large a problem short of the finer gap.
+_GAP_OF_SO_MANY = 1e-9
 # It sees a preference only as far as that outweighs its gap.
-_PREFERENCE_IN_A_COMMUNITY, _WIDE_GAP = 1e-5, 1e-10
+_PREFERENCE_IN_A_COMMUNITY, _GAP = 1e-5, 1e-10
 
 
 @dataclass(frozen=True)
@@ -257,10 +259,11 @@ class UnitCommitment(DispatchModel):
     def _solve_interior(self, problem: LinearProblem, deadline: float) -> LinearSolution:
         """Of plans of equal cost this finds the middle one, in which like members do alike."""
         is_too_large = len(self.grid.members or ()) >= _TOO_MANY_FOR_STRICT_ORDER
+        gap = _GAP_OF_SO_MANY if is_too_large else _GAP
         undirected = self.output.undirected(problem, self.instance.program)
         for prepare in (self._milp.strict, self._milp.penalised)[: 1 + is_too_large]:
             with suppress(SolveError):
-                return problem.solution(interior.solve(prepare(undirected), deadline, _WIDE_GAP).x)
+                return problem.solution(interior.solve(prepare(undirected), deadline, gap).x)
         return self._milp.solve(problem, deadline)
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
