@@ -38,14 +38,14 @@ def running_costs_eur_per_h(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
     return cost, flow.shed_mw * np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0)
 
 
-def _marginal_eur_per_mwh(flow: Flow) -> float:
+def _marginal_eur_per_mwh(flow: Flow, unit_eur_per_h: np.ndarray) -> float:
     """Of the engines and the import, weighted by their power."""
     grid = flow.outlook.grid
     bought_mw = flow.output_mw.clip(0) * (grid.is_engine | grid.fleet.is_utility)
     if bought_mw.sum() <= TOLERANCE * flow.outlook.power_scale_mw:
         return np.nan
     less = replace(flow, output_mw=flow.output_mw - _NUDGE * bought_mw)
-    saved_eur_per_h = (running_costs_eur_per_h(flow)[0] - running_costs_eur_per_h(less)[0]).sum()
+    saved_eur_per_h = (unit_eur_per_h - running_costs_eur_per_h(less)[0]).sum()
     return round(float(saved_eur_per_h / (_NUDGE * bought_mw.sum())), 6)
 
 
@@ -71,7 +71,8 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
     )
     booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
     tallies = {name: tally for name, (_, tally) in booked.items()}
-    unit_eur, shed_eur = (cost * hours for cost in running_costs_eur_per_h(flow))
+    unit_eur_per_h, shed_eur_per_h = running_costs_eur_per_h(flow)
+    unit_eur, shed_eur = unit_eur_per_h * hours, shed_eur_per_h * hours
     fuel_eur = float(unit_eur @ grid.is_engine)
     peak_eur = np.zeros(len(unit_eur)) + sum(eur for eur, _ in booked.values())
     unit_eur += grid.switching.cost_eur(starts, stops) + peak_eur
@@ -82,7 +83,7 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
         "shed_mw": float(flow.shed_mw.sum()),
         "curtailed_mw": float(np.maximum(offered_mw - given_mw, 0)[is_curtailable].sum()),
         "fuel_eur": fuel_eur,
-        "marginal_eur_per_mwh": _marginal_eur_per_mwh(flow),
+        "marginal_eur_per_mwh": _marginal_eur_per_mwh(flow, unit_eur_per_h),
         "starts": int((starts & grid.is_engine & grid.fleet.is_committable).sum()),
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & outlook.could_run[flow.step]).sum()),
