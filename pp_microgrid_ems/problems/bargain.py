@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -33,11 +34,14 @@ if TYPE_CHECKING:
 _JOINT = (
     *("power_balance", "grid_forming", "reserve", "support", "ride_through", "frequency", "scenarios"),
     *("reactive.balance", "bargain.p.local_balance", "bargain.q.local_balance"),
-    *("bargain.p.metered", "bargain.q.metered"),
+    *("bargain.shared_cost", "bargain.bill", "bargain.level_cost"),
 )
+_TRADES = "utility_buy", "utility_sell", "local_buy", "local_sell"
 # What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
 _LEAST_HOLD, _MOST_HOLD = 5.0, 8.0
 _ROUNDING = 1e-9
+# A solve that only suggests directions needs no last digits, which take most of its time.
+_GAP_OF_A_HINT = 1e-4
 # An interior-point method needs some room below a level's bill, and a cost that keeps it from using that.
 _ROOM_INSIDE, _WEIGHT_OF_HIGHER_LEVELS = 1e-6, 100.0
 
@@ -58,61 +62,43 @@ class Bargain:
 
     def _add_trade(self, block: Any, good: Good) -> tuple[list[Expr], Expr]:
         """Returns what each account pays for the good, and what the utility gets of that."""
-        dispatch, accounts, bought = self._model.dispatch, self._accounts, self._community.bought(good)
+        dispatch, accounts = self._model.dispatch, self._accounts
         steps = dispatch.steps
-        for name, index in (
-            ("sold", accounts),
-            ("local_buy", accounts),
-            ("local_sell", accounts),
-            ("utility", range(2)),
-        ):
-            block.add_component(f"{name}_{good.power}", pyo.Var(steps, index, bounds=(0, None)))
-        sold, local_buy, local_sell, utility = block.component_objects(pyo.Var)
+        for name in _TRADES:
+            block.add_component(f"{name}_{good.power}", pyo.Var(steps, accounts, bounds=(0, None)))
+        utility_buy, utility_sell, local_buy, local_sell = block.component_objects(pyo.Var)
         block.per_most = parameter(steps, accounts, range(2))
         block.prices = parameter(steps, range(4))
-        for name, rule in (
-            ("split", lambda b, t, a: bought[t, a] - sold[t, a] == self._community.exchange(good, t, a)),
-            (
-                "hull",
-                lambda b, t, a: b.per_most[t, a, 0] * bought[t, a] + b.per_most[t, a, 1] * sold[t, a] <= 1,
-            ),
-            ("own_need", lambda b, t, a: local_buy[t, a] <= bought[t, a]),
-            ("own_offer", lambda b, t, a: local_sell[t, a] <= sold[t, a]),
-        ):
-            block.add_component(name, pyo.Constraint(steps, accounts, rule=rule))
+
+        def bought(t: int, a: int) -> Expr:
+            return utility_buy[t, a] + local_buy[t, a]
+
+        def sold(t: int, a: int) -> Expr:
+            return utility_sell[t, a] + local_sell[t, a]
+
+        @block.Constraint(steps, accounts)
+        def split(b: Any, t: int, a: int) -> Expr:
+            return bought(t, a) - sold(t, a) == self._community.exchange(good, t, a)
+
+        @block.Constraint(steps, accounts)
+        def hull(b: Any, t: int, a: int) -> Expr:
+            return b.per_most[t, a, 0] * bought(t, a) + b.per_most[t, a, 1] * sold(t, a) <= 1
+
         block.local_balance = pyo.Constraint(
             steps, rule=lambda b, t: total(local_buy[t, a] - local_sell[t, a] for a in accounts) == 0
         )
 
-        def with_utility(t: int, a: int) -> tuple[Expr, Expr]:
-            return bought[t, a] - local_buy[t, a], sold[t, a] - local_sell[t, a]
-
-        tie, supplied = (
-            int(self._members.ties[0]),
-            dispatch.model.component(_UNITS_POWERS[good is not ACTIVE]),
-        )
-        block.pooled = pyo.Constraint(
-            steps, rule=lambda b, t: utility[t, 0] == total(with_utility(t, a)[0] for a in accounts)
-        )
-        block.metered = pyo.Constraint(
-            steps, rule=lambda b, t: utility[t, 0] - utility[t, 1] == supplied[t, tie]
-        )
-
-        def bill_eur(t: int, first_price: int, *powers: Expr) -> Expr:
-            return dispatch.hours(t) * bill_eur_per_h(
-                block.prices[t, first_price], block.prices[t, first_price + 1], *powers
+        def bill_eur(a: int, first_price: int, buy: Any, sell: Any) -> Expr:
+            return total(
+                dispatch.hours(t)
+                * bill_eur_per_h(
+                    block.prices[t, first_price], block.prices[t, first_price + 1], buy[t, a], sell[t, a]
+                )
+                for t in steps
             )
 
-        return (
-            [
-                total(
-                    bill_eur(t, 0, *with_utility(t, a)) + bill_eur(t, 2, local_buy[t, a], local_sell[t, a])
-                    for t in steps
-                )
-                for a in accounts
-            ],
-            total(bill_eur(t, 0, utility[t, 0], utility[t, 1]) for t in steps),
-        )
+        to_utility = [bill_eur(a, 0, utility_buy, utility_sell) for a in accounts]
+        return [to_utility[a] + bill_eur(a, 2, local_buy, local_sell) for a in accounts], total(to_utility)
 
     def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
         """Shares of the demand charge and of common costs are fixed, since their rules are not linear."""
@@ -158,13 +144,20 @@ class Bargain:
             )
             instance.update({"prices": prices, "per_most": 0.0}, f"bargain.{good.symbol}")
 
+    def set_aside(self, problem: LinearProblem) -> LinearProblem:
+        """Who pays does not bear on the plan of least total cost."""
+        program = self._model.instance.program
+        rows, columns = (entries.named("bargain.") for entries in (program.constraints, program.variables))
+        return problem.without_rows(rows).without_columns(columns)
+
     def solve(
         self, outlook: Outlook, cheapest: LinearProblem, milp: Milp, bases: dict[str, Basis], deadline: float
     ) -> bool:
         """Move the instance from the solution of `cheapest` to the bargain. Returns if time ran short."""
         instance = self._model.instance
+        problem = self._within_reach(outlook, cheapest)
         x, timed_out = instance.point[0] / cheapest.column_unit, False
-        problem = milp.giving_no_more(self._within_reach(outlook, cheapest), x)
+        problem, total_cost = self._by_trades(milp.giving_no_more(problem, x)), self._by_trades(cheapest).cost
         if milp.is_wide and not problem.is_integer.any():
             problem = self._model.output.undirected(problem, instance.program)
         one_way, symbols = self._one_way(outlook, problem), instance.program.symbols
@@ -175,24 +168,33 @@ class Bargain:
             timed_out |= found.timed_out
             return found
 
+        def best(own: LinearProblem, solve: Callable[..., LinearSolution]) -> np.ndarray:
+            if milp.is_vast and not own.is_integer.any():
+                return one_way.improve(own, x, solve, solve(own, gap=_GAP_OF_A_HINT).x).x
+            return one_way.minimize(own, x, solve).x
+
         try:
             if self._members.settings.objective == "l2":
-                bills = symbols["bargain.bill_eur"][0]
                 utopia = self._utopia(problem, partial(solve, name="utopia"))
-                preferring = replace(problem.with_integers_at(x), cost=cheapest.cost - problem.cost)
-                x = one_way.minimize(preferring, x, lambda own: nearest(own, bills, utopia, deadline)).x
+                preferring = replace(problem.with_integers_at(x), cost=total_cost - problem.cost)
+                x = best(
+                    preferring,
+                    partial(
+                        nearest, columns=symbols["bargain.bill_eur"][0], target=utopia, deadline=deadline
+                    ),
+                )
             else:
                 levels = symbols["bargain.level_eur"][0]
-                for number in range(len(levels)):
-                    own = _for_level(problem, levels, number, cheapest.cost, milp.is_wide)
-                    # Other directions seldom leave a higher level's bill as it is, and are dear to try.
-                    may_leap = not (number and milp.is_wide)
-                    # A higher level's bill gets room anyway, while the last solve must see the preferences.
-                    gap = GAP if number == len(levels) - 1 else _ROOM_INSIDE / 4
-                    # `x` is feasible, so only rounding can say that nothing is.
-                    with suppress(InfeasibleError):
-                        x = one_way.minimize(own, x, partial(solve, gap=gap), may_leap).x
-                    problem = _at_most(problem, levels[number], x, milp.is_wide)
+                # `x` is feasible, so only rounding can say that nothing is.
+                with suppress(InfeasibleError):
+                    for number, level in enumerate(levels):
+                        own = _for_level(problem, levels, number, total_cost, milp.is_wide)
+                        # A higher level's bill gets room anyway. The last solve must see the preferences.
+                        solve_own = partial(solve, gap=GAP if level == levels[-1] else _ROOM_INSIDE / 4)
+                        # Other directions seldom leave a higher level's bill as it is, and are dear to try.
+                        is_settled = number and milp.is_wide
+                        x = one_way.improve(own, x, solve_own, x).x if is_settled else best(own, solve_own)
+                        problem = _at_most(problem, level, x, milp.is_wide)
         except SolveError:
             if time.monotonic() < deadline:
                 raise
@@ -219,10 +221,11 @@ class Bargain:
                 members.totals(np.where(fleet.injects < 0, *ways), members.of_unit)
                 for ways in ((up, down), (down, up))
             )
-            bought, sold = self._purchases_and_sales(good)
-            exchange = instance[bought] - instance[sold]
-            most |= {bought: (exchange + more).clip(0), sold: (less - exchange).clip(0)}
-            ends = np.stack([most[bought], most[sold]], axis=-1)
+            exchange, names = instance[f"exchange_{good.power}"], _trades(good)
+            instance.update(dict(zip(names, (exchange.clip(0), (-exchange).clip(0), 0, 0), strict=True)))
+            ways = (exchange + more).clip(0), (less - exchange).clip(0)
+            most |= dict(zip(names, 2 * ways, strict=True))
+            ends = np.stack(ways, axis=-1)
             is_open = (ends > cheapest.scales.negligible_mw).all(axis=-1, keepdims=True)
             instance[f"bargain.{good.symbol}.per_most"] = np.divide(
                 1, ends, out=np.zeros_like(ends), where=is_open
@@ -231,11 +234,23 @@ class Bargain:
         problem = replace(LinearProblem.of(instance, cheapest.scales), is_integer=cheapest.is_integer)
         for name, values in most.items():
             columns = instance.program.symbols[name]
-            problem.upper[columns] = values / problem.column_unit[columns]
+            # Larger bounds follow from the hull, or from the devices' limits.
+            problem.upper[columns] = (
+                np.where(values > cheapest.scales.negligible_mw, np.inf, values)
+                / problem.column_unit[columns]
+            )
         return problem
 
-    def _purchases_and_sales(self, good: Good) -> tuple[str, str]:
-        return self._community.bought(good).name, f"bargain.{good.symbol}.sold_{good.power}"
+    def _by_trades(self, problem: LinearProblem) -> LinearProblem:
+        """The trades take the place of the community's purchases, and bear their cost."""
+        program, cost = self._model.instance.program, problem.cost.copy()
+        for good in self._members.goods:
+            bought = program.symbols[self._community.bought(good).name]
+            for name in _trades(good)[::2]:
+                cost[program.symbols[name]] = cost[bought]
+            rows = program.constraints.numbers[f"community.{good.symbol}.purchase"]
+            problem = problem.without_rows(rows).without_columns(bought)
+        return replace(problem, cost=cost)
 
     def _one_way(self, outlook: Outlook, problem: LinearProblem) -> OneWay:
         model, symbols = self._model, self._model.instance.program.symbols
@@ -244,28 +259,32 @@ class Bargain:
             & ~self._members.fleet.is_utility[model.output.unit_of_piece]
         )
         units = np.arange(outlook.steps)[:, None] * len(self._members.fleet) + model.output.unit_of_piece
-        pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters])]
+        pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters], units[matters])]
         for good in self._members.goods:
+            utility_buy, utility_sell, local_buy, local_sell = (symbols[name] for name in _trades(good))
+            # An account has one direction in a step, and so has the community towards the utility.
+            by_account, by_step = -1 - utility_buy, -1 - np.broadcast_to(local_buy[:, :1], local_buy.shape)
             pairs += [
-                tuple(symbols[name].ravel() for name in self._purchases_and_sales(good)),
-                tuple(symbols[f"bargain.{good.symbol}.utility_{good.power}"].T),
+                (utility_buy, utility_sell, by_account),
+                (local_buy, local_sell, by_account),
+                (utility_buy, utility_sell, by_step),
             ]
-        forward, backward = map(np.concatenate, zip(*pairs, strict=True))
-        keys = np.append(-1 - units[matters], forward[matters.sum() :])
-        return OneWay(forward, backward, np.unique(keys, return_inverse=True)[1], _ROUNDING)
+        forward, backward, keys = (np.concatenate(part, axis=None) for part in zip(*pairs, strict=True))
+        hull = model.instance.program.constraints.named("bargain.p.hull", "bargain.q.hull")
+        return OneWay(forward, backward, np.unique(keys, return_inverse=True)[1], hull, _ROUNDING)
 
     def _utopia(self, problem: LinearProblem, solve: Solve) -> np.ndarray:
         """Each member's least cost if it could trade all it likes at local prices, and shared nothing."""
         program, members = self._model.instance.program, self._members
-        is_joint = np.zeros(len(problem.row_upper), bool)
+        is_joint = program.constraints.named(*_JOINT)
         for name, rows in program.constraints.numbers.items():
-            is_joint[rows] = name.startswith(_JOINT)
             if name.startswith(("community.min_", "community.max_", "community.rating")):
                 is_joint[rows.ravel()] = [
                     program.constraints.keys[row][1][1] >= len(members) for row in rows.ravel()
                 ]
         own = program.symbols["bargain.own_eur"][0, :-1]
-        return solve(problem.minimizing(own).without_rows(is_joint)).x[own]
+        unread = program.variables.named("bargain.shared_eur", "bargain.bill_eur", "bargain.level_eur")
+        return solve(problem.minimizing(own).without_rows(is_joint).without_columns(unread)).x[own]
 
     def local_trade(self) -> dict[str, np.ndarray]:
         """What each member buys or sells locally, (step, member)."""
@@ -292,6 +311,10 @@ class Bargain:
 
 
 _UNITS_POWERS = "output_mw", "q_mvar"
+
+
+def _trades(good: Good) -> list[str]:
+    return [f"bargain.{good.symbol}.{name}_{good.power}" for name in _TRADES]
 
 
 def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:

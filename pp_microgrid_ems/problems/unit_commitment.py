@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,9 +17,7 @@ from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..network.values import Values
-from ..solvers import interior
-from ..solvers.failure import SolveError
-from ..solvers.linear import LinearProblem, LinearSolution
+from ..solvers.linear import LinearProblem
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Shortfall
@@ -32,14 +29,8 @@ from .scenarios import CommitmentScenarios, Futures
 
 SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
-# From so many on, an interior-point method is faster than the simplex method from the last basis.
-_MANY_MEMBERS = 8
-# From so many on, the simplex method would take too long to give way in a strict order.
-_TOO_MANY_FOR_STRICT_ORDER = 50
-# Rounding may stall so large a problem short of the finer gap.
-_GAP_OF_SO_MANY = 1e-9
-# It sees a preference only as far as that outweighs its gap.
-_PREFERENCE_IN_A_COMMUNITY, _GAP = 1e-5, 1e-10
+# An interior-point method sees a preference only as far as that outweighs its gap.
+_PREFERENCE_IN_A_COMMUNITY = 1e-5
 
 
 @dataclass(frozen=True)
@@ -84,8 +75,9 @@ class UnitCommitment(DispatchModel):
     def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
         super().__init__(outlook, shape, settings, is_exact=False)
         program, gap = self.instance.program, settings.mip_gap
-        is_wide = len(self.grid.members or ()) >= _MANY_MEMBERS
-        self._milp = Milp(program, shape.horizon.hours, settings.milp_solver, gap, is_wide)
+        self._milp = Milp(
+            program, shape.horizon.hours, settings.milp_solver, gap, len(self.grid.members or ())
+        )
         is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked(self.dispatch))
         near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
         self._carrier = Carrier(program, self._milp, is_tracked, near_steps, gap)
@@ -211,10 +203,13 @@ class UnitCommitment(DispatchModel):
 
         scales = self.scales(outlook)
         problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
+        if self._bargain:
+            problem = self._bargain.set_aside(problem)
         is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
         while True:
             if is_interior and not problem.is_integer.any():
-                solution = self._solve_interior(problem, deadline)
+                inside = self._milp.solve_inside(self.output.undirected(problem, instance.program), deadline)
+                solution = inside or self._milp.solve(problem, deadline)
             elif carried and self._may_carry:
                 edges_s, was_running = (
                     time_s + self.horizon.edges_s,
@@ -255,16 +250,6 @@ class UnitCommitment(DispatchModel):
             cap_mw=self.caps_mw(outlook),
             local_trade=self._bargain.local_trade() if self._bargain else {},
         )
-
-    def _solve_interior(self, problem: LinearProblem, deadline: float) -> LinearSolution:
-        """Of plans of equal cost this finds the middle one, in which like members do alike."""
-        is_too_large = len(self.grid.members or ()) >= _TOO_MANY_FOR_STRICT_ORDER
-        gap = _GAP_OF_SO_MANY if is_too_large else _GAP
-        undirected = self.output.undirected(problem, self.instance.program)
-        for prepare in (self._milp.strict, self._milp.penalised)[: 1 + is_too_large]:
-            with suppress(SolveError):
-                return problem.solution(interior.solve(prepare(undirected), deadline, gap).x)
-        return self._milp.solve(problem, deadline)
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
         instance, steps = self.instance, min(self.settings.opf_steps, len(self.horizon))

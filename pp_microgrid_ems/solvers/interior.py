@@ -14,22 +14,22 @@ import numpy as np
 import piqp
 from scipy import sparse
 
+from .arrowhead import Arrowhead
 from .failure import InfeasibleError, SolveError, calling
 from .linear import TYPICAL_COST, LinearProblem, LinearSolution
 from .presolve import Presolved
 
 _PIQP = {
     "max_iter": 60,
-    "eps_abs": 1e-7,
     "eps_rel": 1e-10,
     # Less makes the factors of thousands of members unstable.
     "reg_lower_limit": 1e-8,
+    # It would undo the scales of the totals.
+    "preconditioner_iter": 0,
 }
 _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 # Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
-_GOOD_ENOUGH = 5e-7
-# A range that reaches this many times the typical size stands for none, and would only spoil PIQP's start.
-_FAR = 3.0
+_RESIDUAL, _GOOD_ENOUGH = 1e-7, 5e-7
 _AT_BOUND, GAP = 1e-8, 1e-8
 _FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
 
@@ -39,7 +39,7 @@ def solve(problem: LinearProblem, deadline: float, gap: float = GAP) -> LinearSo
 
 
 def nearest(
-    problem: LinearProblem, columns: np.ndarray, target: np.ndarray, deadline: float
+    problem: LinearProblem, columns: np.ndarray, target: np.ndarray, deadline: float, gap: float = GAP
 ) -> LinearSolution:
     """The feasible point at which these columns are nearest to a target. Its objective is the distance.
 
@@ -56,7 +56,7 @@ def nearest(
         upper=problem.upper - origin,
     )
     # A distance is known only to the root of the gap, and a small problem can afford a finer one.
-    x = _minimize(moved, curvature, GAP if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
+    x = _minimize(moved, curvature, gap if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
     return LinearSolution(origin + x, float(np.linalg.norm(x[columns])))
 
 
@@ -65,54 +65,53 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
     if time.monotonic() > deadline:
         raise SolveError("the time ran out")
     left = Presolved.of(problem)
-    if count := len(left.columns):
-        left.split_long_rows()
-        # Columns come in units of the whole community, and the tolerances are to hold for each member.
-        unit = left.rescale()
-        cost, curvature = (
-            np.pad(terms[left.columns], (0, len(left.lower) - count))
-            for terms in (problem.cost / TYPICAL_COST, curvature * unit)
-        )
+    if len(left.columns):
+        parts = Arrowhead(left)
+        is_given = parts.columns >= 0
+        cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
+        curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
         hessian = sparse.csc_matrix(sparse.diags(curvature))
-        x = _by_piqp(left, hessian, cost, gap, _FAR / unit)
+        x = _by_piqp(parts, hessian, cost, gap)
         if x is None:
-            x = _by_clarabel(left, hessian, cost, deadline)
-        x = np.select([x < left.lower + _AT_BOUND, x > left.upper - _AT_BOUND], [left.lower, left.upper], x)
-        left.x[left.columns] = unit * x[:count]
+            x = _by_clarabel(parts, hessian, cost, deadline)
+        x = np.select(
+            [x < parts.lower + _AT_BOUND, x > parts.upper - _AT_BOUND], [parts.lower, parts.upper], x
+        )
+        left.x[parts.columns[is_given]] = (parts.unit * x)[is_given]
     return left.x
 
 
 @calling("PIQP")
-def _by_piqp(
-    left: Presolved, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, far: float
-) -> np.ndarray | None:
-    is_equation, solver = left.row_upper == left.row_lower, piqp.SparseSolver()
-    is_ranged = np.isfinite(left.upper - left.lower)
-    for name, value in (_PIQP | {"eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}).items():
+def _by_piqp(parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float) -> np.ndarray | None:
+    matrix, row_lower, row_upper, lower, upper = parts.repeated()
+    is_equation, solver = row_upper == row_lower, piqp.SparseSolver()
+    residual, enough = max(gap / 10, _RESIDUAL), max(gap, _GOOD_ENOUGH)
+    tolerances = {"eps_abs": residual, "eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}
+    for name, value in (_PIQP | tolerances).items():
         setattr(solver.settings, name, value)
     solver.setup(
         hessian,
         cost,
-        sparse.csc_matrix(left.matrix[is_equation]),
-        left.row_upper[is_equation],
-        sparse.csc_matrix(left.matrix[~is_equation]),
-        left.row_lower[~is_equation],
-        left.row_upper[~is_equation],
-        np.where(is_ranged & (left.lower < -far), -np.inf, left.lower),
-        np.where(is_ranged & (left.upper > far), np.inf, left.upper),
+        sparse.csc_matrix(matrix[is_equation]),
+        row_upper[is_equation],
+        sparse.csc_matrix(matrix[~is_equation]),
+        row_lower[~is_equation],
+        row_upper[~is_equation],
+        lower,
+        upper,
     )
     status, info, x = solver.solve(), solver.result.info, np.array(solver.result.x)
-    is_near = all(error < _GOOD_ENOUGH for error in (info.primal_res, info.dual_res, info.duality_gap_rel))
-    is_within = (np.maximum(left.lower - x, x - left.upper) < _GOOD_ENOUGH).all()
+    is_near = all(error < enough for error in (info.primal_res, info.dual_res, info.duality_gap_rel))
+    is_within = (np.maximum(parts.lower - x, x - parts.upper) < enough).all()
     return x if is_within and (status == piqp.PIQP_SOLVED or is_near) else None
 
 
 @calling("Clarabel")
 def _by_clarabel(
-    left: Presolved, hessian: sparse.csc_matrix, cost: np.ndarray, deadline: float
+    parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, deadline: float
 ) -> np.ndarray:
-    rows = sparse.vstack([left.matrix, sparse.eye_array(len(cost))], format="csr")
-    lower, upper = np.append(left.row_lower, left.lower), np.append(left.row_upper, left.upper)
+    rows = sparse.vstack([parts.matrix, sparse.eye_array(len(cost))], format="csr")
+    lower, upper = np.append(parts.row_lower, parts.lower), np.append(parts.row_upper, parts.upper)
     is_equation = lower == upper
     has_upper, has_lower = ~is_equation & (upper < np.inf), ~is_equation & (lower > -np.inf)
     settings = clarabel.DefaultSettings()

@@ -73,6 +73,11 @@ class LinearProblem:
         row_lower[rows], row_upper[rows] = -np.inf, np.inf
         return replace(self, row_lower=row_lower, row_upper=row_upper)
 
+    def without_columns(self, columns: np.ndarray) -> LinearProblem:
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = 0
+        return replace(self, lower=lower, upper=upper)
+
     def relaxed(self) -> LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))
 

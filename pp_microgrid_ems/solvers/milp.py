@@ -17,15 +17,21 @@ from .relaxation import Basis, Relaxation
 
 SOLVERS = {"highs": highs.solve, "glpk": glpk.solve}
 _NOTHING_GIVEN = 1e-9
+# From so many small problems on, an interior-point method beats the simplex method from the last basis.
+_WIDE = 8
+# From so many on, the simplex method would take too long to give way in a strict order.
+_VAST = 50
+# A preference is seen only as far as it outweighs the gap. Rounding may stall a vast problem short of it.
+_GAP, _VAST_GAP = 1e-10, 1e-9
 
 Solve = Callable[[LinearProblem], LinearSolution]
 
 
 class Milp:
-    """With `is_wide`, an LP goes to the interior-point method first, and to the solver if that fails."""
+    """`parts` counts the small problems that a few rows join, such as the members of a community."""
 
-    def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, is_wide: bool) -> None:
-        self.is_wide = is_wide
+    def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, parts: int) -> None:
+        self.is_wide, self.is_vast = parts >= _WIDE, parts >= _VAST
         self._program, self._hours, self._solver, self._gap = program, hours, SOLVERS[solver], gap
         self._soft_rows = np.flatnonzero(program.constraints.priority)
 
@@ -45,10 +51,19 @@ class Milp:
         upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
         return replace(problem, upper=upper, row_upper=row_upper)
 
+    def solve_inside(self, problem: LinearProblem, deadline: float) -> LinearSolution | None:
+        """An LP by the interior-point method. Of solutions of equal cost that finds the middle one."""
+        for prepare in (self.strict, self.penalised)[: 1 + self.is_vast]:
+            with suppress(SolveError):
+                return problem.solution(
+                    interior.solve(prepare(problem), deadline, _VAST_GAP if self.is_vast else _GAP).x
+                )
+        return None
+
     def solve_as_it_stands(
         self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float, interior_gap: float
     ) -> LinearSolution:
-        """With nothing giving way. An LP starts from the basis of that name."""
+        """With nothing giving way. An LP that is not wide starts from the basis of that name."""
         if self.is_wide and not problem.is_integer.any():
             with suppress(SolveError):
                 return interior.solve(problem, deadline, interior_gap)

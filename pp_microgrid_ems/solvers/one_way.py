@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,35 +22,46 @@ class OneWay:
     forward: np.ndarray
     backward: np.ndarray
     pair: np.ndarray
+    # The rows that bind only where a pair runs both ways.
+    hull: np.ndarray
     negligible: float
 
-    def minimize(
-        self, problem: LinearProblem, known: np.ndarray, solve: Solve, may_leap: bool = True
-    ) -> LinearSolution:
-        """A local optimum, which is the global one if running both ways at once gains nothing.
-
-        Directions come from `known`, which must be feasible, or with `may_leap` from the problem with none
-        fixed. A pair at rest may then turn round, since the solution holds for both of its directions.
-        """
+    def minimize(self, problem: LinearProblem, known: np.ndarray, solve: Solve) -> LinearSolution:
+        """A local optimum, which is the global one if running both ways at once gains nothing."""
         relaxed = solve(problem)
         if (np.minimum(*self._amounts(relaxed.x)) <= self.negligible).all():
             return relaxed
-        rounded = self._is_forward(relaxed.x, self._is_forward(known, True))
-        is_forward = self._is_forward(known, rounded)
+        return self.improve(problem, known, solve, relaxed.x, relaxed.objective)
+
+    def improve(
+        self,
+        problem: LinearProblem,
+        known: np.ndarray,
+        solve: Solve,
+        hint: np.ndarray,
+        least: float = -np.inf,
+    ) -> LinearSolution:
+        """A local optimum, or the first solution that reaches `least`.
+
+        Directions come from `known`, which must be feasible, or from `hint` if that gains. A pair at rest
+        may then turn round, since the solution holds for both of its directions.
+        """
+        hinted = self._is_forward(hint, self._is_forward(known, True))
+        is_forward = self._is_forward(known, hinted)
         best = solve(self._directed(problem, is_forward))
 
         def gains(directions: np.ndarray) -> bool:
             nonlocal best, is_forward
-            if (directions == is_forward).all() or not _is_below(relaxed, best):
+            if (directions == is_forward).all() or not _is_below(least, best.objective):
                 return False
             with suppress(InfeasibleError):
-                if _is_below(found := solve(self._directed(problem, directions)), best):
+                found = solve(self._directed(problem, directions))
+                if _is_below(found.objective, best.objective):
                     best, is_forward = found, directions
                     return True
             return False
 
-        if may_leap:
-            gains(rounded)
+        gains(hinted)
         for _ in range(_MOST_TURNS):
             if not gains(self._is_forward(best.x, ~is_forward)):
                 break
@@ -64,10 +75,9 @@ class OneWay:
         return np.where(np.abs(net) > self.negligible, net > 0, at_rest)
 
     def _directed(self, problem: LinearProblem, is_forward: np.ndarray) -> LinearProblem:
-        upper, shut = problem.upper.copy(), np.where(is_forward[self.pair], self.backward, self.forward)
-        upper[shut] = 0
-        return replace(problem, upper=upper)
+        shut = np.where(is_forward[self.pair], self.backward, self.forward)
+        return problem.without_columns(shut).without_rows(self.hull)
 
 
-def _is_below(one: LinearSolution, other: LinearSolution) -> bool:
-    return one.objective < other.objective - _NO_GAIN * (1 + abs(other.objective))
+def _is_below(one: float, other: float) -> bool:
+    return one < other - _NO_GAIN * (1 + abs(other))

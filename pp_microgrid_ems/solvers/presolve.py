@@ -6,14 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .failure import InfeasibleError
 from .linear import LinearProblem
 
 _FIXED_WITHIN, _FEASIBLE_WITHIN = 1e-13, 1e-9
-_PASSES, _SMALLEST_UNIT = 2, 1e-6
-_LONG, _COLUMNS_IN_A_GROUP = 300, 3000
+_PASSES = 2
 
 
 @dataclass
@@ -46,43 +44,6 @@ class Presolved:
         found._merge_opposite_rows()
         return found
 
-    def split_long_rows(self) -> None:
-        """Sum each row that joins the small problems group by group, in further columns.
-
-        The factors of one group then fit the cache, and ordering them takes linear time.
-        """
-        (height, width), entries = self.matrix.shape, self.matrix.tocoo()
-        is_long = np.diff(self.matrix.indptr)[entries.row] > _LONG
-        is_inner = ~is_long & (np.bincount(entries.col)[entries.col] <= _LONG)
-        links = entries.col[is_inner], width + entries.row[is_inner]
-        graph = sparse.coo_array((entries.data[is_inner], links), (width + height,) * 2)
-        part = csgraph.connected_components(graph, directed=False)[1][:width]
-        group = (np.bincount(part).cumsum() // _COLUMNS_IN_A_GROUP)[part]
-        sums, number = np.unique(
-            group[entries.col[is_long]] * height + entries.row[is_long], return_inverse=True
-        )
-        new, row = np.arange(len(sums)), entries.row.copy()
-        row[is_long] = height + number
-        cells = (
-            np.concatenate([row, sums % height, height + new]),
-            np.concatenate([entries.col, width + new, width + new]),
-        )
-        data = np.concatenate([entries.data, np.repeat([1.0, -1.0], len(new))])
-        self.matrix = sparse.csr_array((data, cells), (height + len(new), width + len(new)))
-        self.row_lower, self.row_upper = (
-            np.pad(bound, (0, len(new))) for bound in (self.row_lower, self.row_upper)
-        )
-        self.lower = np.pad(self.lower, (0, len(new)), constant_values=-np.inf)
-        self.upper = np.pad(self.upper, (0, len(new)), constant_values=np.inf)
-
-    def rescale(self) -> float:
-        """Measure the columns that are left in units of the median range, and return that."""
-        ranges = self.upper - self.lower
-        unit = float(np.clip(np.median(np.append(ranges[ranges < np.inf], 1)), _SMALLEST_UNIT, 1))
-        self.row_lower, self.row_upper = self.row_lower / unit, self.row_upper / unit
-        self.lower, self.upper = self.lower / unit, self.upper / unit
-        return unit
-
     def _keep_rows(self, is_kept: np.ndarray) -> None:
         self.matrix = self.matrix[is_kept]
         self.row_lower, self.row_upper = self.row_lower[is_kept], self.row_upper[is_kept]
@@ -111,6 +72,13 @@ class Presolved:
         least, most = (np.bincount(row, end(*terms), matrix.shape[0]) for end in (np.minimum, np.maximum))
         if (np.maximum(least - self.row_upper, self.row_lower - most) > _FEASIBLE_WITHIN).any():
             raise InfeasibleError("the problem's bounds contradict one of its rows")
+        # A row that only the bounds' one extreme keeps fixes its columns there.
+        for is_forced, sign in ((least >= self.row_upper, 1), (most <= self.row_lower, -1)):
+            entries = np.flatnonzero(is_forced[row])
+            columns, is_low = matrix.indices[entries], sign * matrix.data[entries] > 0
+            self.lower[columns] = self.upper[columns] = np.where(
+                is_low, self.lower[columns], self.upper[columns]
+            )
         is_empty = np.diff(matrix.indptr) == 0
         self._keep_rows(~(is_single | is_empty | ((least >= self.row_lower) & (most <= self.row_upper))))
 

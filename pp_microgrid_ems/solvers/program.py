@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -61,9 +61,15 @@ class Entries:
         )
 
     def with_unit(self, units: tuple[str, ...]) -> np.ndarray:
+        return self._where(lambda name: name.endswith(units))
+
+    def named(self, *beginnings: str) -> np.ndarray:
+        return self._where(lambda name: name.startswith(beginnings))
+
+    def _where(self, is_meant: Callable[[str], bool]) -> np.ndarray:
         found = np.zeros(len(self), bool)
         for name, numbers in self.numbers.items():
-            found[numbers] = name.endswith(units)
+            found[numbers] = is_meant(name)
         return found
 
     @cached_property

@@ -1,0 +1,131 @@
+"""Many small problems that a few rows join, stated so that an interior-point method scales with them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .presolve import Presolved
+
+_SMALLEST_UNIT = 1e-6
+_LONG, _COLUMNS_IN_A_GROUP = 300, 3000
+# A total weighs 1 for so many median ranges, and weights may add rows up to this share of the columns.
+_RANGES_PER_WEIGHT, _MOST_REPEATS = 10, 0.2
+# A range that reaches this many times the size of the whole stands for none, and would only spoil the start.
+_FAR = 3.0
+
+Limits = tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class Arrowhead:
+    """`columns` are the problem's, or -1 for a sum that was added. 1 in a column is its `unit` there.
+
+    The problem's units are those of the whole. Here they are a small problem's, for which the tolerances
+    are to hold, except in totals, such as the import of a community.
+    """
+
+    def __init__(self, left: Presolved) -> None:
+        self.matrix, self.columns = left.matrix, left.columns
+        self.row_lower, self.row_upper = left.row_lower, left.row_upper
+        self.lower, self.upper = left.lower, left.upper
+        ranges = self.upper - self.lower
+        self.small_unit = float(np.clip(np.median(np.append(ranges[ranges < np.inf], 1)), _SMALLEST_UNIT, 1))
+        self._name_long_inequalities()
+        self._weigh_totals()
+        self._group()
+        self.unit, row_unit = self.small_unit * self._weight, self.small_unit * self._row_weight
+        self.matrix = sparse.diags_array(1 / row_unit) @ self.matrix @ sparse.diags_array(self.unit)
+        self.row_lower, self.row_upper = self.row_lower / row_unit, self.row_upper / row_unit
+        self.lower, self.upper = self.lower / self.unit, self.upper / self.unit
+
+    def repeated(self) -> Limits:
+        """The matrix, its rows' limits and the bounds, with each limit stated as often as it weighs.
+
+        The barrier of a total's limit is otherwise one among thousands. The path then runs into that
+        limit, and takes the more iterations the more small problems there are.
+        """
+        is_ranged, far = np.isfinite(self.upper - self.lower), _FAR / self.unit
+        lower = np.where(is_ranged & (self.lower < -far), -np.inf, self.lower)
+        upper = np.where(is_ranged & (self.upper > far), np.inf, self.upper)
+        rows = np.repeat(np.arange(len(self.row_lower)), self._row_weight)
+        bounds = np.repeat(
+            np.arange(len(lower)), (self._weight - 1) * (np.isfinite(lower) | np.isfinite(upper))
+        )
+        return (
+            sparse.vstack(
+                [self.matrix[rows], sparse.eye_array(len(lower), format="csr")[bounds]], format="csr"
+            ),
+            np.append(self.row_lower[rows], lower[bounds]),
+            np.append(self.row_upper[rows], upper[bounds]),
+            lower,
+            upper,
+        )
+
+    def _add_columns(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.columns = np.pad(self.columns, (0, len(lower)), constant_values=-1)
+
+    def _name_long_inequalities(self) -> None:
+        """Each gets a column for its total, since a bound is cheaper to repeat."""
+        is_named = (np.diff(self.matrix.indptr) > _LONG) & (self.row_lower < self.row_upper)
+        totals = -sparse.eye_array(len(is_named), format="csc")[:, is_named]
+        self.matrix = sparse.hstack([self.matrix, totals.tocsr()], format="csr")
+        self._add_columns(self.row_lower[is_named], self.row_upper[is_named])
+        self.row_lower, self.row_upper = (
+            np.where(is_named, 0, ends) for ends in (self.row_lower, self.row_upper)
+        )
+
+    def _weigh_totals(self) -> None:
+        """A column's size is its range. One without a range is as large as the inequalities it is in, or
+        as the whole if it sums up a long row or many rows share it.
+        """
+        entries, ranges = self.matrix.tocoo(), self.upper - self.lower
+        is_open, uses = np.isinf(ranges), np.bincount(entries.col, minlength=len(ranges))
+        is_whole = uses > _LONG
+        is_whole[
+            entries.col[(uses[entries.col] == 1) & (np.diff(self.matrix.indptr)[entries.row] > _LONG)]
+        ] = True
+        size = np.where(is_open, is_whole, ranges.clip(max=1)) / (_RANGES_PER_WEIGHT * self.small_unit)
+        is_limit = (self.row_lower < self.row_upper)[entries.row]
+        row, column, row_size = entries.row[is_limit], entries.col[is_limit], np.zeros(entries.shape[0])
+        np.maximum.at(row_size, row, size[column])
+        np.maximum.at(size, column, row_size[row] * is_open[column])
+        np.maximum.at(row_size, row, size[column])
+        repeats = sum((sizes - 1).clip(0).sum() for sizes in (size, row_size))
+        share = min(_MOST_REPEATS * len(size) / max(repeats, 1), 1)
+        self._weight, self._row_weight = ((share * sizes).astype(int).clip(1) for sizes in (size, row_size))
+
+    def _group(self) -> None:
+        """Put the small problems one after the other, and sum each long row group by group.
+
+        The factors of one group then fit the cache, and ordering them takes linear time.
+        """
+        (height, width), entries = self.matrix.shape, self.matrix.tocoo()
+        is_long = np.diff(self.matrix.indptr)[entries.row] > _LONG
+        is_inner = ~is_long & (np.bincount(entries.col)[entries.col] <= _LONG)
+        links = entries.col[is_inner], width + entries.row[is_inner]
+        graph = sparse.coo_array((entries.data[is_inner], links), (width + height,) * 2)
+        part, row_part = np.split(csgraph.connected_components(graph, directed=False)[1], [width])
+        group = (np.bincount(part).cumsum() // _COLUMNS_IN_A_GROUP)[part]
+        sums, number = np.unique(
+            group[entries.col[is_long]] * height + entries.row[is_long], return_inverse=True
+        )
+        new, row = np.arange(len(sums)), entries.row.copy()
+        row[is_long] = height + number
+        order, row_order = (
+            np.append(np.argsort(of, kind="stable"), len(of) + new) for of in (part, row_part)
+        )
+        cells = (
+            np.argsort(row_order)[np.concatenate([row, sums % height, height + new])],
+            np.argsort(order)[np.concatenate([entries.col, width + new, width + new])],
+        )
+        data = np.concatenate([entries.data, np.repeat([1.0, -1.0], len(new))])
+        self.matrix = sparse.csr_array((data, cells), (len(row_order), len(order)))
+        self._add_columns(np.full(len(new), -np.inf), np.full(len(new), np.inf))
+        self.lower, self.upper, self.columns = self.lower[order], self.upper[order], self.columns[order]
+        self.row_lower, self.row_upper = (
+            np.pad(ends, (0, len(new)))[row_order] for ends in (self.row_lower, self.row_upper)
+        )
+        self._weight = np.pad(self._weight, (0, len(new)), constant_values=1)[order]
+        self._row_weight = np.pad(self._row_weight, (0, len(new)), constant_values=1)[row_order]
