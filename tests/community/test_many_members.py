@@ -70,10 +70,11 @@ def test_a_level_that_rounding_makes_infeasible_keeps_the_plan_so_far(monkeypatc
     assert ranked.summary["cost_eur"] == pytest.approx(cheapest.summary["cost_eur"], rel=1e-6)
 
 
-def test_levels_pay_in_their_order():
-    net, profiles, settings = case(18, "priority")
+@pytest.mark.parametrize("members", [18, 54])
+def test_levels_pay_in_their_order(members):
     ranked, cheapest = (
-        np.reshape(bills(plan(net, profiles, keys)), (3, 6)).sum(axis=1) for keys in (settings, case(18)[2])
+        np.reshape(bills(plan(*case(members, objective))), (3, -1)).sum(axis=1)
+        for objective in ("priority", "sum")
     )
     assert ranked[0] < 0.97 * cheapest[0] and ranked[2] > cheapest[2] and ranked.sum() > cheapest.sum()
 
