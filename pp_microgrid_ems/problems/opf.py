@@ -22,9 +22,9 @@ from ..solvers import ipopt
 from ..solvers.modelling import Priority
 from ..solvers.program import Instance, Scales, Shortfall
 from ..solvers.system import Link, System
-from .bargain import keep_to_bargain
 from .community import Community
 from .dispatch import DispatchModel, Levels, Shape
+from .hold import keep_to_bargain
 from .scenarios import OpfScenarios
 from .watch import Watch
 

@@ -25,6 +25,7 @@ from .bargain import Bargain
 from .carry import SMALLEST_GAP, Carried, Carrier
 from .community import Community
 from .dispatch import DispatchModel, Levels, Shape
+from .hold import bargain_to_keep
 from .scenarios import CommitmentScenarios, Futures
 
 SUPPORT_ROWS = 4
@@ -257,6 +258,6 @@ class UnitCommitment(DispatchModel):
         for device in self.grid.devices:
             own = device.hand_over(instance, outlook, state, steps)
             inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
-        if self._bargain:
-            inputs |= self._bargain.hand_over(outlook, steps)
+        if self._bargain and self.grid.members:
+            inputs |= bargain_to_keep(instance, self.grid.members, outlook, steps)
         return inputs | (self.scenarios.hand_over(outlook, steps) if self.scenarios else {})

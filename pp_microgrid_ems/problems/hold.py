@@ -1,0 +1,57 @@
+"""How the OPF keeps to a bargain, since it does not weigh who pays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.dispatch import Dispatch, Inputs
+from ..devices.members import Members
+from ..devices.outlook import Outlook
+from ..solvers.modelling import Expr, parameter, total
+from ..solvers.program import Instance
+
+_UNITS_POWERS = "output_mw", "q_mvar"
+# What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
+_LEAST_HOLD, _MOST_HOLD = 5.0, 8.0
+
+
+def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
+    """The OPF leaves each member's units at the planned total, unless a limit is at stake."""
+    steps, goods, injects = dispatch.steps, range(len(members.goods)), members.fleet.injects.tolist()
+    block.planned_mva, block.hold_eur_per_mvah = (
+        parameter(steps, range(len(members)), goods),
+        parameter(range(len(members))),
+    )
+    steered = [i for i in range(len(members)) if members.fleet.is_dispatched[members.units_of[i]].any()]
+    block.more_mva, block.less_mva = (pyo.Var(steps, steered, goods, bounds=(0, None)) for _ in range(2))
+
+    @block.Constraint(steps, steered, goods)
+    def departure(b: Any, t: int, i: int, n: int) -> Expr:
+        power = dispatch.model.component(_UNITS_POWERS[n])
+        supply = total(injects[u] * power[t, u] for u in members.units_of[i])
+        return supply == b.planned_mva[t, i, n] + b.more_mva[t, i, n] - b.less_mva[t, i, n]
+
+    dispatch.charge(
+        [None],
+        lambda t, _: total(
+            block.hold_eur_per_mvah[i] * (block.more_mva[t, i, n] + block.less_mva[t, i, n])
+            for i in steered
+            for n in goods
+        ),
+    )
+
+
+def bargain_to_keep(plan: Instance, members: Members, outlook: Outlook, steps: int) -> Inputs:
+    rank = members.level / max(members.level.max(), 1) * (members.settings.objective == "priority")
+    supplies = [
+        members.totals(plan[name][:steps] * members.fleet.injects, members.of_unit)[:, :-1]
+        for name in _UNITS_POWERS[: len(members.goods)]
+    ]
+    return {
+        "bargain.planned_mva": np.stack(supplies, axis=-1),
+        "bargain.hold_eur_per_mvah": outlook.penalty_eur_per_mwh
+        * (_MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)),
+    }
