@@ -197,7 +197,8 @@ class Outlook:
         return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
 
     def scales(self, hours: np.ndarray) -> Scales:
-        return Scales(self.power_scale_mw, self.price_scale_eur_per_mwh, self.penalty_eur_per_mwh, hours)
+        sizes = self.power_scale_mw, self.price_scale_eur_per_mwh, self.penalty_eur_per_mwh
+        return Scales(*sizes, hours, unlimited_mw=self.unlimited_mw)
 
 
 def _power_of_two(value: float) -> float:

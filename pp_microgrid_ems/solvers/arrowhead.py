@@ -12,8 +12,6 @@ _SMALLEST_UNIT = 1e-6
 _LONG, _COLUMNS_IN_A_GROUP = 300, 3000
 # A total weighs 1 for so many median ranges, and weights may add rows up to this share of the columns.
 _RANGES_PER_WEIGHT, _MOST_REPEATS = 10, 0.2
-# A range that reaches this many times the size of the whole stands for none, and would only spoil the start.
-_FAR = 3.0
 
 Limits = tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -39,15 +37,15 @@ class Arrowhead:
         self.row_lower, self.row_upper = self.row_lower / row_unit, self.row_upper / row_unit
         self.lower, self.upper = self.lower / self.unit, self.upper / self.unit
 
-    def repeated(self) -> Limits:
+    def repeated(self, unlimited: float) -> Limits:
         """The matrix, its rows' limits and the bounds, with each limit stated as often as it weighs.
 
         The barrier of a total's limit is otherwise one among thousands. The path then runs into that
-        limit, and takes the more iterations the more small problems there are.
+        limit, and takes the more iterations the more small problems there are. Bounds that are
+        `unlimited` are left out, since they would only spoil the start.
         """
-        is_ranged, far = np.isfinite(self.upper - self.lower), _FAR / self.unit
-        lower = np.where(is_ranged & (self.lower < -far), -np.inf, self.lower)
-        upper = np.where(is_ranged & (self.upper > far), np.inf, self.upper)
+        lower = np.where(np.isclose(self.lower * self.unit, -unlimited), -np.inf, self.lower)
+        upper = np.where(np.isclose(self.upper * self.unit, unlimited), np.inf, self.upper)
         rows = np.repeat(np.arange(len(self.row_lower)), self._row_weight)
         bounds = np.repeat(
             np.arange(len(lower)), (self._weight - 1) * (np.isfinite(lower) | np.isfinite(upper))

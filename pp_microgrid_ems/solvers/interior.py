@@ -71,7 +71,7 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
         cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
         curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
         hessian = sparse.csc_matrix(sparse.diags(curvature))
-        x = _by_piqp(parts, hessian, cost, gap)
+        x = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
         if x is None:
             x = _by_clarabel(parts, hessian, cost, deadline)
         x = np.select(
@@ -82,8 +82,8 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
 
 
 @calling("PIQP")
-def _by_piqp(parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float) -> np.ndarray | None:
-    matrix, row_lower, row_upper, lower, upper = parts.repeated()
+def _by_piqp(parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float) -> np.ndarray | None:
+    matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
     is_equation, solver = row_upper == row_lower, piqp.SparseSolver()
     residual, enough = max(gap / 10, _RESIDUAL), max(gap, _GOOD_ENOUGH)
     tolerances = {"eps_abs": residual, "eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -94,6 +95,10 @@ class Milp:
             found = solve(self.strict(problem))
         except InfeasibleError:
             found = self._give_way(problem, solve)
+            if problem.is_integer.any() and not found.timed_out:
+                # A priority that stopped at the gap leaves room, which the cost would spend on shed load.
+                give_way = partial(self._give_way, solve=partial(self._polished, deadline=deadline))
+                found = _or_else(give_way, problem.with_integers_at(found.x), found)
         return replace(found, pivots=pivots)
 
     def _priority(self, problem: LinearProblem) -> np.ndarray:

@@ -154,6 +154,8 @@ class Scales:
     # Makes load, and all above it, weigh so many times more than its priority says.
     load_first: float = 1.0
     is_in_doubt: bool = False
+    # The bound that stands for none.
+    unlimited_mw: float = np.inf
 
     def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
         weights = entries.weights(steps, self.hours, self.is_in_doubt) * np.where(
