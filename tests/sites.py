@@ -100,7 +100,9 @@ def community(loads_mw, priorities=None, **prices):
         pp.create_load(net, k + 1, max(p_mw, 0))
         if p_mw < 0:
             pp.create_sgen(net, k + 1, -p_mw)
-        ems.create_member(net, [k + 1], "ABCDEFGHIJKLMNOPQRSTUVWXYZ"[k], priorities[k] if priorities else 1)
+        ems.create_member(
+            net, [k + 1], chr(ord("A") + k % 26) * (1 + k // 26), priorities[k] if priorities else 1
+        )
     return net
 
 

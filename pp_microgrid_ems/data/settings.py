@@ -56,7 +56,7 @@ class SupervisorSettings(_Checked):
     @classmethod
     def _rises(cls, levels: tuple[float, float]) -> tuple[float, float]:
         if levels[0] > levels[1]:
-            raise ValueError("give the level at which the charge begins, and then the higher one")
+            raise ValueError("Give the level at which the charge begins, and then the higher one")
         return levels
 
 
@@ -71,7 +71,7 @@ class CommunitySettings(_Checked):
     def _leaves_no_deficit(cls, ratio: float, known: ValidationInfo) -> float:
         if ratio > known.data.get("local_buy_ratio", 1):
             raise ValueError(
-                "make it (0.5 by default) at most local_buy_ratio, or sellers would get more than is paid"
+                "Make it (0.5 by default) at most local_buy_ratio, or sellers would get more than is paid"
             )
         return ratio
 
@@ -142,7 +142,8 @@ def _input_error(error: ValidationError, *section: str) -> InputError:
         if fault["type"] == "missing":
             cause, remedy = f"settings: {key} is missing.", "Give it a value."
         elif parts[-1] in known:
-            cause, remedy = f"settings: {key} cannot be {reprlib.repr(fault['input'])}.", f"{fault['msg']}."
+            cause = f"settings: {key} cannot be {reprlib.repr(fault['input'])}."
+            remedy = f"{fault['msg'].removeprefix('Value error, ')}."
         else:
             cause = f'settings: there is no key "{key}".' + suggestion(parts[-1], known)
             remedy = (

@@ -158,6 +158,15 @@ class Output:
         )
         return (self.overlap_matters(outlook)[:, firsts] & (both_mw > negligible_mw)).any(axis=0)
 
+    def against_the_flow(self, instance: Instance, outlook: Outlook, negligible_mw: float) -> np.ndarray:
+        """If any unit overlaps, the columns that must be zero for each to keep to its present direction."""
+        if not self.overlaps(instance, outlook, negligible_mw).any():
+            return np.zeros(0, int)
+        symbols, is_forward = instance.program.symbols, instance["output_mw"][:, self.unit_of_piece] > 0
+        return np.where(is_forward, symbols["backward_mw"], symbols["forward_mw"])[
+            self.overlap_matters(outlook)
+        ]
+
     def overlap_matters(self, outlook: Outlook) -> np.ndarray:
         """(step, piece)"""
         matters, members = (

@@ -163,4 +163,4 @@ class Store(Device):
         outside = np.maximum(low - level_mwh, level_mwh - high) > LEVEL_TOLERANCE * self.capacity_mwh
         for row in np.flatnonzero(outside).tolist():
             percent = 100 * level_mwh[row] / self.capacity_mwh[row]
-            yield f"{self.rows.label(row)} is outside its limits at a charge of {percent:.4g}%"
+            yield f"{self.rows.label(row)} is outside its limits at a charge of {percent:.6g}%"

@@ -191,13 +191,12 @@ class Bargain:
                         # Other directions seldom leave a higher level's bill as it is, and are dear to try.
                         is_settled = number and milp.is_wide
                         x = one_way.improve(own, x, solve_own, x).x if is_settled else best(own, solve_own)
-                        problem = _at_most(problem, level, x, milp.is_wide)
+                        problem = _at_most(problem, levels[: number + 1], x, milp.is_wide)
         except SolveError:
             if time.monotonic() < deadline:
                 raise
-            timed_out = True
         instance.point[:] = x * problem.column_unit
-        return timed_out
+        return timed_out or time.monotonic() >= deadline
 
     def _within_reach(self, outlook: Outlook, cheapest: LinearProblem) -> LinearProblem:
         """With each account held to the convex hull of what it could buy or sell, and no preferences."""
@@ -307,7 +306,8 @@ def _for_level(
     return replace(problem, cost=cost + is_wide * _WEIGHT_OF_HIGHER_LEVELS * higher, offset=0.0)
 
 
-def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_wide: bool) -> LinearProblem:
+def _at_most(problem: LinearProblem, columns: np.ndarray, x: np.ndarray, is_wide: bool) -> LinearProblem:
     upper = problem.upper.copy()
-    upper[column] = x[column] + (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + abs(x[column]))
+    room = (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + np.abs(x[columns]))
+    upper[columns] = np.minimum(upper[columns], x[columns] + room)
     return replace(problem, upper=upper)

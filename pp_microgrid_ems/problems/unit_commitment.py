@@ -17,7 +17,7 @@ from ..devices.members import Members
 from ..devices.outlook import Outlook
 from ..devices.state import State
 from ..network.values import Values
-from ..solvers.linear import LinearProblem
+from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
 from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
 from ..solvers.program import Shortfall
@@ -209,8 +209,7 @@ class UnitCommitment(DispatchModel):
         is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
         while True:
             if is_interior and not problem.is_integer.any():
-                inside = self._milp.solve_inside(self.output.undirected(problem, instance.program), deadline)
-                solution = inside or self._milp.solve(problem, deadline)
+                solution = self._solve_inside(problem, outlook, deadline)
             elif carried and self._may_carry:
                 edges_s, was_running = (
                     time_s + self.horizon.edges_s,
@@ -250,6 +249,16 @@ class UnitCommitment(DispatchModel):
             held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
             cap_mw=self.caps_mw(outlook),
             local_trade=self._bargain.local_trade() if self._bargain else {},
+        )
+
+    def _solve_inside(self, problem: LinearProblem, outlook: Outlook, deadline: float) -> LinearSolution:
+        def against_the_flow(x: np.ndarray) -> np.ndarray:
+            self.instance.point[:] = x * problem.column_unit
+            return self.output.against_the_flow(self.instance, outlook, problem.scales.negligible_mw)
+
+        undirected = self.output.undirected(problem, self.instance.program)
+        return self._milp.solve_inside(undirected, against_the_flow, deadline) or self._milp.solve(
+            problem, deadline
         )
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:

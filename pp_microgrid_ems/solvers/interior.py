@@ -30,6 +30,8 @@ _PIQP = {
 _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 # Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
 _RESIDUAL, _GOOD_ENOUGH = 1e-7, 5e-7
+# What is still taken where there is no better, as a share of a small problem's size.
+_LAST_RESORT, _CLARABELS_BREACH = 1e-5, 1e-4
 _AT_BOUND, GAP = 1e-8, 1e-8
 _FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
 
@@ -71,9 +73,13 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
         cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
         curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
         hessian = sparse.csc_matrix(sparse.diags(curvature))
-        x = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
-        if x is None:
-            x = _by_clarabel(parts, hessian, cost, deadline)
+        x, error = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
+        if not error < max(gap, _GOOD_ENOUGH):
+            try:
+                x = _by_clarabel(parts, hessian, cost, deadline)
+            except SolveError:
+                if not error < _LAST_RESORT:
+                    raise
         x = np.select(
             [x < parts.lower + _AT_BOUND, x > parts.upper - _AT_BOUND], [parts.lower, parts.upper], x
         )
@@ -82,10 +88,13 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
 
 
 @calling("PIQP")
-def _by_piqp(parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float) -> np.ndarray | None:
+def _by_piqp(
+    parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float
+) -> tuple[np.ndarray, float]:
+    """The last iterate, and the largest of its residuals and its relative gap."""
     matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
     is_equation, solver = row_upper == row_lower, piqp.SparseSolver()
-    residual, enough = max(gap / 10, _RESIDUAL), max(gap, _GOOD_ENOUGH)
+    residual = max(gap / 10, _RESIDUAL)
     tolerances = {"eps_abs": residual, "eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}
     for name, value in (_PIQP | tolerances).items():
         setattr(solver.settings, name, value)
@@ -101,9 +110,8 @@ def _by_piqp(parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap
         upper,
     )
     status, info, x = solver.solve(), solver.result.info, np.array(solver.result.x)
-    is_near = all(error < enough for error in (info.primal_res, info.dual_res, info.duality_gap_rel))
-    is_within = (np.maximum(parts.lower - x, x - parts.upper) < enough).all()
-    return x if is_within and (status == piqp.PIQP_SOLVED or is_near) else None
+    errors = [] if status == piqp.PIQP_SOLVED else [info.primal_res, info.dual_res, info.duality_gap_rel]
+    return x, float(np.concatenate([parts.lower - x, x - parts.upper, errors]).max())
 
 
 @calling("Clarabel")
@@ -135,4 +143,8 @@ def _by_clarabel(
     )
     if found.status != clarabel.SolverStatus.Solved and not is_near:
         raise SolveError(f'Clarabel ended with "{found.status}"')
-    return np.array(found.x)
+    x = np.array(found.x)
+    # Its residuals are relative to the whole, of which a small problem may be a millionth.
+    if np.maximum(lower - rows @ x, rows @ x - upper).max() > _CLARABELS_BREACH:
+        raise SolveError("Clarabel ended outside the limits")
+    return x

@@ -23,7 +23,7 @@ _WIDE = 8
 # From so many on, the simplex method would take too long to give way in a strict order.
 _VAST = 50
 # A preference is seen only as far as it outweighs the gap. Rounding may stall a vast problem short of it.
-_GAP, _VAST_GAP = 1e-10, 1e-9
+_GAP, _VAST_GAP, _ROUNDING = 1e-10, 1e-9, 1e-8
 
 Solve = Callable[[LinearProblem], LinearSolution]
 
@@ -52,13 +52,32 @@ class Milp:
         upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
         return replace(problem, upper=upper, row_upper=row_upper)
 
-    def solve_inside(self, problem: LinearProblem, deadline: float) -> LinearSolution | None:
-        """An LP by the interior-point method. Of solutions of equal cost that finds the middle one."""
+    def solve_inside(
+        self, problem: LinearProblem, to_shut: Callable[[np.ndarray], np.ndarray], deadline: float
+    ) -> LinearSolution | None:
+        """An LP by the interior-point method. Of solutions of equal cost that finds the middle one.
+
+        `to_shut` names columns that a solution should have left at zero. They are shut if that costs less
+        than the gap and gives no more way, which spares a MILP.
+        """
+
+        def solve(prepared: LinearProblem) -> tuple[LinearSolution, float]:
+            """The solution, and the penalties that it pays."""
+            whole = interior.solve(prepared, deadline, _VAST_GAP if self.is_vast else _GAP)
+            found = problem.solution(whole.x)
+            return found, whole.objective - found.objective
+
         for prepare in (self.strict, self.penalised)[: 1 + self.is_vast]:
             with suppress(SolveError):
-                return problem.solution(
-                    interior.solve(prepare(problem), deadline, _VAST_GAP if self.is_vast else _GAP).x
-                )
+                least, least_penalty = solve(prepared := prepare(problem))
+                if len(shut := to_shut(least.x)):
+                    rounding = _ROUNDING * (1 + abs(least.objective) + least_penalty)
+                    with suppress(SolveError):
+                        found, penalty = solve(prepared.without_columns(shut))
+                        dearer = found.objective - least.objective - self._gap * abs(least.objective)
+                        if max(dearer, penalty - least_penalty) < rounding:
+                            return found
+                return least
         return None
 
     def solve_as_it_stands(

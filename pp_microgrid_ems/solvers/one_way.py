@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .failure import InfeasibleError
+from .failure import SolveError
 from .linear import LinearProblem, LinearSolution
 from .milp import Solve
 
@@ -54,7 +54,8 @@ class OneWay:
             nonlocal best, is_forward
             if (directions == is_forward).all() or not _is_below(least, best.objective):
                 return False
-            with suppress(InfeasibleError):
+            # A try that fails leaves the best so far, which is as valid as before.
+            with suppress(SolveError):
                 found = solve(self._directed(problem, directions))
                 if _is_below(found.objective, best.objective):
                     best, is_forward = found, directions

@@ -100,5 +100,5 @@ def test_a_fault_is_named(spoil, text):
 
 
 def test_sellers_cannot_get_more_than_buyers_pay():
-    with pytest.raises(ems.InputError, match=r"community\.local_sell_ratio"):
+    with pytest.raises(ems.InputError, match=r"community\.local_sell_ratio cannot be 0\.5\. Make it"):
         ems.Settings(community={"local_buy_ratio": 0.4})

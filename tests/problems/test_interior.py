@@ -9,13 +9,16 @@ from scipy import optimize, sparse
 from pp_microgrid_ems.solvers import interior
 from pp_microgrid_ems.solvers.failure import InfeasibleError
 from pp_microgrid_ems.solvers.linear import LinearProblem
+from pp_microgrid_ems.solvers.program import Scales
 
 
 def stated(cost, matrix, row_lower, row_upper, lower, upper):
     cost, *limits = (np.array(values, float) for values in (cost, row_lower, row_upper, lower, upper))
     matrix = sparse.csc_array(matrix, dtype=float)
     units = np.ones(len(cost)), np.ones(matrix.shape[0])
-    return LinearProblem(cost, 0.0, matrix, *limits, np.zeros(len(cost), bool), *units, 1.0, None)
+    return LinearProblem(
+        cost, 0.0, matrix, *limits, np.zeros(len(cost), bool), *units, 1.0, Scales(1, 1, 1, np.ones(1))
+    )
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
