@@ -191,7 +191,7 @@ class Bargain:
                         # Other directions seldom leave a higher level's bill as it is, and are dear to try.
                         is_settled = number and milp.is_wide
                         x = one_way.improve(own, x, solve_own, x).x if is_settled else best(own, solve_own)
-                        problem = _at_most(problem, levels[: number + 1], x, milp.is_wide)
+                        problem = _at_most(problem, level, x, milp.is_wide)
         except SolveError:
             if time.monotonic() < deadline:
                 raise
@@ -306,8 +306,8 @@ def _for_level(
     return replace(problem, cost=cost + is_wide * _WEIGHT_OF_HIGHER_LEVELS * higher, offset=0.0)
 
 
-def _at_most(problem: LinearProblem, columns: np.ndarray, x: np.ndarray, is_wide: bool) -> LinearProblem:
+def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_wide: bool) -> LinearProblem:
+    """A level keeps this bound even if a lower one improves on it: a tighter one stalls the last solves."""
     upper = problem.upper.copy()
-    room = (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + np.abs(x[columns]))
-    upper[columns] = np.minimum(upper[columns], x[columns] + room)
+    upper[column] = x[column] + (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + abs(x[column]))
     return replace(problem, upper=upper)
