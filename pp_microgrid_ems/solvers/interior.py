@@ -30,8 +30,8 @@ _PIQP = {
 _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 # Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
 _RESIDUAL, _GOOD_ENOUGH = 1e-7, 5e-7
-# What is still taken where there is no better, as a share of a small problem's size.
-_LAST_RESORT, _CLARABELS_BREACH = 1e-5, 1e-4
+# As a share of a small problem's size, on top of Clarabel's own tolerances.
+_CLARABELS_BREACH = 1e-4
 _AT_BOUND, GAP = 1e-8, 1e-8
 _FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
 
@@ -73,13 +73,9 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
         cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
         curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
         hessian = sparse.csc_matrix(sparse.diags(curvature))
-        x, error = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
-        if not error < max(gap, _GOOD_ENOUGH):
-            try:
-                x = _by_clarabel(parts, hessian, cost, deadline)
-            except SolveError:
-                if not error < _LAST_RESORT:
-                    raise
+        x = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
+        if x is None:
+            x = _by_clarabel(parts, hessian, cost, deadline)
         x = np.select(
             [x < parts.lower + _AT_BOUND, x > parts.upper - _AT_BOUND], [parts.lower, parts.upper], x
         )
@@ -90,8 +86,7 @@ def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadlin
 @calling("PIQP")
 def _by_piqp(
     parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float
-) -> tuple[np.ndarray, float]:
-    """The last iterate, and the largest of its residuals and its relative gap."""
+) -> np.ndarray | None:
     matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
     is_equation, solver = row_upper == row_lower, piqp.SparseSolver()
     residual = max(gap / 10, _RESIDUAL)
@@ -111,7 +106,8 @@ def _by_piqp(
     )
     status, info, x = solver.solve(), solver.result.info, np.array(solver.result.x)
     errors = [] if status == piqp.PIQP_SOLVED else [info.primal_res, info.dual_res, info.duality_gap_rel]
-    return x, float(np.concatenate([parts.lower - x, x - parts.upper, errors]).max())
+    error = np.concatenate([parts.lower - x, x - parts.upper, errors]).max()
+    return x if error < max(gap, _GOOD_ENOUGH) else None
 
 
 @calling("Clarabel")

@@ -48,7 +48,12 @@ class OneWay:
         """
         hinted = self._is_forward(hint, self._is_forward(known, True))
         is_forward = self._is_forward(known, hinted)
-        best = solve(self._directed(problem, is_forward))
+        try:
+            best = solve(self._directed(problem, is_forward))
+        except SolveError:
+            # Directions may leave too little room for a solver. These hold `known` as well.
+            is_forward = self._is_forward(known, ~is_forward)
+            best = solve(self._directed(problem, is_forward))
 
         def gains(directions: np.ndarray) -> bool:
             nonlocal best, is_forward

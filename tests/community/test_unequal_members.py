@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pp_microgrid_ems as ems
+from pp_microgrid_ems.problems import bargain
 from pp_microgrid_ems.solvers import interior, milp
 from pp_microgrid_ems.solvers.failure import SolveError
 from tests.sites import community, hourly, profiles, simulate
@@ -38,6 +39,21 @@ def test_every_battery_holds_what_it_was_given_under_l2():
     stored_mwh = HOURS * np.where(p_mw > 0, p_mw * EFFICIENCY, p_mw / EFFICIENCY).cumsum(axis=0)
     percent = 50 + 100 * stored_mwh / net.storage.max_e_mwh.to_numpy()
     assert percent.min() > -1e-3 and percent.max() < 100 + 1e-3
+
+
+def test_directions_that_a_solver_fails_on_do_not_fail_the_plan(monkeypatch):
+    given, calls = factory_and_homes(10, "l2"), []
+    expected = ems.schedule(*given).summary["cost_eur"]
+
+    def failing_on_the_first_directions(*arguments, **options):
+        calls.append(arguments)
+        if len(calls) == 2:
+            raise SolveError("stalled")
+        return interior.nearest(*arguments, **options)
+
+    monkeypatch.setattr(bargain, "nearest", failing_on_the_first_directions)
+    assert ems.schedule(*given).summary["cost_eur"] == pytest.approx(expected, rel=0.01)
+    assert len(calls) > 2
 
 
 def test_a_large_store_needs_no_second_solver(monkeypatch):
