@@ -15,14 +15,16 @@ from pp_microgrid_ems.control.study import Study
 
 from .measure import Row, measure
 
-START, SIZES = pd.Timestamp("2016-06-06 10:00"), (20, 200, 2000)
+START = pd.Timestamp("2016-06-06 10:00")
+SIZES = (20, 200, 2000)
 STEPS = {"sum": 11, "l1": 11, "l2": 5, "priority": 5}
 
 
 def case(members: int, objective: str = "sum", bills_alone: bool = False):
     _, profiles, settings = ems.load_case("microgrid_community")
     settings.network_model = "copper_plate"
-    settings.community.objective, settings.community.bills_alone = objective, bills_alone
+    settings.community.objective = objective
+    settings.community.bills_alone = bills_alone
     return build_net(members), profiles, settings
 
 
@@ -30,7 +32,8 @@ def step_s(members: int, objective: str, bills_alone: bool = False) -> tuple[flo
     """The median of whole steps, with plant and bills, and the time of the first, which builds the model."""
     study = Study(*case(members, objective, bills_alone), None)
     start_s = study.seconds(START, "start")
-    operator, seconds = Operator(study, start_s), []
+    operator = Operator(study, start_s)
+    seconds = []
     for number in range(1 + STEPS[objective]):
         started = time.perf_counter()
         row = operator.step(start_s + 900 * number).row
@@ -63,7 +66,8 @@ def _pypsa_s(members: int) -> float:
 
 
 def beside_pypsa() -> Iterator[Row]:
-    ours, theirs = measure(step_s, 200, "sum").value[0], measure(_pypsa_s, 200).value
+    ours = measure(step_s, 200, "sum").value[0]
+    theirs = measure(_pypsa_s, 200).value
     work = "a step of 200 members, sum"
     yield Row(
         work, f"{ours:.3f} s", f"PyPSA, {theirs:.2f} s", f"{theirs / ours:.1f} times as fast", "10 at least"

@@ -38,7 +38,8 @@ def lower_bound_eur(run: ems.Result) -> float:
     }
     settings = ems.Settings(**dict(settings) | whole_day | {"mip_gap": 0.001, "time_limit_s": _BOUND_SECONDS})
 
-    solved, load = [], highs.load
+    solved = []
+    load = highs.load
 
     def remember(problem, deadline):
         solved.append((problem, load(problem, deadline)))
@@ -66,7 +67,8 @@ def bound() -> Iterator[Row]:
 
 
 def afresh() -> Iterator[Row]:
-    carried, fresh = day(CIGRE, "unbalanced").value, measure(run_case, CIGRE, {"mip_gap": 0.001}).value
+    carried = day(CIGRE, "unbalanced").value
+    fresh = measure(run_case, CIGRE, {"mip_gap": 0.001}).value
     net, _, _ = ems.load_case(CIGRE)
     # What one more MWh from the engines costs, less what is lost on the way out of each store.
     worth_eur_per_mwh = {"storage": 0.95 * 0.91 * 260, "hydrogen_tank": 0.6 * 0.91 * 260}

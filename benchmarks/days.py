@@ -34,7 +34,8 @@ def day(case: str = CIGRE, network_model: str = "unbalanced") -> Measured:
 def _pypsa_seconds_per_step() -> float:
     from .pypsa_commitment import least_cost_eur
 
-    (net, profiles, settings), seconds = ems.load_case(CIGRE), []
+    net, profiles, settings = ems.load_case(CIGRE)
+    seconds = []
     # Not on the hour alone, since the steps of the EMS are not.
     for start in profiles.index[:: len(profiles) // _PYPSA_SAMPLES + 1]:
         started = time.perf_counter()
@@ -48,14 +49,13 @@ def speed() -> Iterator[Row]:
     for network_model, target in (("unbalanced", 20), ("copper_plate", 50)):
         run = day(CIGRE, network_model)
         steps = run.value.steps
-        step_s, parts_ms = (
-            run.seconds / len(steps),
-            1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean(),
-        )
+        step_s = run.seconds / len(steps)
+        parts_ms = 1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean()
         ours = "{:.0f} ms: commitment {:.0f}, OPF {:.0f}, plant {:.0f}".format(1e3 * step_s, *parts_ms)
         work = f'a step of the CIGRE day, `"{network_model}"`'
         yield Row(work, ours, f"PyPSA, {pypsa_s:.1f} s", f"{pypsa_s / step_s:.0f} times faster", f"{target}")
-    cigre, feeder = day(CIGRE, "unbalanced"), day("european_lv_feeder")
+    cigre = day(CIGRE, "unbalanced")
+    feeder = day("european_lv_feeder")
     yield Row(
         "a day of the European LV feeder",
         f"{feeder.seconds:.0f} s, {feeder.peak_mb:.0f} MB",
@@ -70,10 +70,8 @@ def week() -> Iterator[Row]:
         results_mb = sum(frame.to_numpy().nbytes for frame in run.value.values()) / 2**20
         return f"{run.peak_mb:.0f} MB, {results_mb:.0f} MB of it results", run.peak_mb - results_mb
 
-    (long, long_mb), (short, short_mb) = (
-        figures(measure(run_case, CIGRE, {}, 7)),
-        figures(day(CIGRE, "unbalanced")),
-    )
+    long, long_mb = figures(measure(run_case, CIGRE, {}, 7))
+    short, short_mb = figures(day(CIGRE, "unbalanced"))
     yield Row(
         "memory of a CIGRE week", long, f"a day, {short}", f"{long_mb / short_mb:.2f} without results", "flat"
     )
@@ -88,7 +86,8 @@ def start() -> Iterator[Row]:
 
         return median(once() for _ in range(5))
 
-    command, import_s = ("-m", "pp_microgrid_ems.cli"), seconds("-c", "import pandapower")
+    command = ("-m", "pp_microgrid_ems.cli")
+    import_s = seconds("-c", "import pandapower")
     for work, arguments, target in (
         (
             "`pp-ems run` up to its first finished step",

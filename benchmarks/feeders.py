@@ -17,14 +17,16 @@ _POWERS = [f"{name}_{phase}_{unit}" for name, unit in (("p", "mw"), ("q", "mvar"
 def _feeder_and_loads():
     """The feeder with its homes alone, and their powers as (step, home, column)."""
     net, profiles, _ = ems.load_case("european_lv_feeder")
-    net.sgen, net.storage = net.sgen.iloc[:0], net.storage.iloc[:0]
+    net.sgen = net.sgen.iloc[:0]
+    net.storage = net.storage.iloc[:0]
     loads = net.asymmetric_load
     return net, profiles, profiles[loads.profile].to_numpy()[..., None] * loads[_POWERS].to_numpy()
 
 
 def _seconds_per_step(power_flow) -> float:
     """Without the first step, in which both set themselves up."""
-    (net, _, powers), seconds = _feeder_and_loads(), []
+    net, _, powers = _feeder_and_loads()
+    seconds = []
     for step in powers:
         net.asymmetric_load[_POWERS] = step
         started = time.perf_counter()
@@ -43,7 +45,10 @@ def _power_grid_model_seconds_per_step() -> float:
     from power_grid_model import PowerGridModel, initialize_array
 
     net, _, powers = _feeder_and_loads()
-    line, trafo, loads, ids = net.line, net.trafo.iloc[0], net.asymmetric_load, iter(range(10_000, 20_000))
+    line = net.line
+    trafo = net.trafo.iloc[0]
+    loads = net.asymmetric_load
+    ids = iter(range(10_000, 20_000))
 
     def components(kind: str, count: int, **columns) -> tuple[str, np.ndarray]:
         array = initialize_array("input", kind, count)
@@ -89,10 +94,13 @@ def _power_grid_model_seconds_per_step() -> float:
             ),
         ]
     )
-    model, update, seconds = PowerGridModel(data), initialize_array("update", "asym_load", len(loads)), []
+    model = PowerGridModel(data)
+    update = initialize_array("update", "asym_load", len(loads))
+    seconds = []
     update["id"] = data["asym_load"]["id"]
     for step in 1e6 * powers:
-        update["p_specified"], update["q_specified"] = step[:, :3], step[:, 3:]
+        update["p_specified"] = step[:, :3]
+        update["q_specified"] = step[:, 3:]
         started = time.perf_counter()
         model.update(update_data={"asym_load": update})
         model.calculate_power_flow(symmetric=False)
@@ -114,7 +122,8 @@ def power_flow() -> Iterator[Row]:
 
 def run_radial_feeder(buses: int, steps: int = 12) -> None:
     """A tree that forks at every tenth bus, with a single-phase load at each bus. All sizes carry 3 MW."""
-    net, rng = pp.create_empty_network(), np.random.default_rng(1)
+    net = pp.create_empty_network()
+    rng = np.random.default_rng(1)
     pp.create_buses(net, buses, 11.0)
     pp.create_ext_grid(net, 0, 1.03, s_sc_max_mva=200.0, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
     ends = np.arange(1, buses)
@@ -139,9 +148,11 @@ def run_radial_feeder(buses: int, steps: int = 12) -> None:
 
 
 def growth() -> Iterator[Row]:
-    small, large = (measure(run_radial_feeder, buses) for buses in (60, 600))
+    small = measure(run_radial_feeder, 60)
+    large = measure(run_radial_feeder, 600)
     for what, name, unit in (("time", "seconds", "s"), ("memory above the imports", "added_mb", "MB")):
-        few, many = getattr(small, name), getattr(large, name)
+        few = getattr(small, name)
+        many = getattr(large, name)
         work = f"12 steps of a 600-bus feeder, {what}"
         yield Row(
             work,

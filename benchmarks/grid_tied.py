@@ -52,10 +52,12 @@ if __name__ == "__main__":
         "battery, fixed K": bench(1, has_fixed_k=True),
         "battery": bench(1),
     }.items():
-        relaxed, loss_w = (run.steps.status != "optimal").sum(), 1e6 * run.steps.loss_mw.max()
+        relaxed = (run.steps.status != "optimal").sum()
+        loss_w = 1e6 * run.steps.loss_mw.max()
         print(f"{label}: cost {run.summary['cost_eur']:.3f}, losses up to {loss_w:.2f} W, {relaxed} relaxed")
     for day, label in enumerate(("light", "heavy")):
-        without, with_ems = site(day, supervisor={"base_mva": 0.0022, "follows_plan": False}), site(day)
+        without = site(day, supervisor={"base_mva": 0.0022, "follows_plan": False})
+        with_ems = site(day)
         costs = ", ".join(
             f"{site_cost_eur(run):.2f} (paid {run.summary['cost_eur']:.2f})" for run in (without, with_ems)
         )

@@ -40,7 +40,8 @@ def _measured(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Measured:
 
     warnings.simplefilter("ignore")
     logging.disable()
-    before_mb, started = _peak_mb(), time.perf_counter()
+    before_mb = _peak_mb()
+    started = time.perf_counter()
     value = work(*arguments)
     return Measured(value, time.perf_counter() - started, _peak_mb(), _peak_mb() - before_mb)
 

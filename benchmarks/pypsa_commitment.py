@@ -62,10 +62,8 @@ def _network(net, means: pd.DataFrame, hours: np.ndarray, engines: pd.DataFrame)
             down_time_before=before * (not unit.committed),
         )
     for index, battery in net.storage.iterrows():
-        usable_mwh, first_mwh = (
-            (percent - battery.min_soc_percent) / 100 * battery.max_e_mwh
-            for percent in (100, battery.soc_percent)
-        )
+        usable_mwh = (100 - battery.min_soc_percent) / 100 * battery.max_e_mwh
+        first_mwh = (battery.soc_percent - battery.min_soc_percent) / 100 * battery.max_e_mwh
         n.add(
             "StorageUnit",
             f"storage {index}",
@@ -84,10 +82,14 @@ def _add_ramps(model, engines: pd.DataFrame, hours: np.ndarray) -> None:
     gaps_h = (hours + np.append(hours[0], hours[:-1])) / 2
     is_first = pd.Series(np.arange(len(hours)) == 0, model["Generator-p"].indexes["snapshot"])
     for name, unit in engines.iterrows():
-        power, status = (model[f"Generator-{kind}"].sel(name=name, drop=True) for kind in ("p", "status"))
-        earlier, was_on = ((1 * series).shift(snapshot=1).fillna(0) for series in (power, status))
-        first_mw, first_on = is_first * unit.p_mw * unit.committed, is_first * float(unit.committed)
-        up_mw, down_mw = (unit[f"ramp_{way}_mw_per_h"] * gaps_h for way in ("up", "down"))
+        power = model["Generator-p"].sel(name=name, drop=True)
+        status = model["Generator-status"].sel(name=name, drop=True)
+        earlier = (1 * power).shift(snapshot=1).fillna(0)
+        was_on = (1 * status).shift(snapshot=1).fillna(0)
+        first_mw = is_first * unit.p_mw * unit.committed
+        first_on = is_first * float(unit.committed)
+        up_mw = unit["ramp_up_mw_per_h"] * gaps_h
+        down_mw = unit["ramp_down_mw_per_h"] * gaps_h
         jump_mw = unit.max_p_mw
         rise_mw = (first_mw + up_mw + jump_mw * (1 - first_on)).to_xarray()
         model.add_constraints(power - earlier + jump_mw * was_on <= rise_mw)
@@ -97,7 +99,8 @@ def _add_ramps(model, engines: pd.DataFrame, hours: np.ndarray) -> None:
 
 
 def _add_times_by_the_clock(model, engines: pd.DataFrame, hours: np.ndarray) -> None:
-    starts_h, steps = np.cumsum(hours) - hours, model["Generator-p"].indexes["snapshot"]
+    starts_h = np.cumsum(hours) - hours
+    steps = model["Generator-p"].indexes["snapshot"]
     since_h = starts_h[:, None] - starts_h
     for name, unit in engines.iterrows():
         status = model["Generator-status"].sel(name=name, drop=True)
@@ -117,13 +120,15 @@ def _add_times_by_the_clock(model, engines: pd.DataFrame, hours: np.ndarray) -> 
 
 
 def least_cost_eur(net, profiles, settings, start: pd.Timestamp) -> float:
-    hours, engines = np.array(settings.horizon_minutes) / 60, _engines(net)
+    hours = np.array(settings.horizon_minutes) / 60
+    engines = _engines(net)
     n = _network(net, step_means(profiles, start, settings.horizon_minutes), hours, engines)
     model = n.optimize.create_model(include_objective_constant=False)
     _add_ramps(model, engines, hours)
     if np.ptp(hours) > 0:
         _add_times_by_the_clock(model, engines, hours)
-    power, status = (model[f"Generator-{kind}"].sel(name=list(engines.index)) for kind in ("p", "status"))
+    power = model["Generator-p"].sel(name=list(engines.index))
+    status = model["Generator-status"].sel(name=list(engines.index))
     headroom = (status * engines.max_p_mw.rename_axis("name").to_xarray() - power).sum("name")
     model.add_constraints(headroom >= (settings.reserve_percent / 100 * n.loads_t.p_set["load"]).to_xarray())
     final = model["StorageUnit-state_of_charge"].isel(snapshot=-1)

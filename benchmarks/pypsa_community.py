@@ -27,7 +27,8 @@ def _network(net, means: pd.DataFrame, hours: np.ndarray, community) -> pypsa.Ne
         return means[table.profile].set_axis(names, axis=1)
 
     loads = pd.concat([net.load, net.asymmetric_load], ignore_index=True)
-    names, rated_mw = "load " + loads.index.astype(str), loads.filter(regex="^p(_.)?_mw").sum(axis=1).values
+    names = "load " + loads.index.astype(str)
+    rated_mw = loads.filter(regex="^p(_.)?_mw").sum(axis=1).values
     n.add("Load", names, bus=at(loads), p_set=following(loads, names) * rated_mw)
     names = "pv " + net.sgen.index.astype(str)
     n.add(
@@ -47,7 +48,8 @@ def _network(net, means: pd.DataFrame, hours: np.ndarray, community) -> pypsa.Ne
     )
 
     # Whatever the members buy beyond the import is local, and costs the margin.
-    buy, sell = (means[f"ext_grid.0.{way}_eur_per_mwh"] for way in ("buy", "sell"))
+    buy = means["ext_grid.0.buy_eur_per_mwh"]
+    sell = means["ext_grid.0.sell_eur_per_mwh"]
     margin = (community.local_buy_ratio - community.local_sell_ratio) * buy
     margins = pd.DataFrame(dict.fromkeys(members + " buys", margin))
     limits = net.member.max_p_mw.values, -net.member.min_p_mw.values
@@ -71,7 +73,8 @@ def least_cost(net, profiles, settings, start: pd.Timestamp) -> tuple[float, flo
     model = n.optimize.create_model(include_objective_constant=False)
     final = model["StorageUnit-state_of_charge"].isel(snapshot=-1)
     model.add_constraints(final >= n.storage_units.state_of_charge_initial.to_xarray())
-    links, count = model["Link-p"], len(net.member)
+    links = model["Link-p"]
+    count = len(net.member)
     bought = links.isel(name=slice(count))
     sold = links.isel(name=slice(count, None)).assign_coords(name=bought.indexes["name"])
     charge = model["StorageUnit-p_store"] - model["StorageUnit-p_dispatch"]

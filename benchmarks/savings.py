@@ -30,7 +30,8 @@ def week() -> None:
     """In steps of 15 minutes, which is the profiles' own spacing."""
     net, _, settings = ems.load_case(CIGRE)
     profiles = quarter_hours(net, "2016-05-10", "2016-05-17")
-    settings.horizon_minutes, settings.opf_steps = [15] * 8 + [30] * 6 + [60] * 19, 8
+    settings.horizon_minutes = [15] * 8 + [30] * 6 + [60] * 19
+    settings.opf_steps = 8
     forecast = ems.noisy_forecast(profiles, ERROR_PERCENT, seed=0)
     end = profiles.index[0] + pd.Timedelta(days=7)
     show(

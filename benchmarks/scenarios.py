@@ -26,7 +26,8 @@ def plan_s(day: str, scenarios: int) -> float:
 
 
 def full_problem() -> Iterator[Row]:
-    few, many = (max(measure(plan_s, day, count).value for day in DAYS) for count in (5, 50))
+    few = max(measure(plan_s, day, 5).value for day in DAYS)
+    many = max(measure(plan_s, day, 50).value for day in DAYS)
     work = "a plan of 2,880 steps and 5 scenarios, with building its models"
     yield Row(work, f"{few:.1f} s", "its period, 300 s", f"{few / 300:.3f} of it", "0.1 at most")
     yield Row(

@@ -10,7 +10,8 @@ from networks.microgrid_community.build import build_profiles
 
 from .community import case
 
-START, END = "2016-06-01", "2016-07-01"
+START = "2016-06-01"
+END = "2016-07-01"
 SIZED_MEMBERS = 20
 
 

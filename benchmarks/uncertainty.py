@@ -8,7 +8,8 @@ import pp_microgrid_ems as ems
 
 from .scenarios import DAYS
 
-NAMES, PAPERS_PERCENT = ("clear", "mixed", "broken cloud"), (95.0, 84.5, 94.6)
+NAMES = ("clear", "mixed", "broken cloud")
+PAPERS_PERCENT = (95.0, 84.5, 94.6)
 SEEDS = 7
 
 
@@ -31,7 +32,8 @@ def frequency() -> None:
         for day, label, paper in zip(DAYS, NAMES, PAPERS_PERCENT, strict=True):
             keys = dict(settings) | {"frequency": section} | ({} if name == "49 Hz" else {"reserve_mw": 1.5})
             result = day_of(net, profiles, keys, day)
-            steps, used_mw = result.steps, result["res_sgen.p_mw"].sum().sum()
+            steps = result.steps
+            used_mw = result["res_sgen.p_mw"].sum().sum()
             print(
                 f"{name}, {label}: lowest nadir {steps.nadir_hz.min():.2f} Hz, "
                 f"{(steps.nadir_hz < section['min_hz']).sum()} steps below the limit, "

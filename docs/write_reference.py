@@ -46,7 +46,8 @@ SYMBOLS = {
 
 
 def unit_of(name: str) -> str:
-    words, found = name.split("_")[1:], []
+    words = name.split("_")[1:]
+    found = []
     while words and words[-1] in SYMBOLS:
         found.insert(0, SYMBOLS[words.pop()])
     return "".join(found) + " per hour" * name.startswith(("cp0", "cp1", "cp2", "cq0", "cq1", "cq2"))

@@ -18,7 +18,8 @@ from .data.cases import bundled_cases, case_folder, find_file
 from .data.errors import InputError, InputWarning
 from .data.summary import summary_lines
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 _REPORT = "report.html"
 _MOST_MESSAGES = 5
 
@@ -94,10 +95,12 @@ def _run(options: argparse.Namespace) -> int:
     from .control.loop import Loop
     from .control.study import Study
 
-    changes, resumes = dict(map(_setting, options.set)), _claim(options)
+    changes = dict(map(_setting, options.set))
+    resumes = _claim(options)
     (net, profiles, settings), forecast = _case(options)
     study = Study(net, profiles, ems.Settings(**_changed(settings.model_dump(), changes)), forecast)
-    loop, status = Loop(study, options.start, options.end, options.out, resumes), 0
+    loop = Loop(study, options.start, options.end, options.out, resumes)
+    status = 0
     try:
         loop.run(progress=True)
     except KeyboardInterrupt:
@@ -129,7 +132,8 @@ def _write_report(result: Any, folder: Path) -> None:
 
 
 def _compare(options: argparse.Namespace) -> int:
-    changes, varied = dict(map(_setting, options.set)), dict(map(_variation, options.vary))
+    changes = dict(map(_setting, options.set))
+    varied = dict(map(_variation, options.vary))
     if len(varied) < len(options.vary):
         raise InputError("--vary: a key stands twice. Give all its values at once, as KEY=A,B.")
     (net, profiles, settings), forecast = _case(options)

@@ -47,10 +47,8 @@ def range_mw(
 def ramp_range_mw(actual: Outlook, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:
     """What each unit's ramps reach. One that starts may go to any output."""
     fleet = actual.grid.fleet
-    goes_on, previous_mw = (
-        state.running & ~np.isnan(state.output_mw) & fleet.is_dispatched,
-        np.nan_to_num(state.output_mw),
-    )
+    goes_on = state.running & ~np.isnan(state.output_mw) & fleet.is_dispatched
+    previous_mw = np.nan_to_num(state.output_mw)
     down_mw, up_mw = (
         np.where(goes_on, fleet.column(f"ramp_{way}_mw_per_h", np.inf) * hours, np.inf)
         for way in ("down", "up")
@@ -60,12 +58,18 @@ def ramp_range_mw(actual: Outlook, state: State, hours: float) -> tuple[np.ndarr
 
 def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
     """`like` lends its shedding, reactive powers and voltages."""
-    q_mvar, served, phases = actual.least_q_mvar[0], np.ones(actual.grid.demand.count), None
+    q_mvar = actual.least_q_mvar[0]
+    served = np.ones(actual.grid.demand.count)
+    phases = None
     if like:
-        q_mvar, served, phases = np.where(like.running, like.q_mvar, q_mvar), like.served, like.phases
-    output_mw, q_mvar = output_mw * running, q_mvar * running
+        q_mvar = np.where(like.running, like.q_mvar, q_mvar)
+        served = like.served
+        phases = like.phases
+    output_mw = output_mw * running
+    q_mvar = q_mvar * running
     terminal_mw = actual.grid.fleet.terminal_mw(output_mw, q_mvar) * running
-    demand_mw, kept = actual.demand_mw[0] * served, like.kept if like else 1.0
+    demand_mw = actual.demand_mw[0] * served
+    kept = like.kept if like else 1.0
     return Flow(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
 
 
@@ -78,11 +82,16 @@ class Balance:
     def __init__(
         self, start: Flow, limits_mw: tuple[np.ndarray, np.ndarray], is_in_balance: bool = False
     ) -> None:
-        self._start, self._outlook, (self._low, self._high) = start, start.outlook, limits_mw
-        self._fleet, self._demand = start.outlook.grid.fleet, start.outlook.grid.demand
-        is_dispatched, injects = self._fleet.is_dispatched, self._fleet.injects
+        self._start = start
+        self._outlook = start.outlook
+        self._low, self._high = limits_mw
+        self._fleet = start.outlook.grid.fleet
+        self._demand = start.outlook.grid.demand
+        is_dispatched = self._fleet.is_dispatched
+        injects = self._fleet.injects
         self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
-        self._served, self._kept = start.served.copy(), np.ones(len(injects)) * start.kept
+        self._served = start.served.copy()
+        self._kept = np.ones(len(injects)) * start.kept
         self.lack_mw = {}
         for label in self._outlook.layouts[0].islands:
             units, rows = self._members(label)
@@ -118,7 +127,9 @@ class Balance:
 
     def shed_and_spill(self) -> None:
         """A lack sheds load by its price. A surplus cuts back sources that are not controllable."""
-        fleet, demand, negligible_mw = self._fleet, self._demand, _NEGLIGIBLE * self._outlook.power_scale_mw
+        fleet = self._fleet
+        demand = self._demand
+        negligible_mw = _NEGLIGIBLE * self._outlook.power_scale_mw
         for label, lack_mw in self.lack_mw.items():
             units, rows = self._members(label)
             sources = units & ~fleet.is_dispatched & (fleet.table == "sgen") & (self._output_mw > 0)

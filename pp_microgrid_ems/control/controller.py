@@ -97,7 +97,8 @@ class EMSControl(Controller):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "forecast" and callable(value) and callable(self._inputs["forecast"]):
-            self._inputs["forecast"], self._built_for = as_forecast(value), None
+            self._inputs["forecast"] = as_forecast(value)
+            self._built_for = None
             return
         if name in ("profiles", "forecast"):
             raise InputError(
@@ -154,7 +155,8 @@ class EMSControl(Controller):
         if not (step := self._step):
             return False
         setpoints.drop_stand_ins(net)
-        step.flow, step.stand_ins = None, {}
+        step.flow = None
+        step.stand_ins = {}
         net["converged"] = net["OPF_converged"] = False
         try:
             step.flow = self._plant_flow(net, step)
@@ -171,7 +173,8 @@ class EMSControl(Controller):
         return True
 
     def _plant_flow(self, net: Net, step: _Step) -> Flow:
-        tables, study = self._reader.read(net), step.operator.study
+        tables = self._reader.read(net)
+        study = step.operator.study
         raise_any(tables.findings)
         if tables.signature(study.actual.profiled) != self._built_for[0]:
             raise InputError(
@@ -183,7 +186,8 @@ class EMSControl(Controller):
         return step.operator.apply(outlook, orders)
 
     def _book(self, net: Net, step: _Step, flow: Flow | None, failure: str = "") -> None:
-        operator, asked = step.operator, self._asked
+        operator = step.operator
+        asked = self._asked
         entry = operator.settle(step.decision, flow, failure)
         row = entry.row
         setpoints.write_bills(net, operator.study.grid, entry.results)
@@ -192,18 +196,23 @@ class EMSControl(Controller):
         if asked is None:
             asked = round(step.time_s / operator.study.horizon.interval_s)
         self._rows.append(row | {"time": asked if isinstance(asked, numbers.Real) else str(asked)})
-        self._step, self._asked, self._last_s = None, None, step.time_s
+        self._step = None
+        self._asked = None
+        self._last_s = step.time_s
         if row["message"]:
             logger.warning("time step %s %s: %s.", asked, row["status"], row["message"])
 
     def _operator_for(self, net: Net) -> tuple[Operator, float]:
         """The models are built again only if the net, its ConstControls or the settings have changed."""
-        tables, operator = self._reader.read(net), self._operator
+        tables = self._reader.read(net)
+        operator = self._operator
         study = operator.study if operator else self._study(net)
-        time_s, given = self._seconds(study), repr((_fingerprints(net), self.settings))
+        time_s = self._seconds(study)
+        given = repr((_fingerprints(net), self.settings))
         is_new_run = self._last_s is None or time_s <= self._last_s
         if is_new_run:
-            self._rows, self._saved = [], None
+            self._rows = []
+            self._saved = None
         if operator and (
             is_new_run
             or tables.findings
@@ -217,7 +226,8 @@ class EMSControl(Controller):
             operator = Operator(study, time_s)
             if self._saved:
                 snapshot.restore(operator, self._saved)
-            self._operator, self._saved = operator, None
+            self._operator = operator
+            self._saved = None
             self._built_for = tables.signature(study.actual.profiled), given
         for remark in edited_ratings(net, tables, study.driven):
             self._warn(remark)
@@ -225,7 +235,8 @@ class EMSControl(Controller):
         return operator, time_s
 
     def _seconds(self, study: Study) -> float:
-        asked, interval_s = self._asked, study.horizon.interval_s
+        asked = self._asked
+        interval_s = study.horizon.interval_s
         next_s = 0.0 if self._last_s is None else self._last_s + interval_s
         if isinstance(asked, numbers.Real):
             time_s = float(asked) * interval_s
@@ -288,7 +299,8 @@ class EMSControl(Controller):
         return self.to_dict()
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.index, self.matching_params = saved["index"], saved["matching_params"]
+        self.index = saved["index"]
+        self.matching_params = saved["matching_params"]
         content = from_text(saved["ems"], label := f"controller {self.index} (EMSControl)")
         self._begin(content | {"forecast": from_stored(content["forecast"], label)})
 
@@ -307,7 +319,8 @@ class EMSControl(Controller):
 
 def _fingerprints(net: Net) -> list[tuple[Any, ...]]:
     """Of the controllers' data. An edit to a long table shows only when its row is written."""
-    found, checksums = [], {}
+    found = []
+    checksums = {}
     for _, control in controllers_in_service(net):
         source = getattr(control, "data_source", None)
         table = getattr(source, "df", None)
@@ -327,7 +340,8 @@ def _label(time: Any) -> Any:
 
 def _overruled(orders: Orders, written: Outlook, now: Outlook) -> Orders:
     """A set-point that another controller has changed since it was written is obeyed."""
-    has_p, has_q = now.given_p_mw[0] != written.given_p_mw[0], now.given_q_mvar[0] != written.given_q_mvar[0]
+    has_p = now.given_p_mw[0] != written.given_p_mw[0]
+    has_q = now.given_q_mvar[0] != written.given_q_mvar[0]
     return replace(
         orders,
         terminal_mw=np.where(has_p, now.given_p_mw[0], orders.terminal_mw),

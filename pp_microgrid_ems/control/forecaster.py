@@ -90,9 +90,13 @@ class Forecaster:
         origin: pd.Timestamp,
         edges_s: Callable[[pd.DatetimeIndex, str], np.ndarray],
     ) -> None:
-        self._given, self._binder, self._profiles = given, binder, profiles
-        self._origin, self._edges_s = origin, edges_s
-        self.is_exact, self.is_function = given is None, callable(given)
+        self._given = given
+        self._binder = binder
+        self._profiles = profiles
+        self._origin = origin
+        self._edges_s = edges_s
+        self.is_exact = given is None
+        self.is_function = callable(given)
         self.name = PERSISTENCE if isinstance(given, str) else ""
         self.standing = profiles
         self._said: set[str] = set()
@@ -111,7 +115,8 @@ class Forecaster:
             self._warn(self._run_out(self.standing, time_s) if self._given else ())
             return self.standing
         now = stamps_at(self._origin, np.array([time_s]))[0]
-        label, binder = f"forecast({now})", self._binder.anew()
+        label = f"forecast({now})"
+        binder = self._binder.anew()
         frames = as_forecast(self._given(now, pd.Timedelta(seconds=reach_s)), label)
         if not isinstance(frames, list):
             raise InputError(f"{label}: it returned {frames!r}. Return a DataFrame, or a list of them.")
@@ -180,7 +185,9 @@ def remarks(forecast: Forecast, grid: Microgrid) -> Iterator[Finding]:
     if forecast.scenarios and forecast.spreads:
         cause = "forecast: its list is the scenarios, so the .std columns have no effect."
         yield Finding(cause, "Drop them, or pass one DataFrame.")
-    fleet, tables, said = grid.fleet, grid.tables, set()
+    fleet = grid.fleet
+    tables = grid.tables
+    said = set()
     is_steered = fleet.is_dispatched & ~grid.is_free_source
     steered = set(zip(fleet.table[is_steered], fleet.position[is_steered].tolist(), strict=True))
     for key, row in forecast.uncertain():

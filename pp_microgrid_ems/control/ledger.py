@@ -19,13 +19,15 @@ from ..network.flows import Results
 from ..powerflow.frequency import nadirs_hz
 from ..powerflow.reading import TOLERANCE
 
-_MOST_REASONS, _NUDGE = 7, 1e-5
+_MOST_REASONS = 7
+_NUDGE = 1e-5
 _ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
 
 
 def running_costs_eur_per_h(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
     """Of each unit, and of the load shed from each row of the demand."""
-    outlook, grid = flow.outlook, flow.outlook.grid
+    outlook = flow.outlook
+    grid = flow.outlook.grid
     cost = grid.fleet.gather(lambda device: device.cost_eur_per_h(flow))
     # An engine that is driven as a motor gives no fuel back.
     is_engine = grid.is_fuelled & ~grid.fleet.is_utility & (outlook.rated_min_mw[flow.step] >= 0)
@@ -58,9 +60,11 @@ class Booking(NamedTuple):
 
 
 def book(flow: Flow, state: State, hours: float) -> Booking:
-    outlook, grid = flow.outlook, flow.outlook.grid
+    outlook = flow.outlook
+    grid = flow.outlook.grid
     switched = flow.running != state.running
-    starts, stops = switched & flow.running, switched & state.running
+    starts = switched & flow.running
+    stops = switched & state.running
     is_emergency = grid.switching.is_held(state)
     offered_mw = outlook.limits_mw[1][flow.step]
     is_fixed_source = (grid.fleet.table == "sgen") & ~grid.fleet.is_dispatched & ~grid.fleet.forms_grid
@@ -72,7 +76,8 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
     booked = {device.NAME: device.book(flow, state.tallies[device.NAME]) for device in grid.tallying}
     tallies = {name: tally for name, (_, tally) in booked.items()}
     unit_eur_per_h, shed_eur_per_h = running_costs_eur_per_h(flow)
-    unit_eur, shed_eur = unit_eur_per_h * hours, shed_eur_per_h * hours
+    unit_eur = unit_eur_per_h * hours
+    shed_eur = shed_eur_per_h * hours
     fuel_eur = float(unit_eur @ grid.is_engine)
     peak_eur = np.zeros(len(unit_eur)) + sum(eur for eur, _ in booked.values())
     unit_eur += grid.switching.cost_eur(starts, stops) + peak_eur
@@ -95,7 +100,8 @@ def book(flow: Flow, state: State, hours: float) -> Booking:
         )
         bills = make_bills(grid.members, flow, state, hours, Costs(unit_eur, shed_eur, peak_eur, wear_eur))
         figures |= bills.figures | {"cost_eur": figures["cost_eur"] + bills.added_eur}
-        tallies, results = tallies | bills.tallies, bills.results
+        tallies = tallies | bills.tallies
+        results = bills.results
     levels_mwh = grid.energy_after(state, flow.output_mw, hours)
     time_in_state_h = np.where(switched, 0, state.time_in_state_h) + hours
     return Booking(
@@ -127,16 +133,19 @@ def price_results(flow: Flow) -> Results:
 
 
 def cap_results(planned: Flow) -> Results:
-    fleet, sgen = planned.outlook.grid.fleet, planned.outlook.grid.tables["sgen"]
+    fleet = planned.outlook.grid.fleet
+    sgen = planned.outlook.grid.tables["sgen"]
     if planned.cap_mw is None or not len(sgen):
         return {}
-    cap_mw, is_sgen = np.full(len(sgen), np.nan), fleet.table == "sgen"
+    cap_mw = np.full(len(sgen), np.nan)
+    is_sgen = fleet.table == "sgen"
     cap_mw[fleet.position[is_sgen]] = planned.cap_mw[is_sgen]
     return {"res_sgen.cap_mw": cap_mw}
 
 
 def store_violations(flow: Flow, state: State) -> list[str]:
-    stores, values = flow.outlook.grid.stores, flow.outlook.values
+    stores = flow.outlook.grid.stores
+    values = flow.outlook.values
     return [
         text for store in stores for text in store.violations(values, flow.step, state.energy_mwh[store.NAME])
     ]

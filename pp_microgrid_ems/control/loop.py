@@ -25,7 +25,9 @@ class Loop:
     def __init__(
         self, study: Study, start: Any, end: Any, folder: Path | None = None, resumes: bool = False
     ) -> None:
-        self._study, self._folder, self._interval_s = study, folder, study.horizon.interval_s
+        self._study = study
+        self._folder = folder
+        self._interval_s = study.horizon.interval_s
         self._started = time.perf_counter() - study.set_up_s
         saved = self._saved(folder, start) if folder and resumes else {}
         self._start_s = study.seconds(start, "start", saved.get("start_s", 0.0))
@@ -50,7 +52,8 @@ class Loop:
         return len(self._collector.rows)
 
     def run(self, progress: bool) -> None:
-        count, done = self._count, self.done
+        count = self._count
+        done = self.done
         for number in tqdm(range(done, count), initial=done, total=count, unit="step", disable=not progress):
             entry = self._operator.step(self._start_s + number * self._interval_s)
             if self._folder:

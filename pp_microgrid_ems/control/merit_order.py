@@ -15,7 +15,8 @@ from ..devices.state import State
 from ..powerflow.reading import TOLERANCE
 
 # With more engines, only the merit order's sets and those near the present one are tried.
-_MOST_ENGINES_IN_ALL_SETS, _MOST_SWITCHES = 6, 2
+_MOST_ENGINES_IN_ALL_SETS = 6
+_MOST_SWITCHES = 2
 # A start must pay for itself in this time, or in the unit's up time if that is longer.
 _PAYBACK_H = 1.0
 
@@ -40,19 +41,26 @@ class MeritOrder:
         limits_mw: tuple[np.ndarray, np.ndarray],
         island: int,
     ) -> None:
-        grid, fleet = actual.grid, actual.grid.fleet
-        self._actual, self._state, self._fleet = actual, state, fleet
+        grid = actual.grid
+        fleet = actual.grid.fleet
+        self._actual = actual
+        self._state = state
+        self._fleet = fleet
         here = self.units = actual.available[0] & (actual.unit_island[0] == island)
         self._low, self._high = np.sort(np.multiply(limits_mw, fleet.injects * here), axis=0)
         self._rated_high = self._high
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         demand_mw = actual.demand_mw[0] * (actual.demand_island[0] == island)
-        self._demand_mw, load_mw = demand_mw.sum(), demand_mw[grid.demand.draws > 0].sum()
+        self._demand_mw = demand_mw.sum()
+        load_mw = demand_mw[grid.demand.draws > 0].sum()
         self._reserve_mw = max(settings.reserve_mw, settings.reserve_percent / 100 * load_mw)
 
-        steered, has_tank = here & fleet.is_dispatched, fleet.column("tank", -1) >= 0
-        self._tie, self._renewables = here & fleet.is_utility, here & grid.is_free_source
-        self._batteries, self._hydrogen = steered & (fleet.table == "storage"), steered & has_tank
+        steered = here & fleet.is_dispatched
+        has_tank = fleet.column("tank", -1) >= 0
+        self._tie = here & fleet.is_utility
+        self._renewables = here & grid.is_free_source
+        self._batteries = steered & (fleet.table == "storage")
+        self._hydrogen = steered & has_tank
         self._loads = steered & (fleet.table == "load") & ~has_tank
         self._engines = steered & ~(
             self._tie | self._renewables | self._batteries | self._hydrogen | self._loads
@@ -65,29 +73,33 @@ class MeritOrder:
         self._choices = self._engines & fleet.is_committable
         self._need_the_stores: set[bytes] = set()
         self._set_prices()
-        self._charge_mw, self._in_a_cycle = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
+        self._charge_mw = np.zeros(len(fleet))
+        self._in_a_cycle = np.zeros(len(fleet), bool)
         self._cycles = settings.strategy == "cycle_charging" and self._batteries.any() and not self._tie.any()
         if self._cycles:
             self._set_cycle(settings.cycle_soc_percent)
 
     def _cost_eur_per_h(self, running: np.ndarray, supply_mw: np.ndarray) -> np.ndarray:
-        terms, output_mw = self._actual.cost_coefficients[0], supply_mw * self._fleet.injects
+        terms = self._actual.cost_coefficients[0]
+        output_mw = supply_mw * self._fleet.injects
         fuel = self._actual.grid.p_costs.eur_per_h(terms, running[None], output_mw[None])[0]
         return fuel + np.where(supply_mw > 0, self._buy + self._wear, self._sell) * supply_mw
 
     def _set_prices(self) -> None:
-        self._buy, self._sell, self._wear = (
-            self._fleet.values(self._actual.values, f"{name}_eur_per_mwh", 0.0)[0]
-            for name in ("buy", "sell", "wear")
-        )
-        low, high = self._low.clip(0), np.maximum(self._high, self._low.clip(0) + self._tolerance_mw)
-        at_low, at_high = (self._cost_eur_per_h(self.units, supply_mw) for supply_mw in (low, high))
+        self._buy = self._fleet.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
+        self._sell = self._fleet.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
+        self._wear = self._fleet.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
+        low = self._low.clip(0)
+        high = np.maximum(self._high, self._low.clip(0) + self._tolerance_mw)
+        at_low = self._cost_eur_per_h(self.units, low)
+        at_high = self._cost_eur_per_h(self.units, high)
         self._marginal_eur_per_mwh = ((at_high - at_low) / (high - low)).round(4)
         self._full_load_eur_per_mwh = at_high / high
 
     def _set_cycle(self, target_percent: float) -> None:
         """Engines that have run stay on until the batteries are at their target."""
-        state, hours = self._state, self._actual.clock.hours[0]
+        state = self._state
+        hours = self._actual.clock.hours[0]
         battery = next(store for store in self._actual.grid.stores if isinstance(store, Battery))
         room_mwh = target_percent / 100 * battery.capacity_mwh - state.energy_mwh[battery.NAME]
         wanted_mw = (
@@ -102,7 +114,8 @@ class MeritOrder:
 
     def _sets(self) -> Iterator[np.ndarray]:
         """Of running units. The present set comes first, and so wins a tie."""
-        choices, was_on = np.flatnonzero(self._choices), self._state.running
+        choices = np.flatnonzero(self._choices)
+        was_on = self._state.running
         is_idle = self._on_call | (self._is_held & ~was_on)
         present = np.where(self._choices, was_on, self.units & ~is_idle)
         most = len(choices) if len(choices) <= _MOST_ENGINES_IN_ALL_SETS else _MOST_SWITCHES
@@ -122,8 +135,10 @@ class MeritOrder:
 
     def choose(self, extra_mw: float, too_few_mva: float) -> np.ndarray:
         """The cheapest set for this step, in the EMS's order of giving way, of more than `too_few_mva`."""
-        switching, was_on = self._actual.grid.switching, self._state.running
-        held, self._high = self._high, self._rated_high
+        switching = self._actual.grid.switching
+        was_on = self._state.running
+        held = self._high
+        self._high = self._rated_high
         start_eur_per_h = (switching.start_eur + switching.stop_eur) / np.maximum(switching.up_h, _PAYBACK_H)
 
         def merit(running: np.ndarray) -> tuple[float, ...]:
@@ -141,7 +156,8 @@ class MeritOrder:
                 round(cost.sum(), 6),
             )
 
-        best, self._high = min(self._sets(), key=merit), held
+        best = min(self._sets(), key=merit)
+        self._high = held
         return best
 
     def share(self, running: np.ndarray, extra_mw: float) -> Share:
@@ -169,7 +185,9 @@ class MeritOrder:
         spares_stores: bool = False,
     ) -> Share:
         """From rest, tier after tier takes up the lack or the surplus, in proportion to its units' room."""
-        running, low, high = running.copy(), self._low, self._high
+        running = running.copy()
+        low = self._low
+        high = self._high
         wanted_mw = np.where(self._renewables, high, -charge_mw)
         supply_mw = np.clip(wanted_mw, low, high) * running
         lack_mw = self._demand_mw + extra_mw - supply_mw.sum()
@@ -177,15 +195,21 @@ class MeritOrder:
         for tier in self._givers(spares_stores) if lack_mw > 0 else self._takers():
             sign, end_mw = (1, high) if lack_mw > 0 else (-1, low)
             for unit in np.flatnonzero(tier & may_be_called & (sign * end_mw > self._tolerance_mw)).tolist():
-                least_mw, room_mw = np.clip(0, low[unit], high[unit]), (end_mw - supply_mw) @ (tier & running)
+                least_mw = np.clip(0, low[unit], high[unit])
+                room_mw = (end_mw - supply_mw) @ (tier & running)
                 if sign * least_mw <= sign * lack_mw and sign * (lack_mw - room_mw) > self._tolerance_mw:
-                    running[unit], supply_mw[unit], lack_mw = True, least_mw, lack_mw - least_mw
+                    running[unit] = True
+                    supply_mw[unit] = least_mw
+                    lack_mw = lack_mw - least_mw
             room_mw = (end_mw - supply_mw) * (tier & running)
             if abs(lack_mw) <= abs(room_mw.sum()):
-                supply_mw, lack_mw = supply_mw + room_mw * (lack_mw and lack_mw / room_mw.sum()), 0.0
+                supply_mw = supply_mw + room_mw * (lack_mw and lack_mw / room_mw.sum())
+                lack_mw = 0.0
                 break
-            supply_mw, lack_mw = supply_mw + room_mw, lack_mw - room_mw.sum()
-        fuel_cells, forms_grid = self._hydrogen & (self._fleet.injects > 0), self._fleet.forms_grid
+            supply_mw = supply_mw + room_mw
+            lack_mw = lack_mw - room_mw.sum()
+        fuel_cells = self._hydrogen & (self._fleet.injects > 0)
+        forms_grid = self._fleet.forms_grid
         holders = running & (self._engines | self._tie | fuel_cells | (self._batteries & forms_grid))
         return Share(
             running, supply_mw, lack_mw, max(self._reserve_mw - (self._rated_high - supply_mw) @ holders, 0)

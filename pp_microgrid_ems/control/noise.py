@@ -98,16 +98,15 @@ class NoisyForecast:
         return errors
 
     def __call__(self, now: Any, horizon: Any) -> pd.DataFrame:
-        origin, now = self.truth.index[0], pd.Timestamp(now)
+        origin = self.truth.index[0]
+        now = pd.Timestamp(now)
         now_s = ((now if now.tz else now.tz_localize(origin.tz)) - origin).total_seconds()
         edges_s = self._source.cuts_s(np.array([now_s, now_s + pd.Timedelta(horizon).total_seconds()]))
         middles_s = (edges_s[:-1] + edges_s[1:]) / 2
         # A last row at the horizon's end says how long the one before it holds.
         leads_s = np.append(middles_s, middles_s[-1]) - now_s
-        rows, grown = (
-            self._source.rows_at(now_s + leads_s),
-            -np.expm1(-leads_s / max(3600 * self.growth_h, 1e-9)),
-        )
+        rows = self._source.rows_at(now_s + leads_s)
+        grown = -np.expm1(-leads_s / max(3600 * self.growth_h, 1e-9))
         share = np.sqrt(grown)[:, None] * self.error_percent / 100
         # A log-normal factor with a mean of 1 keeps each value's sign, and the night dark.
         log_spread = np.sqrt(np.log1p(share**2))

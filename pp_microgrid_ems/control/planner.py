@@ -46,9 +46,11 @@ class Plan:
 
     def flow(self, t: int) -> Flow:
         if self.refined and t < len(self.refined.steps):
-            flow, cap_mw = self.refined.steps[t].flow(self.refined.outlook), self.refined.cap_mw
+            flow = self.refined.steps[t].flow(self.refined.outlook)
+            cap_mw = self.refined.cap_mw
         else:
-            flow, cap_mw = self.commitment.flow(t), self.commitment.cap_mw
+            flow = self.commitment.flow(t)
+            cap_mw = self.commitment.cap_mw
         local_trade = {good: traded[t] for good, traded in self.commitment.local_trade.items()}
         return replace(flow, cap_mw=None if cap_mw is None else cap_mw[t], local_trade=local_trade)
 
@@ -103,8 +105,12 @@ class Memory:
 
 class Planner:
     def __init__(self, study: Study, circuits: Circuits, state: State) -> None:
-        self._study, self._circuits, grid, settings = study, circuits, study.grid, study.settings
-        self.memory, self.seconds = Memory(), defaultdict[str, float](float)
+        self._study = study
+        self._circuits = circuits
+        grid = study.grid
+        settings = study.settings
+        self.memory = Memory()
+        self.seconds = defaultdict[str, float](float)
         if settings.terminal_soc == "initial":
             self.memory.terminal_mwh = {
                 store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores
@@ -122,7 +128,9 @@ class Planner:
         self, horizon: Horizon, forecast: Forecast, outlook: Outlook, opf_outlook: Outlook
     ) -> tuple[UnitCommitment, Opf | None]:
         """Built once, and again only when their shape changes, as by an island that was never seen."""
-        islands, settings, layouts = self.memory.islands, self._study.settings, dict.fromkeys(outlook.layouts)
+        islands = self.memory.islands
+        settings = self._study.settings
+        layouts = dict.fromkeys(outlook.layouts)
         islands[:] = dict.fromkeys(
             [*islands, *(buses for layout in layouts for buses in layout.islands.values())]
         )
@@ -144,7 +152,8 @@ class Planner:
         return self._milp, self._opf
 
     def _prepare_for_outages(self, forecast: Forecast, *pairs: tuple[DispatchModel | None, Outlook]) -> None:
-        study, edges_s = self._study, pairs[0][1].clock.edges_s
+        study = self._study
+        edges_s = pairs[0][1].clock.edges_s
         if hours := study.settings.island_hours:
             ahead = study.outlook(
                 forecast, forecast.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours)
@@ -168,7 +177,9 @@ class Planner:
         the network adds. It has none after it either, so all of its steps are decided.
         `issued_s` is the time of its forecast, if that is earlier.
         """
-        study, settings, horizon = self._study, self._study.settings, self._study.horizon_at(time_s)
+        study = self._study
+        settings = self._study.settings
+        horizon = self._study.horizon_at(time_s)
         issued_s = time_s if issued_s is None else issued_s
         reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
         forecast = study.forecaster.issued(issued_s, reach_s, study.grid, study.tables, settings)
@@ -177,7 +188,8 @@ class Planner:
             for steps in (horizon, horizon.first(settings.opf_steps))
         )
         milp, opf = self._models(horizon, forecast, outlook, opf_outlook)
-        deadline, terminal = time.monotonic() + self.limit_s, self._terminal_mwh(outlook)
+        deadline = time.monotonic() + self.limit_s
+        terminal = self._terminal_mwh(outlook)
         if settings.uncertainty:
             with self.timed("commitment_s"):
                 milp.foresee(
@@ -186,7 +198,8 @@ class Planner:
         self.memory.lessons = remembered(self.memory.lessons, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
-        rounds, learns_first = 0, is_alone and settings.network_model != "copper_plate"
+        rounds = 0
+        learns_first = is_alone and settings.network_model != "copper_plate"
         # Each round must bring a commitment not yet tried, so the loop ends.
         while True:
             self._prepare_for_outages(forecast, (milp, outlook), (opf, opf_outlook))
@@ -204,13 +217,15 @@ class Planner:
                 break
             plan, is_short = self._refine(opf, time_s, opf_outlook, state, commitment, terminal, deadline)
             if learns_first and not is_short and not plan.failure and self.memory.extras.is_felt(outlook):
-                learns_first, plans = False, [plan]
+                learns_first = False
+                plans = [plan]
                 continue
             tried.add(key)
             plans.append(plan)
             if not is_short or rounds == _MOST_FEEDBACK_ROUNDS or not milp.dispatch.committable:
                 break
-            rounds, learns_first = rounds + 1, False
+            rounds = rounds + 1
+            learns_first = False
         best = min(plans[::-1], key=lambda plan: (bool(plan.failure), plan.gravity))
         failure = (
             best.failure
@@ -228,14 +243,13 @@ class Planner:
         is_alone: bool,
         deadline: float,
     ) -> Commitment:
-        memory, edges_s = self.memory, time_s + milp.horizon.edges_s
+        memory = self.memory
+        edges_s = time_s + milp.horizon.edges_s
         deadline -= (self._opf is not None) * _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
         with self.timed("commitment_s"):
             extra_mw = memory.extras.expected_mw(edges_s, milp, outlook)
-            support, carried = (
-                support_for(memory.lessons, edges_s, outlook),
-                None if is_alone else memory.carried,
-            )
+            support = support_for(memory.lessons, edges_s, outlook)
+            carried = None if is_alone else memory.carried
             return milp.solve(time_s, outlook, state, terminal, extra_mw, support, carried, deadline)
 
     def _refine(
@@ -249,7 +263,8 @@ class Planner:
         deadline: float,
     ) -> tuple[Plan, bool]:
         """The plan, and whether the OPF found something short."""
-        steps, memory = len(opf.horizon), self.memory
+        steps = len(opf.horizon)
+        memory = self.memory
         is_whole = steps == commitment.outlook.steps
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
         final = (terminal, {}) if is_whole else (targets, targets)

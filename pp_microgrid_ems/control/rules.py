@@ -86,8 +86,10 @@ def protected(
     So too if the plan `has_surplus` that nothing could take. `measure` is the plant.
     """
     flow = measure(set_points)
-    actual, grid = flow.outlook, flow.outlook.grid
-    fleet, tolerance_mw = grid.fleet, TOLERANCE * actual.power_scale_mw
+    actual = flow.outlook
+    grid = flow.outlook.grid
+    fleet = grid.fleet
+    tolerance_mw = TOLERANCE * actual.power_scale_mw
     is_impossible = (
         (flow.output_mw < np.minimum(actual.rated_min_mw[0], 0) - tolerance_mw)
         & _burns_fuel(actual)

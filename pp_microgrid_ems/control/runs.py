@@ -73,8 +73,10 @@ def schedule(
     if study.settings.strategy != "optimal":
         raise InputError(f'schedule: the rule "{study.settings.strategy}" makes no plan. Use simulate.')
     start_s = study.seconds(start, "start")
-    operator, horizon = Operator(study, start_s), study.horizon_at(start_s)
-    site, entries = describe(study, operator.state, float(horizon.hours[-1])), _planned(operator, start_s)
+    operator = Operator(study, start_s)
+    horizon = study.horizon_at(start_s)
+    site = describe(study, operator.state, float(horizon.hours[-1]))
+    entries = _planned(operator, start_s)
     if operator.alone:
         entries = [*map(beside_alone, entries, _planned(operator.alone, start_s))]
     stamps = study.stamps(start_s + horizon.edges_s[:-1])
@@ -84,7 +86,10 @@ def schedule(
 
 
 def _planned(operator: Operator, start_s: float) -> list[Entry]:
-    study, planner, state, entries = operator.study, operator.planner, operator.state, []
+    study = operator.study
+    planner = operator.planner
+    state = operator.state
+    entries = []
     try:
         with planner.timed("solve_s"):
             plan = planner.plan(start_s, state, is_alone=True)
@@ -122,8 +127,10 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     with the reason, if the limits cannot all be kept.
     """
     study = Study(net, None, settings, is_instant=True)
-    grid, outlook = study.grid, study.actual_outlook(study.horizon.edges_s)
-    state, islands = grid.state(outlook), tuple(outlook.layouts[0].islands.values())
+    grid = study.grid
+    outlook = study.actual_outlook(study.horizon.edges_s)
+    state = grid.state(outlook)
+    islands = tuple(outlook.layouts[0].islands.values())
     running = outlook.available & state.running
     net["converged"] = net["OPF_converged"] = False
     net["res_cost"] = np.nan
@@ -164,11 +171,13 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
         raise OPFNotConverged(
             f"runopp_3ph: the limits cannot all be kept. At best, {verdict('', reasons, [])['message']}."
         )
-    flow, prices = solution.flow(outlook), solution.prices() * bool(outlook.dearest_eur_per_mwh)
+    flow = solution.flow(outlook)
+    prices = solution.prices() * bool(outlook.dearest_eur_per_mwh)
     results = flow_results(flow) | {
         "res_bus.lam_p": prices.real.mean(axis=1),
         "res_bus.lam_q": prices.imag.mean(axis=1),
     }
     results |= per_phase("res_bus_3ph.lam_p_{}", prices.real) | per_phase("res_bus_3ph.lam_q_{}", prices.imag)
     write_results(net, study.tables, results)
-    net["res_cost"], net["OPF_converged"] = float(np.concatenate(running_costs_eur_per_h(flow)).sum()), True
+    net["res_cost"] = float(np.concatenate(running_costs_eur_per_h(flow)).sum())
+    net["OPF_converged"] = True

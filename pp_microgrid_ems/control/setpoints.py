@@ -50,7 +50,8 @@ class Cells:
                 if KEPT + column in net[name].columns:
                     self.column(table, column)
         for (name, column), applied in self.columns.items():
-            frame, table = net[name], tables[name]
+            frame = net[name]
+            table = tables[name]
             is_rating = tables.schema[name][column].is_rating
             own = table[column] if is_rating else self._values(table, column)[0]
             is_replaced = (applied != own) & ~pd.isna(applied)
@@ -62,18 +63,20 @@ class Cells:
 
 def write_orders(net: Net, outlook: Outlook, orders: Orders, set_points: Flow) -> None:
     """So that pandapower's own power flow has the step too."""
-    grid, running, cells = outlook.grid, outlook.available[0], Cells(outlook.values)
-    fleet, is_slack = grid.fleet, _slack_machines(outlook)
+    grid = outlook.grid
+    running = outlook.available[0]
+    cells = Cells(outlook.values)
+    fleet = grid.fleet
+    is_slack = _slack_machines(outlook)
     scaling = fleet.values(outlook.values, "scaling", 1.0)[0]
-    q_mvar, kept = (
-        np.where(fleet.sets_q, orders.q_mvar, set_points.q_mvar),
-        np.broadcast_to(set_points.kept, len(fleet)),
-    )
+    q_mvar = np.where(fleet.sets_q, orders.q_mvar, set_points.q_mvar)
+    kept = np.broadcast_to(set_points.kept, len(fleet))
     is_set = fleet.is_dispatched | fleet.forms_grid
     needs_scaling = (scaling == 0) & is_set & running & (np.hypot(orders.terminal_mw, q_mvar) > 1e-9)
     per_scaling = running / np.where(scaling == 0, 1.0, scaling)
     for device in fleet.devices:
-        rows, units = device.rows, device.units
+        rows = device.rows
+        units = device.units
         cells.set(rows, "p_mw", (orders.terminal_mw * per_scaling)[units], fleet.is_dispatched[units])
         cells.set(rows, "q_mvar", (q_mvar * per_scaling)[units], (is_set | ~fleet.sets_q)[units])
         cells.set(rows, "scaling", np.ones(len(units)), needs_scaling[units])
@@ -91,7 +94,8 @@ def write_orders(net: Net, outlook: Outlook, orders: Orders, set_points: Flow) -
 
 def _islands_without(outlook: Outlook, held: np.ndarray, among: np.ndarray) -> list[int]:
     """For each island with none of the `held` units, the largest running unit `among` these."""
-    island, size_mva = outlook.unit_island[0], outlook.grid.fleet.size_mva
+    island = outlook.unit_island[0]
+    size_mva = outlook.grid.fleet.size_mva
     running = outlook.available[0]
     candidates = np.flatnonzero(running & among & ~np.isin(island, island[running & held]))
     candidates = candidates[np.argsort(-size_mva[candidates], kind="stable")]
@@ -110,7 +114,8 @@ def add_stand_ins(net: Net, outlook: Outlook, orders: Orders) -> dict[int, int]:
 
     Returns the converter for each such `gen`.
     """
-    fleet, buses = outlook.grid.fleet, outlook.values.tables["bus"].index
+    fleet = outlook.grid.fleet
+    buses = outlook.values.tables["bus"].index
     if not outlook.layouts[0].islands:
         # Nor can it solve a net that is all dark.
         pp.create_gen(net, pp.create_bus(net, 1.0, name=STAND_IN), 0.0, name=STAND_IN, slack=True)
@@ -167,7 +172,8 @@ def write_bills(net: Net, grid: Microgrid, results: Results) -> None:
 
 def write_state(net: Net, grid: Microgrid, state: State) -> None:
     for device in grid.fleet.devices:
-        rows, units = device.rows, device.units
+        rows = device.rows
+        units = device.units
         is_committable = grid.fleet.is_committable[units]
         for column, values in (("committed", state.running), ("time_in_state_h", state.time_in_state_h)):
             if is_committable.any():
@@ -177,7 +183,8 @@ def write_state(net: Net, grid: Microgrid, state: State) -> None:
                 whole[rows.positions[is_committable]] = values[units[is_committable]]
                 net[rows.name][column] = whole
     for tallying in grid.tallying:
-        frame, rows = net[tallying.rows.name], tallying.rows
+        frame = net[tallying.rows.name]
+        rows = tallying.rows
         whole = np.full(len(frame), np.nan)
         whole[rows.positions] = state.tallies[tallying.NAME]
         frame[tallying.TALLY] = whole

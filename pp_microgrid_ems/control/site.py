@@ -23,8 +23,11 @@ _ENDS = {
 
 
 def describe(study: Study, first: State, last_step_h: float) -> Site:
-    grid, settings = study.grid, study.settings
-    bus, members, (lowest, highest) = grid.tables["bus"], grid.tables["member"], grid.vm_range_pu
+    grid = study.grid
+    settings = study.settings
+    bus = grid.tables["bus"]
+    members = grid.tables["member"]
+    lowest, highest = grid.vm_range_pu
     return Site(
         title=study.title if isinstance(study.title, str) else "",
         strategy=settings.strategy,
@@ -92,7 +95,8 @@ def _stores(grid: Microgrid, first: State) -> Iterator[Store]:
 
 
 def _branches(grid: Microgrid) -> Iterator[Branch]:
-    buses, switch = grid.tables["bus"].index, grid.tables["switch"]
+    buses = grid.tables["bus"].index
+    switch = grid.tables["switch"]
     for name, ends in _ENDS.items():
         rows = grid.tables[name]
         for row, limit in enumerate(rows.get("max_loading_percent", np.nan).tolist()):

@@ -27,7 +27,8 @@ from .timetable import Origin
 
 
 def take(operator: Operator) -> dict[str, Any]:
-    memory, rows = operator.planner.memory, _names(operator)[1]
+    memory = operator.planner.memory
+    rows = _names(operator)[1]
     bases = {name: basis_to_numbers(basis) for name, basis in memory.carried.bases.items()}
     terminal_mwh = {
         rows[store.NAME][row]: level
@@ -58,7 +59,8 @@ def take(operator: Operator) -> dict[str, Any]:
 
 def restore(operator: Operator, saved: dict[str, Any]) -> None:
     """An element that the snapshot does not name keeps the state that its table gives it."""
-    memory, rows = operator.planner.memory, _names(operator)[1]
+    memory = operator.planner.memory
+    rows = _names(operator)[1]
 
     def fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
         values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
@@ -76,13 +78,12 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
     if hints.get("models") == _fingerprint(operator):
         bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
         memory.islands = [*map(tuple, hints["islands"])]
-        memory.extras, memory.carried = (
-            Extras(**hints["extras"]),
-            Carried(**hints["carried"] | {"bases": bases}),
-        )
+        memory.extras = Extras(**hints["extras"])
+        memory.carried = Carried(**hints["carried"] | {"bases": bases})
         memory.warm = WarmStart(**hints["warm"])
         memory.lessons = [Lesson(**lesson) for lesson in hints["lessons"]]
-        memory.shapes, timetable = hints["shapes"], operator.timetable
+        memory.shapes = hints["shapes"]
+        timetable = operator.timetable
         timetable.origin, timetable.ahead = (
             o and Origin(o[0], State(**o[1]), o[2]) for o in hints["origins"]
         )
@@ -91,7 +92,8 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
 
 def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
     """Each array of the state, with its key and the names of its elements."""
-    state, (units, rows) = operator.state, _names(operator)
+    state = operator.state
+    units, rows = _names(operator)
     for key in ("running", "time_in_state_h", "output_mw"):
         yield key, units, getattr(state, key)
     for name, values in (state.energy_mwh | state.tallies).items():

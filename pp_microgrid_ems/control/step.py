@@ -40,7 +40,9 @@ from .timetable import Decision, Timetable
 
 class Operator:
     def __init__(self, study: Study, time_s: float) -> None:
-        self.study, self._hours, settings = study, float(study.horizon.hours[0]), study.settings
+        self.study = study
+        self._hours = float(study.horizon.hours[0])
+        settings = study.settings
         circuits = Circuits(study.grid, settings.max_loss_mw)
         self.state = study.grid.state(self._actual(time_s))
         self.planner = Planner(study, circuits, self.state)
@@ -61,7 +63,8 @@ class Operator:
         self.study.tables = tables
         if self.alone:
             self.alone.study.tables = tables
-        own, given = self.state, self.study.grid.state(self._actual(time_s))
+        own = self.state
+        given = self.study.grid.state(self._actual(time_s))
 
         def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
             return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
@@ -90,7 +93,8 @@ class Operator:
     def decide(self, time_s: float) -> Decision:
         self.planner.seconds.clear()
         with self.planner.timed("solve_s"):
-            actual, supervision = self._actual(time_s), self.study.settings.supervisor
+            actual = self._actual(time_s)
+            supervision = self.study.settings.supervisor
             if supervision and not supervision.follows_plan:
                 decision = Decision(
                     planned := left_alone(actual, self.state, self._hours), actual, shed_by_rule(planned)
@@ -109,7 +113,9 @@ class Operator:
             return self._protected(decision)
 
     def _protected(self, decision: Decision) -> Decision:
-        study, settings, actual = self.study, self.study.settings, decision.actual
+        study = self.study
+        settings = self.study.settings
+        actual = decision.actual
         is_foreseen = study.forecaster.is_exact and not (
             settings.replan_minutes or settings.supervisor or settings.plans_ahead or settings.uncertainty
         )
@@ -161,7 +167,9 @@ class Operator:
             "planned_load_mw": planned["load_mw"],
             "feedback_rounds": decision.feedback_rounds,
         }
-        reasons, violations, results = list(decision.reasons), [], {}
+        reasons = list(decision.reasons)
+        violations = []
+        results = {}
         if flow is not None:
             figures, state, bills = book(
                 replace(flow, local_trade=decision.planned.local_trade), self.state, self._hours
@@ -174,18 +182,19 @@ class Operator:
             ]
             reasons += flow.unsupplied()
             state = _within_capacity(self.study.grid, state)
-            row, results = (
-                row | figures | nadir,
+            row = row | figures | nadir
+            results = (
                 flow_results(flow)
                 | state_results(self.study.grid, state)
                 | cap_results(decision.planned)
                 | price_results(flow)
-                | bills,
+                | bills
             )
             is_utility = self.study.grid.fleet.is_utility
             if is_utility.any():
                 results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
-        self.state, self.has_run = _within_capacity(self.study.grid, state), True
+        self.state = _within_capacity(self.study.grid, state)
+        self.has_run = True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
         return beside_alone(entry, self.alone.step(decision.actual.clock.edges_s[0])) if self.alone else entry

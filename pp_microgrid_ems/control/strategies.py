@@ -19,7 +19,8 @@ from .merit_order import MeritOrder
 from .rules import shed_by_rule
 from .timetable import Decision
 
-_MOST_CHOICES, _MOST_MEASUREMENTS = 8, 6
+_MOST_CHOICES = 8
+_MOST_MEASUREMENTS = 6
 # Not all of a current is active, so more power must go than the rating is passed by.
 _EASING = 1.5
 
@@ -34,8 +35,11 @@ class Rule:
     def __init__(
         self, actual: Outlook, state: State, settings: Settings, measure: Callable[..., Flow]
     ) -> None:
-        self._actual, self._state, self._measure = actual, state, measure
-        hours, self._tolerance_mw = float(actual.clock.hours[0]), TOLERANCE * actual.power_scale_mw
+        self._actual = actual
+        self._state = state
+        self._measure = measure
+        hours = float(actual.clock.hours[0])
+        self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         low, high = range_mw(actual, state, hours, actual.available[0])
         self._ramp_mw = ramp_range_mw(actual, state, hours)
         self._limits_mw = np.clip(self._ramp_mw[0], low, high), np.clip(self._ramp_mw[1], low, high)
@@ -83,9 +87,11 @@ class Rule:
 
     def _settled(self, sets: dict[int, np.ndarray], most_mw: np.ndarray | float) -> Flow:
         """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
-        fleet, (low, high) = self._actual.grid.fleet, (limit[0] for limit in self._actual.q_limits_mvar)
+        fleet = self._actual.grid.fleet
+        low, high = (limit[0] for limit in self._actual.q_limits_mvar)
         node = self._actual.layouts[0].network.node_of_bus[fleet.bus]
-        holds, weights = fleet.keeps_vm_pu.copy(), {}
+        holds = fleet.keeps_vm_pu.copy()
+        weights = {}
         for k, running in sets.items():
             self._islands[k].hold_below(most_mw)
             size_mva = fleet.size_mva * (running & fleet.forms_grid)
@@ -97,7 +103,8 @@ class Rule:
         for _ in range(_MOST_MEASUREMENTS):
             planned = self._decision(sets, q_mvar).planned
             flow = self._measure(planned, holds=holds)
-            off_mw, before_mvar = fleet.injects * (flow.output_mw - planned.output_mw), q_mvar.copy()
+            off_mw = fleet.injects * (flow.output_mw - planned.output_mw)
+            before_mvar = q_mvar.copy()
             for k, order in self._islands.items():
                 self._extra_mw[k] += off_mw @ order.units
             for weight in weights.values() if flow.phases else ():
@@ -108,18 +115,22 @@ class Rule:
         return flow
 
     def _decision(self, sets: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:
-        actual, fleet = self._actual, self._actual.grid.fleet
+        actual = self._actual
+        fleet = self._actual.grid.fleet
         shares = {k: order.share(sets[k], self._extra_mw[k]) for k, order in self._islands.items()}
-        running, output_mw = np.zeros(len(fleet), bool), np.zeros(len(fleet))
+        running = np.zeros(len(fleet), bool)
+        output_mw = np.zeros(len(fleet))
         for share in shares.values():
-            running, output_mw = running | share.running, output_mw + fleet.injects * share.supply_mw
+            running = running | share.running
+            output_mw = output_mw + fleet.injects * share.supply_mw
         start = replace(flow_at(actual, running, output_mw), q_mvar=q_mvar * running)
         balance = Balance(start, (output_mw, output_mw), is_in_balance=True)
         balance.lack_mw = {k: share.lack_mw for k, share in shares.items()}
         balance.shed_and_spill()
         planned = balance.flow()
 
-        reasons, bus = shed_by_rule(planned), actual.grid.tables["bus"]
+        reasons = shed_by_rule(planned)
+        bus = actual.grid.tables["bus"]
         for k, share in shares.items():
             place = f"in the island of {bus.label(actual.layouts[0].islands[k][0])}"
             if -share.lack_mw > self._tolerance_mw:

@@ -48,10 +48,12 @@ class Study:
         is_in_a_controller: bool = False,
         is_a_check: bool = False,
     ) -> None:
-        started, self._is_instant = time.perf_counter(), is_instant
+        started = time.perf_counter()
+        self._is_instant = is_instant
         self.settings = settings = as_settings(settings)
         self.tables = tables = NetReader(for_planning=True).read(net)
-        self.title, self.bus_geo = net.get("name"), net["bus"].get("geo", pd.Series()).to_dict()
+        self.title = net.get("name")
+        self.bus_geo = net["bus"].get("geo", pd.Series()).to_dict()
         if is_a_check and len(tables["member"]):
             settings.community = CommunitySettings()
         if profiles is None and not is_instant:
@@ -74,7 +76,8 @@ class Study:
         self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
         binder.remarks += edited_ratings(net, tables, self.driven)
         sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
-        self.feeds, spreads = Timeline(sources.copy()), []
+        self.feeds = Timeline(sources.copy())
+        spreads = []
         if frame is not None:
             label = frame.attrs.get("file", "profiles")
             sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
@@ -135,7 +138,8 @@ class Study:
 
     def apart(self) -> Study:
         """The community's members each alone, on one node, and planning on the forecast's mean."""
-        study, keys = copy.copy(self), dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
+        study = copy.copy(self)
+        keys = dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
         study.settings = Settings(
             **keys | {"network_model": "copper_plate", "community": {"bills_alone": False}}
         )

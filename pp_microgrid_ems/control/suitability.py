@@ -104,7 +104,8 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
 
 
 def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterator[Finding]:
-    gens, by_engine = grid.tables["gen"].index.tolist(), frequency.hz_per_engine
+    gens = grid.tables["gen"].index.tolist()
+    by_engine = frequency.hz_per_engine
     has_slopes = bool(by_engine or frequency.hz_per_storage_mw or frequency.hz_per_renewable_mw)
     for key, is_wrong, cause, remedy in (
         (
@@ -192,7 +193,8 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
     if settings.island_hours and not grid.fleet.is_utility.any():
         yield Finding("settings: island_hours has no effect, since there is no ext_grid to lose.")
     if settings.supervisor and settings.supervisor.follows_plan:
-        storage, begin = grid.tables["storage"], settings.supervisor.contingency_soc_percent[0]
+        storage = grid.tables["storage"]
+        begin = settings.supervisor.contingency_soc_percent[0]
         lowest = np.maximum(
             storage["min_soc_percent"], 100 * storage["min_e_mwh"] / storage["max_e_mwh"].clip(1e-12)
         )

@@ -27,12 +27,16 @@ class Supervisor:
     """
 
     def __init__(self, study: Study, settings: SupervisorSettings) -> None:
-        self._study, self._settings, grid, fleet = study, settings, study.grid, study.grid.fleet
+        self._study = study
+        self._settings = settings
+        grid = study.grid
+        fleet = study.grid.fleet
         self._is_battery = (fleet.table == "storage") & fleet.is_dispatched
         self._is_renewable = grid.is_free_source
         self._base_mva = settings.base_mva or fleet.size_mva[self._is_battery | self._is_renewable].max()
         self._capacity_mwh = fleet.column("max_e_mwh", np.nan)
-        self.extra_mw, self.is_recharging = np.zeros(len(fleet)), np.zeros(len(fleet), bool)
+        self.extra_mw = np.zeros(len(fleet))
+        self.is_recharging = np.zeros(len(fleet), bool)
 
     def steer(
         self,
@@ -43,12 +47,11 @@ class Supervisor:
         measure: Callable[[Flow], Flow],
     ) -> Flow:
         """The step's mean set-points. `measure` is the plant."""
-        grid, (start_s, end_s) = self._study.grid, actual.clock.edges_s
+        grid = self._study.grid
+        start_s, end_s = actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
-        hours, running = (
-            actual.clock.hours[0] / count,
-            actual.available[0] & (planned.running | ~grid.fleet.is_committable),
-        )
+        hours = actual.clock.hours[0] / count
+        running = actual.available[0] & (planned.running | ~grid.fleet.is_committable)
         tied = np.unique(actual.unit_island[0, running & grid.fleet.is_utility])
         is_steered = (self._is_battery | self._is_renewable) & running & np.isin(actual.unit_island[0], tied)
         self.extra_mw = self.extra_mw * is_steered
@@ -57,7 +60,8 @@ class Supervisor:
         outputs_mw = []
         for piece in np.unique(pieces).tolist():
             now = actual if len(changes_s) == 2 else self._study.actual_outlook(changes_s[piece : piece + 2])
-            scheduled_mw, measured_at = outputs_from_plan(planned, now), np.full(len(running), np.inf)
+            scheduled_mw = outputs_from_plan(planned, now)
+            measured_at = np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
                 limits = range_mw(now, state, hours, running, actual, held_mwh)
                 if planned.cap_mw is not None:
@@ -66,10 +70,8 @@ class Supervisor:
                     is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
                 )
                 if np.abs(output_mw - measured_at).max() > _UNCHANGED_PU * self._base_mva:
-                    measured_at, measured_mw = (
-                        output_mw,
-                        measure(flow_at(now, running, output_mw, planned)).output_mw,
-                    )
+                    measured_at = output_mw
+                    measured_mw = measure(flow_at(now, running, output_mw, planned)).output_mw
                     if (excess_mw := self._excess_charge_mw(now, output_mw, measured_mw)).any():
                         output_mw = measured_at = output_mw - excess_mw
                         measured_mw = measure(flow_at(now, running, output_mw, planned)).output_mw
@@ -85,13 +87,16 @@ class Supervisor:
 
     def _excess_charge_mw(self, now: Outlook, output_mw: np.ndarray, measured_mw: np.ndarray) -> np.ndarray:
         """What of a contingency charge would pass the limit on import."""
-        island, charge_mw = now.unit_island[0] + 1, output_mw.clip(0) * self.is_recharging
+        island = now.unit_island[0] + 1
+        charge_mw = output_mw.clip(0) * self.is_recharging
         beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.grid.fleet.is_utility
-        beyond_mw, total_mw = (np.bincount(island, part)[island] for part in (beyond_mw, charge_mw))
+        beyond_mw = np.bincount(island, beyond_mw)[island]
+        total_mw = np.bincount(island, charge_mw)[island]
         return charge_mw * np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0).clip(max=1)
 
     def _soc_percent(self, state: State) -> np.ndarray:
-        fleet, level_mwh = self._study.grid.fleet, np.zeros(len(self._is_battery))
+        fleet = self._study.grid.fleet
+        level_mwh = np.zeros(len(self._is_battery))
         if self._is_battery.any():
             level_mwh[self._is_battery] = state.energy_mwh["battery"][fleet.position[self._is_battery]]
         return 100 * level_mwh / self._capacity_mwh
@@ -105,7 +110,8 @@ class Supervisor:
         is_steered: np.ndarray,
     ) -> np.ndarray:
         """The integral is held to what the unit can do, and starts anew after a contingency charge."""
-        injects, soc_percent = self._study.grid.fleet.injects, self._soc_percent(state)
+        injects = self._study.grid.fleet.injects
+        soc_percent = self._soc_percent(state)
         begin, end = self._settings.contingency_soc_percent
         self.is_recharging = (
             self._is_battery
@@ -123,8 +129,10 @@ class Supervisor:
 
     def _integrate(self, error_pu: float, units: np.ndarray, state: State, can_rise: np.ndarray) -> None:
         """Renewables act first on a lack and last on a surplus, so none is lost while a battery has room."""
-        size_mva, soc_percent = self._study.grid.fleet.size_mva, self._soc_percent(state)
-        batteries, renewables = units & self._is_battery & ~self.is_recharging, units & self._is_renewable
+        size_mva = self._study.grid.fleet.size_mva
+        soc_percent = self._soc_percent(state)
+        batteries = units & self._is_battery & ~self.is_recharging
+        renewables = units & self._is_renewable
         by_renewables = fuzzy.RENEWABLES(error_pu)
         if error_pu > 0:
             renewables &= can_rise

@@ -52,8 +52,11 @@ class Timetable:
     """A restored timetable makes its plan again from the `origin`."""
 
     def __init__(self, study: Study, planner: Planner, actual: Callable[[float], Outlook]) -> None:
-        self._study, self._planner, self._actual = study, planner, actual
-        self._hours, interval_s = float(study.horizon.hours[0]), study.horizon.interval_s
+        self._study = study
+        self._planner = planner
+        self._actual = actual
+        self._hours = float(study.horizon.hours[0])
+        interval_s = study.horizon.interval_s
         self._period_s = interval_s * max(
             np.ceil(60 * (study.settings.replan_minutes or 0) / interval_s - 1e-9), 1
         )
@@ -79,7 +82,8 @@ class Timetable:
 
     def _take_over(self, ahead: Origin) -> None:
         """The plan is worked out only now, but from what was known a period ago."""
-        started, limit_s = time.monotonic(), self._planner.limit_s
+        started = time.monotonic()
+        limit_s = self._planner.limit_s
         try:
             plan = self._make(ahead)
         except SolveError as error:
@@ -87,7 +91,8 @@ class Timetable:
         else:
             self.lateness = "the new plan was late" if time.monotonic() - started > limit_s else ""
             if not self.lateness:
-                self._plan, self.origin = plan, ahead
+                self._plan = plan
+                self.origin = ahead
 
     def _estimate(self, time_s: float, state: State) -> Origin | None:
         """Where the plan's set-points will have taken the state in one period."""
@@ -112,7 +117,8 @@ class Timetable:
             planned, remedy = without_a_plan(actual, state, self._hours, earlier, has_run)
             failure = f"the unit commitment failed ({error}), so {remedy}"
             return Decision(planned, actual, shed_by_rule(planned), failure)
-        self.origin, self.lateness = Origin(time_s, state, time_s), ""
+        self.origin = Origin(time_s, state, time_s)
+        self.lateness = ""
         return _decision(self._plan, 0, actual, self._plan.failure, is_new=True)
 
     def _by_the_plan(self, time_s: float, state: State, actual: Outlook) -> Decision | None:
@@ -123,7 +129,8 @@ class Timetable:
         if self._plan is None:
             with suppress(SolveError):
                 self._plan = self._make(self.origin)
-        plan, step = self._plan, self._step_at(time_s)
+        plan = self._plan
+        step = self._step_at(time_s)
         if (
             plan is None
             or step is None
@@ -136,7 +143,10 @@ class Timetable:
 
     def _fits(self, planned: Flow, state: State, actual: Outlook) -> bool:
         """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
-        expected, step, grid, fleet = planned.outlook, planned.step, self._study.grid, self._study.grid.fleet
+        expected = planned.outlook
+        step = planned.step
+        grid = self._study.grid
+        fleet = self._study.grid.fleet
         if (
             expected.layouts[step].key != actual.layouts[0].key
             or (expected.could_run[step] != actual.could_run[0]).any()
@@ -157,6 +167,7 @@ class Timetable:
 
 def _decision(plan: Plan, step: int, actual: Outlook, failure: str, is_new: bool) -> Decision:
     terminal = [s.text for s in plan.shortfalls if is_new and s.name.endswith("final_min")]
-    reasons, rounds = plan.reasons(step) + terminal, plan.feedback_rounds * is_new
+    reasons = plan.reasons(step) + terminal
+    rounds = plan.feedback_rounds * is_new
     has_surplus = any(s.step == step and s.name == "surplus_mw" for s in plan.shortfalls)
     return Decision(plan.flow(step), actual, reasons, failure, rounds, None, plan.held_mwh(step), has_surplus)

@@ -39,7 +39,8 @@ def bundled_cases() -> dict[str, Path]:
 
 
 def case_folder(name_or_folder: str | os.PathLike[str]) -> Path:
-    folder, bundled = Path(name_or_folder), bundled_cases()
+    folder = Path(name_or_folder)
+    bundled = bundled_cases()
     if str(name_or_folder) in bundled and not any(folder.glob("net.*")):
         return bundled[str(name_or_folder)]
     if not folder.is_dir():
@@ -80,7 +81,10 @@ def load_case(
             f"{folder}: {stem}{_SUFFIXES[stem]} is missing. A case needs net.json and profiles.csv."
         )
 
-    net_file, profiles_file, file, keys = required("net"), required("profiles"), folder / "settings.toml", {}
+    net_file = required("net")
+    profiles_file = required("profiles")
+    file = folder / "settings.toml"
+    keys = {}
     if file.exists():
         refuse_unless_plain(file)
         try:

@@ -25,7 +25,10 @@ class Finding(str):
         column: str | None = None,
     ) -> Finding:
         finding = super().__new__(cls, f"{cause} {remedy}".strip())
-        finding.table, finding.row, finding.column, finding.remedy = table, row, column, remedy
+        finding.table = table
+        finding.row = row
+        finding.column = column
+        finding.remedy = remedy
         return finding
 
 

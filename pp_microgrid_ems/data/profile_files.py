@@ -23,7 +23,8 @@ from .stamps import LOOKS_LIKE_A_DATE, LOOKS_LIKE_A_TIME, gaps, localized, parse
 
 # A column that names a cell: table, index and attribute.
 OUTRIGHT = re.compile(r"(\w+)\.([^.]+)\.(.+)")
-_SAMPLE_ROWS, _SEPARATORS = 200, ";\t|,"
+_SAMPLE_ROWS = 200
+_SEPARATORS = ";\t|,"
 _NO_NAME = re.compile(r"[\[(]?([-+.,\d]+|[kM]?(W|var|VA|Wh)|%|p\.?u\.?|-|)[\])]?", re.IGNORECASE)
 _FLAGS = {"true": "1", "false": "0"}
 _AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -76,7 +77,8 @@ def read_profiles(
     )
     profiles.index = parse_stamps(stamps, str(file), tz, dayfirst)
     order = np.argsort(profiles.index)
-    profiles, lines = profiles.iloc[order], stamps.index[order]
+    profiles = profiles.iloc[order]
+    lines = stamps.index[order]
     raise_any(
         f'{file}, line {lines[row]}, column "{names[at]}": there is a gap from {profiles.index[row - 1]} '
         f"to {profiles.index[row]}. Add the missing rows, repeating the values if they hold."
@@ -127,7 +129,8 @@ def _table(rows: list[list[str]], file: Path) -> tuple[pd.DataFrame, list[str], 
     by_line = {
         line: [cell.strip() for cell in row] for line, row in enumerate(rows, 1) if "".join(row).strip()
     }
-    lines, rows = list(by_line), list(by_line.values())
+    lines = list(by_line)
+    rows = list(by_line.values())
     at = _time_column(rows[:_SAMPLE_ROWS])
     has_date = [len(row) > at and bool(LOOKS_LIKE_A_DATE.match(row[at])) for row in rows]
     first = next((k for k in range(1, len(rows)) if has_date[k] and not has_date[k - 1]), 0)
@@ -212,7 +215,8 @@ def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
         profiles = profiles.drop(columns="time").set_axis(stamps)
     if profiles.index.tz is None and not profiles.index.hasnans:
         profiles = profiles.set_axis(localized(profiles.index, None))
-    index, columns = profiles.index, profiles.columns
+    index = profiles.index
+    columns = profiles.columns
     raise_any(
         [
             *(

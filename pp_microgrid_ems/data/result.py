@@ -44,7 +44,10 @@ class Result(Mapping[str, pd.DataFrame]):
         summary: dict[str, Any],
         site: Site | None = None,
     ) -> None:
-        self._frames, self.steps, self.summary, self._site = dict(frames), steps, summary, site
+        self._frames = dict(frames)
+        self.steps = steps
+        self.summary = summary
+        self._site = site
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -67,7 +70,8 @@ class Result(Mapping[str, pd.DataFrame]):
         )
 
     def __repr__(self) -> str:
-        first, cost_eur = self.steps.index[0], self.summary["cost_eur"]
+        first = self.steps.index[0]
+        cost_eur = self.summary["cost_eur"]
         return f"<Result of {len(self.steps)} steps from {first}, cost {cost_eur:.2f}>"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -111,7 +115,8 @@ class Collector:
     """Puts each step's results straight into the tables, so that a long run holds nothing but them."""
 
     def __init__(self, indices: Mapping[str, Any], most_steps: int, entries: Iterable[Entry] = ()) -> None:
-        self._indices, self._most_steps = indices, most_steps
+        self._indices = indices
+        self._most_steps = most_steps
         self.rows: list[dict[str, Any]] = []
         self._tables: dict[str, np.ndarray] = {}
         for entry in entries:
@@ -154,7 +159,8 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
 def _worse_off(frames: Mapping[str, pd.DataFrame]) -> dict[str, list[int]]:
     if "res_member.alone_cost_eur" not in frames:
         return {}
-    paid, alone = frames["res_member.cost_eur"], frames["res_member.alone_cost_eur"]
+    paid = frames["res_member.cost_eur"]
+    alone = frames["res_member.alone_cost_eur"]
     is_above = (paid - alone).sum() > _SAME_BILL * alone.abs().sum().max()
     return {"members_worse_off": paid.columns[is_above].tolist()}
 
@@ -175,7 +181,8 @@ def saved_entries(folder: Path, count: int) -> list[Entry]:
 def _from_journal(folder: Path) -> Result:
     run = result_files.read_state(folder)
     offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
-    stamps, entries = (run["first"][0] + offsets).rename("time"), saved_entries(folder, run["steps"])
+    stamps = (run["first"][0] + offsets).rename("time")
+    entries = saved_entries(folder, run["steps"])
     collector = Collector(run["indices"], len(entries), entries)
     return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], None)
 

@@ -17,7 +17,10 @@ from .errors import InputWarning
 from .packing import from_text, replace_file, to_text, zone_name
 from .site import Site
 
-_INDEX, _STEPS, _STATE, _JOURNAL = "result.json", "steps.csv", "state.json", "journal"
+_INDEX = "result.json"
+_STEPS = "steps.csv"
+_STATE = "state.json"
+_JOURNAL = "journal"
 _SITE = "site.json"
 _RESULT_NAME = re.compile(r"res_\w+\.\w+")
 # A spreadsheet would take a cell that starts so for a formula. The last is the mark that prevents it.
@@ -84,7 +87,8 @@ def write(
 def read(folder: Path) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, dict[str, Any]]:
     index = from_text((folder / _INDEX).read_text("utf-8-sig"), folder)
     options = {"index_col": "time", "float_precision": "round_trip", "nrows": index["steps"]}
-    steps, zone = pd.read_csv(folder / _STEPS, converters={"message": str}, **options), index["time_zone"]
+    steps = pd.read_csv(folder / _STEPS, converters={"message": str}, **options)
+    zone = index["time_zone"]
     if len(steps) != index["steps"]:
         raise ValueError(f"{_STEPS} has {len(steps)} of {index['steps']} steps")
     stamps = pd.to_datetime(steps.index, format="ISO8601", utc=zone is not None)

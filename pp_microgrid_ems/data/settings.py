@@ -138,9 +138,11 @@ def _input_error(error: ValidationError, *section: str) -> InputError:
     for fault in error.errors():
         parts = [part for part in (*section, *fault["loc"]) if isinstance(part, str)]
         parts = parts[: 1 + (parts[0] in SECTIONS)]
-        key, known = ".".join(parts), (SECTIONS[parts[0]] if len(parts) > 1 else Settings).model_fields
+        key = ".".join(parts)
+        known = (SECTIONS[parts[0]] if len(parts) > 1 else Settings).model_fields
         if fault["type"] == "missing":
-            cause, remedy = f"settings: {key} is missing.", "Give it a value."
+            cause = f"settings: {key} is missing."
+            remedy = "Give it a value."
         elif parts[-1] in known:
             cause = f"settings: {key} cannot be {reprlib.repr(fault['input'])}."
             remedy = f"{fault['msg'].removeprefix('Value error, ')}."

@@ -85,7 +85,8 @@ def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Serie
     parts = texts.str.extract(_DAY_AND_MONTH).dropna()
     if parts.empty:
         return texts
-    first, second = parts[0].astype(int), parts[2].astype(int)
+    first = parts[0].astype(int)
+    second = parts[2].astype(int)
     if dayfirst is None:
         if second.max() <= 12 and first.max() <= 12 and (parts[1] != ".").any() and (first != second).any():
             text = texts[parts.index[(first != second).argmax()]]

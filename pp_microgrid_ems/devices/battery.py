@@ -72,7 +72,8 @@ class Battery(Store, Converter):
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.rows["self_discharge_mw"]
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units, wear = self.units.tolist(), self.rows["wear_eur_per_mwh"].tolist()
+        units = self.units.tolist()
+        wear = self.rows["wear_eur_per_mwh"].tolist()
         leak_mw = self.rows["self_discharge_mw"].tolist()
         wears = {units[i]: wear[i] for i in self.planned if wear[i]}
         dispatch.charge(wears, lambda t, u: wears[u] * (dispatch.forward(t, u) + dispatch.backward(t, u)))
@@ -96,7 +97,9 @@ class Battery(Store, Converter):
 
         A longer step limits only the level at its end, and the next plans would meet what it hides.
         """
-        hours, units, edges_s = dispatch.hours(0), self.units.tolist(), dispatch.horizon.edges_s
+        hours = dispatch.hours(0)
+        units = self.units.tolist()
+        edges_s = dispatch.horizon.edges_s
         counts = np.arange(1, _MOST_BRAKING_STEPS + 1)
         ends_s = (counts + 1) * edges_s[1]
         counts = counts[(ends_s < edges_s[-1]) & ~np.isclose(ends_s[:, None], edges_s).any(axis=1)].tolist()
@@ -127,7 +130,8 @@ class Battery(Store, Converter):
         soften(block.braking, Priority.STORAGE_LEVEL, describe, lambda *_: 1 / hours)
 
     def _add_footroom(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
-        steps, units = dispatch.steps, self.units.tolist()
+        steps = dispatch.steps
+        units = self.units.tolist()
         block.intake_mw = pyo.Var(steps, batteries, bounds=(0, None))
 
         @block.Constraint(steps, batteries)
@@ -142,7 +146,8 @@ class Battery(Store, Converter):
             dispatch.footrooms_mw[units[i]] = lambda t, i=i: block.intake_mw[t, i]
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
-        steps, units = dispatch.steps, self.units.tolist()
+        steps = dispatch.steps
+        units = self.units.tolist()
         block.reserve_mw = pyo.Var(steps, batteries, bounds=(0, None))
 
         @block.Constraint(steps, batteries)

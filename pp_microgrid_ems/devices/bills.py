@@ -34,7 +34,8 @@ class PaidPeak(Device):
     COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE))}
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
-        rows, has_paid = self.rows, self.rows[self.NAME] > 0
+        rows = self.rows
+        has_paid = self.rows[self.NAME] > 0
         cause = "paid_peak_eur is {paid_peak_eur:g}, but "
         is_charged = (values.tables["ext_grid"]["peak_eur_per_mw"] > 0).any()
         yield from rows.findings(
@@ -64,21 +65,28 @@ class Bills(NamedTuple):
 
 
 def make_bills(members: Members, flow: Flow, state: State, hours: float, costs: Costs) -> Bills:
-    outlook, ties, exchange_mva = flow.outlook, members.ties, members.exchange_mva(flow)
+    outlook = flow.outlook
+    ties = members.ties
+    exchange_mva = members.exchange_mva(flow)
     # What the utility asks at each tie, and how much of that the members' purchases cover.
-    asked_eur, covered_eur, margin_eur = costs.unit_eur.copy(), np.zeros(len(members)), 0.0
-    amounts, parts = {"p_mw": exchange_mva.real}, {}
+    asked_eur = costs.unit_eur.copy()
+    covered_eur = np.zeros(len(members))
+    margin_eur = 0.0
+    amounts = {"p_mw": exchange_mva.real}
+    parts = {}
     trades = {good: clear(members, flow, good) for good in members.goods}
     for good, trade in trades.items():
         buy, sell = (price[flow.step] * hours for price in members.utility_prices(outlook, good))
         local_buy, local_sell = (price[flow.step] * hours for price in members.local_prices(outlook, good))
         utility_eur = bill_eur_per_h(buy, sell, trade.utility_buy, trade.utility_sell)
         local_eur = bill_eur_per_h(local_buy, local_sell, trade.local_buy, trade.local_sell)
-        covered_eur, margin_eur = covered_eur + utility_eur, margin_eur + local_eur.sum()
+        covered_eur = covered_eur + utility_eur
+        margin_eur = margin_eur + local_eur.sum()
         amounts |= {f"{name}_{good.energy}": power * hours for name, power in trade._asdict().items()}
         parts["energy" if good is ACTIVE else "reactive"] = utility_eur + local_eur
         if good is REACTIVE:
-            amounts["q_mvar"], q_mvar = exchange_mva.imag, flow.q_mvar[ties]
+            amounts["q_mvar"] = exchange_mva.imag
+            q_mvar = flow.q_mvar[ties]
             asked_eur[ties] += bill_eur_per_h(buy, sell, q_mvar.clip(0), (-q_mvar).clip(0))
 
     parts["peak"], tallies = _peak_shares(members, flow, state, trades[ACTIVE].utility_buy, costs.peak_eur)
@@ -108,10 +116,8 @@ def _peak_shares(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The period's charge so far is split anew by the members' highest purchases, less what each has paid."""
     goes_on, crosses = (flags[flow.step] for flags in period_flags(flow.outlook.clock))
-    highest_mw, paid_eur = (
-        np.maximum(state.tallies[HighestPurchase.NAME], purchase_mw),
-        state.tallies[PaidPeak.NAME],
-    )
+    highest_mw = np.maximum(state.tallies[HighestPurchase.NAME], purchase_mw)
+    paid_eur = state.tallies[PaidPeak.NAME]
     charge_eur = peak_eur + np.bincount(members.tie_of, paid_eur, len(peak_eur))
     due_eur = charge_eur[members.tie_of] * shares(highest_mw, members.tie_of)
     return due_eur - paid_eur, {

@@ -23,11 +23,10 @@ class Switching:
 
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
-        self.up_h, self.down_h = fleet.column("min_up_time_h", 0.0), fleet.column("min_down_time_h", 0.0)
-        self.start_eur, self.stop_eur = (
-            fleet.column("start_up_cost_eur", 0.0),
-            fleet.column("shut_down_cost_eur", 0.0),
-        )
+        self.up_h = fleet.column("min_up_time_h", 0.0)
+        self.down_h = fleet.column("min_down_time_h", 0.0)
+        self.start_eur = fleet.column("start_up_cost_eur", 0.0)
+        self.stop_eur = fleet.column("shut_down_cost_eur", 0.0)
         has_ramp = np.isfinite([fleet.column(f"ramp_{way}_mw_per_h", np.inf) for way in ("up", "down")]).any(
             axis=0
         )
@@ -39,13 +38,12 @@ class Switching:
         return [u for u in dispatch.committable if self._matters[u] or dispatch.settings.commitment_minutes]
 
     def add(self, dispatch: Dispatch, block: Any) -> None:
-        model, steps, units, tracked = (
-            dispatch.model,
-            dispatch.steps,
-            dispatch.committable,
-            self.tracked(dispatch),
-        )
-        block.min_mw, block.max_mw = parameter(steps, units), parameter(steps, units)
+        model = dispatch.model
+        steps = dispatch.steps
+        units = dispatch.committable
+        tracked = self.tracked(dispatch)
+        block.min_mw = parameter(steps, units)
+        block.max_mw = parameter(steps, units)
         block.max_output = pyo.Constraint(
             steps, units, rule=lambda b, t, u: dispatch.output(t, u) <= b.max_mw[t, u] * dispatch.on(t, u)
         )
@@ -54,11 +52,11 @@ class Switching:
         )
 
         block.was_on = parameter(tracked)
-        block.held_on, block.held_off = parameter(steps, tracked), parameter(steps, tracked)
+        block.held_on = parameter(steps, tracked)
+        block.held_off = parameter(steps, tracked)
         count = {u: dispatch.counts.get(u, 1) for u in tracked}
-        block.start, block.stop = (
-            pyo.Var(steps, tracked, bounds=lambda b, t, u: (0, count[u])) for _ in range(2)
-        )
+        block.start = pyo.Var(steps, tracked, bounds=lambda b, t, u: (0, count[u]))
+        block.stop = pyo.Var(steps, tracked, bounds=lambda b, t, u: (0, count[u]))
 
         @block.Constraint(steps, tracked)
         def transition(b: Any, t: int, u: int) -> Expr:
@@ -80,7 +78,11 @@ class Switching:
             stopped = total(b.stop[k, u] for k in recent(t, self.down_h[u]))
             return stopped + b.held_off[t, u] <= count[u] - model.committed[t, u]
 
-        label, size_mw = self.fleet.label, lambda t, u: float(self.fleet.size_mva[u])
+        label = self.fleet.label
+
+        def size_mw(t, u):
+            return float(self.fleet.size_mva[u])
+
         soften(
             block.min_up_time,
             Priority.TIMES_AND_RAMPS,
@@ -108,7 +110,8 @@ class Switching:
         return float(self.start_eur[unit]) * starts + float(self.stop_eur[unit]) * stops
 
     def inputs(self, dispatch: Dispatch, outlook: Outlook, state: State, twins: Twins) -> Inputs:
-        available, tracked = outlook.available, self.tracked(dispatch)
+        available = outlook.available
+        tracked = self.tracked(dispatch)
         held = self.is_held(state, dispatch.horizon.starts_h[:, None])
         # An outage excuses a unit from running out its time, even after it is over.
         held_on = np.where(available, held & state.running & np.minimum.accumulate(available), -1.0)
@@ -139,13 +142,15 @@ class Ramps:
 
     def __init__(self, outlook: Outlook, horizon: Horizon, is_exact: bool) -> None:
         fleet = self._fleet = outlook.grid.fleet
-        self._hours, self._is_exact = horizon.ramp_hours, is_exact
+        self._hours = horizon.ramp_hours
+        self._is_exact = is_exact
         low, high = outlook.bounds_mw(is_exact)
         limits = ("p_mw", "scaling", "min_p_mw", "max_p_mw")
         may_grow = fleet.gather(lambda d: outlook.values.follows_profile(d.rows, *limits))
         may_grow |= (np.maximum(high, -low) >= outlook.unlimited_mw).any(axis=0)
         span_mw = np.where(may_grow, np.inf, high[0] - low[0])
-        self._allowed_mw, self._rows = {}, {}
+        self._allowed_mw = {}
+        self._rows = {}
         for way in ("up", "down"):
             allowed = self._allowed_mw[way] = (
                 fleet.column(f"ramp_{way}_mw_per_h", np.inf) * self._hours[:, None]
@@ -157,7 +162,8 @@ class Ramps:
     def add(self, dispatch: Dispatch, block: Any) -> None:
         limited = np.unique(np.concatenate([units for _, units in self._rows.values()]))
         self._limited = limited.tolist()
-        block.previous_mw, block.jump_mw = parameter(self._limited), parameter(self._limited)
+        block.previous_mw = parameter(self._limited)
+        block.jump_mw = parameter(self._limited)
         for way, sign in (("up", 1), ("down", -1)):
             rows = list(zip(*(part.tolist() for part in self._rows[way]), strict=True))
             allowed_mw = parameter(rows)
@@ -169,7 +175,8 @@ class Ramps:
                 )
                 if u not in dispatch.committable:
                     return change_mw <= allowed_mw[t, u]
-                start, stop = dispatch.model.switching.start[t, u], dispatch.model.switching.stop[t, u]
+                start = dispatch.model.switching.start[t, u]
+                stop = dispatch.model.switching.stop[t, u]
                 switches = start + stop if self._fleet.is_two_way[u] else start if sign > 0 else stop
                 return change_mw <= allowed_mw[t, u] + b.jump_mw[u] * switches
 

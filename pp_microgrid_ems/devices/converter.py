@@ -78,11 +78,13 @@ class Converter(Unit):
         return node.sequence_currents(power, zero, wiring.current(), chosen_current(2))
 
     def assumed(self, is_balanced: bool) -> list[str]:
-        forming, grounded = self.rows.take(self.forms_grid), self.rows.take(self.is_grounded)
+        forming = self.rows.take(self.forms_grid)
+        grounded = self.rows.take(self.is_grounded)
         return [] if is_balanced else forming.missing("sn_mva", "x2_pu") + grounded.missing("x0_pu")
 
     def findings(self) -> Iterator[Finding]:
-        rows, unrated = self.rows, np.isinf(self.sn_mva)
+        rows = self.rows
+        unrated = np.isinf(self.sn_mva)
         for column, is_set in (
             ("loss_rated_mw", rows["loss_rated_mw"] > 0),
             ("max_neutral_percent", np.isfinite(rows["max_neutral_percent"])),

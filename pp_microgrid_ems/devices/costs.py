@@ -40,7 +40,8 @@ COLUMNS = {
     ),
 }
 # Chords replace a quadratic in the MILP: enough to keep its error below this share of the full cost.
-_CHORD_ERROR, _MOST_CHORDS = 5e-4, 16
+_CHORD_ERROR = 5e-4
+_MOST_CHORDS = 16
 
 
 def _lines(points: Any) -> np.ndarray | None:
@@ -66,8 +67,11 @@ class Curves:
     """The cost per hour of each unit's active ("p") or reactive ("q") power."""
 
     def __init__(self, tables: Tables, fleet: Fleet, power: str, profiled: Values) -> None:
-        self.tables, self.fleet, self._names = tables, fleet, _COEFFICIENTS[power]
-        poly, pwl = tables["poly_cost"], tables["pwl_cost"]
+        self.tables = tables
+        self.fleet = fleet
+        self._names = _COEFFICIENTS[power]
+        poly = tables["poly_cost"]
+        pwl = tables["pwl_cost"]
         labels = [*zip(fleet.table, fleet.gather(lambda d: d.rows.index.to_numpy()).tolist(), strict=True)]
         unit_of = {label: unit for unit, label in enumerate(labels)}
         # Members that stand alone each have a copy of the tie, and so of its costs.
@@ -115,10 +119,8 @@ class Curves:
 
     def add(self, block: Any, steps: range, on: Any, power: Any, is_exact: bool) -> Any:
         """State the cost, and return it as a function of step and unit. The quadratic only if exact."""
-        block.constant_eur_per_h, block.linear_eur_per_mwh = (
-            parameter(steps, self.priced),
-            parameter(steps, self.priced),
-        )
+        block.constant_eur_per_h = parameter(steps, self.priced)
+        block.linear_eur_per_mwh = parameter(steps, self.priced)
         curves = range(len(self.piecewise))
         block.piecewise_eur_per_h = pyo.Var(steps, curves)
 
@@ -128,7 +130,8 @@ class Curves:
             intercept, slope = lines[segment].tolist()
             return b.piecewise_eur_per_h[t, curve] >= intercept * on(t, unit) + slope * power(t, unit)
 
-        priced, curves_of = set(self.priced), defaultdict(list)
+        priced = set(self.priced)
+        curves_of = defaultdict(list)
         for curve, (unit, _) in enumerate(self.piecewise):
             curves_of[unit].append(curve)
 
@@ -189,7 +192,8 @@ class Chords:
     """The quadratic part of the cost in the MILP: exact at even points of each unit's range."""
 
     def __init__(self, curves: Curves, outlook: Outlook) -> None:
-        self._quadratic, self._units = curves.quadratic, np.flatnonzero(curves.quadratic > 0).tolist()
+        self._quadratic = curves.quadratic
+        self._units = np.flatnonzero(curves.quadratic > 0).tolist()
         low, high = self._range_mw(outlook)
         full_eur = np.abs(curves.eur_per_h(outlook.cost_coefficients[0], np.ones_like(high), high)).max(
             axis=0
@@ -209,11 +213,10 @@ class Chords:
         )
 
     def add(self, dispatch: Dispatch, block: Any) -> None:
-        steps, chords = dispatch.steps, range(len(self._unit))
-        block.intercept_eur_per_h, block.slope_eur_per_mwh = (
-            parameter(steps, chords),
-            parameter(steps, chords),
-        )
+        steps = dispatch.steps
+        chords = range(len(self._unit))
+        block.intercept_eur_per_h = parameter(steps, chords)
+        block.slope_eur_per_mwh = parameter(steps, chords)
         block.quadratic_eur_per_h = pyo.Var(steps, self._units)
 
         @block.Constraint(steps, chords)
@@ -228,7 +231,8 @@ class Chords:
 
     def inputs(self, outlook: Outlook) -> Inputs:
         low, high = (limit[:, self._unit] for limit in self._range_mw(outlook))
-        start, end = (low + (high - low) * (self._number + k) / self._count for k in (0, 1))
+        start = low + (high - low) * (self._number + 0) / self._count
+        end = low + (high - low) * (self._number + 1) / self._count
         quadratic = self._quadratic[self._unit]
         return {
             "intercept_eur_per_h": -quadratic * start * end,

@@ -68,12 +68,14 @@ def is_flexible(load: Table, whatever_its_model: bool = False) -> np.ndarray:
 
 
 def _zip_shares(rows: Table, power: str) -> np.ndarray:
-    current, impedance = (rows.get(f"const_{part}_{power}_percent", 0.0) / 100 for part in "iz")
+    current = rows.get(f"const_i_{power}_percent", 0.0) / 100
+    impedance = rows.get(f"const_z_{power}_percent", 0.0) / 100
     return np.column_stack([1 - current - impedance, current, impedance])
 
 
 def _by_zip(rows: Table, legs_mva: np.ndarray) -> np.ndarray:
-    p_shares, q_shares = (_zip_shares(rows, power)[:, None] for power in "pq")
+    p_shares = _zip_shares(rows, "p")[:, None]
+    q_shares = _zip_shares(rows, "q")[:, None]
     return legs_mva.real[..., None] * p_shares + 1j * legs_mva.imag[..., None] * q_shares
 
 
@@ -96,7 +98,8 @@ def _motor(rows: Table, values: Values) -> np.ndarray:
 
 
 def _ward(rows: Table, values: Values) -> np.ndarray:
-    constant, impedance = (_evenly(values(rows, f"p{k}_mw") + 1j * values(rows, f"q{k}_mvar")) for k in "sz")
+    constant = _evenly(values(rows, "ps_mw") + 1j * values(rows, "qs_mvar"))
+    impedance = _evenly(values(rows, "pz_mw") + 1j * values(rows, "qz_mvar"))
     return np.stack([constant, 0 * constant, impedance], axis=-1)
 
 
@@ -136,7 +139,8 @@ class Demand:
         self.parts = [selected.get(kind.table, tables[kind.table]) for kind in self._kinds]
         sizes = [len(rows) for rows in self.parts]
         self.slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-        self.count, self.bus = sum(sizes), self._column("bus", -1)
+        self.count = sum(sizes)
+        self.bus = self._column("bus", -1)
         self.is_delta = self._column("type", "") == "delta"
         self.draws = np.repeat([kind.draws for kind in self._kinds], sizes)
         self.is_asymmetric = any(kind.nominal_mva is _asymmetric for kind in self._kinds)
@@ -160,7 +164,8 @@ class Demand:
     def findings(self) -> Iterator[Finding]:
         for rows in (self.tables["load"], self.tables["asymmetric_load"]):
             for power in "pq":
-                z, i = f"const_z_{power}_percent", f"const_i_{power}_percent"
+                z = f"const_z_{power}_percent"
+                i = f"const_i_{power}_percent"
                 yield from rows.findings(
                     rows[z] + rows[i] > 100 + 1e-9, z, f"{z} and {i} add up to more than 100.", "Lower them."
                 )
@@ -186,9 +191,13 @@ class Demand:
         return 1 - np.append(shed_share, 0.0)[self.group]
 
     def add_circuit(self, wiring: Wiring, block: Any) -> None:
-        rows, legs, groups = range(self.count), range(wiring.phase_count), range(len(self.group_bus))
-        block.p_mw, block.q_mvar = parameter(rows, legs, _EXPONENTS), parameter(rows, legs, _EXPONENTS)
-        block.sheddable_mw, block.share_per_mw = parameter(groups), parameter(groups)
+        rows = range(self.count)
+        legs = range(wiring.phase_count)
+        groups = range(len(self.group_bus))
+        block.p_mw = parameter(rows, legs, _EXPONENTS)
+        block.q_mvar = parameter(rows, legs, _EXPONENTS)
+        block.sheddable_mw = parameter(groups)
+        block.share_per_mw = parameter(groups)
         block.shed_mw = pyo.Var(groups, bounds=lambda b, g: (0, b.sheddable_mw[g]))
         bus_label = self.tables["bus"].label
         soften(
@@ -197,10 +206,12 @@ class Demand:
             lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
             lambda g: self.shed_weight(int(self.group_class[g])),
         )
-        on_legs, on_phases = ([[Phasor()] * len(legs)] * self.count for _ in range(2))
+        on_legs = [[Phasor()] * len(legs)] * self.count
+        on_phases = [[Phasor()] * len(legs)] * self.count
         for row, exponents in enumerate(self._exponents()):
             if node := wiring.node_of_bus.get(self.bus[row]):
-                group, is_delta = int(self.group[row]), bool(self.is_delta[row])
+                group = int(self.group[row])
+                is_delta = bool(self.is_delta[row])
                 served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
                 on_legs[row] = [
                     phasor_sum(

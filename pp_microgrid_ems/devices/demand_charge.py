@@ -40,14 +40,16 @@ class DemandCharge(Attachment):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
             return
-        steps, ties, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
-        block.goes_on, block.crosses, block.free_mw = (
-            parameter(steps),
-            parameter(steps),
-            parameter(steps, ties),
-        )
-        base_mw, prices = (self.rows[name].tolist() for name in ("peak_base_mw", "peak_eur_per_mw"))
-        block.peak_mw, block.room_mw = pyo.Var(steps, ties), parameter(steps)
+        steps = dispatch.steps
+        ties = range(len(self.rows))
+        units = self.units.tolist()
+        block.goes_on = parameter(steps)
+        block.crosses = parameter(steps)
+        block.free_mw = parameter(steps, ties)
+        base_mw = self.rows["peak_base_mw"].tolist()
+        prices = self.rows["peak_eur_per_mw"].tolist()
+        block.peak_mw = pyo.Var(steps, ties)
+        block.room_mw = parameter(steps)
         # In a step that crosses into a new period, the import is that period's first peak too.
         block.first_peak_mw = pyo.Var(
             steps, ties, bounds=lambda b, t, i: (base_mw[i], base_mw[i] + b.room_mw[t])
@@ -100,7 +102,8 @@ class DemandCharge(Attachment):
 
     def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
         """A peak that the plan reaches after the OPF's steps is paid anyway, and so free within them."""
-        periods, free_mw = outlook.clock.periods[:-1], self._free_mw(outlook.clock, state)[:steps]
+        periods = outlook.clock.periods[:-1]
+        free_mw = self._free_mw(outlook.clock, state)[:steps]
         later_mw = plan["output_mw"][steps:, self.units][periods[steps:] == periods[steps - 1]]
         first = np.argmax(periods == periods[steps - 1])
         if not (first and period_flags(outlook.clock)[1][first - 1]):
@@ -109,8 +112,10 @@ class DemandCharge(Attachment):
 
     def book(self, flow: Flow, tally: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         goes_on, crosses = (flags[flow.step] for flags in period_flags(flow.outlook.clock))
-        base_mw, import_mw = self.rows["peak_base_mw"], flow.output_mw[self.units]
-        paid_mw, first_peak_mw = np.maximum(tally, base_mw), np.maximum(base_mw, crosses * import_mw)
+        base_mw = self.rows["peak_base_mw"]
+        import_mw = flow.output_mw[self.units]
+        paid_mw = np.maximum(tally, base_mw)
+        first_peak_mw = np.maximum(base_mw, crosses * import_mw)
         peak_mw = np.maximum(paid_mw, import_mw)
         cost_eur = np.zeros(len(self.fleet))
         cost_eur[self.units] = self.rows["peak_eur_per_mw"] * (peak_mw - paid_mw + first_peak_mw - base_mw)

@@ -194,7 +194,8 @@ class Unit(Device):
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         rows = self.rows
-        dispatched, committable = rows.take(self.is_dispatched), rows.get("committable", False)
+        dispatched = rows.take(self.is_dispatched)
+        committable = rows.get("committable", False)
         yield from values.disordered(dispatched, "min_p_mw", "max_p_mw")
         yield from values.disordered(
             rows.take(self.is_dispatched | self.forms_grid), "min_q_mvar", "max_q_mvar"

@@ -54,12 +54,15 @@ class EnergyNeed(Attachment):
         return 24 - (self.rows["window_start_h"] - self.rows["window_end_h"]) % 24
 
     def _windows(self, clock: Clock) -> _Windows:
-        edges_s, columns = clock.edges_s, []
+        edges_s = clock.edges_s
+        columns = []
         days = np.arange(-1, (edges_s[-1] - edges_s[0]) // DAY_S + 2)
         for start_h, length_h in zip(self.rows["window_start_h"], self._length_h, strict=True):
-            opens_s, closes_s = clock.daily_s(start_h, days), clock.daily_s(start_h + length_h, days)
+            opens_s = clock.daily_s(start_h, days)
+            closes_s = clock.daily_s(start_h + length_h, days)
             overlap_s = np.minimum(edges_s[1:, None], closes_s) - np.maximum(edges_s[:-1, None], opens_s)
-            window, share = overlap_s.argmax(axis=1), overlap_s.max(axis=1).clip(0) / np.diff(edges_s)
+            window = overlap_s.argmax(axis=1)
+            share = overlap_s.max(axis=1).clip(0) / np.diff(edges_s)
             left_s = (closes_s[window] - edges_s[1:]).clip(0) * (share > 0)
             goes_on = (left_s > 0) & np.append(window[1:] == window[:-1], True)
             columns.append((share, goes_on, goes_on * left_s / 3600))
@@ -77,9 +80,14 @@ class EnergyNeed(Attachment):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
             return
-        steps, loads, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
-        block.initial_mwh, block.most_mwh, block.planned_mwh = (parameter(loads) for _ in range(3))
-        block.goes_on, block.least_mwh = parameter(steps, loads), parameter(steps, loads)
+        steps = dispatch.steps
+        loads = range(len(self.rows))
+        units = self.units.tolist()
+        block.initial_mwh = parameter(loads)
+        block.most_mwh = parameter(loads)
+        block.planned_mwh = parameter(loads)
+        block.goes_on = parameter(steps, loads)
+        block.least_mwh = parameter(steps, loads)
         block.delivered_mwh = pyo.Var(steps, loads)
 
         @block.Constraint(steps, loads)
@@ -122,7 +130,8 @@ class EnergyNeed(Attachment):
         return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]} if steps < outlook.steps else {}
 
     def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
-        delivered_mwh, units = state.tallies[self.NAME], self.units
+        delivered_mwh = state.tallies[self.NAME]
+        units = self.units
         least_mwh = self._least_mwh(outlook, self._windows(outlook.clock))[0]
         high[units] = np.minimum(high[units], np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0) / hours)
         low[units] = np.maximum(low[units], (least_mwh - delivered_mwh) / hours)
@@ -133,7 +142,8 @@ class EnergyNeed(Attachment):
         return 0.0, np.maximum(delivered_mwh, 0) * self._windows(clock).goes_on[flow.step]
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
-        rows, load = self.rows, self.tables["load"]
+        rows = self.rows
+        load = self.tables["load"]
         has_window = (load["window_start_h"] != 0) | (load["window_end_h"] != 24)
         cause = "it has a window but no energy_mwh."
         yield from load.findings(

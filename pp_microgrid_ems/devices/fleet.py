@@ -31,7 +31,8 @@ class Fleet:
         self.is_grounded = self.gather(lambda d: d.is_grounded, bool)
         self.is_two_way = self.gather(lambda d: d.is_two_way, bool)
         self.sets_q = self.gather(lambda d: d.sets_q, bool)
-        self.is_utility, self.is_machine = self.table == "ext_grid", self.table == "gen"
+        self.is_utility = self.table == "ext_grid"
+        self.is_machine = self.table == "gen"
         self.is_committable = self.column("committable", False)
         # As in pandapower's OPF, a gen or an ext_grid that is not controllable holds its own voltage.
         self.keeps_vm_pu = (self.is_utility | self.is_machine) & ~self.column("controllable", False)

@@ -38,9 +38,13 @@ class FloatCharger(BatteryCare):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
             return
-        steps, batteries, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
-        threshold_mwh, capacity_mwh = self._threshold_mwh.tolist(), self.rows["max_e_mwh"].tolist()
-        floats, float_mw = dispatch.add_mode(block, "floats", batteries), self.rows["float_p_mw"].tolist()
+        steps = dispatch.steps
+        batteries = range(len(self.rows))
+        units = self.units.tolist()
+        threshold_mwh = self._threshold_mwh.tolist()
+        capacity_mwh = self.rows["max_e_mwh"].tolist()
+        floats = dispatch.add_mode(block, "floats", batteries)
+        float_mw = self.rows["float_p_mw"].tolist()
         block.bulk_mw = parameter(steps, batteries)
 
         @block.Constraint(steps, batteries)
@@ -73,7 +77,8 @@ class FloatCharger(BatteryCare):
 
     def _add_policy(self, dispatch: Dispatch, block: Any, share_not_full: Any) -> None:
         """Import only as far as the batteries are not full, and curtail only as far as they are."""
-        fleet, steps = self.fleet, dispatch.steps
+        fleet = self.fleet
+        steps = dispatch.steps
         block.most_mw = parameter(steps, range(len(fleet)))
 
         @block.Constraint(steps, np.flatnonzero(fleet.is_utility).tolist())

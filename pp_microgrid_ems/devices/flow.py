@@ -74,7 +74,8 @@ class Flow:
 
     def unsupplied(self) -> list[str]:
         """A line for each bus whose load is cut off from every source."""
-        grid, shed_mw = self.outlook.grid, self.shed_mw
+        grid = self.outlook.grid
+        shed_mw = self.shed_mw
         by_bus_mw = np.bincount(grid.demand.bus, shed_mw * (self.outlook.demand_island[self.step] < 0))
         label = grid.tables["bus"].label
         return [

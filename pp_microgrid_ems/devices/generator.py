@@ -17,7 +17,8 @@ from .wiring import Node, Phasor, Terminal
 if TYPE_CHECKING:
     from .flow import Flow
 
-TYPICAL_X2_PU, TYPICAL_X0_PU = 0.15, 0.05
+TYPICAL_X2_PU = 0.15
+TYPICAL_X0_PU = 0.05
 TYPICAL_MVA_PER_MW = 1.25
 SEQUENCE_REACTANCES = Column("x2_pu", positive=True), Column("x0_pu", positive=True)
 # pandapower's limit where there is none, and so no measure of a machine's size.
@@ -33,7 +34,8 @@ def typical_rating_mva(unit: Unit) -> np.ndarray:
 
 def sequence_admittances_mva(unit: Unit) -> tuple[np.ndarray, np.ndarray]:
     """Of the zero and the negative sequence."""
-    rating_mva, rows = typical_rating_mva(unit), unit.rows
+    rating_mva = typical_rating_mva(unit)
+    rows = unit.rows
     zero = unit.is_grounded * rating_mva / (1j * rows.get("x0_pu", TYPICAL_X0_PU))
     return zero, rating_mva / (1j * rows.get("x2_pu", TYPICAL_X2_PU))
 
@@ -80,7 +82,8 @@ class Generator(Unit):
     def results(self, flow: Flow) -> Results:
         if flow.phases is None:
             return {}
-        voltages, running = flow.phases.bus_voltages[self.rows["bus"]], flow.running[self.units]
+        voltages = flow.phases.bus_voltages[self.rows["bus"]]
+        running = flow.running[self.units]
         currents_pu = (
             3 * np.conj(flow.phases.unit_mva[self.units] / voltages) / typical_rating_mva(self)[:, None]
         )

@@ -33,9 +33,13 @@ class GradientLimit(BatteryCare):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
             return
-        steps, batteries, units = dispatch.steps, range(len(self.rows)), self.units.tolist()
-        block.previous_mw, block.span_mw = parameter(batteries), parameter(batteries)
-        block.allowed_mw, block.may_stop = parameter(steps, batteries), parameter(steps, batteries)
+        steps = dispatch.steps
+        batteries = range(len(self.rows))
+        units = self.units.tolist()
+        block.previous_mw = parameter(batteries)
+        block.span_mw = parameter(batteries)
+        block.allowed_mw = parameter(steps, batteries)
+        block.may_stop = parameter(steps, batteries)
         for end, sign in (("full", 1), ("empty", -1)):
             stops = dispatch.add_mode(block, f"stops_when_{end}", batteries, block.may_stop)
             block.add_component(f"nearly_{end}_mwh", edge_mwh := parameter(steps, batteries))
@@ -105,7 +109,8 @@ class GradientLimit(BatteryCare):
         }
 
     def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
-        previous_mw, units = np.nan_to_num(state.output_mw[self.units]), self.units
+        previous_mw = np.nan_to_num(state.output_mw[self.units])
+        units = self.units
         allowed_mw = self._allowed_now_mw(outlook, state, outlook.clock.hours[0])
         limits = low[units], high[units]
         low[units], high[units] = (np.clip(previous_mw + sign * allowed_mw, *limits) for sign in (-1, 1))

@@ -58,7 +58,8 @@ class HydrogenTank(Store):
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, fuel_cells: list[dict[int, float]]) -> None:
         """A fuel cell's headroom counts only as far as its tank can back it."""
-        steps, units = dispatch.steps, [u for cells in fuel_cells for u in cells]
+        steps = dispatch.steps
+        units = [u for cells in fuel_cells for u in cells]
         block.reserve_mw = pyo.Var(steps, units, bounds=(0, None))
 
         @block.Constraint(steps, units)

@@ -65,11 +65,9 @@ class InductionGenerator(Unit):
         rs, xs, rr, xr, xm = (
             float(self.rows.get(name, typical)[row]) for name, typical in _TYPICAL_PU.items()
         )
-        stator, magnetising, phase_mva = (
-            complex(rs, xs),
-            complex(0, xm),
-            float(typical_rating_mva(self)[row]) / 3,
-        )
+        stator = complex(rs, xs)
+        magnetising = complex(0, xm)
+        phase_mva = float(typical_rating_mva(self)[row]) / 3
         share = magnetising / (stator + magnetising)
         behind_rotor = stator * share + complex(0, xr)
         slip = wiring.model.component(self.NAME).slip[row]

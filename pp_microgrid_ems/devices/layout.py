@@ -66,7 +66,8 @@ class Layout:
 
 class Layouts:
     def __init__(self, fleet: Fleet, kind: type[Network] = Network) -> None:
-        self._fleet, self._kind = fleet, kind
+        self._fleet = fleet
+        self._kind = kind
         self._networks: Recent[Network] = Recent()
         self._layouts: Recent[Layout] = Recent()
         self._asked: Recent[Layout] = Recent()
@@ -92,7 +93,8 @@ class Layouts:
         is_slack: np.ndarray,
         honours_slack: bool,
     ) -> Layout:
-        fleet, network = self._fleet, self._networks.get(key, lambda: self._kind(tables_at(values, step)))
+        fleet = self._fleet
+        network = self._networks.get(key, lambda: self._kind(tables_at(values, step)))
         node = network.node_of_bus[fleet.bus]
         is_cut_off = network.cuts_off(fleet.bus, fleet.is_utility)
         forming = forming & network.tables["bus"]["in_service"][fleet.bus] & ~is_cut_off

@@ -40,7 +40,9 @@ def clear(members: Members, flow: Flow, good: Good) -> Trade:
     An account is a member's part in one island. What an island's tie supplies beyond the accounts'
     exchanges is loss, which they share by the size of those.
     """
-    outlook, step, count = flow.outlook, flow.step, len(members)
+    outlook = flow.outlook
+    step = flow.step
+    count = len(members)
     drawn = np.concatenate([part.real if good is ACTIVE else part.imag for part in flow.drawn_mva])
     owner = np.concatenate([members.of_unit, members.of_demand])
     at = np.concatenate([outlook.unit_island[step], outlook.demand_island[step]])
@@ -55,19 +57,23 @@ def clear(members: Members, flow: Flow, good: Good) -> Trade:
     ties = members.ties[at[members.ties] >= 0]
     supplied = -np.bincount(at[ties], drawn[ties], at.max() + 1)[island]
     loss = (supplied - in_island(exchange)) * shares(loss_weights(flow, exchange), island)
-    needs, offers = (exchange + loss).clip(0), (-exchange - loss).clip(0)
+    needs = (exchange + loss).clip(0)
+    offers = (-exchange - loss).clip(0)
     volume = np.minimum(in_island(needs), in_island(offers))
 
     def ration(wanted: np.ndarray, local_is_better: bool) -> np.ndarray:
-        given, left = np.zeros(len(wanted)), volume
+        given = np.zeros(len(wanted))
+        left = volume
         for asked in _queue(members, flow, good, member, wanted, local_is_better):
             served = np.minimum(in_island(asked), left)
-            given, left = given + served * shares(asked, island), left - served
+            given = given + served * shares(asked, island)
+            left = left - served
         return given
 
     buy, sell = (price[step] for price in members.utility_prices(outlook, good))
     local_buy, local_sell = (price[step] for price in members.local_prices(outlook, good))
-    bought, sold = ration(needs, local_buy <= buy), ration(offers, local_sell >= sell)
+    bought = ration(needs, local_buy <= buy)
+    sold = ration(offers, local_sell >= sell)
     parts = bought, sold, (needs - bought).clip(0), (offers - sold).clip(0), loss
     return Trade(*(np.bincount(member, part, count) for part in parts))
 

@@ -34,7 +34,8 @@ class Good(NamedTuple):
         return f"buy_eur_per_{self.energy}", f"sell_eur_per_{self.energy}"
 
 
-ACTIVE, REACTIVE = Good("p", "mw", "mwh"), Good("q", "mvar", "mvarh")
+ACTIVE = Good("p", "mw", "mwh")
+REACTIVE = Good("q", "mvar", "mvarh")
 _LIMITS = (
     *(Column(name, varies=Varies.BY_PROFILE) for name in ("min_p_mw", "max_p_mw")),
     Column("sn_mva", np.inf, positive=True),
@@ -74,7 +75,9 @@ class Members(Device):
         self, tables: Tables, values: Values, demand: Demand, settings: CommunitySettings, are_apart: bool
     ) -> None:
         super().__init__(tables)
-        self.settings, self.are_apart, self._demand = settings, are_apart, demand
+        self.settings = settings
+        self.are_apart = are_apart
+        self._demand = demand
         self._groups = tables["member_group"].take(np.arange(0 if are_apart else len(tables["member_group"])))
         self._tie = tables["ext_grid"].take(np.arange(len(tables["ext_grid"]))[:1])
         self.of_demand = tables["bus"]["member"][demand.bus]
@@ -145,7 +148,8 @@ class Members(Device):
 
     def margin_and_spread(self, outlook: Outlook, good: Good) -> tuple[np.ndarray, np.ndarray]:
         """The buy price less the sell price, locally and at the utility."""
-        local, utility = self.local_prices(outlook, good), self.utility_prices(outlook, good)
+        local = self.local_prices(outlook, good)
+        utility = self.utility_prices(outlook, good)
         return local[0] - local[1], utility[0] - utility[1]
 
     def exchange_mva(self, flow: Flow) -> np.ndarray:
@@ -158,10 +162,8 @@ class Members(Device):
     def violations(self, flow: Flow, tolerance_mw: float) -> Iterator[str]:
         own_mva = self.exchange_mva(flow)
         metered_mva = np.append(own_mva, [own_mva[group].sum() for group in self.behind[len(self) :]])
-        (low, high), p_mw = (
-            (limit[flow.step] for limit in self.limits_mw(flow.outlook.values)),
-            metered_mva.real,
-        )
+        low, high = (limit[flow.step] for limit in self.limits_mw(flow.outlook.values))
+        p_mw = metered_mva.real
         for k in np.flatnonzero(np.maximum(low - p_mw, p_mw - high) > tolerance_mw).tolist():
             limits = f"{low[k]:.4g} to {high[k]:.4g}"
             yield f"{self.label(k)} is at {p_mw[k]:.4g} MW, outside its limits of {limits}"
@@ -169,7 +171,9 @@ class Members(Device):
             yield f"{self.label(k)} is at {abs(metered_mva[k]):.4g} MVA, above its {self.sn_mva[k]:.4g}"
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
-        rows, groups, ties = self.rows, self._groups, values.tables["ext_grid"]
+        rows = self.rows
+        groups = self._groups
+        ties = values.tables["ext_grid"]
         if len(ties) != 1:
             cause = f"net: a community faces the utility at one ext_grid, and there are {len(ties)}."
             remedy = "Keep exactly one. Out of service, it still gives the prices."
@@ -196,8 +200,10 @@ class Members(Device):
             yield device.rows.finding(row, "sn_mva", cause, "Give it sn_mva, or min_q_mvar and max_q_mvar.")
 
     def remarks(self) -> Iterator[Finding]:
-        bus, fleet = self.tables["bus"], self.fleet
-        tank, tanks = fleet.column("tank", -1), self.tables["hydrogen_tank"]
+        bus = self.tables["bus"]
+        fleet = self.fleet
+        tank = fleet.column("tank", -1)
+        tanks = self.tables["hydrogen_tank"]
         is_shared = np.array([len(set(self.of_unit[tank == row])) > 1 for row in range(len(tanks))], bool)
         cause = (
             "several members use it. They pay each other nothing for its hydrogen, in the community or alone."

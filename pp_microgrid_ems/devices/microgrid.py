@@ -89,7 +89,8 @@ class Microgrid:
         self, values: Values, community: CommunitySettings | None = None, are_apart: bool = False
     ) -> None:
         tables = self.tables = with_a_tie_each(values.tables) if are_apart else values.tables
-        every_kind, self.demand = [kind(tables) for kind in DEVICES], Demand(tables)
+        every_kind = [kind(tables) for kind in DEVICES]
+        self.demand = Demand(tables)
         self.members = None
         if community and len(tables["member"]):
             self.members = Members(tables, values, self.demand, community, are_apart)
@@ -101,10 +102,12 @@ class Microgrid:
         )
         for device in every_kind:
             device.fleet = fleet
-        self._every_kind, self.devices = every_kind, [device for device in every_kind if len(device.rows)]
+        self._every_kind = every_kind
+        self.devices = [device for device in every_kind if len(device.rows)]
         self.stores = [device for device in self.devices if isinstance(device, Store)]
         self.tallying = [device for device in self.devices if device.TALLY]
-        self.p_costs, self.q_costs = (Curves(tables, fleet, power, values) for power in "pq")
+        self.p_costs = Curves(tables, fleet, "p", values)
+        self.q_costs = Curves(tables, fleet, "q", values)
         self.follows_availability = (
             fleet.gather(lambda d: d.follows_availability(values)) & fleet.is_dispatched
         )
@@ -119,7 +122,8 @@ class Microgrid:
         has_limit = np.isfinite(np.fmin(fleet.sn_mva, fleet.column("max_p_mw", np.nan)))
         self.is_free_source = self.is_renewable & (self.follows_availability | has_limit)
         self.is_balanced = not self.demand.is_asymmetric
-        self.layouts, self.switching = Layouts(fleet, Apart if are_apart else Network), Switching(fleet)
+        self.layouts = Layouts(fleet, Apart if are_apart else Network)
+        self.switching = Switching(fleet)
 
     @cached_property
     def responses(self) -> Responses:
@@ -133,18 +137,22 @@ class Microgrid:
     @property
     def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:
         """Each bus's limits, narrowed by those of its generators."""
-        lowest, highest = self.tables["bus"]["min_vm_pu"].copy(), self.tables["bus"]["max_vm_pu"].copy()
+        lowest = self.tables["bus"]["min_vm_pu"].copy()
+        highest = self.tables["bus"]["max_vm_pu"].copy()
         np.maximum.at(lowest, self.fleet.bus, self.fleet.column("min_vm_pu", 0.0))
         np.minimum.at(highest, self.fleet.bus, self.fleet.column("max_vm_pu", np.inf))
         return lowest, highest
 
     def state(self, outlook: Outlook) -> State:
         """As the tables give it."""
-        fleet, tables = self.fleet, outlook.values.tables
+        fleet = self.fleet
+        tables = outlook.values.tables
         running = np.where(
             fleet.is_committable, fleet.column("committed", True, tables), outlook.available[0]
         )
-        given, kept, written = (fleet.column(f"{k}p_mw", np.nan, tables) for k in ("", KEPT, REPLACED_BY))
+        given = fleet.column("p_mw", np.nan, tables)
+        kept = fleet.column(f"{KEPT}p_mw", np.nan, tables)
+        written = fleet.column(f"{REPLACED_BY}p_mw", np.nan, tables)
         terminal_mw = np.where(given == kept, written, given) * fleet.column("scaling", 1.0, tables)
         return State(
             running=running,
@@ -220,7 +228,8 @@ class Microgrid:
 
     def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
         """One warning for all assumed columns, and one for each kind of remark."""
-        (assumed, of_network), messages = self._assumed_and_remarked, []
+        assumed, of_network = self._assumed_and_remarked
+        messages = []
         if assumed and has_network:
             columns = ", ".join(dict.fromkeys(assumed))
             messages.append(

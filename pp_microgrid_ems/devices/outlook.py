@@ -37,27 +37,25 @@ class Outlook:
         clock: Clock | None = None,
     ) -> None:
         self._clock = clock
-        self.grid, self.values, self.steps = grid, values, values.steps
+        self.grid = grid
+        self.values = values
+        self.steps = values.steps
         fleet = self._fleet = grid.fleet
         in_service = fleet.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running
         self.layouts = grid.layouts.of(values, may_run, honours_slack)
         is_joined = ~np.array([layout.is_cut_off for layout in self.layouts])
-        in_service, may_run = in_service & is_joined, may_run & is_joined
+        in_service = in_service & is_joined
+        may_run = may_run & is_joined
         self.island_of_bus = np.array([layout.island_of_bus for layout in self.layouts])
-        self.unit_island, self.demand_island = (
-            self.island_of_bus[:, fleet.bus],
-            self.island_of_bus[:, grid.demand.bus],
-        )
-        self.could_run, self.available = (
-            in_service & (self.unit_island >= 0),
-            may_run & (self.unit_island >= 0),
-        )
+        self.unit_island = self.island_of_bus[:, fleet.bus]
+        self.demand_island = self.island_of_bus[:, grid.demand.bus]
+        self.could_run = in_service & (self.unit_island >= 0)
+        self.available = may_run & (self.unit_island >= 0)
 
         scaling = fleet.values(values, "scaling", 1.0)
-        self.given_p_mw, self.given_q_mvar = (
-            fleet.values(values, name, 0.0) * scaling for name in ("p_mw", "q_mvar")
-        )
+        self.given_p_mw = fleet.values(values, "p_mw", 0.0) * scaling
+        self.given_q_mvar = fleet.values(values, "q_mvar", 0.0) * scaling
         self.vm_pu = fleet.values(values, "vm_pu", 1.0)
         has_bus = values(values.tables["bus"], "in_service")[:, grid.demand.bus]
         wanted_mva = grid.demand.nominal_mva(values) * has_bus[..., None, None]
@@ -77,12 +75,11 @@ class Outlook:
     @cached_property
     def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
         fleet = self._fleet
-        low, high = (
-            fleet.values(self.values, "min_q_mvar", -np.inf),
-            fleet.values(self.values, "max_q_mvar", np.inf),
-        )
+        low = fleet.values(self.values, "min_q_mvar", -np.inf)
+        high = fleet.values(self.values, "max_q_mvar", np.inf)
         is_free = fleet.is_dispatched | fleet.forms_grid
-        low, high = np.where(is_free, low, self.given_q_mvar), np.where(is_free, high, self.given_q_mvar)
+        low = np.where(is_free, low, self.given_q_mvar)
+        high = np.where(is_free, high, self.given_q_mvar)
         return np.where(fleet.sets_q, low, -np.inf), np.where(fleet.sets_q, high, np.inf)
 
     @cached_property
@@ -93,8 +90,10 @@ class Outlook:
     @cached_property
     def limits_mw(self) -> tuple[np.ndarray, np.ndarray]:
         """The user's limits on the output, and the power available. They may be infinite."""
-        fleet, values = self._fleet, self.values
-        low, high = fleet.values(values, "min_p_mw", np.nan), fleet.values(values, "max_p_mw", np.inf)
+        fleet = self._fleet
+        values = self.values
+        low = fleet.values(values, "min_p_mw", np.nan)
+        high = fleet.values(values, "max_p_mw", np.inf)
         low = np.where(np.isnan(low), fleet.floor_mw, low)
         offered_mw = np.maximum(self.given_p_mw, 0)
         high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
@@ -105,16 +104,15 @@ class Outlook:
         return np.where(fleet.is_dispatched, low, fixed), np.where(fleet.is_dispatched, high, fixed)
 
     def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
-        fleet, (low, high) = self._fleet, self.limits_mw
+        fleet = self._fleet
+        low, high = self.limits_mw
         rating_mva = vm_pu * fleet.sn_mva
         least, most = (
             np.clip(fleet.output_mw(sign * rating_mva), -self.unlimited_mw, self.unlimited_mw)
             for sign in (-1, 1)
         )
-        least, most = (
-            np.where(fleet.is_dispatched, least, -np.inf),
-            np.where(fleet.is_dispatched, most, np.inf),
-        )
+        least = np.where(fleet.is_dispatched, least, -np.inf)
+        most = np.where(fleet.is_dispatched, most, np.inf)
         return np.clip(low, least, most), np.clip(high, least, most)
 
     @cached_property
@@ -164,7 +162,8 @@ class Outlook:
     @cached_property
     def dearest_eur_per_mwh(self) -> float:
         """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
-        fleet, costs = self._fleet, self.grid.p_costs
+        fleet = self._fleet
+        costs = self.grid.p_costs
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
         prices = [
             np.abs(costs.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)) / full_mw

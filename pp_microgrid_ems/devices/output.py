@@ -22,7 +22,8 @@ _LOSS_PIECES = 3
 
 class Output:
     def __init__(self, fleet: Fleet, is_exact: bool) -> None:
-        self._fleet, self._is_exact = fleet, is_exact
+        self._fleet = fleet
+        self._is_exact = is_exact
         self.two_way = np.flatnonzero(fleet.is_two_way).tolist()
         counts = np.where((fleet.loss_per_mva2 > 0) & (not is_exact), _LOSS_PIECES, 1)
         pieces = [(u, k, counts[u]) for u in self.two_way for k in range(counts[u])]
@@ -30,13 +31,13 @@ class Output:
         self._lossy = np.flatnonzero(fleet.idle_loss_mw + fleet.loss_per_mva2 > 0).tolist()
 
     def add(self, dispatch: Dispatch) -> None:
-        model, steps, units, pieces = (
-            dispatch.model,
-            dispatch.steps,
-            range(len(self._fleet)),
-            range(len(self.unit_of_piece)),
-        )
-        model.available, model.lowest_mw, model.highest_mw = (parameter(steps, units) for _ in range(3))
+        model = dispatch.model
+        steps = dispatch.steps
+        units = range(len(self._fleet))
+        pieces = range(len(self.unit_of_piece))
+        model.available = parameter(steps, units)
+        model.lowest_mw = parameter(steps, units)
+        model.highest_mw = parameter(steps, units)
         model.output_mw = pyo.Var(
             steps, units, bounds=lambda m, t, u: (m.lowest_mw[t, u], m.highest_mw[t, u])
         )
@@ -44,12 +45,14 @@ class Output:
             steps, dispatch.committable, within=pyo.Integers, bounds=lambda m, t, u: (0, m.available[t, u])
         )
         if dispatch.knows_ratings:
-            model.rated_min_mw, model.rated_max_mw = parameter(steps, units), parameter(steps, units)
+            model.rated_min_mw = parameter(steps, units)
+            model.rated_max_mw = parameter(steps, units)
 
         dispatch.pieces = {u: [] for u in self.two_way}
         for piece, unit in enumerate(self.unit_of_piece.tolist()):
             dispatch.pieces[unit].append(piece)
-        model.most_forward_mw, model.most_backward_mw = parameter(steps, pieces), parameter(steps, pieces)
+        model.most_forward_mw = parameter(steps, pieces)
+        model.most_backward_mw = parameter(steps, pieces)
         model.forward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
         model.backward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
 
@@ -63,7 +66,8 @@ class Output:
 
     def _add_direction(self, dispatch: Dispatch) -> None:
         """The direction is made binary only for units that turn out to run both ways at once."""
-        model, steps = dispatch.model, dispatch.steps
+        model = dispatch.model
+        steps = dispatch.steps
         model.direction = pyo.Var(steps, self.two_way, bounds=(0, 1))
 
         @model.Constraint(steps, self.two_way)
@@ -79,9 +83,13 @@ class Output:
             )
 
     def _add_terminal_power(self, dispatch: Dispatch) -> None:
-        model, steps, pieces = dispatch.model, dispatch.steps, range(len(self.unit_of_piece))
-        model.intercept_mw, model.slope = parameter(steps, self._lossy), parameter(steps, self._lossy)
-        model.forward_slope, model.backward_slope = parameter(steps, pieces), parameter(steps, pieces)
+        model = dispatch.model
+        steps = dispatch.steps
+        pieces = range(len(self.unit_of_piece))
+        model.intercept_mw = parameter(steps, self._lossy)
+        model.slope = parameter(steps, self._lossy)
+        model.forward_slope = parameter(steps, pieces)
+        model.backward_slope = parameter(steps, pieces)
         lossy = set(self._lossy)
 
         @model.Expression(steps, range(len(self._fleet)))
@@ -101,7 +109,8 @@ class Output:
         may_stop = self._fleet.is_committable & (not self._is_exact)
         # In the OPF, a unit that is not dispatched has its power fixed at the terminals instead.
         is_open = ~self._fleet.is_dispatched & (available > 0) & self._is_exact
-        forward, backward = np.maximum(high, 0), np.maximum(-low, 0)
+        forward = np.maximum(high, 0)
+        backward = np.maximum(-low, 0)
         inputs: Inputs = {
             "available": available,
             "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low, 0)], low),
@@ -139,12 +148,14 @@ class Output:
     def starting_at(self, output_mw: np.ndarray) -> Inputs:
         """The OPF's variables at these outputs."""
         two_way_mw = output_mw[:, self.two_way]
-        forward_mw, backward_mw = np.maximum(two_way_mw, 0), np.maximum(-two_way_mw, 0)
+        forward_mw = np.maximum(two_way_mw, 0)
+        backward_mw = np.maximum(-two_way_mw, 0)
         return {"output_mw": output_mw, "forward_mw": forward_mw, "backward_mw": backward_mw}
 
     def undirected(self, problem: LinearProblem, program: Program) -> LinearProblem:
         """Smaller, for a problem in which no direction is binary."""
-        rows, upper = program.constraints.numbers, problem.upper.copy()
+        rows = program.constraints.numbers
+        upper = problem.upper.copy()
         upper[program.symbols["direction"]] = 0
         return replace(
             problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper
@@ -162,17 +173,16 @@ class Output:
         """If any unit overlaps, the columns that must be zero for each to keep to its present direction."""
         if not self.overlaps(instance, outlook, negligible_mw).any():
             return np.zeros(0, int)
-        symbols, is_forward = instance.program.symbols, instance["output_mw"][:, self.unit_of_piece] > 0
+        symbols = instance.program.symbols
+        is_forward = instance["output_mw"][:, self.unit_of_piece] > 0
         return np.where(is_forward, symbols["backward_mw"], symbols["forward_mw"])[
             self.overlap_matters(outlook)
         ]
 
     def overlap_matters(self, outlook: Outlook) -> np.ndarray:
         """(step, piece)"""
-        matters, members = (
-            self._fleet.gather(lambda d: d.overlap_matters(outlook.values)),
-            outlook.grid.members,
-        )
+        matters = self._fleet.gather(lambda d: d.overlap_matters(outlook.values))
+        members = outlook.grid.members
         if members and not members.are_apart:
             # Import and export at once would then pass for trade that saves the margin.
             margin, spread = members.margin_and_spread(outlook, ACTIVE)

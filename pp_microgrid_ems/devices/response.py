@@ -14,7 +14,8 @@ from .store import Store
 
 # For how long the response is followed, and a store must be able to keep it up.
 BACKED_S = 30.0
-_TYPICAL_GOVERNOR_S, _TYPICAL_ENGINE_S = 0.05, 0.2
+_TYPICAL_GOVERNOR_S = 0.05
+_TYPICAL_ENGINE_S = 0.2
 _DROOP = (
     Column("droop_percent", positive=True),
     Column("dead_band_hz", 0.0, low=0),
@@ -35,7 +36,9 @@ class Responses:
     """Arrays have a value for each unit."""
 
     def __init__(self, tables: Tables, fleet: Fleet) -> None:
-        self._tables, self._fleet, self.nominal_hz = tables, fleet, tables.f_hz
+        self._tables = tables
+        self._fleet = fleet
+        self.nominal_hz = tables.f_hz
         rating_mva = fleet.gather(
             lambda d: typical_rating_mva(d) if "max_p_mw" in d.rows.columns else d.sn_mva * 0
         )
@@ -66,7 +69,8 @@ class Responses:
         """For a study that simulates the frequency."""
         assumed = []
         for device in self._fleet.devices:
-            rows, responds = device.rows, self.mw_per_hz[device.units] > 0
+            rows = device.rows
+            responds = self.mw_per_hz[device.units] > 0
             if "droop_percent" in rows.columns:
                 lags = ["governor_lag_s", *["engine_lag_s"] * (rows.name == "gen")]
                 assumed += rows.take(responds).missing("sn_mva", *lags)

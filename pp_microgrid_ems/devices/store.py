@@ -68,9 +68,8 @@ class Store(Device):
         return [row for row in self.planned if is_beyond[row]]
 
     def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        low, high = (
-            values(self.rows, f"{end}_soc_percent") / 100 * self.capacity_mwh for end in ("min", "max")
-        )
+        low = values(self.rows, "min_soc_percent") / 100 * self.capacity_mwh
+        high = values(self.rows, "max_soc_percent") / 100 * self.capacity_mwh
         return np.maximum(low, self.rows["min_e_mwh"]), high
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
@@ -97,11 +96,17 @@ class Store(Device):
         yield from rows.findings(too_high, "min_e_mwh", cause, "Lower one or raise the other.")
 
     def add_energy(self, dispatch: Dispatch, block: Any, inflow_mw: Callable[[int, int], Expr]) -> None:
-        steps, stores, label = dispatch.steps, self.planned, self.rows.label
+        steps = dispatch.steps
+        stores = self.planned
+        label = self.rows.label
         last = steps[-1]
-        block.initial_mwh, block.final_min_mwh, block.final_max_mwh = (parameter(stores) for _ in range(3))
-        block.lowest_mwh, block.highest_mwh = parameter(steps, stores), parameter(stores)
-        block.min_mwh, block.max_mwh = parameter(steps, stores), parameter(steps, stores)
+        block.initial_mwh = parameter(stores)
+        block.final_min_mwh = parameter(stores)
+        block.final_max_mwh = parameter(stores)
+        block.lowest_mwh = parameter(steps, stores)
+        block.highest_mwh = parameter(stores)
+        block.min_mwh = parameter(steps, stores)
+        block.max_mwh = parameter(steps, stores)
         block.energy_mwh = pyo.Var(
             steps, stores, bounds=lambda b, t, i: (b.lowest_mwh[t, i], b.highest_mwh[i])
         )
@@ -142,7 +147,8 @@ class Store(Device):
             return {}
         level = state.energy_mwh[self.NAME][self.planned]
         low, high = (limit[:, self.planned] for limit in self.range_mwh(outlook.values))
-        lowest, highest = np.minimum(low.min(axis=0), level), np.maximum(high.max(axis=0), level)
+        lowest = np.minimum(low.min(axis=0), level)
+        highest = np.maximum(high.max(axis=0), level)
         # A store that leaks may sink as far as it does when left alone.
         lowest = lowest + self.idle_inflow_mw[self.planned] * dispatch.horizon.edges_s[1:, None] / 3600
         tolerance = LEVEL_TOLERANCE * self.capacity_mwh[self.planned]

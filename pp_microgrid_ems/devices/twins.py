@@ -24,8 +24,11 @@ class Twins:
     @classmethod
     def of(cls, outlook: Outlook, marks: np.ndarray) -> Twins:
         """Engines whose `marks` differ are not equal."""
-        grid, values = outlook.grid, outlook.values
-        fleet, gen, costs = grid.fleet, grid.tables["gen"], grid.p_costs
+        grid = outlook.grid
+        values = outlook.values
+        fleet = grid.fleet
+        gen = grid.tables["gen"]
+        costs = grid.p_costs
         columns = [
             c.name
             for c in grid.tables.schema["gen"].values()
@@ -38,7 +41,9 @@ class Twins:
         is_plain &= ~values.follows_profile(gen, *gen.columns)
         if is_plain.sum() < 2:
             return cls()
-        prices, curves, groups = costs.coefficients(values), dict(costs.piecewise), defaultdict(list)
+        prices = costs.coefficients(values)
+        curves = dict(costs.piecewise)
+        groups = defaultdict(list)
         for row, u in zip(np.flatnonzero(is_plain).tolist(), units[is_plain].tolist(), strict=True):
             arrays = prices[..., u], outlook.available[:, u], curves.get(u, np.zeros(0)), marks[u]
             groups[repr([gen[name][row] for name in columns]), *(a.tobytes() for a in arrays)].append(u)
@@ -67,7 +72,8 @@ class Twins:
             by_age = sorted(
                 group, key=lambda unit: (-state.time_in_state_h[unit], -unit if state.running[unit] else unit)
             )
-            on, off = ([unit for unit in by_age if state.running[unit] == is_on] for is_on in (True, False))
+            on = [unit for unit in by_age if state.running[unit]]
+            off = [unit for unit in by_age if not state.running[unit]]
             running[:, group] = False
             for t, count in enumerate(counts[:, group[0]].round().tolist()):
                 while len(on) < count:

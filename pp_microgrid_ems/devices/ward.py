@@ -66,14 +66,17 @@ class WardSource(Unit):
         return {"vm_pu": outlook.values(self.rows, "vm_pu")}
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        wiring, impedance = node.wiring, 3 * complex(self._impedance_per_mva[row])
+        wiring = node.wiring
+        impedance = 3 * complex(self._impedance_per_mva[row])
         if not wiring.has_network:
             return node.equal_power(power)
-        current, vm_pu = wiring.current(), wiring.model.component(self.NAME).vm_pu[row]
+        current = wiring.current()
+        vm_pu = wiring.model.component(self.NAME).vm_pu[row]
         source = node.sequences[1] + current * impedance
         balance = Phasor((source * current.conj()).real, source.squared() - vm_pu**2)
         wiring.equate("ward_source_voltage", balance * on + current * (1 - on), Phasor())
-        zero, negative = (node.sequences[k] * (-1 / impedance) * on for k in (0, 2))
+        zero = node.sequences[0] * (-1 / impedance) * on
+        negative = node.sequences[2] * (-1 / impedance) * on
         loss_mw = wiring.variable("ward_loss_mw")
         return node.sequence_currents(power - Phasor(loss_mw), zero, current, negative)
 

@@ -72,7 +72,8 @@ class Wiring:
 
     def variable(self, name: str, start: float = 0.0, bounds: tuple[Any, Any] = (None, None)) -> Expr:
         variable = self._list(name, pyo.VarList).add()
-        variable.value, variable.bounds = start, bounds
+        variable.value = start
+        variable.bounds = bounds
         return variable
 
     def current(self) -> Phasor:
@@ -101,7 +102,9 @@ class Node:
     """A leg runs from a phase to ground or, in delta, to the next phase."""
 
     def __init__(self, wiring: Wiring, voltages: list[Phasor], grounded: Expr = 1.0) -> None:
-        self.wiring, self.voltages, self.grounded = wiring, voltages, grounded
+        self.wiring = wiring
+        self.voltages = voltages
+        self.grounded = grounded
         self.injections: list[list[Phasor]] = [[] for _ in voltages]
         self._squares: dict[tuple[bool, int], Expr] = {}
         is_balanced = len(voltages) == 1

@@ -31,7 +31,8 @@ class Apart(Network):
 
     def __init__(self, tables: Tables) -> None:
         super().__init__(tables)
-        self._owner, island = tables["bus"]["member"], self.island[self.node_of_bus]
+        self._owner = tables["bus"]["member"]
+        island = self.island[self.node_of_bus]
         tied = island[tables["ext_grid"]["bus"][0]]
         self._is_tied = np.isin(self._owner, self._owner[(island == tied) & tables["bus"]["in_service"]])
         first = _first_buses(tables)

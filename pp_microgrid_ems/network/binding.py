@@ -20,7 +20,8 @@ from .values import Key
 
 _NEARLY_OUTRIGHT = re.compile(r"([a-z_]+?(?:3w)?)[\W_]*(\d+)[\W_]*([a-z]\w*_\w+|scaling|closed|(?<=\d))")
 # Powers above the element's rating, and above all that the net could carry, by these factors are in kW.
-_TIMES_THE_RATING, _TIMES_THE_NET = 100, 3
+_TIMES_THE_RATING = 100
+_TIMES_THE_NET = 3
 _Cell = tuple[Key, int]
 SPREAD = ".std"
 
@@ -49,13 +50,15 @@ def controllers_in_service(net: Net) -> list[tuple[int, Any]]:
 
 def const_control_feeds(net: Net, tables: Tables) -> tuple[list[Feed], list[Finding]]:
     """Those that can be read ahead, and a finding for each other one that writes what the EMS reads."""
-    feeds, unread = [], []
+    feeds = []
+    unread = []
     for number, control in controllers_in_service(net):
         if not isinstance(control, ConstControl) or control.data_source is None:
             continue
         if control.variable not in tables.schema.get(control.element, ()):
             continue
-        label, source = f"controller {number} (ConstControl)", control.data_source
+        label = f"controller {number} (ConstControl)"
+        source = control.data_source
         elements = np.atleast_1d(control.element_index)
         if control.variable not in varying_columns(tables, control.element):
             cause = f"{label}: {control.element}.{control.variable} cannot be planned ahead."
@@ -114,7 +117,8 @@ class Binder:
         self, label: str, frame: pd.DataFrame, edges_s: np.ndarray, is_forecast: bool = False
     ) -> Source:
         """A forecast may leave out any series, and may drive the cells that the profiles do."""
-        cells, names = [], _names(frame, are_spreads=False)
+        cells = []
+        names = _names(frame, are_spreads=False)
         for name, series in names.items():
             match = OUTRIGHT.fullmatch(name.lower())
             if match and (cell := self._cell(f'{label}, column "{name}"', *match.groups())):
@@ -129,7 +133,8 @@ class Binder:
 
     def spreads(self, label: str, frame: pd.DataFrame, edges_s: np.ndarray) -> list[Source]:
         """The standard deviations in the frame's `.std` columns, if it has any."""
-        cells, names = [], _names(frame, are_spreads=True)
+        cells = []
+        names = _names(frame, are_spreads=True)
         for name, series in names.items():
             match = OUTRIGHT.fullmatch(name.lower())
             if match and (cell := self._cell(f'{label}, column "{name}{SPREAD}"', *match.groups())):
@@ -175,7 +180,8 @@ class Binder:
                 active = find(f"{profile}_pload", find(profile, None))
                 reactive = find(f"{profile}_qload", active)
                 for column in powers:
-                    cell, series = ((table.name, column), row), active if column[0] == "p" else reactive
+                    cell = ((table.name, column), row)
+                    series = active if column[0] == "p" else reactive
                     if cell not in taken and series is not None:
                         yield cell, series, True
                 is_driven = any(((table.name, column), row) in taken for column in powers)
@@ -195,7 +201,8 @@ class Binder:
             cause = f"{table}.{column} cannot follow a profile.{suggestion(column, may)}"
             remedy = f"Those that can: {', '.join(may) or 'none'}."
         elif not element.lstrip("-").isdigit() or int(element) not in self.tables[table].index:
-            cause, remedy = f"net.{table} has no index {element}.", "Correct the index or remove the profile."
+            cause = f"net.{table} has no index {element}."
+            remedy = "Correct the index or remove the profile."
         else:
             return (table, column), self.tables[table].index.get_loc(int(element))
         self.findings.append(Finding(f"{place}: {cause}", remedy, table, element, column))
@@ -234,14 +241,16 @@ class Binder:
         if are_spreads:
             checks.append((np.arange(len(used)), data < 0, "at least 0"))
         for (table, name), binding in bindings.items() if not are_spreads else ():
-            column, series = self.tables.schema[table][name], binding.series[~binding.is_relative]
+            column = self.tables.schema[table][name]
+            series = binding.series[~binding.is_relative]
             values = np.nan_to_num(data[:, series], nan=1, posinf=1, neginf=1)
             checks += [(series, wrong, wanted) for wrong, wanted in column.faults(values)]
             if isinstance(column.default, bool):
                 checks.append((series, (values != 0) & (values != 1), "1 or 0"))
         for series, wrong, wanted in checks:
             for k in np.flatnonzero(wrong.any(axis=0)):
-                row, name = int(np.argmax(wrong[:, k])), str(given.columns[series[k]])
+                row = int(np.argmax(wrong[:, k]))
+                name = str(given.columns[series[k]])
                 place = f'{label}, column "{name}", row {given.index[row]}'
                 cause = f"{place}: the value is {given.iat[row, series[k]]}."
                 self.findings.append(Finding(cause, f"Give {wanted}.", label, given.index[row], name))
@@ -252,10 +261,12 @@ class Binder:
     def _in_kilowatts(
         self, label: str, given: pd.DataFrame, data: np.ndarray, key: Key, binding: Binding
     ) -> Iterator[Finding]:
-        (name, column), tables = key, self.tables
+        name, column = key
+        tables = self.tables
         if not tables.schema[name][column].is_rating:
             return
-        table, values = tables[name], np.abs(np.nan_to_num(data[:, binding.series], posinf=0, neginf=0))
+        table = tables[name]
+        values = np.abs(np.nan_to_num(data[:, binding.series], posinf=0, neginf=0))
         powers = [c.name for c in tables.schema[name].values() if c.is_rating]
         own_mw = np.max([np.abs(table.get(c, 0.0)) for c in (*powers, "sn_mva", "max_p_mw")], axis=0)[
             binding.rows
@@ -268,7 +279,8 @@ class Binder:
         rating_mw = np.where(own_mw > 0, own_mw, net_mw or np.inf)
         limit_mw = np.maximum(_TIMES_THE_RATING * rating_mw * (1 if net_mw else 3), _TIMES_THE_NET * net_mw)
         for k in np.flatnonzero(peak_mw > limit_mw).tolist():
-            row, series = given.index[values[:, k].argmax()], str(given.columns[binding.series[k]])
+            row = given.index[values[:, k].argmax()]
+            series = str(given.columns[binding.series[k]])
             cause = (
                 f'{label}, column "{series}", row {row}: {table.label(binding.rows[k])} gets a {column} of '
                 f"{peak_mw[k]:.4g}, which is {peak_mw[k] / rating_mw[k]:.0f} times its rating."

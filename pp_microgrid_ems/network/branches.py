@@ -122,11 +122,13 @@ def _symmetrical(zero: np.ndarray, positive: np.ndarray) -> np.ndarray:
 
 
 def lines(tables: Tables) -> Branches:
-    line, vn_kv = tables["line"], tables["bus"]["vn_kv"]
+    line = tables["line"]
+    vn_kv = tables["bus"]["vn_kv"]
     ends = line["from_bus"], line["to_bus"]
 
     def pi_section(sequence: str, typical: float) -> np.ndarray:
-        r, x = (line.get(f"{k}{sequence}_ohm_per_km", typical * line[f"{k}_ohm_per_km"]) for k in "rx")
+        r = line.get(f"r{sequence}_ohm_per_km", typical * line["r_ohm_per_km"])
+        x = line.get(f"x{sequence}_ohm_per_km", typical * line["x_ohm_per_km"])
         g_us = line.get(f"g{sequence}_us_per_km", line["g_us_per_km"])
         c_nf = line.get(f"c{sequence}_nf_per_km", line["c_nf_per_km"])
         base = vn_kv[ends[0]] ** 2 * line["parallel"]
@@ -153,11 +155,13 @@ def impedances(tables: Tables) -> Branches:
             parts = [rows.get(f"{name}{sequence}_pu", rows[f"{name}_pu"]) for name in (real, imaginary)]
             return parts[0] + 1j * parts[1]
 
-        forward, backward = 1 / value("rft", "xft"), 1 / value("rtf", "xtf")
+        forward = 1 / value("rft", "xft")
+        backward = 1 / value("rtf", "xtf")
         per_unit = two_port(forward + value("gf", "bf"), -forward, -backward, backward + value("gt", "bt"))
         return per_unit * rows["sn_mva"][:, None, None]
 
-    admittance, unrated = _symmetrical(pi_section("0"), pi_section("")), [np.zeros(len(rows))] * 2
+    admittance = _symmetrical(pi_section("0"), pi_section(""))
+    unrated = [np.zeros(len(rows))] * 2
     return Branches.of(
         rows, ("from", "to"), admittance, ends=(rows["from_bus"], rows["to_bus"]), rating_mva=unrated
     )
@@ -210,9 +214,11 @@ def findings(tables: Tables) -> Iterator[Finding]:
         table = tables[name]
         yield from table.findings((table[r] == 0) & (table[x] == 0), x, f"{r} and {x} are both 0.", remedy)
 
-    switch, rows = tables["switch"], switched_rows(tables)
+    switch = tables["switch"]
+    rows = switched_rows(tables)
     for kind, name in SWITCHED_TABLES.items():
-        is_kind, table = switch["et"] == kind, tables[name]
+        is_kind = switch["et"] == kind
+        table = tables[name]
         cause = f"element {{element:g}} is not in net.{name}."
         yield from switch.findings(is_kind & (rows < 0), "element", cause, "Correct it or drop the switch.")
         if kind != "b" and len(table):

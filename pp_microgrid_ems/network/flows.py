@@ -58,23 +58,22 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
 
     A current or a loading in a balanced table is that of the worst phase.
     """
-    branches, tables = network.branches, network.tables
+    branches = network.branches
+    tables = network.tables
     end_voltages = voltages[network.end_nodes.ravel()]
     powers = np.nan_to_num(end_voltages) * currents_mva.conj()
     # As in pandapower, a dead end has a power of 0 and no figure for its current.
     currents_mva = np.where(np.isnan(end_voltages), np.nan, currents_mva)
     vn_kv = np.append(tables["bus"]["vn_kv"], np.full(len(tables["trafo3w"]), np.nan))[branches.ends.ravel()]
-    ka_per_mva, magnitudes = SQRT3 / vn_kv, np.abs(currents_mva)
-    currents_ka, loadings = (
-        magnitudes * ka_per_mva[:, None],
-        300 * magnitudes / branches.rating_mva.reshape(-1, 1),
-    )
-    neutral_ka, positive = (
-        np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva,
-        end_voltages @ TO_SEQUENCES[1],
-    )
+    ka_per_mva = SQRT3 / vn_kv
+    magnitudes = np.abs(currents_mva)
+    currents_ka = magnitudes * ka_per_mva[:, None]
+    loadings = 300 * magnitudes / branches.rating_mva.reshape(-1, 1)
+    neutral_ka = np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva
+    positive = end_voltages @ TO_SEQUENCES[1]
 
-    worst_ka, results = _over_phases(np.maximum, currents_ka), Results()
+    worst_ka = _over_phases(np.maximum, currents_ka)
+    results = Results()
     for table, sides in _SIDES.items():
         if not len(tables[table]):
             continue
@@ -120,7 +119,8 @@ def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -
     switch, own = network.tables["switch"], np.flatnonzero(network.branches.table == "switch")
     if not len(switch):
         return {}
-    rows, ends = network.branches.row[own], network.switch_ends.copy()
+    rows = network.branches.row[own]
+    ends = network.switch_ends.copy()
     ends[rows] = 2 * own
     end_ka = np.where(
         (network.branches.table == "line").repeat(2), end_ka.reshape(-1, 2).max(axis=1).repeat(2), end_ka

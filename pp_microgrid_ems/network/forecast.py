@@ -76,7 +76,8 @@ def _drawn(mean: Values, deviations: dict[Key, np.ndarray], number: int, key: Ke
 
 def _draws(name: str, settings: UncertaintySettings) -> np.ndarray:
     """A normal draw from each of as many equally likely ranges, brought to mean 0 and deviation 1."""
-    count, random = settings.scenarios, random_for(name, settings.seed)
+    count = settings.scenarios
+    random = random_for(name, settings.seed)
     draws = ndtri((random.permutation(count) + random.uniform(1e-9, 1 - 1e-9, count)) / count)
     return (draws - draws.mean()) / (draws.std() or 1.0)
 

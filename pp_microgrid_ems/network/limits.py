@@ -48,7 +48,8 @@ def network_limits(
     is_live: np.ndarray,
     vm_range_pu: tuple[np.ndarray, np.ndarray],
 ) -> list[Family]:
-    width, live = reduction.width, np.flatnonzero(is_live[network.node_of_bus])
+    width = reduction.width
+    live = np.flatnonzero(is_live[network.node_of_bus])
     phase_names = np.array([""] if width == 1 else [f", phase {phase}," for phase in PHASES], object)
 
     def each_phase(rows: np.ndarray) -> np.ndarray:
@@ -58,14 +59,13 @@ def network_limits(
         return sparse.csr_array(sparse.diags_array(factor) @ matrix)
 
     def voltage(text: str, limit_pu: np.ndarray, sign: int, sheds_load: bool = False) -> Family:
-        buses, limit = live.repeat(width), limit_pu[live].repeat(width)
+        buses = live.repeat(width)
+        limit = limit_pu[live].repeat(width)
         matrix = scaled(reduction.voltages[each_phase(network.node_of_bus[live])], 1 / limit)
         above, below = (matrix, sparse.csr_array(matrix.shape))[::sign]
-        ones, tables, phases = (
-            np.ones(len(buses)),
-            np.full(len(buses), "bus"),
-            np.tile(phase_names, len(live)),
-        )
+        ones = np.ones(len(buses))
+        tables = np.full(len(buses), "bus")
+        phases = np.tile(phase_names, len(live))
         size_mw = np.full(len(buses), np.nan)
         return Family(
             text, above, below, sign * ones, limit, size_mw, tables, buses, phases, 0.01, sheds_load
@@ -90,7 +90,8 @@ def network_limits(
     ends = np.flatnonzero(
         np.isfinite(limit_mva) & network.is_active.repeat(2) & is_live[network.end_nodes.ravel()]
     )
-    each, branch = ends.repeat(width), ends.repeat(width) // 2
+    each = ends.repeat(width)
+    branch = ends.repeat(width) // 2
     currents = scaled(reduction.currents[each_phase(ends)], 3 / limit_mva[each])
     families.append(
         Family(
@@ -111,9 +112,8 @@ def network_limits(
     buses = live[np.isfinite(percent[live])]
     if width == 3 and len(buses):
         phases = reduction.voltages[each_phase(network.node_of_bus[buses])]
-        positive, negative = (
-            sparse.kron(sparse.eye_array(len(buses)), TO_SEQUENCES[[k]]) @ phases for k in (1, 2)
-        )
+        positive = sparse.kron(sparse.eye_array(len(buses)), TO_SEQUENCES[[1]]) @ phases
+        negative = sparse.kron(sparse.eye_array(len(buses)), TO_SEQUENCES[[2]]) @ phases
         families.append(
             Family(
                 "is above its voltage unbalance limit of {:g}%",

@@ -28,7 +28,8 @@ class Reader:
     """A time series reads one net again and again, so a column that is as it was is not checked again."""
 
     def __init__(self, schema: Schema, for_planning: bool) -> None:
-        self._schema, self.for_planning = schema, for_planning
+        self._schema = schema
+        self.for_planning = for_planning
         self._converted: dict[tuple[str, str], _Converted] = {}
         self._defaults: dict[str, tuple[int, dict[str, np.ndarray]]] = {}
 
@@ -56,7 +57,8 @@ class Reader:
         return Tables(self._schema, tables, float(net["f_hz"]), findings)
 
     def _table(self, name: str, frames: Mapping[str, Any], findings: list[Finding]) -> Table:
-        frame, columns = frames[name], self._schema[name].values()
+        frame = frames[name]
+        columns = self._schema[name].values()
         count = len(frame.index)
         present = set(frame.columns.tolist()) if count else set()
         names = frame["name"].to_numpy(object, copy=True) if "name" in present else np.full(count, None)
@@ -91,7 +93,8 @@ def edited_ratings(net: Net, tables: Tables, driven: Collection[tuple[str, Any]]
             if {KEPT + column, REPLACED_BY + column} <= set(net[name].columns) and len(net[name]) == len(
                 table
             ):
-                kept, frame = net[name][KEPT + column].to_numpy(float), net[name]
+                kept = net[name][KEPT + column].to_numpy(float)
+                frame = net[name]
                 is_edited = ~np.isnan(kept) & (table[column] != kept) & (table["profile"] != "")
                 is_edited &= ~frame.index.isin([index for of, index in driven if of == name])
                 cause = (
@@ -113,14 +116,16 @@ def _default(column: Column, count: int) -> np.ndarray:
 
 
 def _as_the_user_gave_it(given: np.ndarray, frame: pd.DataFrame, name: str) -> np.ndarray:
-    kept, written = (frame[prefix + name].to_numpy(float, na_value=np.nan) for prefix in (KEPT, REPLACED_BY))
+    kept = frame[KEPT + name].to_numpy(float, na_value=np.nan)
+    written = frame[REPLACED_BY + name].to_numpy(float, na_value=np.nan)
     return np.where(given == written, kept, given)
 
 
 def _convert(given: np.ndarray, column: Column, referred: Any) -> tuple[np.ndarray, _Faults]:
     if given.dtype == bool and isinstance(column.default, bool):
         return given.copy(), []
-    name, absent = column.name, pd.isna(given)
+    name = column.name
+    absent = pd.isna(given)
     checks: list[tuple[np.ndarray, str]] = []
     if isinstance(column.default, str):
         # Some of pandapower's create functions turn a missing text into "nan".

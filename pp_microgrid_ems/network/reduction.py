@@ -66,7 +66,8 @@ def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.n
 
 def _eliminate(admittance: _Blocks, is_needed: np.ndarray) -> list[tuple[int, dict[int, np.ndarray]]]:
     """Eliminate in place. Returns each node that went, with its voltage in terms of its neighbours'."""
-    eliminated, waiting = [], list(admittance)
+    eliminated = []
+    waiting = list(admittance)
     while waiting:
         node = waiting.pop()
         if is_needed[node] or node not in admittance or len(admittance[node]) > 3:
@@ -87,7 +88,8 @@ def _eliminate(admittance: _Blocks, is_needed: np.ndarray) -> list[tuple[int, di
 def _matrix(blocks: _Blocks, row_count: int, column_count: int, width: int) -> sparse.csr_array:
     rows = [blocks.get(row, {}) for row in range(row_count)]
     data = np.array([block for row in rows for block in row.values()], complex).reshape(-1, width, width)
-    columns, starts = np.array([k for row in rows for k in row], int), np.cumsum([0, *map(len, rows)])
+    columns = np.array([k for row in rows for k in row], int)
+    starts = np.cumsum([0, *map(len, rows)])
     matrix = sparse.bsr_array((data, columns, starts), (row_count * width, column_count * width)).tocsr()
     matrix.eliminate_zeros()
     return matrix

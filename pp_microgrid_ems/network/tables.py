@@ -15,7 +15,8 @@ from ..data.errors import Finding
 
 Net = Any
 # Prefixes of the columns in which EMSControl keeps a value of the user's, and what it wrote instead.
-KEPT, REPLACED_BY = "user_", "ems_"
+KEPT = "user_"
+REPLACED_BY = "ems_"
 # The name of rows that EMSControl adds for the length of a step.
 STAND_IN = "EMSControl's stand-in for a slack"
 

@@ -34,7 +34,8 @@ class Source:
 
     def cuts_s(self, edges_s: np.ndarray) -> np.ndarray:
         """The edges, and the times between them at which a row begins."""
-        stamps, end = self.edges_s, self.edges_s[-1]
+        stamps = self.edges_s
+        end = self.edges_s[-1]
         cuts = [edges_s, stamps[np.searchsorted(stamps, edges_s[0]) : np.searchsorted(stamps, edges_s[-1])]]
         if self._repeats and edges_s[-1] > end:
             last_day = stamps[np.searchsorted(stamps, end - DAY_S, side="right") :]
@@ -56,7 +57,8 @@ class Source:
         """The share of each step that each row fills."""
         pieces = self.cuts_s(edges_s)
         middles = (pieces[:-1] + pieces[1:]) / 2
-        step, row = np.searchsorted(edges_s, middles) - 1, self.rows_at(middles)
+        step = np.searchsorted(edges_s, middles) - 1
+        row = self.rows_at(middles)
         starts = np.searchsorted(step, np.arange(len(edges_s)))
         shape = len(edges_s) - 1, len(self.data)
         return sparse.csr_array((np.diff(pieces) / np.diff(edges_s)[step], row, starts), shape)
@@ -92,11 +94,13 @@ class Timeline:
         weighted = [(source, source.weights(edges_s)) for source in self.sources]
 
         def follow(key: Key) -> np.ndarray:
-            table, column = tables[key[0]], tables.schema[key[0]][key[1]]
+            table = tables[key[0]]
+            column = tables.schema[key[0]][key[1]]
             values = table[column.name][None].repeat(len(edges_s) - 1, axis=0)
             for source, weights in weighted:
                 if binding := source.bindings.get(key):
-                    pieces, starts = source.data[np.ix_(weights.indices, binding.series)], weights.indptr[:-1]
+                    pieces = source.data[np.ix_(weights.indices, binding.series)]
+                    starts = weights.indptr[:-1]
                     if isinstance(column.default, bool):
                         found = np.minimum.reduceat(pieces, starts) > 0
                     elif column.stepwise:

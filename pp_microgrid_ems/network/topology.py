@@ -72,7 +72,9 @@ class Network:
                 *transformers.three_winding(tables),
             ]
         )
-        switch, element, ends = tables["switch"], branches.switched_rows(tables), self.branches.ends
+        switch = tables["switch"]
+        element = branches.switched_rows(tables)
+        ends = self.branches.ends
         exists = np.concatenate([tables["bus"]["in_service"], np.ones(len(tables["trafo3w"]), bool)])
         fuses = (switch["et"] == "b") & switch["closed"] & (switch["z_ohm"] == 0)
         pairs = np.column_stack([switch["bus"], element])[fuses]
@@ -100,7 +102,8 @@ class Network:
 
     def _switch_ends(self, element: np.ndarray) -> np.ndarray:
         """For each switch at a branch, the branch end as twice the branch plus the end; else -1."""
-        switch, all_branches = self.tables["switch"], self.branches
+        switch = self.tables["switch"]
+        all_branches = self.branches
         if not len(switch):
             return np.zeros(0, int)
         keys = zip(
@@ -143,7 +146,8 @@ class Network:
         start, end, series, shift = self._incidence
         is_fixed = ~np.isnan(fixed_rad)
         free = np.flatnonzero(~is_fixed & np.isin(self.island, self.island[is_fixed]))
-        rows, columns = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
+        rows = np.concatenate([start, start, end, end])
+        columns = np.concatenate([start, end, start, end])
 
         def laplacian(lag: np.ndarray) -> sparse.csr_array:
             entries = np.concatenate([series, -series * lag, -series * lag.conj(), series])
@@ -152,7 +156,8 @@ class Network:
         phasors = np.where(is_fixed, np.exp(1j * np.nan_to_num(fixed_rad)), 0)
         angles = np.nan_to_num(fixed_rad)
         if len(free):
-            shifting, plain = laplacian(np.exp(1j * shift)), laplacian(np.ones(len(shift)))
+            shifting = laplacian(np.exp(1j * shift))
+            plain = laplacian(np.ones(len(shift)))
             angles[free] = np.angle(spsolve(shifting[:, free], -(shifting @ phasors)))
             angles[free] += spsolve(plain[:, free], injection_mw[free])
         return angles

@@ -124,7 +124,8 @@ def _impedance_pu(vk_percent: np.ndarray, vkr_percent: np.ndarray) -> np.ndarray
 
 def _short_circuit_percent(rows: Table, sequence: str, side: str = "") -> tuple[np.ndarray, np.ndarray]:
     """vk and vkr. Where vk0 is missing or 0, the zero sequence is as the positive."""
-    vk, vkr = rows[f"vk{side}_percent"], rows[f"vkr{side}_percent"]
+    vk = rows[f"vk{side}_percent"]
+    vkr = rows[f"vkr{side}_percent"]
     given = rows.get(f"vk{sequence}{side}_percent", 0.0)
     own_vk = np.where(given != 0, given, vk)
     own_vkr = np.where(given != 0, rows.get(f"vkr{sequence}{side}_percent", 0.0), 0.0)
@@ -138,8 +139,10 @@ def _core_pu(rows: Table, sn_mva: np.ndarray) -> np.ndarray:
 
 def _tap(rows: Table, side: str, tap: str = "tap") -> np.ndarray:
     """The complex factor by which the tap changer multiplies that side's turns."""
-    kind, steps = rows[f"{tap}_changer_type"], np.nan_to_num(rows[f"{tap}_pos"] - rows[f"{tap}_neutral"])
-    added, angle = steps * rows[f"{tap}_step_percent"] / 100, np.radians(rows[f"{tap}_step_degree"])
+    kind = rows[f"{tap}_changer_type"]
+    steps = np.nan_to_num(rows[f"{tap}_pos"] - rows[f"{tap}_neutral"])
+    added = steps * rows[f"{tap}_step_percent"] / 100
+    angle = np.radians(rows[f"{tap}_step_degree"])
     ideal = np.exp(1j * np.where(angle != 0, steps * angle, 2 * np.arcsin(np.clip(added / 2, -1, 1))))
     factor = np.select([kind == "Ideal", kind != ""], [ideal, 1 + added * np.exp(1j * angle)], 1)
     return np.where(rows[f"{tap}_side"] == side, factor, 1)
@@ -183,10 +186,12 @@ def _branches(
 
 
 def two_winding(tables: Tables) -> Branches:
-    rows, vn_kv = tables["trafo"], tables["bus"]["vn_kv"]
+    rows = tables["trafo"]
+    vn_kv = tables["bus"]["vn_kv"]
     sn_mva = rows["sn_mva"] * rows["parallel"]
     nominal = [rows[f"vn_{side}_kv"] / vn_kv[rows[f"{side}_bus"]] for side in ("hv", "lv")]
-    tap_hv, tap_lv = (_tap(rows, side) * _tap(rows, side, "tap2") for side in ("hv", "lv"))
+    tap_hv = _tap(rows, "hv") * _tap(rows, "hv", "tap2")
+    tap_lv = _tap(rows, "lv") * _tap(rows, "lv", "tap2")
     shift_degree = rows["shift_degree"] + np.angle(tap_hv / tap_lv, deg=True)
     windings = _Windings(sn_mva, nominal[0] * np.abs(tap_hv), nominal[1] * np.abs(tap_lv), shift_degree)
 
@@ -195,11 +200,13 @@ def two_winding(tables: Tables) -> Branches:
     positive = _t_circuit(z_hv, z - z_hv, _core_pu(rows, rows["sn_mva"]))
 
     hv, lv = connections = _connections(rows, rows["shift_degree"])
-    z0, share = _impedance_pu(*_short_circuit_percent(rows, "0")), rows.get("si0_hv_partial", _TYPICAL_SI0_HV)
+    z0 = _impedance_pu(*_short_circuit_percent(rows, "0"))
+    share = rows.get("si0_hv_partial", _TYPICAL_SI0_HV)
     typical_mag0 = np.where(_is_core_bound(connections), _TYPICAL_MAG0_PERCENT, np.inf)
     mag0_percent = np.where(rows["mag0_percent"] > 0, rows["mag0_percent"], typical_mag0)
     y_core = 100 / (mag0_percent * np.abs(z0)) * np.exp(-1j * np.arctan2(1, rows["mag0_rx"]))
-    neutral_on_hv, z_neutral = _has_neutral(hv), 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
+    neutral_on_hv = _has_neutral(hv)
+    z_neutral = 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
     z_neutrals = (
         neutral_on_hv * z_neutral / np.abs(rows["vn_hv_kv"] * tap_hv) ** 2,
         ~neutral_on_hv * z_neutral / np.abs(rows["vn_lv_kv"] * tap_lv) ** 2,
@@ -227,14 +234,19 @@ def _star_impedances_pu(rows: Table, sequence: str) -> np.ndarray:
 
 def three_winding(tables: Tables) -> list[Branches]:
     """A branch for each winding, to a star point at the high-voltage bus's nominal voltage."""
-    rows, vn_kv = tables["trafo3w"], tables["bus"]["vn_kv"]
-    star, star_turns = len(vn_kv) + rows.positions, rows["vn_hv_kv"] / vn_kv[rows["hv_bus"]]
+    rows = tables["trafo3w"]
+    vn_kv = tables["bus"]["vn_kv"]
+    star = len(vn_kv) + rows.positions
+    star_turns = rows["vn_hv_kv"] / vn_kv[rows["hv_bus"]]
     connections = _connections(rows, rows["shift_mv_degree"], rows["shift_lv_degree"])
     impedances = zip(_star_impedances_pu(rows, "0"), _star_impedances_pu(rows, ""), strict=True)
     parts = []
     for side, connection, (z0, z) in zip(_SIDES, connections, impedances, strict=True):
-        sn_mva, bus, tap = rows[f"sn_{side}_mva"], rows[f"{side}_bus"], _tap(rows, side)
-        nominal, at_star = rows[f"vn_{side}_kv"] / vn_kv[bus], rows["tap_at_star_point"]
+        sn_mva = rows[f"sn_{side}_mva"]
+        bus = rows[f"{side}_bus"]
+        tap = _tap(rows, side)
+        nominal = rows[f"vn_{side}_kv"] / vn_kv[bus]
+        at_star = rows["tap_at_star_point"]
         # Each branch runs from its bus to the star point, which leads the bus by the winding's shift.
         shift_degree = -rows.get(f"shift_{side}_degree", 0.0)
         windings = _Windings(
@@ -254,7 +266,8 @@ def three_winding(tables: Tables) -> list[Branches]:
 
 
 def assumed(tables: Tables) -> list[str]:
-    trafo, trafo3w = tables["trafo"], tables["trafo3w"]
+    trafo = tables["trafo"]
+    trafo3w = tables["trafo3w"]
     two = _connections(trafo, trafo["shift_degree"])
     three = _connections(trafo3w, trafo3w["shift_mv_degree"], trafo3w["shift_lv_degree"])
     uses_core = _is_core_bound(two) | ((trafo["mag0_percent"] > 0) & (two == "yn").any(axis=0))
@@ -282,7 +295,8 @@ def remarks(tables: Tables) -> Iterator[Finding]:
 
 def findings(tables: Tables) -> Iterator[Finding]:
     for name, sides, example in (("trafo", [""], "Dyn"), ("trafo3w", ["_hv", "_mv", "_lv"], "YNynd")):
-        rows, windings = tables[name], max(len(sides), 2)
+        rows = tables[name]
+        windings = max(len(sides), 2)
         unknown = np.array(
             [group != "" and len(_parsed(group)) != windings for group in rows["vector_group"]], bool
         )
@@ -293,7 +307,8 @@ def findings(tables: Tables) -> Iterator[Finding]:
         remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
         yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
         for tap in ("tap", "tap2") if name == "trafo" else ("tap",):
-            percent, degree = f"{tap}_step_percent", f"{tap}_step_degree"
+            percent = f"{tap}_step_percent"
+            degree = f"{tap}_step_degree"
             has_both = (rows[f"{tap}_changer_type"] == "Ideal") & (rows[percent] != 0) & (rows[degree] != 0)
             cause = f"an ideal phase shifter has both {percent} and {degree}."
             yield from rows.findings(has_both, percent, cause, "Clear one.")
@@ -301,7 +316,8 @@ def findings(tables: Tables) -> Iterator[Finding]:
             vk = f"vk{side}_percent"
             yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")
             for sequence in ("", "0"):
-                vk, vkr = f"vk{sequence}{side}_percent", f"vkr{sequence}{side}_percent"
+                vk = f"vk{sequence}{side}_percent"
+                vkr = f"vkr{sequence}{side}_percent"
                 cause = f"{vkr} {{{vkr}:g}} is above {vk} {{{vk}:g}}."
                 wrong = (np.abs(rows[vkr]) > np.abs(rows[vk])) & (rows[vk] != 0)
                 yield from rows.findings(wrong, vkr, cause, "Lower one or raise the other.")

@@ -23,13 +23,16 @@ class Values:
         profiled: Mapping[Key, np.ndarray] | None = None,
         follow: Callable[[Key], np.ndarray] | None = None,
     ) -> None:
-        self.tables, self.steps, self.profiled = tables, steps, profiled or {}
+        self.tables = tables
+        self.steps = steps
+        self.profiled = profiled or {}
         self._follow = follow
         self._known: dict[Key, np.ndarray] = {}
 
     def __call__(self, rows: Table, column: str, otherwise: Any = None) -> np.ndarray:
         """With `otherwise`, that stands in for NaN and for a column that the table does not have."""
-        key, table = (rows.name, column), self.tables[rows.name]
+        key = (rows.name, column)
+        table = self.tables[rows.name]
         if self._follow and key in self.profiled:
             if key not in self._known:
                 self._known[key] = self._follow(key)
@@ -51,9 +54,11 @@ class Values:
     def disordered(self, rows: Table, low: str, high: str) -> Iterator[Finding]:
         """Rows whose lower limit is above the upper in some step."""
         if self.follows_profile(rows, low, high).any():
-            lows, highs = self(rows, low), self(rows, high)
+            lows = self(rows, low)
+            highs = self(rows, high)
         else:
-            lows, highs = rows[low][None], rows[high][None]
+            lows = rows[low][None]
+            highs = rows[high][None]
         for row in np.flatnonzero((lows > highs).any(axis=0)).tolist():
             step = np.argmax(lows[:, row] > highs[:, row])
             cause = f"{low} {lows[step, row]:g} is above {high} {highs[step, row]:g}."

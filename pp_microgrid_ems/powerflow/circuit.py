@@ -31,11 +31,14 @@ class Circuit:
         keeps_buses: bool,
         max_loss_mw: float | None,
     ) -> None:
-        self.grid, self.layout, self.max_loss_mw = grid, layout, max_loss_mw
+        self.grid = grid
+        self.layout = layout
+        self.max_loss_mw = max_loss_mw
         self.has_network = network_model != "copper_plate"
         self.has_q = self.has_network or grid.plans_q
         self.phase_count = 3 if network_model == "unbalanced" else 1
-        network, fleet = layout.network, grid.fleet
+        network = layout.network
+        fleet = grid.fleet
         is_needed = np.zeros(network.node_count, bool)
         is_needed[
             network.node_of_bus[slice(None) if keeps_buses else np.concatenate([fleet.bus, grid.demand.bus])]
@@ -48,7 +51,8 @@ class Circuit:
             slot_of_node[layout.is_live] = np.searchsorted(
                 list(layout.islands), network.island[layout.is_live]
             )
-        self.slot_of_node, self.slot_count = slot_of_node, int(slot_of_node.max(initial=-1)) + 1
+        self.slot_of_node = slot_of_node
+        self.slot_count = int(slot_of_node.max(initial=-1)) + 1
         self.slot_of_bus = slot_of_node[network.node_of_bus]
         self.unit_slot = self.slot_of_bus[fleet.bus]
         self.powered = np.unique(slot_of_node[is_needed & layout.is_live]).tolist()
@@ -81,7 +85,8 @@ class Circuit:
 
     def fill(self, instance: Instance, outlook: Outlook, running: np.ndarray) -> None:
         """Give the instance the parameters of its steps. `running` is (step, unit) for all steps."""
-        grid, steps = self.grid, instance.steps
+        grid = self.grid
+        steps = instance.steps
         instance["on"] = running[steps]
         instance["grounded"] = self.is_grounded(running[steps])[:, self.open_sections]
         instance.update(grid.demand.circuit_inputs(outlook.demand_mva[steps], self.phase_count), "demand")
@@ -96,11 +101,13 @@ class Circuit:
                 self.references, ties, grid.fleet.values(outlook.values, "va_degree", 0.0)[steps], 0.0
             )
         )
-        instance["cos"], instance["sin"] = np.cos(angles), np.sin(angles)
+        instance["cos"] = np.cos(angles)
+        instance["sin"] = np.sin(angles)
 
     def is_grounded(self, running: np.ndarray) -> np.ndarray:
         """For each step and section."""
-        network, fleet = self.layout.network, self.grid.fleet
+        network = self.layout.network
+        fleet = self.grid.fleet
         found = np.tile(network.is_grounded, (len(running), 1))
         step, unit = np.nonzero(running & fleet.is_grounded)
         found[step, network.section[network.node_of_bus[fleet.bus[unit]]]] = True
@@ -119,7 +126,9 @@ class Circuit:
         self, instance: Instance, copy: int, terminal_mw: np.ndarray, demand_mw: np.ndarray, vm_pu: np.ndarray
     ) -> None:
         """Start a filled copy from a DC power flow, at the units' mean voltage."""
-        program, network, fleet = self.program, self.layout.network, self.grid.fleet
+        program = self.program
+        network = self.layout.network
+        fleet = self.grid.fleet
         instance.point[copy] = np.where(
             instance.fixed[copy], instance.point[copy], program.initial[: len(program.variables)]
         )
@@ -129,10 +138,8 @@ class Circuit:
             kept = self.reduction.kept
             fixed_rad = np.full(network.node_count, np.nan)
             fixed_rad[kept[self.references]] = np.arctan2(instance["sin"][copy], instance["cos"][copy])
-            buses, powers = (
-                np.concatenate([fleet.bus, self.grid.demand.bus]),
-                np.concatenate([fleet.injects * terminal_mw, -demand_mw]),
-            )
+            buses = np.concatenate([fleet.bus, self.grid.demand.bus])
+            powers = np.concatenate([fleet.injects * terminal_mw, -demand_mw])
             angles = network.guess_angles_rad(
                 fixed_rad, np.bincount(network.node_of_bus[buses], powers, network.node_count)
             )
@@ -155,7 +162,8 @@ class Circuits:
     """Each circuit is built once."""
 
     def __init__(self, grid: Microgrid, max_loss_mw: float | None = None) -> None:
-        self._grid, self._max_loss_mw = grid, max_loss_mw
+        self._grid = grid
+        self._max_loss_mw = max_loss_mw
         self._built: Recent[Circuit] = Recent()
 
     def of(self, layout: Layout, network_model: str, keeps_buses: bool = False) -> Circuit:

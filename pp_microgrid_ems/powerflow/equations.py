@@ -22,7 +22,8 @@ _SPARE_PU = 1e-3
 
 
 def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[Phasor]]:
-    model.v_re, model.v_im = (pyo.Var(range(node_count), range(phase_count)) for _ in range(2))
+    model.v_re = pyo.Var(range(node_count), range(phase_count))
+    model.v_im = pyo.Var(range(node_count), range(phase_count))
     return [
         [Phasor(model.v_re[k, p], model.v_im[k, p]) for p in range(phase_count)] for k in range(node_count)
     ]
@@ -41,7 +42,8 @@ def _add_loss_limit(wiring: Wiring, nodes: list[Node], max_loss_mw: float) -> No
 
 class Equations:
     def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self.grid = circuit, circuit.grid
+        self.circuit = circuit
+        self.grid = circuit.grid
 
     def model(self) -> Block:
         model = new_model("circuit")
@@ -93,10 +95,15 @@ class Equations:
         return nodes
 
     def _add_units(self, wiring: Wiring) -> dict[int, Terminal]:
-        model, fleet = wiring.model, self.grid.fleet
-        units, phases = range(len(fleet)), range(self.circuit.phase_count)
-        model.on, model.min_q_mvar, model.max_q_mvar = (parameter(units) for _ in range(3))
-        model.output_mw, model.terminal_mw = pyo.Var(units), pyo.Var(units)
+        model = wiring.model
+        fleet = self.grid.fleet
+        units = range(len(fleet))
+        phases = range(self.circuit.phase_count)
+        model.on = parameter(units)
+        model.min_q_mvar = parameter(units)
+        model.max_q_mvar = parameter(units)
+        model.output_mw = pyo.Var(units)
+        model.terminal_mw = pyo.Var(units)
         model.q_mvar = pyo.Var(units, bounds=lambda m, u: (m.min_q_mvar[u], m.max_q_mvar[u]))
         terminals = {}
         for u, (device, row) in enumerate(fleet.elements):
@@ -119,7 +126,9 @@ class Equations:
         return terminals
 
     def _add_exchanges(self, wiring: Wiring, members: Members, terminals: dict[int, Terminal]) -> None:
-        model, draws, rows_of = wiring.model, (-self.grid.fleet.injects).tolist(), defaultdict(list)
+        model = wiring.model
+        draws = (-self.grid.fleet.injects).tolist()
+        rows_of = defaultdict(list)
         for row, member in enumerate(members.of_demand.tolist()):
             rows_of[member].append(row)
         for part, good in enumerate(members.goods):
@@ -135,17 +144,16 @@ class Equations:
                 wiring.equate("exchange", exchange[i], wiring.all_phases(legs) + by_units)
 
     def _add_current_limits(self, model: Block, terminals: dict[int, Terminal]) -> None:
-        fleet, phases = self.grid.fleet, range(self.circuit.phase_count)
+        fleet = self.grid.fleet
+        phases = range(self.circuit.phase_count)
         rated = [
             u
             for u in terminals
             if np.isfinite(fleet.sn_mva[u]) and (fleet.is_dispatched[u] or fleet.forms_grid[u])
         ]
         squares = {u: terminals[u].currents_squared() for u in rated}
-        phase_mva, neutral_percent = (
-            (fleet.sn_mva / 3).tolist(),
-            fleet.column("max_neutral_percent", np.inf).tolist(),
-        )
+        phase_mva = (fleet.sn_mva / 3).tolist()
+        neutral_percent = fleet.column("max_neutral_percent", np.inf).tolist()
         neutrals = {
             u: neutral()
             for u in rated
@@ -181,16 +189,15 @@ class Equations:
 
     def _add_regulation(self, wiring: Wiring, nodes: list[Node]) -> None:
         """The angle references; and for the plant, how grid-forming units share a deviation."""
-        model, injects, units = (
-            wiring.model,
-            self.grid.fleet.injects.tolist(),
-            self.circuit.regulating.tolist(),
-        )
-        model.set_mw, model.set_mvar, model.p_share, model.q_share = (parameter(units) for _ in range(4))
-        model.deviation_mw, model.deviation_mvar = (
-            pyo.Var(self.circuit.references),
-            pyo.Var(self.circuit.q_balanced),
-        )
+        model = wiring.model
+        injects = self.grid.fleet.injects.tolist()
+        units = self.circuit.regulating.tolist()
+        model.set_mw = parameter(units)
+        model.set_mvar = parameter(units)
+        model.p_share = parameter(units)
+        model.q_share = parameter(units)
+        model.deviation_mw = pyo.Var(self.circuit.references)
+        model.deviation_mvar = pyo.Var(self.circuit.q_balanced)
         # A higher voltage would let a unit give more at its current limit, but is never chosen for that.
         highest_pu = np.full(self.circuit.slot_count + 1, np.inf)
         np.minimum.at(highest_pu, self.circuit.slot_of_bus, self.grid.vm_range_pu[1])
@@ -216,7 +223,8 @@ class Equations:
         model.held_voltage = pyo.Constraint(
             self.circuit.held, rule=lambda m, k: m.held_vm_squared[k] == nodes[k].sequences[1].squared()
         )
-        model.cos, model.sin = parameter(self.circuit.references), parameter(self.circuit.references)
+        model.cos = parameter(self.circuit.references)
+        model.sin = parameter(self.circuit.references)
 
         @model.Constraint(self.circuit.references if self.circuit.has_network else [])
         def reference_angle(m: Any, k: int) -> Expr:
@@ -241,7 +249,9 @@ class Equations:
                 nodes[k].inject([Phasor(amount[k]) * (direction / 3)] * self.circuit.phase_count)
 
     def _add_balance(self, wiring: Wiring, nodes: list[Node]) -> None:
-        model, phases, powered = wiring.model, range(self.circuit.phase_count), set(self.circuit.powered)
+        model = wiring.model
+        phases = range(self.circuit.phase_count)
+        powered = set(self.circuit.powered)
         mismatch = {}
         for slot, node in enumerate(nodes):
             row = (
@@ -273,9 +283,13 @@ class Equations:
 
     def _add_objective(self, wiring: Wiring) -> None:
         """The cost of reactive power. Between equal costs: little of it, and voltages near `vm_pu`."""
-        model, fleet = wiring.model, self.grid.fleet
-        model.hours, model.preference_eur_per_mwh, model.scale_mw = parameter(), parameter(), parameter()
-        model.per_mva, model.wanted_vm_squared = parameter(range(len(fleet))), parameter(self.circuit.held)
+        model = wiring.model
+        fleet = self.grid.fleet
+        model.hours = parameter()
+        model.preference_eur_per_mwh = parameter()
+        model.scale_mw = parameter()
+        model.per_mva = parameter(range(len(fleet)))
+        model.wanted_vm_squared = parameter(self.circuit.held)
         q_cost = self.grid.q_costs.add(
             new_block(model, "q_cost"), range(1), lambda t, u: model.on[u], lambda t, u: model.q_mvar[u], True
         )

@@ -30,7 +30,9 @@ def nadir_hz(responses: Responses, running: np.ndarray, room_mw: np.ndarray, ste
 
 def nadirs_hz(flow: Flow, state: State, step_mw: float) -> Iterator[tuple[int, float]]:
     """For each live island, one of its buses and its nadir. `state` has the stores' levels."""
-    outlook, step, grid = flow.outlook, flow.step, flow.outlook.grid
+    outlook = flow.outlook
+    step = flow.step
+    grid = flow.outlook.grid
     room_mw = _room_mw(grid, flow, state)
     for label, buses in outlook.layouts[step].islands.items():
         running = flow.running & (outlook.unit_island[step] == label)
@@ -40,8 +42,11 @@ def nadirs_hz(flow: Flow, state: State, step_mw: float) -> Iterator[tuple[int, f
 
 def _room_mw(grid: Microgrid, flow: Flow, state: State) -> np.ndarray:
     """Within the units' limits, the power available, and the energy that a store can give."""
-    outlook, step, fleet = flow.outlook, flow.step, grid.fleet
-    low, high = outlook.rated_min_mw[step].copy(), outlook.rated_max_mw[step].copy()
+    outlook = flow.outlook
+    step = flow.step
+    fleet = grid.fleet
+    low = outlook.rated_min_mw[step].copy()
+    high = outlook.rated_max_mw[step].copy()
     for store in grid.stores:
         left_mw = (state.energy_mwh[store.NAME] - store.range_mwh(outlook.values)[0][step]) * 3600 / BACKED_S
         drains = grid.responses.drains(store)
@@ -51,7 +56,8 @@ def _room_mw(grid: Microgrid, flow: Flow, state: State) -> np.ndarray:
                 high[unit] = min(high[unit], most_mw)
             else:
                 low[unit] = max(low[unit], -most_mw)
-    below, above = flow.output_mw - low, high - flow.output_mw
+    below = flow.output_mw - low
+    above = high - flow.output_mw
     return np.where(fleet.injects > 0, [below, above], [above, below]).clip(0) * fleet.is_dispatched
 
 
@@ -59,7 +65,8 @@ def _island(
     responses: Responses, running: np.ndarray, room_mw: np.ndarray
 ) -> tuple[float, tuple[_Unit, ...]]:
     """Its inertia, and the units that respond. Equal ones are one of their joint size."""
-    r, responds = responses, running & (responses.mw_per_hz > 0) & room_mw.any(axis=0)
+    r = responses
+    responds = running & (responses.mw_per_hz > 0) & room_mw.any(axis=0)
     columns = r.mw_per_hz, r.dead_band_hz, r.governor_lag_s, r.engine_lag_s, r.mw_per_hz_s, *room_mw
     units, counts = np.unique(np.column_stack(columns)[responds].round(9), axis=0, return_counts=True)
     units[:, [0, 4, 5, 6]] *= counts[:, None]
@@ -77,7 +84,8 @@ def _integrated(inertia: float, units: tuple[_Unit, ...], step_mw: float, times_
 
     def rates(state: np.ndarray, _: float) -> list[float]:
         deviation, *own = state.tolist()
-        found, supply_mw = [0.0], 0.0
+        found = [0.0]
+        supply_mw = 0.0
         for k, (gain, band, governor_s, engine_s, integral_gain, below, above) in enumerate(units):
             integral, position, power = own[3 * k : 3 * k + 3]
             error = math.copysign(max(abs(deviation) - band, 0.0), -deviation)

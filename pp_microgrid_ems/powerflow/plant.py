@@ -45,7 +45,8 @@ def orders_from_net(outlook: Outlook) -> Orders:
     """As pandapower has it: slack units balance. Units at one bus share P by `slack_weight`, and Q
     by their ranges, of which an `ext_grid` has none. Where no unit has a weight, they share equally.
     """
-    fleet, running = outlook.grid.fleet, outlook.available[0]
+    fleet = outlook.grid.fleet
+    running = outlook.available[0]
     node = outlook.layouts[0].network.node_of_bus[fleet.bus]
     is_slack = running & (fleet.is_utility | fleet.values(outlook.values, "slack", False)[0])
     unaided = running & fleet.forms_grid & ~np.isin(outlook.unit_island[0], outlook.unit_island[0][is_slack])
@@ -58,11 +59,13 @@ def orders_from_net(outlook: Outlook) -> Orders:
             np.select([is_equal, among, unaided], [1.0, weight, fleet.size_mva], 0.0),
         )
 
-    given_mw, slack_weight = outlook.given_p_mw[0], fleet.values(outlook.values, "slack_weight", 0.0)[0]
+    given_mw = outlook.given_p_mw[0]
+    slack_weight = fleet.values(outlook.values, "slack_weight", 0.0)[0]
     terminal_mw, p_weight = shares(is_slack, slack_weight, given_mw, given_mw)
     low, high = (np.where(fleet.is_utility, 0.0, limit[0]) for limit in outlook.q_limits_mvar)
     has_range = np.isfinite(high - low) & (high >= low)
-    low, high = np.where(has_range, low, -_NO_LIMIT_MVAR), np.where(has_range, high, _NO_LIMIT_MVAR)
+    low = np.where(has_range, low, -_NO_LIMIT_MVAR)
+    high = np.where(has_range, high, _NO_LIMIT_MVAR)
     q_mvar, q_weight = shares(by_range, high - low, (low + high) / 2, outlook.given_q_mvar[0])
     return Orders(
         output_mw=given_mw,
@@ -89,7 +92,8 @@ def outputs_from_plan(planned: Flow, actual: Outlook) -> np.ndarray:
 
 def takes_deviation(outlook: Outlook, running: np.ndarray) -> np.ndarray:
     """(step, unit): the utility's ties and, in an island that has none, the grid-forming units."""
-    fleet, island = outlook.grid.fleet, outlook.unit_island
+    fleet = outlook.grid.fleet
+    island = outlook.unit_island
     is_tie = running & fleet.is_utility
     is_tied = np.array(
         [np.isin(of_step, of_step[ties]) for of_step, ties in zip(island, is_tie, strict=True)]
@@ -99,14 +103,17 @@ def takes_deviation(outlook: Outlook, running: np.ndarray) -> np.ndarray:
 
 def orders_from_plan(planned: Flow, actual: Outlook) -> Orders:
     """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
-    grid, running, output_mw = actual.grid, actual.available[0], outputs_from_plan(planned, actual)
+    grid = actual.grid
+    running = actual.available[0]
+    output_mw = outputs_from_plan(planned, actual)
     fleet = grid.fleet
     is_tie = running & fleet.is_utility
     shares = takes_deviation(actual, actual.available)[0]
     node = actual.layouts[0].network.node_of_bus[fleet.bus]
     holds_voltage = shares | (running & fleet.is_machine & ~np.isin(node, node[is_tie]))
 
-    vm_pu, own = actual.vm_pu[0], {}
+    vm_pu = actual.vm_pu[0]
+    own = {}
     if planned.phases is not None:
         planned_pu = np.abs(planned.phases.bus_voltages[fleet.bus] @ TO_SEQUENCES[1])
         vm_pu = np.where(fleet.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
@@ -135,7 +142,8 @@ class Plant:
     """Each solve starts from the last solution for its layout."""
 
     def __init__(self, circuits: Circuits, has_network: bool = True) -> None:
-        self._circuits, self._network_model = circuits, "unbalanced" if has_network else "copper_plate"
+        self._circuits = circuits
+        self._network_model = "unbalanced" if has_network else "copper_plate"
         self._instances: Recent[tuple[Instance, dict[bytes, Any]]] = Recent()
 
     def circuit(self, outlook: Outlook) -> Circuit:
@@ -175,7 +183,9 @@ def _refuse_reversed(circuit: Circuit, instance: Instance) -> None:
 
 
 def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders: Orders) -> None:
-    grid, running, regulating = circuit.grid, outlook.available[0], circuit.regulating
+    grid = circuit.grid
+    running = outlook.available[0]
+    regulating = circuit.regulating
     is_free = np.isin(np.arange(len(running)), regulating)
     instance.fix("output_mw", orders.output_mw * running, ~is_free & orders.holds_output)
     instance.fix("terminal_mw", orders.terminal_mw * running, ~is_free & ~orders.holds_output)
@@ -184,16 +194,12 @@ def _give_orders(circuit: Circuit, instance: Instance, outlook: Outlook, orders:
         orders.q_mvar * running * grid.fleet.sets_q,
         ~((is_free & circuit.has_q) | (~grid.fleet.sets_q & circuit.has_network)),
     )
-    instance["set_mw"], instance["set_mvar"] = (
-        (orders.terminal_mw * running)[regulating],
-        (orders.q_mvar * running)[regulating],
-    )
+    instance["set_mw"] = (orders.terminal_mw * running)[regulating]
+    instance["set_mvar"] = (orders.q_mvar * running)[regulating]
 
     # Where several references hold one island, each is balanced by the units at its own node.
-    slots, q_weight = (
-        circuit.unit_slot[regulating],
-        orders.q_weight if circuit.has_network else orders.p_weight,
-    )
+    slots = circuit.unit_slot[regulating]
+    q_weight = orders.q_weight if circuit.has_network else orders.p_weight
     for name, weight, group in (
         ("p_share", orders.p_weight, circuit.reference_of),
         ("q_share", q_weight, slots),

@@ -17,11 +17,13 @@ TOLERANCE = 1e-5
 
 
 def read_flow(circuit: Circuit, instance: Instance, copy: int, outlook: Outlook) -> Flow:
-    demand, solution = circuit.grid.demand, instance.one_copy(copy)
-    step, running = int(solution.step_of(circuit.program.variables)[0, 0]), solution["on"][0] > 0
-    output_mw, terminal_mw, q_mvar = (
-        np.where(running, solution[name][0], 0.0) for name in ("output_mw", "terminal_mw", "q_mvar")
-    )
+    demand = circuit.grid.demand
+    solution = instance.one_copy(copy)
+    step = int(solution.step_of(circuit.program.variables)[0, 0])
+    running = solution["on"][0] > 0
+    output_mw = np.where(running, solution["output_mw"][0], 0.0)
+    terminal_mw = np.where(running, solution["terminal_mw"][0], 0.0)
+    q_mvar = np.where(running, solution["q_mvar"][0], 0.0)
     # An interior-point solver leaves a trace of every quantity that should be zero.
     shed_mw = solution["demand.shed_mw"] = np.where(
         solution["demand.shed_mw"] > 1e-7 * outlook.power_scale_mw, solution["demand.shed_mw"], 0
@@ -32,13 +34,17 @@ def read_flow(circuit: Circuit, instance: Instance, copy: int, outlook: Outlook)
         parts = solution[name][0]
         return (parts[..., 0] + 1j * parts[..., 1]).repeat(3 // circuit.phase_count, axis=-1)
 
-    leg_mva, phases = powers_mva("demand.leg_mva"), None
+    leg_mva = powers_mva("demand.leg_mva")
+    phases = None
     if circuit.has_network:
-        network, reduction, kept = circuit.layout.network, circuit.reduction, circuit.voltages(solution)[:, 0]
+        network = circuit.layout.network
+        reduction = circuit.reduction
+        kept = circuit.voltages(solution)[:, 0]
         voltages = reduction.on_three_phases(reduction.voltages @ kept)
         voltages[~circuit.layout.is_live] = complex(np.nan, np.nan)
         bus_voltages = voltages[network.node_of_bus]
-        unit_mva, demand_mva = powers_mva("unit_mva") * running[:, None], leg_mva.copy()
+        unit_mva = powers_mva("unit_mva") * running[:, None]
+        demand_mva = leg_mva.copy()
         demand_mva[demand.is_delta] = powers_mva("demand.delta_phase_mva")
         if circuit.open_sections:
             is_floating = (circuit.layout.is_live & ~circuit.is_grounded(running[None])[0, network.section])[
@@ -61,15 +67,15 @@ def _three_wire(powers_mva: np.ndarray, voltages: np.ndarray) -> np.ndarray:
 
 def broken_limits(flow: Flow, circuit: Circuit | None) -> Iterator[str]:
     """A line for each limit of a unit or of the network that the flow breaks."""
-    outlook, step, fleet = flow.outlook, flow.step, flow.outlook.grid.fleet
+    outlook = flow.outlook
+    step = flow.step
+    fleet = flow.outlook.grid.fleet
     tolerance_mw = TOLERANCE * outlook.power_scale_mw
     is_limited = flow.running & (fleet.is_dispatched | fleet.forms_grid)
     low, high = (limit[step] for limit in outlook.limits_mw)
     if flow.phases is None:
-        low, high = (
-            np.maximum(low, fleet.output_mw(-fleet.sn_mva)),
-            np.minimum(high, fleet.output_mw(fleet.sn_mva)),
-        )
+        low = np.maximum(low, fleet.output_mw(-fleet.sn_mva))
+        high = np.minimum(high, fleet.output_mw(fleet.sn_mva))
     checks = [(flow.output_mw, low, high, flow.running & fleet.is_dispatched, "MW")]
     if flow.phases is not None or outlook.grid.plans_q:
         checks.append(
@@ -112,7 +118,8 @@ def overload_mva(flow: Flow) -> np.ndarray:
 
 def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     """Why a single copy could give no more."""
-    fleet, q_mvar = circuit.grid.fleet, solution["q_mvar"][0]
+    fleet = circuit.grid.fleet
+    q_mvar = solution["q_mvar"][0]
     for name, (unit, *phase) in solution.broken(-2 * TOLERANCE):
         if name == "loss_limit":
             continue
@@ -122,7 +129,8 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
             else f"phase {PHASES[phase[0]]} of " * (circuit.phase_count == 3)
         )
         yield f"{part}{fleet.label(unit)} is at its current limit"
-    low, high = solution["min_q_mvar"][0], solution["max_q_mvar"][0]
+    low = solution["min_q_mvar"][0]
+    high = solution["max_q_mvar"][0]
     at_limit = (low < high) & (np.minimum(q_mvar - low, high - q_mvar) < TOLERANCE * solution["scale_mw"][0])
     for unit in np.flatnonzero(at_limit).tolist():
         yield f"{fleet.label(unit)} is at its reactive power limit"
@@ -130,14 +138,16 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
 
 def outputs_at_their_limit(flow: Flow, is_surplus: bool) -> Iterator[str]:
     """The units that could give no more active power or, in a surplus, no less. The largest come first."""
-    outlook, fleet = flow.outlook, flow.outlook.grid.fleet
+    outlook = flow.outlook
+    fleet = flow.outlook.grid.fleet
     wants_more = (fleet.injects > 0) != is_surplus
     low, high = (limit[flow.step] for limit in outlook.limits_mw)
     own_mw = np.where(wants_more, high, low)
     rated_mw = np.where(wants_more, outlook.rated_max_mw[flow.step], outlook.rated_min_mw[flow.step])
     tolerance_mw = TOLERANCE * outlook.power_scale_mw
     for unit in np.argsort(-np.abs(flow.output_mw), kind="stable").tolist():
-        output_mw, label = flow.output_mw[unit], fleet.label(unit)
+        output_mw = flow.output_mw[unit]
+        label = fleet.label(unit)
         if not flow.running[unit] or (abs(output_mw) < tolerance_mw and not fleet.forms_grid[unit]):
             continue
         if not fleet.is_dispatched[unit]:

@@ -20,8 +20,11 @@ _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 def flow_results(flow: Flow) -> Results:
     """Each array has a value for every row of its table. Without a network, only the units' powers."""
-    grid, phases = flow.outlook.grid, flow.phases
-    fleet, demand, tables = grid.fleet, grid.demand, grid.tables
+    grid = flow.outlook.grid
+    phases = flow.phases
+    fleet = grid.fleet
+    demand = grid.demand
+    tables = grid.tables
     results: Results = {}
 
     def add(rows: Table, found: Results, elsewhere: float = 0.0) -> None:
@@ -47,7 +50,8 @@ def flow_results(flow: Flow) -> Results:
         legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
         add_powers(rows, demand_mva[part] * draws, legs_mva)
     for kind in fleet.devices:
-        rows, units = kind.rows, kind.units
+        rows = kind.rows
+        units = kind.units
         add_powers(
             rows, -kind.INJECTS * unit_mva[units], phases.unit_mva[units] * kind.INJECTS if phases else None
         )

@@ -40,7 +40,8 @@ _ROUNDING = 1e-9
 # A solve that only suggests directions needs no last digits, which take most of its time.
 _GAP_OF_A_HINT = 1e-4
 # An interior-point method needs some room below a level's bill, and a cost that keeps it from using that.
-_ROOM_INSIDE, _WEIGHT_OF_HIGHER_LEVELS = 1e-6, 100.0
+_ROOM_INSIDE = 1e-6
+_WEIGHT_OF_HIGHER_LEVELS = 100.0
 
 
 class Bargain:
@@ -51,7 +52,9 @@ class Bargain:
     """
 
     def __init__(self, model: DispatchModel, block: Any, members: Members, community: Community) -> None:
-        self._model, self._members, self._community = model, members, community
+        self._model = model
+        self._members = members
+        self._community = community
         self._accounts = range(len(members) + 1)
         self._add_bills(
             block, [self._add_trade(new_block(block, good.symbol), good) for good in members.goods]
@@ -59,7 +62,8 @@ class Bargain:
 
     def _add_trade(self, block: Any, good: Good) -> tuple[list[Expr], Expr]:
         """Returns what each account pays for the good, and what the utility gets of that."""
-        dispatch, accounts = self._model.dispatch, self._accounts
+        dispatch = self._model.dispatch
+        accounts = self._accounts
         steps = dispatch.steps
         for name in _TRADES:
             block.add_component(f"{name}_{good.power}", pyo.Var(steps, accounts, bounds=(0, None)))
@@ -99,10 +103,15 @@ class Bargain:
 
     def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
         """Shares of the demand charge and of common costs are fixed, since their rules are not linear."""
-        dispatch, members = self._model.dispatch, self._members
-        last, people, levels = dispatch.steps[-1:], range(len(members)), range(members.level.max() + 1)
-        block.own_eur, block.shared_eur = pyo.Var(last, self._accounts), pyo.Var(last)
-        block.bill_eur, block.level_eur = pyo.Var(last, people), pyo.Var(last, levels)
+        dispatch = self._model.dispatch
+        members = self._members
+        last = dispatch.steps[-1:]
+        people = range(len(members))
+        levels = range(members.level.max() + 1)
+        block.own_eur = pyo.Var(last, self._accounts)
+        block.shared_eur = pyo.Var(last)
+        block.bill_eur = pyo.Var(last, people)
+        block.level_eur = pyo.Var(last, levels)
         block.share = parameter(people)
 
         @block.Constraint(last, self._accounts)
@@ -131,7 +140,8 @@ class Bargain:
             )
 
     def fill(self, outlook: Outlook, state: State) -> None:
-        members, instance = self._members, self._model.instance
+        members = self._members
+        instance = self._model.instance
         need_mw = members.totals(outlook.demand_mw, members.of_demand)[:, :-1].max(axis=0)
         size_mw = np.maximum(need_mw, state.tallies[HighestPurchase.NAME]).clip(_ROUNDING)
         instance["bargain.share"] = size_mw / size_mw.sum()
@@ -144,7 +154,8 @@ class Bargain:
     def set_aside(self, problem: LinearProblem) -> LinearProblem:
         """Who pays does not bear on the plan of least total cost."""
         program = self._model.instance.program
-        rows, columns = (entries.named("bargain.") for entries in (program.constraints, program.variables))
+        rows = program.constraints.named("bargain.")
+        columns = program.variables.named("bargain.")
         return problem.without_rows(rows).without_columns(columns)
 
     def solve(
@@ -153,11 +164,14 @@ class Bargain:
         """Move the instance from the solution of `cheapest` to the bargain. Returns if time ran short."""
         instance = self._model.instance
         problem = self._within_reach(outlook, cheapest)
-        x, timed_out = instance.point[0] / cheapest.column_unit, False
-        problem, total_cost = self._by_trades(milp.giving_no_more(problem, x)), self._by_trades(cheapest).cost
+        x = instance.point[0] / cheapest.column_unit
+        timed_out = False
+        problem = self._by_trades(milp.giving_no_more(problem, x))
+        total_cost = self._by_trades(cheapest).cost
         if milp.is_wide and not problem.is_integer.any():
             problem = self._model.output.undirected(problem, instance.program)
-        one_way, symbols = self._one_way(outlook, problem), instance.program.symbols
+        one_way = self._one_way(outlook, problem)
+        symbols = instance.program.symbols
 
         def solve(problem: LinearProblem, name: str = "bargain", gap: float = GAP) -> LinearSolution:
             nonlocal timed_out
@@ -200,24 +214,29 @@ class Bargain:
 
     def _within_reach(self, outlook: Outlook, cheapest: LinearProblem) -> LinearProblem:
         """With each account held to the convex hull of what it could buy or sell, and no preferences."""
-        instance, members, fleet = self._model.instance, self._members, self._members.fleet
+        instance = self._model.instance
+        members = self._members
+        fleet = self._members.fleet
         most: dict[str, np.ndarray] = {}
         for good in members.goods:
             if good is ACTIVE:
-                power, low, high = (instance[f"{name}_mw"] for name in ("output", "lowest", "highest"))
+                power = instance["output_mw"]
+                low = instance["lowest_mw"]
+                high = instance["highest_mw"]
             else:
                 power = instance["q_mvar"]
-                low, high = (
-                    instance[f"reactive.{end}_mvar"] * instance["available"] for end in ("min", "max")
-                )
+                low = instance["reactive.min_mvar"] * instance["available"]
+                high = instance["reactive.max_mvar"] * instance["available"]
             # At the terminals, a converter's losses may widen the range.
             stretch = ~fleet.is_utility * np.where(fleet.idle_loss_mw + fleet.loss_per_mva2 > 0, 2, 1)
-            up, down = (np.maximum(high, 0) - power) * stretch, (power - np.minimum(low, 0)) * stretch
+            up = (np.maximum(high, 0) - power) * stretch
+            down = (power - np.minimum(low, 0)) * stretch
             more, less = (
                 members.totals(np.where(fleet.injects < 0, *ways), members.of_unit)
                 for ways in ((up, down), (down, up))
             )
-            exchange, names = instance[f"exchange_{good.power}"], _trades(good)
+            exchange = instance[f"exchange_{good.power}"]
+            names = _trades(good)
             instance.update(dict(zip(names, (exchange.clip(0), (-exchange).clip(0), 0, 0), strict=True)))
             ways = (exchange + more).clip(0), (less - exchange).clip(0)
             most |= dict(zip(names, 2 * ways, strict=True))
@@ -239,7 +258,8 @@ class Bargain:
 
     def _by_trades(self, problem: LinearProblem) -> LinearProblem:
         """The trades take the place of the community's purchases, and bear their cost."""
-        program, cost = self._model.instance.program, problem.cost.copy()
+        program = self._model.instance.program
+        cost = problem.cost.copy()
         for good in self._members.goods:
             bought = program.symbols[self._community.bought(good).name]
             for name in _trades(good)[::2]:
@@ -249,7 +269,8 @@ class Bargain:
         return replace(problem, cost=cost)
 
     def _one_way(self, outlook: Outlook, problem: LinearProblem) -> OneWay:
-        model, symbols = self._model, self._model.instance.program.symbols
+        model = self._model
+        symbols = self._model.instance.program.symbols
         matters = (
             model.output.overlap_matters(outlook)
             & ~self._members.fleet.is_utility[model.output.unit_of_piece]
@@ -259,7 +280,8 @@ class Bargain:
         for good in self._members.goods:
             utility_buy, utility_sell, local_buy, local_sell = (symbols[name] for name in _trades(good))
             # An account has one direction in a step, and so has the community towards the utility.
-            by_account, by_step = -1 - utility_buy, -1 - np.broadcast_to(local_buy[:, :1], local_buy.shape)
+            by_account = -1 - utility_buy
+            by_step = -1 - np.broadcast_to(local_buy[:, :1], local_buy.shape)
             pairs += [
                 (utility_buy, utility_sell, by_account),
                 (local_buy, local_sell, by_account),
@@ -271,7 +293,8 @@ class Bargain:
 
     def _utopia(self, problem: LinearProblem, solve: Solve) -> np.ndarray:
         """Each member's least cost if it could trade all it likes at local prices, and shared nothing."""
-        program, members = self._model.instance.program, self._members
+        program = self._model.instance.program
+        members = self._members
         is_joint = program.constraints.named(*_JOINT)
         for name, rows in program.constraints.numbers.items():
             if name.startswith(("community.min_", "community.max_", "community.rating")):

@@ -21,7 +21,8 @@ from ..solvers.relaxation import Basis, Relaxation, is_fractional
 # A carried plan is good to a few tenths of a percent, so a tighter gap needs the MILP at every step.
 SMALLEST_GAP = 0.002
 # An easy MILP is solved at every step. A harder one's plan is carried for as long as pays for it.
-_EASY_PIVOTS, _PIVOTS_PER_STEP = 500, 32
+_EASY_PIVOTS = 500
+_PIVOTS_PER_STEP = 32
 _OLDEST_SHARE_OF_HORIZON = 0.5
 
 
@@ -45,10 +46,12 @@ class Carried:
         """Where a step agrees with the plan, the plan keeps its own times, which lie off the moving grid."""
         is_changed = running != self.on_steps(edges_s)
         edges = np.union1d(self.edges_s[self.edges_s > edges_s[0]], edges_s)
-        step, is_covered = steps_at_midpoints(edges_s, edges), edges[1:, None] <= edges_s[-1]
+        step = steps_at_midpoints(edges_s, edges)
+        is_covered = edges[1:, None] <= edges_s[-1]
         merged = np.where(is_changed[step] & is_covered, running[step], self.on_steps(edges))
         differs = np.append(True, np.diff(np.nan_to_num(merged, nan=-1), axis=0).any(axis=1))
-        self.edges_s, self.running = np.append(edges[:-1][differs], edges[-1]), merged[differs]
+        self.edges_s = np.append(edges[:-1][differs], edges[-1])
+        self.running = merged[differs]
 
 
 class Carrier:
@@ -57,8 +60,11 @@ class Carrier:
     def __init__(
         self, program: Program, milp: Milp, is_tracked: np.ndarray, near_steps: int, gap: float
     ) -> None:
-        self._milp, self._near_steps, self._gap = milp, near_steps, gap
-        self._committed, self._steps = program.symbols["committed"], program.variables.steps
+        self._milp = milp
+        self._near_steps = near_steps
+        self._gap = gap
+        self._committed = program.symbols["committed"]
+        self._steps = program.variables.steps
         self._undecided = self._committed[near_steps:, ~is_tracked]
 
     def solve(
@@ -89,10 +95,8 @@ class Carrier:
             / _PIVOTS_PER_STEP
         )
         carried.expires_s = edges_s[0] + min(lasts_s, _OLDEST_SHARE_OF_HORIZON * (edges_s[-1] - edges_s[0]))
-        carried.edges_s, carried.running = (
-            edges_s,
-            np.where(is_integer, found.x.round(), np.nan)[self._committed],
-        )
+        carried.edges_s = edges_s
+        carried.running = np.where(is_integer, found.x.round(), np.nan)[self._committed]
         # The MILP's solution cannot be the measure: its far steps are whole, and a carried plan's are not.
         adjusted = (
             self._adjust(problem, carried, edges_s, was_running, deadline)
@@ -134,6 +138,8 @@ class Carrier:
         """The problem with the commitment fixed, except on both sides of each start and stop."""
         padded = np.vstack([was_running, running, running[-1]])
         is_steady = (padded[:-2] == running) & (padded[2:] == running)
-        lower, upper, columns = problem.lower.copy(), problem.upper.copy(), self._committed[is_steady]
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        columns = self._committed[is_steady]
         lower[columns] = upper[columns] = np.minimum(running[is_steady], upper[columns])
         return replace(problem, lower=lower, upper=upper)

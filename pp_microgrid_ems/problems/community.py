@@ -27,7 +27,9 @@ class Community:
     """
 
     def __init__(self, model: DispatchModel, members: Members) -> None:
-        self._model, self._members, self._dispatch = model, members, model.dispatch
+        self._model = model
+        self._members = members
+        self._dispatch = model.dispatch
         self._limited = [np.flatnonzero(has_limit).tolist() for has_limit in members.has_limit]
         self._ramp_mw = {
             way: members.rows[f"ramp_{way}_mw_per_h"] * model.horizon.ramp_hours[:, None]
@@ -35,7 +37,8 @@ class Community:
         }
 
     def add(self, block: Any) -> None:
-        self._block, members = block, self._members
+        self._block = block
+        members = self._members
         for good in members.goods:
             own = new_block(block, good.symbol)
             self._add_exchange(own, good)
@@ -44,13 +47,15 @@ class Community:
         self._add_limits(block)
         self._add_ramps(block)
         # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
-        dispatch, ties = self._dispatch, members.ties.tolist()
+        dispatch = self._dispatch
+        ties = members.ties.tolist()
         dispatch.preferences_mw.append(
             lambda t: 0.08 * (1 - t / len(dispatch.steps)) * total(dispatch.forward(t, tie) for tie in ties)
         )
 
     def exchange(self, good: Good, t: int, account: int) -> Expr:
-        model, count = self._model.model, len(self._members)
+        model = self._model.model
+        count = len(self._members)
         if account < count or not self._dispatch.is_exact:
             return model.component(f"exchange_{good.power}")[t, account]
         tie = int(self._members.ties[0])
@@ -62,7 +67,9 @@ class Community:
         return self._block.component(good.symbol).component(f"bought_{good.power}")
 
     def _add_exchange(self, block: Any, good: Good) -> None:
-        model, members, steps = self._model.model, self._members, self._dispatch.steps
+        model = self._model.model
+        members = self._members
+        steps = self._dispatch.steps
         if self._dispatch.is_exact:
             model.add_component(f"exchange_{good.power}", pyo.Var(steps, range(len(members))))
             return
@@ -71,15 +78,14 @@ class Community:
         for number, (member, *lot) in enumerate(parts):
             parts_of[member].append((number, *lot))
         accounts = range(len(members) + 1)
-        block.demand, block.per_shed_mw = parameter(steps, accounts), parameter(steps, range(len(parts)))
+        block.demand = parameter(steps, accounts)
+        block.per_shed_mw = parameter(steps, range(len(parts)))
         balance = model if good is ACTIVE else model.reactive
-        asked, lack, surplus = (
-            balance.component(f"{name}_{good.power}") for name in ("demand", "lack", "surplus")
-        )
-        power, draws = (
-            model.terminal_mw if good is ACTIVE else model.q_mvar,
-            (-members.fleet.injects).tolist(),
-        )
+        asked = balance.component(f"demand_{good.power}")
+        lack = balance.component(f"lack_{good.power}")
+        surplus = balance.component(f"surplus_{good.power}")
+        power = model.terminal_mw if good is ACTIVE else model.q_mvar
+        draws = (-members.fleet.injects).tolist()
 
         def exchange(_: Any, t: int, i: int) -> Expr:
             shed = total(block.per_shed_mw[t, n] * model.shed_mw[t, k, c] for n, k, c in parts_of[i])
@@ -94,7 +100,9 @@ class Community:
 
     def _add_margin(self, block: Any, good: Good) -> None:
         """What the accounts buy beyond the import, they buy from each other."""
-        dispatch, tie, accounts = self._dispatch, int(self._members.ties[0]), range(len(self._members) + 1)
+        dispatch = self._dispatch
+        tie = int(self._members.ties[0])
+        accounts = range(len(self._members) + 1)
         block.add_component(
             f"bought_{good.power}", bought := pyo.Var(dispatch.steps, accounts, bounds=(0, None))
         )
@@ -117,9 +125,13 @@ class Community:
         return total(self.exchange(good, t, member) for member in self._members.behind[meter])
 
     def _add_limits(self, block: Any) -> None:
-        steps, members, (floored, capped) = self._dispatch.steps, self._members, self._limited
-        metered_mw, metered_mvar = (partial(self._metered, good) for good in (ACTIVE, REACTIVE))
-        block.min_mw, block.max_mw = parameter(steps, floored), parameter(steps, capped)
+        steps = self._dispatch.steps
+        members = self._members
+        floored, capped = self._limited
+        metered_mw = partial(self._metered, ACTIVE)
+        metered_mvar = partial(self._metered, REACTIVE)
+        block.min_mw = parameter(steps, floored)
+        block.max_mw = parameter(steps, capped)
         block.min_exchange = pyo.Constraint(
             steps, floored, rule=lambda b, t, k: metered_mw(t, k) >= b.min_mw[t, k]
         )
@@ -144,7 +156,8 @@ class Community:
         )
 
     def _add_ramps(self, block: Any) -> None:
-        steps, members = self._dispatch.steps, self._members
+        steps = self._dispatch.steps
+        members = self._members
         block.previous_mw = parameter(range(len(members)))
         for way, sign in (("up", 1), ("down", -1)):
             limited = np.flatnonzero(np.isfinite(self._ramp_mw[way][0])).tolist()
@@ -162,7 +175,8 @@ class Community:
             )
 
     def inputs(self, outlook: Outlook, state: State) -> Inputs:
-        members, previous_mw = self._members, state.tallies[Members.NAME]
+        members = self._members
+        previous_mw = state.tallies[Members.NAME]
         inputs: Inputs = {"previous_mw": np.nan_to_num(previous_mw)}
         for name, limit_mw, meters in zip(
             ("min_mw", "max_mw"), members.limits_mw(outlook.values), self._limited, strict=True

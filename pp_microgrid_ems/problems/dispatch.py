@@ -57,7 +57,9 @@ class DispatchModel:
         is_instant: bool = False,
     ) -> None:
         grid = self.grid = outlook.grid
-        self.shape, self.settings, self.twins = shape, settings, shape.twins
+        self.shape = shape
+        self.settings = settings
+        self.twins = shape.twins
         horizon, islands = self.horizon, self.islands = shape.horizon, shape.islands
         self.followed_steps = horizon.steps_within(60 * (settings.replan_minutes or 0))
         self.is_unit_in, self.is_demand_in = (
@@ -83,10 +85,8 @@ class DispatchModel:
             shape.scenarios > 0,
             shape.twins.counts,
         )
-        self.output, self._ramps = (
-            Output(grid.fleet, is_exact),
-            None if is_instant else Ramps(outlook, horizon, is_exact),
-        )
+        self.output = Output(grid.fleet, is_exact)
+        self._ramps = None if is_instant else Ramps(outlook, horizon, is_exact)
 
         self.output.add(dispatch)
         self._add_own_constraints(outlook)
@@ -140,7 +140,9 @@ class DispatchModel:
         return f"the island of {self.grid.tables['bus'].label(self.islands[k][0])}"
 
     def _add_reserve(self) -> None:
-        model, dispatch, islands = self.model, self.dispatch, range(len(self.islands))
+        model = self.model
+        dispatch = self.dispatch
+        islands = range(len(self.islands))
         model.required_reserve_mw = parameter(dispatch.steps, islands)
 
         @model.Constraint(dispatch.steps, islands)
@@ -155,7 +157,9 @@ class DispatchModel:
 
     def _add_preferences(self) -> None:
         """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
-        grid, dispatch, fleet = self.grid, self.dispatch, self.grid.fleet
+        grid = self.grid
+        dispatch = self.dispatch
+        fleet = self.grid.fleet
 
         def weighted_mw(t: int, u: int) -> Expr:
             if fleet.is_two_way[u]:
@@ -169,13 +173,16 @@ class DispatchModel:
         dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in units))
 
     def _add_cost_curves(self) -> None:
-        dispatch, curves, block = self.dispatch, self.grid.p_costs, new_block(self.model, "p_cost")
+        dispatch = self.dispatch
+        curves = self.grid.p_costs
+        block = new_block(self.model, "p_cost")
         dispatch.charge(
             curves.units, curves.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
         )
 
     def _minimize_cost(self) -> None:
-        model, dispatch = self.model, self.dispatch
+        model = self.model
+        dispatch = self.dispatch
         model.preference_eur_per_mwh = parameter()
         preferred_mwh = total(
             dispatch.hours(t) * part(t) for t in dispatch.steps for part in dispatch.preferences_mw
@@ -191,7 +198,9 @@ class DispatchModel:
 
     def _other_energy_mwh(self) -> Expr:
         """By the balance, this is a constant, less the renewable energy used, plus every loss."""
-        dispatch, grid, fleet = self.dispatch, self.grid, self.grid.fleet
+        dispatch = self.dispatch
+        grid = self.grid
+        fleet = self.grid.fleet
         is_counted = (grid.is_fuelled | (fleet.is_dispatched & (fleet.table == "load"))) & (
             fleet.column("tank", -1) < 0
         )
@@ -216,7 +225,9 @@ class DispatchModel:
 
     def fill(self, outlook: Outlook, state: State, available: np.ndarray, preference: float) -> None:
         """`preference` is the weight of the preferences, as a share of the dearest price."""
-        grid, dispatch, instance = self.grid, self.dispatch, self.instance
+        grid = self.grid
+        dispatch = self.dispatch
+        instance = self.instance
         instance.update(self.output.inputs(dispatch, outlook, self.twins.fold(available)))
         instance.update(grid.p_costs.inputs(outlook.values), "p_cost")
         instance["preference_eur_per_mwh"] = (
@@ -253,7 +264,9 @@ class DispatchModel:
 
         A source that may give all that any scenario offers gets its part of the room that is left, too.
         """
-        units, instance, frequency = self.dispatch.renewables, self.instance, self.settings.frequency
+        units = self.dispatch.renewables
+        instance = self.instance
+        frequency = self.settings.frequency
         hz_per_mw = -frequency.hz_per_renewable_mw if self.nadir and frequency else 0.0
         if not self.scenarios and hz_per_mw <= 0:
             return None
@@ -264,10 +277,8 @@ class DispatchModel:
         )
         spares_mw = [instance.slack("scenarios.footroom")] if self.scenarios else []
         spares_mw += [instance.slack("frequency.nadir") / hz_per_mw] if hz_per_mw > 0 else []
-        spare_mw, size_mva = (
-            np.min(spares_mw, axis=0).clip(0, outlook.unlimited_mw),
-            self.grid.fleet.size_mva[units],
-        )
+        spare_mw = np.min(spares_mw, axis=0).clip(0, outlook.unlimited_mw)
+        size_mva = self.grid.fleet.size_mva[units]
         is_open = top_mw - cap_mw < 1e-5 * outlook.power_scale_mw
         weights = (self.is_present(outlook)[..., None] & self.is_unit_in[:, units]) * (is_open * size_mva)[
             :, None

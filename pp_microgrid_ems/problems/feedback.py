@@ -35,7 +35,9 @@ class Extras:
     load_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def learn(self, edges_s: np.ndarray, model: DispatchModel, refined: Refinement) -> None:
-        outlook, fleet, demand = refined.outlook, model.grid.fleet, model.grid.demand
+        outlook = refined.outlook
+        fleet = model.grid.fleet
+        demand = model.grid.demand
         values = [step.values for step in refined.steps]
         output_mw = np.concatenate([v["output_mw"] for v in values])
         supply_mw = fleet.injects * fleet.terminal_mw(output_mw, outlook.least_q_mvar) * refined.running
@@ -60,7 +62,8 @@ class Extras:
         self.load_mwh = fading * _padded(self.load_mwh, count, 0.0) + hours @ (
             np.abs(nominal_mw) * is_telling
         )
-        self.edges_s, self.recent_mw = edges_s, np.where(is_telling, extra_mw, np.nan)
+        self.edges_s = edges_s
+        self.recent_mw = np.where(is_telling, extra_mw, np.nan)
 
     def is_felt(self, outlook: Outlook) -> bool:
         return bool((np.abs(self.recent_mw) > 1e-7 * outlook.power_scale_mw).any())
@@ -73,7 +76,8 @@ class Extras:
 
     def expected_mw(self, edges_s: np.ndarray, model: DispatchModel, outlook: Outlook) -> np.ndarray:
         """(step, island)"""
-        count, load_mw = len(model.islands), np.abs(outlook.demand_mw @ model.is_demand_in.T)
+        count = len(model.islands)
+        load_mw = np.abs(outlook.demand_mw @ model.is_demand_in.T)
         if not len(self.edges_s):
             return 0 * load_mw
         by_share = load_mw * self.shares(count)
@@ -105,8 +109,10 @@ class Lesson:
 
     def relief(self, outlook: Outlook) -> np.ndarray:
         """The most that each unit could do, (step, unit)."""
-        fleet, prices = outlook.grid.fleet, self.unit_prices
-        mean, size_mva = prices.mean(axis=1), np.minimum(fleet.sn_mva, outlook.reach_mw)
+        fleet = outlook.grid.fleet
+        prices = self.unit_prices
+        mean = prices.mean(axis=1)
+        size_mva = np.minimum(fleet.sn_mva, outlook.reach_mw)
         q_limits = [np.clip(limit, -size_mva, size_mva) * fleet.sets_q for limit in outlook.q_limits_mvar]
         p_limits = [np.clip(limit, -outlook.reach_mw, outlook.reach_mw) for limit in outlook.bounds_mw(False)]
         balanced = sum(
@@ -126,8 +132,11 @@ class Lesson:
 
 def learn_lessons(edges_s: np.ndarray, refined: Refinement) -> list[Lesson]:
     """One for each step in which the network, the load or the equipment had to give way."""
-    outlook, grid, price = refined.outlook, refined.outlook.grid, refined.outlook.penalty_eur_per_mwh
-    fleet, lessons = grid.fleet, []
+    outlook = refined.outlook
+    grid = refined.outlook.grid
+    price = refined.outlook.penalty_eur_per_mwh
+    fleet = grid.fleet
+    lessons = []
     for t, solution in enumerate(refined.steps):
         shortage = sum(
             s.priority * price * s.amount_mw
@@ -172,10 +181,8 @@ def support_for(lessons: Sequence[Lesson], edges_s: np.ndarray, outlook: Outlook
     """In each step, the newest lessons from that time, and then the most demanding of the others."""
     is_committable = outlook.grid.fleet.is_committable
     count = max(len(lessons), SUPPORT_ROWS)
-    weights, needed = (
-        np.zeros((outlook.steps, count, is_committable.sum())),
-        np.full((outlook.steps, count), -np.inf),
-    )
+    weights = np.zeros((outlook.steps, count, is_committable.sum()))
+    needed = np.full((outlook.steps, count), -np.inf)
     urgency = needed.copy()
     layouts = np.array([layout.fingerprint for layout in outlook.layouts]) if lessons else None
     midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
@@ -187,7 +194,8 @@ def support_for(lessons: Sequence[Lesson], edges_s: np.ndarray, outlook: Outlook
             + lesson.burden(outlook)
             - lesson.storage_credit_eur_per_h * ~is_its_time
         )
-        least, most = np.minimum(relief, 0).sum(axis=1), np.maximum(relief, 0).sum(axis=1)
+        least = np.minimum(relief, 0).sum(axis=1)
+        most = np.maximum(relief, 0).sum(axis=1)
         applies = (layouts == lesson.layout) & (most > least) & (asked > least)
         span = np.where(applies, most - least, 1.0)
         weights[:, k] = relief / span[:, None] * applies[:, None]

@@ -15,18 +15,20 @@ from ..solvers.program import Instance
 
 _UNITS_POWERS = "output_mw", "q_mvar"
 # What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
-_LEAST_HOLD, _MOST_HOLD = 5.0, 8.0
+_LEAST_HOLD = 5.0
+_MOST_HOLD = 8.0
 
 
 def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
     """The OPF leaves each member's units at the planned total, unless a limit is at stake."""
-    steps, goods, injects = dispatch.steps, range(len(members.goods)), members.fleet.injects.tolist()
-    block.planned_mva, block.hold_eur_per_mvah = (
-        parameter(steps, range(len(members)), goods),
-        parameter(range(len(members))),
-    )
+    steps = dispatch.steps
+    goods = range(len(members.goods))
+    injects = members.fleet.injects.tolist()
+    block.planned_mva = parameter(steps, range(len(members)), goods)
+    block.hold_eur_per_mvah = parameter(range(len(members)))
     steered = [i for i in range(len(members)) if members.fleet.is_dispatched[members.units_of[i]].any()]
-    block.more_mva, block.less_mva = (pyo.Var(steps, steered, goods, bounds=(0, None)) for _ in range(2))
+    block.more_mva = pyo.Var(steps, steered, goods, bounds=(0, None))
+    block.less_mva = pyo.Var(steps, steered, goods, bounds=(0, None))
 
     @block.Constraint(steps, steered, goods)
     def departure(b: Any, t: int, i: int, n: int) -> Expr:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.ndarray:
     """For each unit, and so 0 for any but a `gen`."""
-    found, given = np.zeros(len(grid.fleet)), settings.hz_per_engine if settings else 0.0
+    found = np.zeros(len(grid.fleet))
+    given = settings.hz_per_engine if settings else 0.0
     found[grid.fleet.is_machine] = (
         [given[k] for k in grid.tables["gen"].index] if isinstance(given, dict) else given
     )
@@ -31,8 +32,11 @@ class Nadir:
     """It holds in each island that has no utility. With `step_mw`, so does what `fit_nadir` assumes."""
 
     def __init__(self, model: DispatchModel, settings: FrequencySettings) -> None:
-        self._model, self._settings, grid = model, settings, model.grid
-        responses, fleet = grid.responses, grid.fleet
+        self._model = model
+        self._settings = settings
+        grid = model.grid
+        responses = grid.responses
+        fleet = grid.fleet
         self._shares_mw = responses.shares_mw(settings.step_mw or 0.0)
         is_engine = (
             responses.is_governed if responses.is_governed.any() else fleet.is_machine & fleet.is_dispatched
@@ -49,12 +53,13 @@ class Nadir:
         ]
 
     def add(self, block: Any) -> None:
-        model, settings, grid = self._model, self._settings, self._model.grid
-        dispatch, islands = model.dispatch, range(len(model.islands))
-        by_engine, is_storage = (
-            hz_per_engine(grid, settings).tolist(),
-            (grid.fleet.table == "storage").tolist(),
-        )
+        model = self._model
+        settings = self._settings
+        grid = self._model.grid
+        dispatch = model.dispatch
+        islands = range(len(model.islands))
+        by_engine = hz_per_engine(grid, settings).tolist()
+        is_storage = (grid.fleet.table == "storage").tolist()
         block.min_hz = parameter(dispatch.steps, islands)
 
         def part_hz(t: int, u: int) -> Expr:
@@ -84,10 +89,16 @@ class Nadir:
             self._add_headroom(block)
 
     def _add_headroom(self, block: Any) -> None:
-        model, engines, stores = self._model, self._engines, self._stores
-        dispatch, steps, islands = model.dispatch, model.dispatch.steps, range(len(model.islands))
-        block.step_mw, block.floor_mwh = parameter(steps, islands), parameter(steps, range(len(stores)))
-        block.share_mw, block.tied_mw = parameter(engines), parameter(steps, engines)
+        model = self._model
+        engines = self._engines
+        stores = self._stores
+        dispatch = model.dispatch
+        steps = model.dispatch.steps
+        islands = range(len(model.islands))
+        block.step_mw = parameter(steps, islands)
+        block.floor_mwh = parameter(steps, range(len(stores)))
+        block.share_mw = parameter(engines)
+        block.tied_mw = parameter(steps, engines)
 
         @block.Constraint(steps, islands)
         def headroom(b: Any, t: int, k: int) -> Expr:
@@ -103,7 +114,8 @@ class Nadir:
             store, row = stores[number]
             return model.model.component(store.NAME).energy_mwh[t, row] >= b.floor_mwh[t, number]
 
-        label, short = model.grid.fleet.label, "is {amount} MW short of headroom for step_mw"
+        label = model.grid.fleet.label
+        short = "is {amount} MW short of headroom for step_mw"
         soften(block.headroom, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}")
         soften(block.own_headroom, Priority.RESERVE, lambda t, u: f"{label(u)} {short}")
         soften(
@@ -131,7 +143,9 @@ class Nadir:
         return max(-self._settings.hz_per_storage_mw, 0) * (self._discharge_mw.sum() - kept_mw)
 
     def inputs(self, outlook: Outlook) -> Inputs:
-        settings, grid, (islands, units) = self._settings, outlook.grid, self._is_alone(outlook)
+        settings = self._settings
+        grid = outlook.grid
+        islands, units = self._is_alone(outlook)
         inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz + self._lost_hz(outlook), -np.inf)}
         if not settings.step_mw:
             return inputs

@@ -29,7 +29,8 @@ from .scenarios import OpfScenarios
 from .watch import Watch
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
-_PREFERENCE, _PREFERENCE_FOR_PRICES = 1e-4, 1e-6
+_PREFERENCE = 1e-4
+_PREFERENCE_FOR_PRICES = 1e-6
 _LOAD_FIRST = 1e4
 
 
@@ -46,7 +47,8 @@ class StepSolution:
 
     def prices(self) -> np.ndarray:
         """Per MWh + j per Mvarh of further demand, (bus, phase). NaN at buses with no equation."""
-        circuit, values = self.circuit, self.values
+        circuit = self.circuit
+        values = self.values
         duals = values.duals("p_balance")[0] + (
             1j * values.duals("q_balance")[0] if circuit.has_network else 0
         )
@@ -79,8 +81,10 @@ class WarmStart:
     watched: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
-        self.time_s, self.was_short = time_s, was_short
-        self.point, self.duals = dispatch.point[0].copy(), dispatch.row_duals[0].copy()
+        self.time_s = time_s
+        self.was_short = was_short
+        self.point = dispatch.point[0].copy()
+        self.duals = dispatch.row_duals[0].copy()
         self.steps = [
             {
                 "layout": s.circuit.layout.fingerprint,
@@ -117,7 +121,8 @@ class Opf(DispatchModel):
         is_instant: bool = False,
     ) -> None:
         super().__init__(outlook, shape, settings, is_exact=True, is_instant=is_instant)
-        self._circuits, self._is_instant = circuits, is_instant
+        self._circuits = circuits
+        self._is_instant = is_instant
         self._watches: Recent[Watch] = Recent()
         self._groups: list[_Group] = []
         self._system: System | None = None
@@ -172,7 +177,8 @@ class Opf(DispatchModel):
             for g in self._groups
             for copy, t in enumerate(g.steps)
         }
-        steps, shortfalls = [solved[t] for t in self.dispatch.steps], self._shortfalls(scales)
+        steps = [solved[t] for t in self.dispatch.steps]
+        shortfalls = self._shortfalls(scales)
         self.warm.keep(
             time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
         )
@@ -216,7 +222,8 @@ class Opf(DispatchModel):
         for t in self.dispatch.steps:
             steps_of.setdefault(self.circuit_of(outlook, t), []).append(t)
         if steps_of != {group.watch.circuit: group.steps.tolist() for group in self._groups}:
-            self._system, self._groups = None, []
+            self._system = None
+            self._groups = []
             for circuit, steps in steps_of.items():
                 watch = self._watches.get(
                     circuit, partial(Watch, circuit, outlook.power_scale_mw, self.warm.watched)
@@ -232,11 +239,9 @@ class Opf(DispatchModel):
             if group.watch.limits and (
                 group.limits is None or group.limits.program is not group.watch.program
             ):
-                old, group.limits, self._system = (
-                    group.limits,
-                    Instance(group.watch.program, group.steps),
-                    None,
-                )
+                old = group.limits
+                group.limits = Instance(group.watch.program, group.steps)
+                self._system = None
                 if old:
                     group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
         if self._system is None:
@@ -254,7 +259,10 @@ class Opf(DispatchModel):
         return self._system
 
     def _fill_circuit(self, group: _Group, outlook: Outlook, running: np.ndarray) -> None:
-        circuit, instance, steps, fleet = group.watch.circuit, group.circuit, group.steps, self.grid.fleet
+        circuit = group.watch.circuit
+        instance = group.circuit
+        steps = group.steps
+        fleet = self.grid.fleet
         circuit.fill(instance, outlook, running)
         on = running[steps]
         limits = outlook.q_limits_mvar if circuit.has_q else (outlook.least_q_mvar,) * 2
@@ -288,14 +296,18 @@ class Opf(DispatchModel):
 
     def _start(self, time_s: float, outlook: Outlook, output_mw: np.ndarray) -> None:
         """From the last solution, moved on to the present, wherever the layout is the same."""
-        instance, edges_s = self.instance, self.horizon.edges_s
+        instance = self.instance
+        edges_s = self.horizon.edges_s
         self._joined()
-        warm, old_step = self.warm, steps_at_midpoints(self.warm.time_s + edges_s, time_s + edges_s)
+        warm = self.warm
+        old_step = steps_at_midpoints(self.warm.time_s + edges_s, time_s + edges_s)
         # Multipliers are costs, and so go with the length of their step.
         stretch = self.horizon.hours / self.horizon.hours[old_step]
-        instance.point[:], instance.row_duals[:] = 0.0, 0.0
+        instance.point[:] = 0.0
+        instance.row_duals[:] = 0.0
         if warm.steps:
-            variables, constraints = instance.program.variables, instance.program.constraints
+            variables = instance.program.variables
+            constraints = instance.program.constraints
             instance.point[:] = warm.point[variables.counterparts(old_step)]
             is_energy = constraints.with_unit(("energy_balance", "final_min", "final_max"))
             instance.row_duals[:] = warm.duals[constraints.counterparts(old_step)] * np.where(
@@ -309,7 +321,8 @@ class Opf(DispatchModel):
             instance[f"{store.NAME}.energy_mwh"] = first_mwh + change_mwh[:, store.planned]
         for group in self._groups:
             for copy, t in enumerate(group.steps):
-                old, circuit = warm.steps[old_step[t]] if warm.steps else None, group.circuit
+                old = warm.steps[old_step[t]] if warm.steps else None
+                circuit = group.circuit
                 if group.limits:
                     group.limits.row_duals[copy] = 0
                 if old is None or old["layout"] != group.watch.circuit.layout.fingerprint:
@@ -324,7 +337,8 @@ class Opf(DispatchModel):
 
     def _forbid_overlap(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""
-        instance, two_way = self.instance, self.output.two_way
+        instance = self.instance
+        two_way = self.output.two_way
         overlaps = self.output.overlaps(instance, outlook, 10 * scales.negligible_mw)
         is_forward = (
             np.where(np.abs(guess_mw) > scales.negligible_mw, guess_mw, instance["output_mw"])[:, two_way] > 0

@@ -30,7 +30,8 @@ def limit_apparent_power(
     label: Callable[[int], str],
     on: OfStep = lambda t, k: 1,
 ) -> None:
-    steps, rated = dispatch.steps, list(sn_mva)
+    steps = dispatch.steps
+    rated = list(sn_mva)
 
     def describe(t: int, k: int, *side: int) -> str:
         return f"{label(k)} is beyond its sn_mva"
@@ -66,17 +67,22 @@ class Reactive:
     """The OPF's circuits hold each unit's limits and the balance, so there this only adds the price."""
 
     def __init__(self, model: DispatchModel, members: Members) -> None:
-        self._model, self._members, self._fleet = model, members, model.grid.fleet
+        self._model = model
+        self._members = members
+        self._fleet = model.grid.fleet
 
     def add(self, block: Any) -> None:
-        dispatch, model, ties = self._model.dispatch, self._model.model, self._members.ties.tolist()
+        dispatch = self._model.dispatch
+        model = self._model.model
+        ties = self._members.ties.tolist()
         steps = dispatch.steps
         model.q_mvar = pyo.Var(steps, range(len(self._fleet)))
         block.import_mvar = pyo.Var(steps, ties, bounds=(0, None))
         block.imports = pyo.Constraint(
             steps, ties, rule=lambda b, t, u: model.q_mvar[t, u] <= b.import_mvar[t, u]
         )
-        block.buy, block.sell = parameter(steps), parameter(steps)
+        block.buy = parameter(steps)
+        block.sell = parameter(steps)
 
         def bill(t: int, u: int) -> Expr:
             import_mvar = block.import_mvar[t, u]
@@ -90,9 +96,13 @@ class Reactive:
             self._add_balance(block)
 
     def _add_units(self, block: Any) -> None:
-        dispatch, fleet, q_mvar = self._model.dispatch, self._fleet, self._model.model.q_mvar
-        steps, units = dispatch.steps, range(len(fleet))
-        block.min_mvar, block.max_mvar = parameter(steps, units), parameter(steps, units)
+        dispatch = self._model.dispatch
+        fleet = self._fleet
+        q_mvar = self._model.model.q_mvar
+        steps = dispatch.steps
+        units = range(len(fleet))
+        block.min_mvar = parameter(steps, units)
+        block.max_mvar = parameter(steps, units)
         block.min_q = pyo.Constraint(
             steps, units, rule=lambda b, t, u: q_mvar[t, u] >= b.min_mvar[t, u] * dispatch.on(t, u)
         )
@@ -107,17 +117,15 @@ class Reactive:
         dispatch.preferences_mw.append(lambda t: 0.02 * total(rating.size_mva[t, u, 1] for u in sn_mva))
 
     def _add_balance(self, block: Any) -> None:
-        model, injects = self._model, self._fleet.injects.tolist()
-        steps, islands, classes = (
-            model.dispatch.steps,
-            range(len(model.islands)),
-            range(len(model.grid.demand.prices)),
-        )
-        block.demand_mvar, block.shed_mvar_per_mw = (
-            parameter(steps, islands),
-            parameter(steps, islands, classes),
-        )
-        block.lack_mvar, block.surplus_mvar = (pyo.Var(steps, islands, bounds=(0, None)) for _ in range(2))
+        model = self._model
+        injects = self._fleet.injects.tolist()
+        steps = model.dispatch.steps
+        islands = range(len(model.islands))
+        classes = range(len(model.grid.demand.prices))
+        block.demand_mvar = parameter(steps, islands)
+        block.shed_mvar_per_mw = parameter(steps, islands, classes)
+        block.lack_mvar = pyo.Var(steps, islands, bounds=(0, None))
+        block.surplus_mvar = pyo.Var(steps, islands, bounds=(0, None))
 
         @block.Constraint(steps, islands)
         def balance(b: Any, t: int, k: int) -> Expr:

@@ -23,7 +23,9 @@ class RideThrough:
     """
 
     def __init__(self, model: DispatchModel, hours: float) -> None:
-        self._model, self._hours, fleet = model, hours, model.grid.fleet
+        self._model = model
+        self._hours = hours
+        fleet = model.grid.fleet
         # What each MWh at a unit's terminals takes from each store, at the converter's full power.
         lost_share = fleet.loss_per_mva2 * np.where(np.isfinite(fleet.sn_mva), fleet.sn_mva, 0)
         supplies = np.diag(fleet.injects * fleet.is_dispatched * ((fleet.injects > 0) | fleet.is_two_way))
@@ -36,11 +38,15 @@ class RideThrough:
             self._is_backing |= drains.any(axis=1)
 
     def add(self, block: Any) -> None:
-        model, units = self._model, np.flatnonzero(self._is_backing).tolist()
-        steps, islands = model.dispatch.steps, range(len(model.islands))
+        model = self._model
+        units = np.flatnonzero(self._is_backing).tolist()
+        steps = model.dispatch.steps
+        islands = range(len(model.islands))
         stores = [(store, row) for store in self._drains for row in store.planned]
-        block.needed_mwh, block.reachable_mwh = parameter(steps, islands), parameter(steps, islands)
-        block.most_mwh, block.floor_mwh = parameter(steps, units), parameter(steps, range(len(stores)))
+        block.needed_mwh = parameter(steps, islands)
+        block.reachable_mwh = parameter(steps, islands)
+        block.most_mwh = parameter(steps, units)
+        block.floor_mwh = parameter(steps, range(len(stores)))
         block.backing_mwh = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.most_mwh[t, u]))
 
         def backing_mwh(t: int, k: int) -> Expr:
@@ -77,14 +83,17 @@ class RideThrough:
 
     def held_mwh(self) -> dict[str, np.ndarray]:
         """What each store holds above its lowest level for the solved plan's promise, (step, row)."""
-        backing_mwh, found = self._model.instance["ride_through.backing_mwh"], {}
+        backing_mwh = self._model.instance["ride_through.backing_mwh"]
+        found = {}
         for store, drains in self._drains.items():
             found[store.NAME] = backing_mwh @ drains[self._is_backing] - store.idle_inflow_mw * self._hours
         return found
 
     def inputs(self, outlook: Outlook, ahead: Outlook, extra_share: np.ndarray) -> Inputs:
         """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""
-        model, fleet, edges_s = self._model, outlook.grid.fleet, ahead.clock.edges_s
+        model = self._model
+        fleet = outlook.grid.fleet
+        edges_s = ahead.clock.edges_s
         begins_s = outlook.clock.edges_s[1:, None]
         overlap_s = np.minimum(edges_s[1:], begins_s + 3600 * self._hours) - np.maximum(
             edges_s[:-1], begins_s
@@ -105,10 +114,8 @@ class RideThrough:
             demand_mw = ahead.demand_mw @ model.is_demand_in[k] * (1 + max(extra_share[k], 0))
             lack_mw = np.maximum(demand_mw - supply_mw @ (is_in & ~self._is_backing), 0) + idle_mw @ is_in
             backing_mw = (supply_mw + idle_mw).clip(0) * (is_in & self._is_backing)
-            needed_mwh[:, k], reachable_mwh[:, k] = (
-                hours @ lack_mw,
-                hours @ np.minimum(lack_mw, backing_mw.sum(axis=1)),
-            )
+            needed_mwh[:, k] = hours @ lack_mw
+            reachable_mwh[:, k] = hours @ np.minimum(lack_mw, backing_mw.sum(axis=1))
             most_mwh += is_tied[:, [k]] * (hours @ np.minimum(lack_mw[:, None], backing_mw))
         floors = [
             np.where(

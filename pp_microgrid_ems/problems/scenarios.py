@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from .dispatch import DispatchModel
 
 # Nothing links one step of a scenario to the next, so each step may merge its own that are alike.
-_MOST_POINTS, _EXTREMES = 8, 3
+_MOST_POINTS = 8
+_EXTREMES = 3
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Futures:
 
     @classmethod
     def of(cls, model: DispatchModel, expected: Outlook, scenarios: Iterable[Values]) -> Futures:
-        grid, demand_mw, offered_mw = expected.grid, [], []
+        grid = expected.grid
+        demand_mw = []
+        offered_mw = []
         is_given = (grid.fleet.injects * ~grid.fleet.is_dispatched)[:, None] * model.is_unit_in.T
         for values in scenarios:
             outlook = Outlook(grid, values, clock=expected.clock)
@@ -51,12 +54,12 @@ class Scenarios:
     """What both problems have: room above the outputs for `rise_mw`, and below them for `fall_mw`."""
 
     def __init__(self, model: DispatchModel, block: Any) -> None:
-        self._model, self._block, dispatch = model, block, model.dispatch
-        self._steps, self._islands, self._renewables = (
-            dispatch.steps,
-            range(len(model.islands)),
-            dispatch.renewables,
-        )
+        self._model = model
+        self._block = block
+        dispatch = model.dispatch
+        self._steps = dispatch.steps
+        self._islands = range(len(model.islands))
+        self._renewables = dispatch.renewables
         self._is_in = model.is_unit_in[:, self._renewables]
         self._engines = [
             u for u in np.flatnonzero(model.grid.is_fuelled).tolist() if u not in model.twins.hidden
@@ -65,7 +68,8 @@ class Scenarios:
         dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
 
     def _add_footroom(self, fall_mw: Any) -> None:
-        model, dispatch = self._model, self._model.dispatch
+        model = self._model
+        dispatch = self._model.dispatch
         room_mw = {u: lambda t, u=u: dispatch.footroom(t, u) for u in self._engines} | dispatch.footrooms_mw
 
         @self._block.Constraint(self._steps, self._islands)
@@ -93,13 +97,13 @@ class CommitmentScenarios(Scenarios):
         if count > _MOST_POINTS:
             merged = np.linspace(_EXTREMES, count, _MOST_POINTS - _EXTREMES + 1)[:-1].round().astype(int)
             firsts = np.append(np.arange(_EXTREMES), merged)
-        self._firsts, self._weights = firsts, np.diff(firsts, append=count) / count
-        self._points, steps = range(len(firsts)), self._steps
+        self._firsts = firsts
+        self._weights = np.diff(firsts, append=count) / count
+        self._points = range(len(firsts))
+        steps = self._steps
         block.demand_mw = parameter(steps, self._points, self._islands)
-        block.least_demand_mw, block.absent_mw = (
-            parameter(steps, self._islands),
-            parameter(steps, self._islands),
-        )
+        block.least_demand_mw = parameter(steps, self._islands)
+        block.absent_mw = parameter(steps, self._islands)
         self._add_renewables()
         self._add_room()
 
@@ -110,15 +114,14 @@ class CommitmentScenarios(Scenarios):
         return self._block.cap_mw[t, unit]
 
     def _add_renewables(self) -> None:
-        block, steps, points, units, dispatch = (
-            self._block,
-            self._steps,
-            self._points,
-            self._renewables,
-            self._model.dispatch,
-        )
+        block = self._block
+        steps = self._steps
+        points = self._points
+        units = self._renewables
+        dispatch = self._model.dispatch
         block.offered_mw = parameter(steps, points, units)
-        block.top_mw, block.owed_mw = parameter(steps, units), parameter(steps, units)
+        block.top_mw = parameter(steps, units)
+        block.owed_mw = parameter(steps, units)
         block.cap_mw = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.top_mw[t, u]))
         block.used_mw = pyo.Var(steps, points, units, bounds=lambda b, t, s, u: (0, b.offered_mw[t, s, u]))
         block.within_cap = pyo.Constraint(
@@ -140,7 +143,8 @@ class CommitmentScenarios(Scenarios):
         )
 
     def _add_room(self) -> None:
-        block, fleet = self._block, self._model.grid.fleet
+        block = self._block
+        fleet = self._model.grid.fleet
 
         @block.Constraint(self._steps, self._points, self._islands)
         def highest_demand(b: Any, t: int, s: int, k: int) -> Expr:
@@ -158,21 +162,19 @@ class CommitmentScenarios(Scenarios):
 
     def _add_recourse(self, units: list[int]) -> None:
         """A cheap engine at its limit cannot follow, and import costs more than export earns."""
-        model, block, steps, points, islands = (
-            self._model,
-            self._block,
-            self._steps,
-            self._points,
-            self._islands,
-        )
-        dispatch, rated = model.dispatch, model.model
+        model = self._model
+        block = self._block
+        steps = self._steps
+        points = self._points
+        islands = self._islands
+        dispatch = model.dispatch
+        rated = model.model
         ties = [u for u in units if model.grid.fleet.is_utility[u]]
         block.output_mw = pyo.Var(steps, points, units)
         block.import_mw = pyo.Var(steps, points, ties, bounds=(0, None))
         # What a store takes up, or the reserve is short of.
-        block.lack_mw, block.surplus_mw = (
-            pyo.Var(steps, points, islands, bounds=(0, None)) for _ in range(2)
-        )
+        block.lack_mw = pyo.Var(steps, points, islands, bounds=(0, None))
+        block.surplus_mw = pyo.Var(steps, points, islands, bounds=(0, None))
         block.lack_eur_per_mwh = parameter(steps, islands)
 
         @block.Constraint(steps, points, islands)
@@ -215,7 +217,9 @@ class CommitmentScenarios(Scenarios):
         )
 
     def inputs(self, outlook: Outlook, futures: Futures) -> Inputs:
-        model, fleet, self._futures = self._model, outlook.grid.fleet, futures
+        model = self._model
+        fleet = outlook.grid.fleet
+        self._futures = futures
         is_present = model.is_present(outlook)
         demand_mw, offered_mw = self._merged(futures, is_present)
         must_mw = (outlook.rated_min_mw * outlook.available * ~fleet.is_committable)[:, self._renewables]
@@ -237,16 +241,15 @@ class CommitmentScenarios(Scenarios):
 
     def _merged(self, futures: Futures, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island keeps its highest and least demand and its highest net demand as they are."""
-        demand_mw, offered_mw = futures.demand_mw, futures.offered_mw
+        demand_mw = futures.demand_mw
+        offered_mw = futures.offered_mw
         if len(self._firsts) == len(demand_mw):
             return demand_mw, offered_mw
         rank = offered_mw @ self._is_in.T - demand_mw
         for extreme in (demand_mw.argmax(axis=0), demand_mw.argmin(axis=0)):
             np.put_along_axis(rank, extreme[None], -np.inf, axis=0)
-        order, island = (
-            np.argsort(rank, axis=0, kind="stable"),
-            (is_present[..., None] & self._is_in).argmax(axis=1),
-        )
+        order = np.argsort(rank, axis=0, kind="stable")
+        island = (is_present[..., None] & self._is_in).argmax(axis=1)
         sizes = (self._weights * len(order))[:, None, None]
         demand_mw, offered_mw = (
             np.add.reduceat(np.take_along_axis(values, by, axis=0), self._firsts) / sizes
@@ -263,7 +266,8 @@ class CommitmentScenarios(Scenarios):
 
     def hand_over(self, outlook: Outlook, steps: int) -> Inputs:
         """How far the scenarios lie from the expected case at the chosen caps."""
-        (cap_mw, top_mw), futures = self.caps_mw(), self._futures
+        cap_mw, top_mw = self.caps_mw()
+        futures = self._futures
         expected_mw = np.minimum((outlook.rated_max_mw * outlook.available)[:, self._renewables], cap_mw)
         lack_mw = futures.demand_mw - (np.minimum(futures.offered_mw, cap_mw) - expected_mw) @ self._is_in.T
         inputs = {
@@ -281,9 +285,14 @@ class OpfScenarios(Scenarios):
 
     def __init__(self, model: DispatchModel, block: Any) -> None:
         super().__init__(model, block)
-        steps, islands, fleet = self._steps, self._islands, model.grid.fleet
-        block.least_rise_mw, block.fall_mw, block.renewable_mw = (parameter(steps, islands) for _ in range(3))
-        block.above_mw, block.top_mw = (parameter(steps, self._renewables) for _ in range(2))
+        steps = self._steps
+        islands = self._islands
+        fleet = model.grid.fleet
+        block.least_rise_mw = parameter(steps, islands)
+        block.fall_mw = parameter(steps, islands)
+        block.renewable_mw = parameter(steps, islands)
+        block.above_mw = parameter(steps, self._renewables)
+        block.top_mw = parameter(steps, self._renewables)
         for t, k in block.rise_mw:
             block.rise_mw[t, k].setlb(block.least_rise_mw[t, k])
 
@@ -311,9 +320,13 @@ class OpfScenarios(Scenarios):
         return self._model.dispatch.output(t, unit) + self._block.above_mw[t, unit]
 
     def _add_shares(self) -> None:
-        block, steps, units, fleet = self._block, self._steps, self._sharing, self._model.grid.fleet
+        block = self._block
+        steps = self._steps
+        units = self._sharing
+        fleet = self._model.grid.fleet
         block.share = parameter(steps, self._islands, units)
-        block.least_mw, block.most_mw = parameter(steps, units), parameter(steps, units)
+        block.least_mw = parameter(steps, units)
+        block.most_mw = parameter(steps, units)
 
         def supply_mw(t: int, u: int) -> Expr:
             return int(fleet.injects[u]) * self._model.dispatch.output(t, u)
@@ -333,10 +346,15 @@ class OpfScenarios(Scenarios):
             soften(rows, Priority.RESERVE, lambda t, u: f"{fleet.label(u)} {text}")
 
     def _add_stored_shares(self) -> None:
-        block, steps, stores, model = self._block, self._steps, self._stores, self._model
-        numbers, hours = range(len(stores)), model.dispatch.hours
+        block = self._block
+        steps = self._steps
+        stores = self._stores
+        model = self._model
+        numbers = range(len(stores))
+        hours = model.dispatch.hours
         block.drain = parameter(steps, self._islands, numbers)
-        block.least_mwh, block.most_mwh = parameter(steps, numbers), parameter(steps, numbers)
+        block.least_mwh = parameter(steps, numbers)
+        block.most_mwh = parameter(steps, numbers)
 
         def level_mwh(t: int, n: int) -> Expr:
             return model.model.component(stores[n][0].NAME).energy_mwh[t, stores[n][1]]
@@ -373,7 +391,8 @@ class OpfScenarios(Scenarios):
         return {"drain": drain, "least_mwh": least_mwh, "most_mwh": most_mwh}
 
     def inputs(self, outlook: Outlook, running: np.ndarray) -> Inputs:
-        model, fleet = self._model, outlook.grid.fleet
+        model = self._model
+        fleet = outlook.grid.fleet
         is_in = model.is_present(outlook)[..., None] & model.is_unit_in
         size_mva = is_in * (takes_deviation(outlook, running) * fleet.size_mva)[:, None]
         share = size_mva / size_mva.sum(axis=2, keepdims=True).clip(1e-12)
@@ -392,7 +411,9 @@ class OpfScenarios(Scenarios):
 
     def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:
         """A source that the OPF curtails for the network's sake goes no higher."""
-        instance, units = self._model.instance, self._renewables
-        output_mw, offered_mw = instance["output_mw"][:, units], instance["rated_max_mw"][:, units]
+        instance = self._model.instance
+        units = self._renewables
+        output_mw = instance["output_mw"][:, units]
+        offered_mw = instance["rated_max_mw"][:, units]
         is_whole = output_mw >= offered_mw * (1 - 1e-4)
         return output_mw + instance["scenarios.above_mw"] * is_whole, instance["scenarios.top_mw"]

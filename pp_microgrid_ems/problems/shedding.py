@@ -13,7 +13,8 @@ class Shedding:
     def __init__(self, demand: Demand, is_demand_in: np.ndarray) -> None:
         self.shape = len(is_demand_in), len(demand.prices)
         island, self._row = np.nonzero(is_demand_in & demand.can_be_shed)
-        self._lot, self._count = island * self.shape[1] + demand.price_class[self._row], demand.count
+        self._lot = island * self.shape[1] + demand.price_class[self._row]
+        self._count = demand.count
         self._rows = self._incidence(self._lot, self.shape[0] * self.shape[1])
 
     def _incidence(self, part: np.ndarray, count: int) -> sparse.csr_array:
@@ -37,7 +38,8 @@ class Shedding:
         self, outlook: Outlook, power: np.ndarray, owners: np.ndarray | None = None
     ) -> np.ndarray:
         """How much of a power of the rows goes with each MW shed, from each lot or from each of its parts."""
-        power, sheddable_mw = power * (outlook.demand_mw > 0), self.sheddable_mw(outlook)
+        power = power * (outlook.demand_mw > 0)
+        sheddable_mw = self.sheddable_mw(outlook)
         if owners is None:
             return _ratio((power @ self._rows).reshape(sheddable_mw.shape), sheddable_mw)
         lots = self._rows.shape[1]

@@ -63,9 +63,12 @@ class Commitment:
     local_trade: dict[str, np.ndarray]
 
     def flow(self, t: int) -> Flow:
-        running, outlook = self.running[t], self.outlook
-        output_mw, terminal_mw = self.output_mw[t] * running, self.terminal_mw[t] * running
-        q_mvar, demand_mw = self.q_mvar[t] * running, outlook.demand_mw[t] * self.served[t]
+        running = self.running[t]
+        outlook = self.outlook
+        output_mw = self.output_mw[t] * running
+        terminal_mw = self.terminal_mw[t] * running
+        q_mvar = self.q_mvar[t] * running
+        demand_mw = outlook.demand_mw[t] * self.served[t]
         return Flow(outlook, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
 
 
@@ -75,7 +78,8 @@ class UnitCommitment(DispatchModel):
 
     def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
         super().__init__(outlook, shape, settings, is_exact=False)
-        program, gap = self.instance.program, settings.mip_gap
+        program = self.instance.program
+        gap = settings.mip_gap
         self._milp = Milp(
             program, shape.horizon.hours, settings.milp_solver, gap, len(self.grid.members or ())
         )
@@ -107,19 +111,20 @@ class UnitCommitment(DispatchModel):
             )
 
     def _add_power_balance(self) -> None:
-        model, steps, demand, injects = (
-            self.model,
-            self.dispatch.steps,
-            self.grid.demand,
-            self.grid.fleet.injects.tolist(),
-        )
-        islands, classes = range(len(self.islands)), range(len(demand.prices))
-        model.is_present, model.demand_mw = parameter(steps, islands), parameter(steps, islands)
+        model = self.model
+        steps = self.dispatch.steps
+        demand = self.grid.demand
+        injects = self.grid.fleet.injects.tolist()
+        islands = range(len(self.islands))
+        classes = range(len(demand.prices))
+        model.is_present = parameter(steps, islands)
+        model.demand_mw = parameter(steps, islands)
         model.sheddable_mw = parameter(steps, islands, classes)
         model.shed_mw = pyo.Var(
             steps, islands, classes, bounds=lambda m, t, k, c: (0, m.sheddable_mw[t, k, c])
         )
-        model.lack_mw, model.surplus_mw = (pyo.Var(steps, islands, bounds=(0, None)) for _ in range(2))
+        model.lack_mw = pyo.Var(steps, islands, bounds=(0, None))
+        model.surplus_mw = pyo.Var(steps, islands, bounds=(0, None))
 
         @model.Constraint(steps, islands)
         def power_balance(m: Any, t: int, k: int) -> Expr:
@@ -149,13 +154,12 @@ class UnitCommitment(DispatchModel):
             )
 
     def _add_support(self) -> None:
-        model, steps, units, rows = (
-            self.model,
-            self.dispatch.steps,
-            self.dispatch.committable,
-            range(SUPPORT_ROWS),
-        )
-        model.support_weight, model.support_needed = parameter(steps, rows, units), parameter(steps, rows)
+        model = self.model
+        steps = self.dispatch.steps
+        units = self.dispatch.committable
+        rows = range(SUPPORT_ROWS)
+        model.support_weight = parameter(steps, rows, units)
+        model.support_needed = parameter(steps, rows)
 
         @model.Constraint(steps, rows if units else [])
         def support(m: Any, t: int, row: int) -> Expr:
@@ -181,7 +185,9 @@ class UnitCommitment(DispatchModel):
 
         With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
         """
-        grid, instance, committable = self.grid, self.instance, self.dispatch.committable
+        grid = self.grid
+        instance = self.instance
+        committable = self.dispatch.committable
         self.fill(
             outlook, state, outlook.available, _PREFERENCE_IN_A_COMMUNITY if grid.members else _PREFERENCE
         )
@@ -203,7 +209,8 @@ class UnitCommitment(DispatchModel):
         )
 
         scales = self.scales(outlook)
-        problem, direction = LinearProblem.of(instance, scales), instance.program.symbols["direction"]
+        problem = LinearProblem.of(instance, scales)
+        direction = instance.program.symbols["direction"]
         if self._bargain:
             problem = self._bargain.set_aside(problem)
         is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
@@ -211,10 +218,8 @@ class UnitCommitment(DispatchModel):
             if is_interior and not problem.is_integer.any():
                 solution = self._solve_inside(problem, outlook, deadline)
             elif carried and self._may_carry:
-                edges_s, was_running = (
-                    time_s + self.horizon.edges_s,
-                    self.twins.fold(state.running)[committable],
-                )
+                edges_s = time_s + self.horizon.edges_s
+                was_running = self.twins.fold(state.running)[committable]
                 solution = self._carrier.solve(problem, carried, edges_s, was_running, deadline)
             else:
                 solution = self._milp.solve(problem, deadline)
@@ -262,7 +267,8 @@ class UnitCommitment(DispatchModel):
         )
 
     def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
-        instance, steps = self.instance, min(self.settings.opf_steps, len(self.horizon))
+        instance = self.instance
+        steps = min(self.settings.opf_steps, len(self.horizon))
         inputs: Inputs = {name: instance[name][:steps].round() for name in self.dispatch.modes}
         for device in self.grid.devices:
             own = device.hand_over(instance, outlook, state, steps)

@@ -36,17 +36,16 @@ class Watch:
             "limits": limits,
         }
         kept = watched.setdefault(circuit.layout.fingerprint, first)
-        self.circuit, self.scale_mw, self.unit_rows, self.limits = (
-            circuit,
-            kept["scale_mw"],
-            kept["unit_rows"],
-            kept["limits"],
-        )
+        self.circuit = circuit
+        self.scale_mw = kept["scale_mw"]
+        self.unit_rows = kept["unit_rows"]
+        self.limits = kept["limits"]
         self._program: Program | None = None
 
     def widen(self, solved: Instance) -> bool:
         """If the solution breaks a limit that is not stated, state it and those near to breaking."""
-        circuit, constraints = self.circuit, self.circuit.program.constraints
+        circuit = self.circuit
+        constraints = self.circuit.program.constraints
         unit_excess = np.where(
             self.unit_rows, -np.inf, circuit.program.rows(solved.values)[:, :-1].max(axis=0)
         )
@@ -72,7 +71,8 @@ class Watch:
         return self._program
 
     def _build(self) -> Program:
-        circuit, model = self.circuit, new_model("network_limits")
+        circuit = self.circuit
+        model = new_model("network_limits")
         voltages = [
             phasor for node in add_voltages(model, circuit.slot_count, circuit.phase_count) for phasor in node
         ]

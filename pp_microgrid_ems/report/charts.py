@@ -25,15 +25,20 @@ _KINDS = {
     "flexible load": ("flexible loads", ["#2a9d8f", "#7fcac1"]),
 }
 _PHASES = {"a": "31,119,180", "b": "230,126,34", "c": "39,140,80"}
-_MOST_OF_A_KIND, _MOST_LINES, _MOST_BRANCHES = 5, 12, 5
-_NEAR_LIMIT_PU, _KW_BELOW_MW = 0.05, 0.5
+_MOST_OF_A_KIND = 5
+_MOST_LINES = 12
+_MOST_BRANCHES = 5
+_NEAR_LIMIT_PU = 0.05
+_KW_BELOW_MW = 0.5
 _RED = "#c0392b"
 
 
 def plot_dispatch(result: Result) -> go.Figure:
     """What feeds the microgrid, stacked. Charging and export are below zero."""
-    view, figure = View(result), go.Figure()
-    steps, steered_mw = view.steps, 0.0
+    view = View(result)
+    figure = go.Figure()
+    steps = view.steps
+    steered_mw = 0.0
     negligible_mw = 1e-5 * steps["load_mw"].max()
     per_mw, unit_name = (1000, "kW") if steps["load_mw"].max() < _KW_BELOW_MW else (1, "MW")
 
@@ -115,7 +120,8 @@ def plot_voltage(result: Result) -> go.Figure:
     view = View(result)
     figure = make_subplots(2, 1, shared_xaxes=True, row_heights=[0.72, 0.28], vertical_spacing=0.05)
     for phase, rgb in _PHASES.items():
-        vm_pu, name = view.frame(f"res_bus_3ph.vm_{phase}_pu", "voltages"), f"phase {phase}"
+        vm_pu = view.frame(f"res_bus_3ph.vm_{phase}_pu", "voltages")
+        name = f"phase {phase}"
         look = {"legendgroup": name, "line": {"width": 1}}
         figure.add_trace(view.stairs(vm_pu.max(axis=1), name, f"rgb({rgb})", "max", showlegend=False, **look))
         figure.add_trace(view.band(vm_pu.min(axis=1), vm_pu.max(axis=1), name, fillcolor=f"rgba({rgb},0.12)"))
@@ -201,7 +207,8 @@ def plot_bills(result: Result) -> go.Figure:
     """Each member's bill in its parts, beside what it would have paid alone."""
     view = View(result)
     view.frame("res_member.cost_eur", "bills")
-    members, figure = view.site.members or [*_indexed(result, "cost_eur", "member")], go.Figure()
+    members = view.site.members or [*_indexed(result, "cost_eur", "member")]
+    figure = go.Figure()
     for part in ("energy", "reactive", "peak", "wear", "device", "common"):
         if (eur := view.named(members, f"{part}_cost_eur").sum()).abs().max() > 1e-6:
             figure.add_bar(x=eur.index, y=eur.to_numpy(), name={"peak": "demand charge"}.get(part, part))

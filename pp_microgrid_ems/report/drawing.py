@@ -41,12 +41,14 @@ def plot_network(result: Result) -> go.Figure:
     nearest = np.nan_to_num(np.column_stack([*strain, shares])).max(axis=1).round(4)
     step = np.lexsort((shares.max(axis=1).fillna(0), nearest, view.steps["violations"]))[-1]
 
-    figure, places = go.Figure(), _places(site)
+    figure = go.Figure()
+    places = _places(site)
     _add_branches(figure, site, places, percent.iloc[step], shares.iloc[step].to_numpy())
     worst_pu = np.take_along_axis(
         vm_pu[:, step], np.nan_to_num(np.abs(vm_pu[:, step] - 1)).argmax(axis=0)[None], 0
     )[0]
-    names, is_small = labels(site.buses), len(site.buses) <= _MOST_NAMED_BUSES
+    names = labels(site.buses)
+    is_small = len(site.buses) <= _MOST_NAMED_BUSES
     at_bus: dict[int | None, str] = {}
     for unit, name in zip(site.units, labels(site.units), strict=True):
         at_bus[unit.bus] = at_bus.get(unit.bus, "") + f"<br>{name}"

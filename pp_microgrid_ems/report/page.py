@@ -30,7 +30,8 @@ _MOST_REMARKS_IN_A_NOTEBOOK = 5
 def write(result: Result, file: Path) -> None:
     if file.is_dir():
         raise InputError(f"{file} is a folder. Give the name of a file, as {file / 'report.html'}.")
-    view, figures = View(result), []
+    view = View(result)
+    figures = []
     # One bus that is held at one voltage has nothing to show.
     is_flat = len(view.site.buses) == 1 and all(
         result[name].std().max() < 1e-6 for name in result if name.startswith("res_bus_3ph.vm_")
@@ -83,7 +84,8 @@ def _span(view: View) -> str:
 def _summary(view: View) -> list[tuple[str, str]]:
     names = {member.index: member.label for member in view.site.members}
     lines = summary_lines(view.steps, view.result.summary, lambda index: names.get(index, str(index)))
-    done, count = len(view.steps), view.site.steps
+    done = len(view.steps)
+    count = view.site.steps
     return [("Cut off", f"after {done} of {count} steps")] * (done < count) + lines
 
 

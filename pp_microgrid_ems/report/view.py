@@ -41,7 +41,8 @@ class View:
             raise InputError(
                 f"result: got a {type(result).__name__}. Pass what simulate or load_result returned."
             )
-        self.result, self.steps = result, result.steps
+        self.result = result
+        self.steps = result.steps
         self.site = result._site or _guessed_site(result)
         self._every = math.ceil(len(self.steps) / _MOST_POINTS)
         stamps = self.steps.index
@@ -81,16 +82,21 @@ class View:
         self, values: Any, name: str, color: str | None = None, how: str = "mean", /, **more: Any
     ) -> go.Scatter:
         """A value holds from its stamp to the next."""
-        x, y = self.edges_ms, np.append(self.thinned(values, how), np.float32("nan"))
+        x = self.edges_ms
+        y = np.append(self.thinned(values, how), np.float32("nan"))
         # The last value before a gap, or before the end, needs a point at its own end.
         ends = 1 + np.flatnonzero(np.isnan(y[1:]) & ~np.isnan(y[:-1]))
-        x, y = np.insert(x, ends, x[ends])[:-1], np.insert(y, ends, y[ends - 1])[:-1]
+        x = np.insert(x, ends, x[ends])[:-1]
+        y = np.insert(y, ends, y[ends - 1])[:-1]
         line = {"shape": "hv", "color": color, "width": 1.5} | more.pop("line", {})
         return go.Scatter(x=x, y=y, name=name, mode="lines", line=line, **more)
 
     def band(self, low: Any, high: Any, name: str, **more: Any) -> go.Scatter:
         """A closed outline for each stretch that has values."""
-        low, high, x, y = self.thinned(low, "min"), self.thinned(high, "max"), [], []
+        low = self.thinned(low, "min")
+        high = self.thinned(high, "max")
+        x = []
+        y = []
         for first, last in np.flatnonzero(np.diff(np.pad(~np.isnan(low), 1))).reshape(-1, 2):
             corners_ms = self.edges_ms[first : last + 1].repeat(2)[1:-1]
             x += [*corners_ms, *corners_ms[::-1], corners_ms[0], corners_ms[0]]

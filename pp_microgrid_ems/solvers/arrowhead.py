@@ -9,9 +9,11 @@ from scipy.sparse import csgraph
 from .presolve import Presolved
 
 _SMALLEST_UNIT = 1e-6
-_LONG, _COLUMNS_IN_A_GROUP = 300, 3000
+_LONG = 300
+_COLUMNS_IN_A_GROUP = 3000
 # A total weighs 1 for so many median ranges, and weights may add rows up to this share of the columns.
-_RANGES_PER_WEIGHT, _MOST_REPEATS = 10, 0.2
+_RANGES_PER_WEIGHT = 10
+_MOST_REPEATS = 0.2
 
 Limits = tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -24,18 +26,24 @@ class Arrowhead:
     """
 
     def __init__(self, left: Presolved) -> None:
-        self.matrix, self.columns = left.matrix, left.columns
-        self.row_lower, self.row_upper = left.row_lower, left.row_upper
-        self.lower, self.upper = left.lower, left.upper
+        self.matrix = left.matrix
+        self.columns = left.columns
+        self.row_lower = left.row_lower
+        self.row_upper = left.row_upper
+        self.lower = left.lower
+        self.upper = left.upper
         ranges = self.upper - self.lower
         self.small_unit = float(np.clip(np.median(np.append(ranges[ranges < np.inf], 1)), _SMALLEST_UNIT, 1))
         self._name_long_inequalities()
         self._weigh_totals()
         self._group()
-        self.unit, row_unit = self.small_unit * self._weight, self.small_unit * self._row_weight
+        self.unit = self.small_unit * self._weight
+        row_unit = self.small_unit * self._row_weight
         self.matrix = sparse.diags_array(1 / row_unit) @ self.matrix @ sparse.diags_array(self.unit)
-        self.row_lower, self.row_upper = self.row_lower / row_unit, self.row_upper / row_unit
-        self.lower, self.upper = self.lower / self.unit, self.upper / self.unit
+        self.row_lower = self.row_lower / row_unit
+        self.row_upper = self.row_upper / row_unit
+        self.lower = self.lower / self.unit
+        self.upper = self.upper / self.unit
 
     def repeated(self, unlimited: float) -> Limits:
         """The matrix, its rows' limits and the bounds, with each limit stated as often as it weighs.
@@ -61,7 +69,8 @@ class Arrowhead:
         )
 
     def _add_columns(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
+        self.lower = np.append(self.lower, lower)
+        self.upper = np.append(self.upper, upper)
         self.columns = np.pad(self.columns, (0, len(lower)), constant_values=-1)
 
     def _name_long_inequalities(self) -> None:
@@ -70,36 +79,41 @@ class Arrowhead:
         totals = -sparse.eye_array(len(is_named), format="csc")[:, is_named]
         self.matrix = sparse.hstack([self.matrix, totals.tocsr()], format="csr")
         self._add_columns(self.row_lower[is_named], self.row_upper[is_named])
-        self.row_lower, self.row_upper = (
-            np.where(is_named, 0, ends) for ends in (self.row_lower, self.row_upper)
-        )
+        self.row_lower = np.where(is_named, 0, self.row_lower)
+        self.row_upper = np.where(is_named, 0, self.row_upper)
 
     def _weigh_totals(self) -> None:
         """A column's size is its range. One without a range is as large as the inequalities it is in, or
         as the whole if it sums up a long row or many rows share it.
         """
-        entries, ranges = self.matrix.tocoo(), self.upper - self.lower
-        is_open, uses = np.isinf(ranges), np.bincount(entries.col, minlength=len(ranges))
+        entries = self.matrix.tocoo()
+        ranges = self.upper - self.lower
+        is_open = np.isinf(ranges)
+        uses = np.bincount(entries.col, minlength=len(ranges))
         is_whole = uses > _LONG
         is_whole[
             entries.col[(uses[entries.col] == 1) & (np.diff(self.matrix.indptr)[entries.row] > _LONG)]
         ] = True
         size = np.where(is_open, is_whole, ranges.clip(max=1)) / (_RANGES_PER_WEIGHT * self.small_unit)
         is_limit = (self.row_lower < self.row_upper)[entries.row]
-        row, column, row_size = entries.row[is_limit], entries.col[is_limit], np.zeros(entries.shape[0])
+        row = entries.row[is_limit]
+        column = entries.col[is_limit]
+        row_size = np.zeros(entries.shape[0])
         np.maximum.at(row_size, row, size[column])
         np.maximum.at(size, column, row_size[row] * is_open[column])
         np.maximum.at(row_size, row, size[column])
         repeats = sum((sizes - 1).clip(0).sum() for sizes in (size, row_size))
         share = min(_MOST_REPEATS * len(size) / max(repeats, 1), 1)
-        self._weight, self._row_weight = ((share * sizes).astype(int).clip(1) for sizes in (size, row_size))
+        self._weight = (share * size).astype(int).clip(1)
+        self._row_weight = (share * row_size).astype(int).clip(1)
 
     def _group(self) -> None:
         """Put the small problems one after the other, and sum each long row group by group.
 
         The factors of one group then fit the cache, and ordering them takes linear time.
         """
-        (height, width), entries = self.matrix.shape, self.matrix.tocoo()
+        height, width = self.matrix.shape
+        entries = self.matrix.tocoo()
         is_long = np.diff(self.matrix.indptr)[entries.row] > _LONG
         is_inner = ~is_long & (np.bincount(entries.col)[entries.col] <= _LONG)
         links = entries.col[is_inner], width + entries.row[is_inner]
@@ -109,11 +123,11 @@ class Arrowhead:
         sums, number = np.unique(
             group[entries.col[is_long]] * height + entries.row[is_long], return_inverse=True
         )
-        new, row = np.arange(len(sums)), entries.row.copy()
+        new = np.arange(len(sums))
+        row = entries.row.copy()
         row[is_long] = height + number
-        order, row_order = (
-            np.append(np.argsort(of, kind="stable"), len(of) + new) for of in (part, row_part)
-        )
+        order = np.append(np.argsort(part, kind="stable"), len(part) + new)
+        row_order = np.append(np.argsort(row_part, kind="stable"), len(row_part) + new)
         cells = (
             np.argsort(row_order)[np.concatenate([row, sums % height, height + new])],
             np.argsort(order)[np.concatenate([entries.col, width + new, width + new])],
@@ -121,9 +135,10 @@ class Arrowhead:
         data = np.concatenate([entries.data, np.repeat([1.0, -1.0], len(new))])
         self.matrix = sparse.csr_array((data, cells), (len(row_order), len(order)))
         self._add_columns(np.full(len(new), -np.inf), np.full(len(new), np.inf))
-        self.lower, self.upper, self.columns = self.lower[order], self.upper[order], self.columns[order]
-        self.row_lower, self.row_upper = (
-            np.pad(ends, (0, len(new)))[row_order] for ends in (self.row_lower, self.row_upper)
-        )
+        self.lower = self.lower[order]
+        self.upper = self.upper[order]
+        self.columns = self.columns[order]
+        self.row_lower = np.pad(self.row_lower, (0, len(new)))[row_order]
+        self.row_upper = np.pad(self.row_upper, (0, len(new)))[row_order]
         self._weight = np.pad(self._weight, (0, len(new)), constant_values=1)[order]
         self._row_weight = np.pad(self._row_weight, (0, len(new)), constant_values=1)[row_order]

@@ -38,7 +38,8 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     if seconds <= 0:
         raise SolveError("no time was left for GLPK")
     with tempfile.TemporaryDirectory() as folder:
-        given, found = Path(folder, "problem.glp"), Path(folder, "solution.txt")
+        given = Path(folder, "problem.glp")
+        found = Path(folder, "solution.txt")
         given.write_text("\n".join(_lines(problem)) + "\n")
         options = ["--mipgap", repr(gap), "--tmlim", str(seconds), "--pcost", "--mir", "--gomory"]
         command = [find_glpsol(), "--glp", str(given), "--write", str(found), *options]

@@ -25,7 +25,8 @@ _OPTIONS: dict[str, Any] = {
 
 @calling("HiGHS")
 def load(problem: LinearProblem, deadline: float) -> Any:
-    highs, matrix = highspy.Highs(), problem.matrix
+    highs = highspy.Highs()
+    matrix = problem.matrix
     for option, value in (_OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
         highs.setOptionValue(option, value)
     status = highs.passModel(
@@ -54,7 +55,8 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     highs = load(problem, deadline)
     highs.setOptionValue("mip_rel_gap", gap)
     highs.run()
-    status, info = highs.getModelStatus(), highs.getInfo()
+    status = highs.getModelStatus()
+    info = highs.getInfo()
     if status == _Status.kModelEmpty:
         return LinearSolution(np.zeros(0), problem.offset)
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):

@@ -29,11 +29,14 @@ _PIQP = {
 }
 _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 # Rounding may stall PIQP's last digits. Its residuals and its relative gap must then be below this.
-_RESIDUAL, _GOOD_ENOUGH = 1e-7, 5e-7
+_RESIDUAL = 1e-7
+_GOOD_ENOUGH = 5e-7
 # As a share of a small problem's size, on top of Clarabel's own tolerances.
 _CLARABELS_BREACH = 1e-4
-_AT_BOUND, GAP = 1e-8, 1e-8
-_FEW_COLUMNS, _FINE_GAP = 2000, 1e-11
+_AT_BOUND = 1e-8
+GAP = 1e-8
+_FEW_COLUMNS = 2000
+_FINE_GAP = 1e-11
 
 
 def solve(problem: LinearProblem, deadline: float, gap: float = GAP) -> LinearSolution:
@@ -48,7 +51,8 @@ def nearest(
     The cost of the problem must be small, and decides between points that are equally near.
     """
     origin, curvature = np.zeros((2, len(problem.cost)))
-    origin[columns], curvature[columns] = target, len(columns)
+    origin[columns] = target
+    curvature[columns] = len(columns)
     rows = problem.matrix @ origin
     moved = replace(
         problem,
@@ -88,7 +92,8 @@ def _by_piqp(
     parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float
 ) -> np.ndarray | None:
     matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
-    is_equation, solver = row_upper == row_lower, piqp.SparseSolver()
+    is_equation = row_upper == row_lower
+    solver = piqp.SparseSolver()
     residual = max(gap / 10, _RESIDUAL)
     tolerances = {"eps_abs": residual, "eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}
     for name, value in (_PIQP | tolerances).items():
@@ -104,7 +109,9 @@ def _by_piqp(
         lower,
         upper,
     )
-    status, info, x = solver.solve(), solver.result.info, np.array(solver.result.x)
+    status = solver.solve()
+    info = solver.result.info
+    x = np.array(solver.result.x)
     errors = [] if status == piqp.PIQP_SOLVED else [info.primal_res, info.dual_res, info.duality_gap_rel]
     error = np.concatenate([parts.lower - x, x - parts.upper, errors]).max()
     return x if error < max(gap, _GOOD_ENOUGH) else None
@@ -115,9 +122,11 @@ def _by_clarabel(
     parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, deadline: float
 ) -> np.ndarray:
     rows = sparse.vstack([parts.matrix, sparse.eye_array(len(cost))], format="csr")
-    lower, upper = np.append(parts.row_lower, parts.lower), np.append(parts.row_upper, parts.upper)
+    lower = np.append(parts.row_lower, parts.lower)
+    upper = np.append(parts.row_upper, parts.upper)
     is_equation = lower == upper
-    has_upper, has_lower = ~is_equation & (upper < np.inf), ~is_equation & (lower > -np.inf)
+    has_upper = ~is_equation & (upper < np.inf)
+    has_lower = ~is_equation & (lower > -np.inf)
     settings = clarabel.DefaultSettings()
     for name, value in (_CLARABEL | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
         setattr(settings, name, value)

@@ -130,7 +130,9 @@ class _Function(casadi.Callback):
         raised: list[BaseException],
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._raised = inputs, outputs, raised
+        self._inputs = inputs
+        self._outputs = outputs
+        self._raised = raised
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -163,7 +165,8 @@ class _Function(casadi.Callback):
 class _Calls:
     def __init__(self, nlp: Nlp) -> None:
         self.raised: list[BaseException] = []
-        n, m = len(nlp.lower), len(nlp.row_lower)
+        n = len(nlp.lower)
+        m = len(nlp.row_lower)
         dense = casadi.Sparsity.dense
         objective = dense(1), lambda y, _: nlp.objective(y)
         gradient = dense(n), lambda y, _: nlp.gradient(y)
@@ -180,7 +183,8 @@ class _Calls:
         self._unknowns = casadi.MX.sym("y", n)
 
     def solver(self, options: dict[str, Any]) -> Any:
-        y, nothing = self._unknowns, casadi.MX(0, 1)
+        y = self._unknowns
+        nothing = casadi.MX(0, 1)
         problem = {"x": y, "f": self._objective(y, nothing), "g": self._rows(y, nothing)}
         quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
         plain = {"calc_lam_p": False, "no_nlp_grad": True}

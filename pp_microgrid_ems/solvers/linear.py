@@ -32,7 +32,8 @@ class LinearProblem:
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
-        program, column_unit = instance.program, scales.typical(instance.program)
+        program = instance.program
+        column_unit = scales.typical(instance.program)
         at_zero = instance.values.copy()
         at_zero[:, : len(program.variables)] = 0
         row, column, derivatives = program.jacobian
@@ -41,8 +42,10 @@ class LinearProblem:
         np.maximum.at(unit, row, np.abs(slopes))
         unit[unit == 0] = scales.power_mw
         unit[-1] = scales.cost_eur / TYPICAL_COST
-        constants, slopes = program.rows(at_zero)[0] / unit, slopes / unit[row]
-        is_cost, is_entry = row == len(unit) - 1, (row < len(unit) - 1) & (np.abs(slopes) > _NEGLIGIBLE)
+        constants = program.rows(at_zero)[0] / unit
+        slopes = slopes / unit[row]
+        is_cost = row == len(unit) - 1
+        is_entry = (row < len(unit) - 1) & (np.abs(slopes) > _NEGLIGIBLE)
         shape = len(unit) - 1, len(column_unit)
         lower, upper = instance.bounds()
         return cls(
@@ -69,12 +72,15 @@ class LinearProblem:
         return replace(self, cost=TYPICAL_COST * np.bincount(columns, minlength=len(self.cost)), offset=0.0)
 
     def without_rows(self, rows: np.ndarray) -> LinearProblem:
-        row_lower, row_upper = self.row_lower.copy(), self.row_upper.copy()
-        row_lower[rows], row_upper[rows] = -np.inf, np.inf
+        row_lower = self.row_lower.copy()
+        row_upper = self.row_upper.copy()
+        row_lower[rows] = -np.inf
+        row_upper[rows] = np.inf
         return replace(self, row_lower=row_lower, row_upper=row_upper)
 
     def without_columns(self, columns: np.ndarray) -> LinearProblem:
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         lower[columns] = upper[columns] = 0
         return replace(self, lower=lower, upper=upper)
 
@@ -82,7 +88,8 @@ class LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))
 
     def with_integers_at(self, x: np.ndarray) -> LinearProblem:
-        lower, upper = (np.where(self.is_integer, x.round(), bound) for bound in (self.lower, self.upper))
+        lower = np.where(self.is_integer, x.round(), self.lower)
+        upper = np.where(self.is_integer, x.round(), self.upper)
         return replace(self.relaxed(), lower=lower, upper=upper)
 
 

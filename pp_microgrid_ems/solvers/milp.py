@@ -23,7 +23,9 @@ _WIDE = 8
 # From so many on, the simplex method would take too long to give way in a strict order.
 _VAST = 50
 # A preference is seen only as far as it outweighs the gap. Rounding may stall a vast problem short of it.
-_GAP, _VAST_GAP, _ROUNDING = 1e-10, 1e-9, 1e-8
+_GAP = 1e-10
+_VAST_GAP = 1e-9
+_ROUNDING = 1e-8
 
 Solve = Callable[[LinearProblem], LinearSolution]
 
@@ -32,8 +34,12 @@ class Milp:
     """`parts` counts the small problems that a few rows join, such as the members of a community."""
 
     def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, parts: int) -> None:
-        self.is_wide, self.is_vast = parts >= _WIDE, parts >= _VAST
-        self._program, self._hours, self._solver, self._gap = program, hours, SOLVERS[solver], gap
+        self.is_wide = parts >= _WIDE
+        self.is_vast = parts >= _VAST
+        self._program = program
+        self._hours = hours
+        self._solver = SOLVERS[solver]
+        self._gap = gap
         self._soft_rows = np.flatnonzero(program.constraints.priority)
 
     def strict(self, problem: LinearProblem) -> LinearProblem:
@@ -47,7 +53,8 @@ class Milp:
 
     def giving_no_more(self, problem: LinearProblem, x: np.ndarray) -> LinearProblem:
         """The problem in which things may give way just as far as they do at `x`."""
-        row_upper, soft = problem.row_upper.copy(), self._soft_rows
+        row_upper = problem.row_upper.copy()
+        soft = self._soft_rows
         row_upper[soft] = np.maximum(row_upper[soft], (problem.matrix @ x)[soft])
         upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
         return replace(problem, upper=upper, row_upper=row_upper)
@@ -122,16 +129,21 @@ class Milp:
 
     def _priority(self, problem: LinearProblem) -> np.ndarray:
         """Of each column of the elastic problem."""
-        of_columns, of_rows = (
-            entries.priorities(entries.steps, problem.scales.is_in_doubt)
-            for entries in (self._program.variables, self._program.constraints)
+        of_columns = self._program.variables.priorities(
+            self._program.variables.steps, problem.scales.is_in_doubt
+        )
+        of_rows = self._program.constraints.priorities(
+            self._program.constraints.steps, problem.scales.is_in_doubt
         )
         return np.concatenate([of_columns, of_rows[self._soft_rows]])
 
     def _elastic(self, problem: LinearProblem) -> tuple[LinearProblem, np.ndarray]:
         """The problem with a further column for each soft row, and what 1 in each column gives, in MWh."""
-        variables, constraints, soft = self._program.variables, self._program.constraints, self._soft_rows
-        count, none = len(soft), np.zeros(len(soft))
+        variables = self._program.variables
+        constraints = self._program.constraints
+        soft = self._soft_rows
+        count = len(soft)
+        none = np.zeros(len(soft))
         slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
         when = self._hours, problem.scales.is_in_doubt
         row_mwh = constraints.size_mw * constraints.weights(constraints.steps, *when) * problem.row_unit
@@ -151,8 +163,10 @@ class Milp:
         Penalties in one objective would not do: they trade a little load for a saved start, and a
         relative gap on a large penalty hides the cost altogether.
         """
-        (elastic, given_mwh), priority = self._elastic(problem), self._priority(problem)
-        best, timed_out = None, False
+        elastic, given_mwh = self._elastic(problem)
+        priority = self._priority(problem)
+        best = None
+        timed_out = False
         for level in np.unique(priority[priority > 0])[::-1]:
             given = np.where(priority == level, given_mwh, 0.0)
             given /= max(given.max(), _NOTHING_GIVEN)

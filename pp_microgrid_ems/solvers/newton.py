@@ -25,7 +25,8 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
 
     `kept` holds the factors of the last solve, which mostly serve this one too.
     """
-    program, x = instance.program, instance.point[0]
+    program = instance.program
+    x = instance.point[0]
     row, column, derivatives = program.jacobian
     is_row = np.append(instance.enforced[0] & program.is_equation, False)
     entries = is_row[row] & ~instance.fixed[0][column]
@@ -39,7 +40,8 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
     typical = np.where(is_per_unit, 1.0, base_mw)
 
     key = is_row.tobytes() + is_free.tobytes()
-    factors, last_length = kept.pop(key, None), np.inf
+    factors = kept.pop(key, None)
+    last_length = np.inf
     kept.clear()
     for _ in range(_MOST_ITERATIONS):
         mismatch = program.rows(instance.values)[0, is_row]

@@ -12,7 +12,8 @@ from .system import System
 _FIXED_WITHIN = 1e-9
 _FEASIBLE_WITHIN = 1e-6
 _STEEPEST_ROW = 100.0
-_FURTHEST_PU, _FURTHEST_POWER = 2.0, 100.0
+_FURTHEST_PU = 2.0
+_FURTHEST_POWER = 100.0
 
 
 class Nlp:
@@ -22,7 +23,8 @@ class Nlp:
     """
 
     def __init__(self, system: System, scales: Scales, softest: Priority) -> None:
-        self._system, self._cost_eur = system, scales.cost_eur
+        self._system = system
+        self._cost_eur = scales.cost_eur
         typical = system.by_column(lambda i: scales.typical(i.program))
         self._penalty_eur = system.by_column(
             lambda i: (v := i.program.variables).size_mw * scales.penalties_eur_per_mw(v, i.step_of(v))
@@ -37,7 +39,8 @@ class Nlp:
 
         self._x = system.by_column(lambda i: i.point)
         lower, upper, is_row, is_free, slopes = self._presolve(typical, is_equation, row_price > 0, is_held)
-        self._free, self._rows = np.flatnonzero(is_free), np.flatnonzero(is_row)
+        self._free = np.flatnonzero(is_free)
+        self._rows = np.flatnonzero(is_row)
         self._typical = typical[self._free]
         self._soft = np.flatnonzero(row_price[self._rows])
         # Rows in MW count in units of the typical power, unless short lines make them too steep.
@@ -55,11 +58,13 @@ class Nlp:
         self.upper = np.concatenate([upper[self._free] / self._typical, np.full(slack_count, np.inf)])
         self.row_lower = np.where(is_equation[self._rows], 0.0, -np.inf)
 
-        new_row, new_column = np.cumsum(is_row) - 1, np.cumsum(is_free) - 1
+        new_row = np.cumsum(is_row) - 1
+        new_column = np.cumsum(is_free) - 1
         self._gradient = np.flatnonzero((row == system.row_count) & is_free[column])
         self._gradient_columns = new_column[column[self._gradient]]
         self._jacobian = np.flatnonzero(np.append(is_row, False)[row] & is_free[column])
-        row, column = new_row[row[self._jacobian]], new_column[column[self._jacobian]]
+        row = new_row[row[self._jacobian]]
+        column = new_column[column[self._jacobian]]
         self._jacobian_scale = self._typical[column] / unit[row]
         slacks = len(self._free) + np.arange(slack_count)
         self.jacobian_pattern = np.concatenate([row, self._soft]), np.concatenate([column, slacks])
@@ -78,17 +83,22 @@ class Nlp:
         A stopped unit lies between limits that are both zero, which leaves an interior-point method
         no interior.
         """
-        system, x = self._system, self._x
+        system = self._system
+        x = self._x
         lower, upper = system.bounds()
         upper[is_held] = 0
         row, column = system.jacobian_pattern
         is_linear = np.append(system.by_row(lambda i: i.program.is_linear), False)
         x[:] = np.clip(x, lower, upper)
         system.move_to(x)
-        start, values, slopes = x.copy(), system.evaluate()[1], system.jacobian()
+        start = x.copy()
+        values = system.evaluate()[1]
+        slopes = system.jacobian()
         is_row = system.by_row(lambda i: i.enforced) & (values != -np.inf)
         linear = np.flatnonzero(is_linear[row] & (slopes != 0))
-        at, by, slope = row[linear], column[linear], slopes[linear]
+        at = row[linear]
+        by = column[linear]
+        slope = slopes[linear]
         while True:
             is_free = upper - lower > _FIXED_WITHIN * typical
             now = values + np.bincount(at, slope * (x - start)[by], len(values))
@@ -97,7 +107,8 @@ class Nlp:
                 break
             k = single[at] & is_free[by]
             limit = x[by[k]] - now[at[k]] / slope[k]
-            caps, floors = (slope[k] > 0) | is_equation[at[k]], (slope[k] < 0) | is_equation[at[k]]
+            caps = (slope[k] > 0) | is_equation[at[k]]
+            floors = (slope[k] < 0) | is_equation[at[k]]
             np.minimum.at(upper, by[k][caps], limit[caps])
             np.maximum.at(lower, by[k][floors], limit[floors])
             is_row &= ~single
@@ -119,7 +130,8 @@ class Nlp:
     def fence(self) -> None:
         """Bound what has no bound. Where every limit is soft, voltages and currents can wander off."""
         has_size = self._system.by_column(lambda i: i.program.is_power | i.program.is_money)[self._free] > 0
-        furthest, count = np.where(has_size, _FURTHEST_POWER, _FURTHEST_PU), len(self._free)
+        furthest = np.where(has_size, _FURTHEST_POWER, _FURTHEST_PU)
+        count = len(self._free)
         for bounds, sign in ((self.lower, -1), (self.upper, 1)):
             bounds[:count] = np.where(np.isinf(bounds[:count]), sign * furthest, bounds[:count])
 
@@ -171,7 +183,8 @@ class Nlp:
     def _move_to(self, y: np.ndarray) -> None:
         y = y[: len(self._free)]
         if self._at is None or not np.array_equal(y, self._at):
-            self._at, self._known = y.copy(), {}
+            self._at = y.copy()
+            self._known = {}
             self._x[self._free] = y * self._typical
             self._system.move_to(self._x)
 

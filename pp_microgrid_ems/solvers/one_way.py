@@ -63,7 +63,8 @@ class OneWay:
             with suppress(SolveError):
                 found = solve(self._directed(problem, directions))
                 if _is_below(found.objective, best.objective):
-                    best, is_forward = found, directions
+                    best = found
+                    is_forward = directions
                     return True
             return False
 

@@ -10,7 +10,8 @@ from scipy import sparse
 from .failure import InfeasibleError
 from .linear import LinearProblem
 
-_FIXED_WITHIN, _FEASIBLE_WITHIN = 1e-13, 1e-9
+_FIXED_WITHIN = 1e-13
+_FEASIBLE_WITHIN = 1e-9
 _PASSES = 2
 
 
@@ -28,7 +29,8 @@ class Presolved:
 
     @classmethod
     def of(cls, problem: LinearProblem) -> Presolved:
-        count, bounds = len(problem.cost), (problem.lower.copy(), problem.upper.copy())
+        count = len(problem.cost)
+        bounds = (problem.lower.copy(), problem.upper.copy())
         found = cls(
             problem.matrix.tocsr(),
             problem.row_lower,
@@ -46,17 +48,22 @@ class Presolved:
 
     def _keep_rows(self, is_kept: np.ndarray) -> None:
         self.matrix = self.matrix[is_kept]
-        self.row_lower, self.row_upper = self.row_lower[is_kept], self.row_upper[is_kept]
+        self.row_lower = self.row_lower[is_kept]
+        self.row_upper = self.row_upper[is_kept]
 
     def _drop_fixed_columns(self) -> None:
         if (self.lower > self.upper + _FEASIBLE_WITHIN).any():
             raise InfeasibleError("the problem's bounds contradict each other")
         is_free = self.upper - self.lower > _FIXED_WITHIN
         values = np.where(is_free, 0.0, self.lower)
-        self.x[self.columns], constants = values, self.matrix @ values
-        self.row_lower, self.row_upper = self.row_lower - constants, self.row_upper - constants
-        self.matrix, self.columns = self.matrix[:, is_free], self.columns[is_free]
-        self.lower, self.upper = self.lower[is_free], self.upper[is_free]
+        self.x[self.columns] = values
+        constants = self.matrix @ values
+        self.row_lower = self.row_lower - constants
+        self.row_upper = self.row_upper - constants
+        self.matrix = self.matrix[:, is_free]
+        self.columns = self.columns[is_free]
+        self.lower = self.lower[is_free]
+        self.upper = self.upper[is_free]
 
     def _drop_loose_rows(self) -> None:
         """A row of one column is a bound, and a row that the bounds keep is idle."""
@@ -69,13 +76,15 @@ class Presolved:
 
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         terms = matrix.data * self.lower[matrix.indices], matrix.data * self.upper[matrix.indices]
-        least, most = (np.bincount(row, end(*terms), matrix.shape[0]) for end in (np.minimum, np.maximum))
+        least = np.bincount(row, np.minimum(*terms), matrix.shape[0])
+        most = np.bincount(row, np.maximum(*terms), matrix.shape[0])
         if (np.maximum(least - self.row_upper, self.row_lower - most) > _FEASIBLE_WITHIN).any():
             raise InfeasibleError("the problem's bounds contradict one of its rows")
         # A row that only the bounds' one extreme keeps fixes its columns there.
         for is_forced, sign in ((least >= self.row_upper, 1), (most <= self.row_lower, -1)):
             entries = np.flatnonzero(is_forced[row])
-            columns, is_low = matrix.indices[entries], sign * matrix.data[entries] > 0
+            columns = matrix.indices[entries]
+            is_low = sign * matrix.data[entries] > 0
             self.lower[columns] = self.upper[columns] = np.where(
                 is_low, self.lower[columns], self.upper[columns]
             )
@@ -87,10 +96,12 @@ class Presolved:
         keys = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.matrix.shape[1])
         _, first, group = np.unique(np.abs(keys), return_index=True, return_inverse=True)
         is_alike = keys == keys[first][group]
-        lower, upper = np.full(len(keys), -np.inf), np.full(len(keys), np.inf)
+        lower = np.full(len(keys), -np.inf)
+        upper = np.full(len(keys), np.inf)
         np.maximum.at(lower, first[group], np.where(is_alike, self.row_lower, -self.row_upper))
         np.minimum.at(upper, first[group], np.where(is_alike, self.row_upper, -self.row_lower))
         if (lower > upper + _FEASIBLE_WITHIN).any():
             raise InfeasibleError("two of the problem's rows contradict each other")
-        self.row_lower, self.row_upper = lower, np.maximum(lower, upper)
+        self.row_lower = lower
+        self.row_upper = np.maximum(lower, upper)
         self._keep_rows(first[group] == np.arange(len(keys)))

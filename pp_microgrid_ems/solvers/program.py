@@ -28,7 +28,8 @@ class Entries:
         self.keys: list[tuple[str, tuple[Any, ...]]] = []
         self.numbers: dict[str, np.ndarray] = {}
         for component in components:
-            name, first = component.name, len(self.members)
+            name = component.name
+            first = len(self.members)
             for index, member in component.items():
                 self.members.append(member)
                 self.keys.append((name, index if isinstance(index, tuple) else (index,)))
@@ -40,8 +41,10 @@ class Entries:
         self.size_mw = np.zeros(len(self))
         self.margin = np.full(len(self), np.inf)
         for name in softness.keys() & self.numbers.keys():
-            soft, numbers = softness[name], self.numbers[name].ravel()
-            self.priority[numbers], self.margin[numbers] = soft.priority, soft.margin
+            soft = softness[name]
+            numbers = self.numbers[name].ravel()
+            self.priority[numbers] = soft.priority
+            self.margin[numbers] = soft.margin
             self.size_mw[numbers] = [soft.size_mw(*self.keys[number][1]) for number in numbers]
 
     def __len__(self) -> int:
@@ -124,7 +127,8 @@ class Program:
             for name, numbers in outputs.numbers.items()
         }
         # Let go of the Pyomo objects, which take far more memory than the arrays.
-        variables.members, self.constraints.members = [], []
+        variables.members = []
+        self.constraints.members = []
 
     @cached_property
     def is_linear(self) -> np.ndarray:
@@ -196,7 +200,8 @@ class Instance:
     """
 
     def __init__(self, program: Program, steps: np.ndarray | None = None) -> None:
-        self.program, self.steps = program, steps
+        self.program = program
+        self.steps = steps
         copies = 1 if steps is None else len(steps)
         self.values = np.tile(program.initial, (copies, 1))
         self.fixed = np.zeros((copies, len(program.variables)), bool)
@@ -239,7 +244,8 @@ class Instance:
         return self.values[:, : len(self.program.variables)]
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self.program.lower(self.values), self.program.upper(self.values)
+        lower = self.program.lower(self.values)
+        upper = self.program.upper(self.values)
         return np.where(self.fixed, self.point, lower), np.where(self.fixed, self.point, upper)
 
     def step_of(self, entries: Entries) -> np.ndarray:
@@ -252,7 +258,8 @@ class Instance:
         """A snapshot, which later solves leave alone."""
         assert self.steps is not None
         single = Instance(self.program, self.steps[[copy]])
-        single.values[:], single.row_duals[:] = self.values[copy], self.row_duals[copy]
+        single.values[:] = self.values[copy]
+        single.row_duals[:] = self.row_duals[copy]
         return single
 
     def broken(self, tolerance: float) -> list[tuple[str, tuple[Any, ...]]]:
@@ -262,14 +269,16 @@ class Instance:
         return [constraints.keys[row] for row in np.flatnonzero(is_above & (constraints.priority > 0))]
 
     def shortfalls(self, tolerance_mw: float) -> list[Shortfall]:
-        program, found = self.program, []
+        program = self.program
+        found = []
         excess = program.rows(self.values)[:, :-1]
         for entries, amounts in ((program.variables, self.point), (program.constraints, excess)):
             soft = np.flatnonzero(entries.priority)
             amounts_mw = amounts[:, soft] * entries.size_mw[soft]
             for copy, k in zip(*np.nonzero(amounts_mw > tolerance_mw), strict=True):
                 name, index = entries.keys[soft[k]]
-                softness, step = program.softness[name], int(self.step_of(entries)[copy, soft[k]])
+                softness = program.softness[name]
+                step = int(self.step_of(entries)[copy, soft[k]])
                 text = softness.describe(*index).replace("{amount}", f"{amounts[copy, soft[k]]:.3g}")
                 found.append(Shortfall(name, step, softness.priority, float(amounts_mw[copy, k]), text))
         return found

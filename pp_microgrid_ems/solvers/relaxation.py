@@ -24,7 +24,8 @@ def basis_to_numbers(basis: Basis) -> list[list[int]]:
 def basis_from_numbers(numbers: list[list[int]]) -> Basis:
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = ([*map(highspy.HighsBasisStatus, part)] for part in numbers)
-    basis.valid, basis.alien = True, False
+    basis.valid = True
+    basis.alien = False
     return basis
 
 
@@ -39,14 +40,17 @@ class Relaxation:
     """
 
     def __init__(self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float) -> None:
-        self._highs, self._bases, self._name = load(problem.relaxed(), deadline), bases, name
+        self._highs = load(problem.relaxed(), deadline)
+        self._bases = bases
+        self._name = name
         # Steepest-edge weights take longer to set up than a few pivots do.
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX_PRICING)
         if name in bases:
             self._highs.setBasis(bases[name])
 
     def solve(self) -> LinearSolution | None:
-        found, basis = self._run(), self._highs.getBasis()
+        found = self._run()
+        basis = self._highs.getBasis()
         if basis.valid:
             self._bases[self._name] = basis
         return found
@@ -63,7 +67,8 @@ class Relaxation:
         """Make the integers whole in their order, each the cheaper way. None if neither way is feasible."""
         found = self.solve()
         while found is not None and (fractional := integers[is_fractional(found.x[integers])]).size:
-            column, tried = int(fractional[0]), {}
+            column = int(fractional[0])
+            tried = {}
             nearest = float(found.x[column].round())
             for value in (nearest + np.sign(found.x[column] - nearest), nearest):
                 self._highs.changeColBounds(column, value, value)

@@ -25,14 +25,13 @@ class System:
 
     def __init__(self, instances: Sequence[Instance], links: Sequence[Link] = ()) -> None:
         self.instances = list(instances)
-        self.columns, self.rows = (
-            _numbered([i.fixed for i in instances]),
-            _numbered([i.enforced for i in instances]),
-        )
+        self.columns = _numbered([i.fixed for i in instances])
+        self.rows = _numbered([i.enforced for i in instances])
         self.column_count = sum(columns.size for columns in self.columns)
         self.row_count = sum(rows.size for rows in self.rows)
         for link in links:
-            parent, child = (self.columns[self.instances.index(i)] for i in (link.parent, link.child))
+            parent = self.columns[self.instances.index(link.parent)]
+            child = self.columns[self.instances.index(link.child)]
             shared = parent[:, link.parent.program.symbols[link.name]]
             if link.parent.steps is None:
                 shared = shared[0, link.child.steps]
@@ -49,10 +48,12 @@ class System:
         return np.concatenate([np.broadcast_to(of(i), i.enforced.shape).ravel() for i in self.instances])
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = np.full(self.column_count, -np.inf), np.full(self.column_count, np.inf)
+        lower = np.full(self.column_count, -np.inf)
+        upper = np.full(self.column_count, np.inf)
         for instance, columns in zip(self.instances, self.columns, strict=True):
             low, high = instance.bounds()
-            lower[columns], upper[columns] = np.maximum(lower[columns], low), np.minimum(upper[columns], high)
+            lower[columns] = np.maximum(lower[columns], low)
+            upper[columns] = np.minimum(upper[columns], high)
         return lower, upper
 
     def move_to(self, x: np.ndarray) -> None:
@@ -90,12 +91,14 @@ class System:
 
     @cached_property
     def _jacobian_order(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        all_rows, all_columns = [], []
+        all_rows = []
+        all_columns = []
         for instance, rows, columns in zip(self.instances, self.rows, self.columns, strict=True):
             row, column, _ = instance.program.jacobian
             all_rows.append(np.column_stack([rows, np.full(len(rows), self.row_count)])[:, row].T.ravel())
             all_columns.append(columns[:, column].T.ravel())
-        row, column = np.concatenate(all_rows), np.concatenate(all_columns)
+        row = np.concatenate(all_rows)
+        column = np.concatenate(all_columns)
         order = np.argsort(column * (self.row_count + 1) + row, kind="stable")
         return order, row[order], column[order]
 

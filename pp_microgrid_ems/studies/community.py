@@ -39,8 +39,10 @@ def compare_community(
         return simulate(net, profiles, changed, start=start, end=end, forecast=forecast, progress=progress)
 
     whole = run(net, True)
-    bare, no_storage = copy.deepcopy(net), {"island_hours": None, "supervisor": None}
-    bare.storage["in_service"], bare.storage["self_discharge_mw"] = False, 0.0
+    bare = copy.deepcopy(net)
+    no_storage = {"island_hours": None, "supervisor": None}
+    bare.storage["in_service"] = False
+    bare.storage["self_discharge_mw"] = 0.0
     traded = run(bare, False, **no_storage)
     bare.member = bare.member.drop(columns=list(_LIMITS), errors="ignore")
     unmanaged = run(bare, True, **no_storage, network_model="copper_plate", max_loss_mw=None)

@@ -62,7 +62,8 @@ def compare(
     bought_mwh = table["bought_mwh"].sum() or np.inf
     if stored_eur_per_mwh is None:
         stored_eur_per_mwh = table["marginal_eur"].sum() / bought_mwh
-    worth_eur, table["stored_eur_per_mwh"] = stored_eur_per_mwh * table["stored_mwh"], stored_eur_per_mwh
+    worth_eur = stored_eur_per_mwh * table["stored_mwh"]
+    table["stored_eur_per_mwh"] = stored_eur_per_mwh
     corrected_eur = table["corrected_cost_eur"] = table["cost_eur"] - worth_eur
     table["corrected_fuel_eur"] = table["fuel_eur"] - worth_eur * table["engine_mwh"].sum() / bought_mwh
     table["saving_percent"] = 100 * (corrected_eur.iloc[0] - corrected_eur) / abs(corrected_eur.iloc[0])
@@ -93,7 +94,8 @@ def _named(settings: Any) -> dict[Any, Settings]:
 
 
 def _figures(result: Result) -> dict[str, Any]:
-    site, steps = result._site, result.steps
+    site = result._site
+    steps = result.steps
     assert site, "a run describes its site"
 
     def supplied_mwh(kind: str) -> pd.Series:
@@ -102,7 +104,8 @@ def _figures(result: Result) -> dict[str, Any]:
 
     if not len(result):
         return dict.fromkeys((*_COLUMNS, "marginal_eur", "bought_mwh", "engine_mwh"), np.nan)
-    renewable_mwh, engine_mwh = (supplied_mwh(kind).sum(skipna=False) for kind in ("renewable", "engine"))
+    renewable_mwh = supplied_mwh("renewable").sum(skipna=False)
+    engine_mwh = supplied_mwh("engine").sum(skipna=False)
     by_step_mwh = supplied_mwh("engine") + supplied_mwh("utility")
     bought_mwh = by_step_mwh.sum(skipna=False)
     return {key: result.summary[key] for key in ("cost_eur", "shed_mwh", "violation_steps")} | {

@@ -19,7 +19,8 @@ from ..network.tables import Net
 from ..network.values import Values
 from ..powerflow.frequency import nadir_hz
 
-_MOST_COMMITMENTS, _MOST_POINTS = 64, 1500
+_MOST_COMMITMENTS = 64
+_MOST_POINTS = 1500
 _USUAL_SHARE_OF_NOMINAL = 0.98
 
 
@@ -59,11 +60,13 @@ def fit_nadir(
     features, nadirs_hz = map(np.array, zip(*sweep.points(), strict=True))
 
     # An engine cannot lower the nadir, nor can discharge or a higher cap raise it.
-    is_used, kinds = np.append(True, np.ptp(features[:, 1:], axis=0) > 0), len(sweep.kinds)
+    is_used = np.append(True, np.ptp(features[:, 1:], axis=0) > 0)
+    kinds = len(sweep.kinds)
     low, high = np.array([(-np.inf, np.inf), *[(0, np.inf)] * kinds, (-np.inf, 0), (-np.inf, 0)])[is_used].T
     fitted = np.zeros(len(is_used))
     fitted[is_used] = lsq_linear(features[:, is_used], nadirs_hz, (low, high), method="bvls").x
-    errors_hz, spread = features @ fitted - nadirs_hz, nadirs_hz.var()
+    errors_hz = features @ fitted - nadirs_hz
+    spread = nadirs_hz.var()
     if safe:
         fitted[is_used] = _under(features[:, is_used], nadirs_hz, fitted[is_used], low, high)
     by_engine = (fitted[1:-2] @ sweep.kinds)[grid.fleet.is_machine].tolist()
@@ -107,9 +110,14 @@ class _Sweep:
     """The engines have just the headroom that a plan keeps for `step_mw`, placed as badly as it allows."""
 
     def __init__(self, grid: Microgrid, step_mw: float, available: float) -> None:
-        self._grid, self._step_mw, self._available, fleet = grid, step_mw, available, grid.fleet
-        responses, outlook = grid.responses, Outlook(grid, Values(grid.tables))
-        self._low_mw, self._high_mw = outlook.rated_min_mw[0], outlook.rated_max_mw[0]
+        self._grid = grid
+        self._step_mw = step_mw
+        self._available = available
+        fleet = grid.fleet
+        responses = grid.responses
+        outlook = Outlook(grid, Values(grid.tables))
+        self._low_mw = outlook.rated_min_mw[0]
+        self._high_mw = outlook.rated_max_mw[0]
         # An engine that is out of service today may run tomorrow, and one that must run may fail.
         self._may_run = outlook.unit_island[0] >= 0
         self._is_sure = outlook.available[0] & ~fleet.is_committable & ~fleet.is_machine
@@ -134,7 +142,8 @@ class _Sweep:
         )
 
     def _refuse_unfit(self, outlook: Outlook) -> None:
-        responses, fleet = self._grid.responses, self._grid.fleet
+        responses = self._grid.responses
+        fleet = self._grid.fleet
         if not (responses.is_governed & (responses.mw_s_per_hz > 0)).any():
             raise InputError(
                 "fit_nadir: no controllable gen has both inertia_s and droop_percent. Give them."
@@ -172,7 +181,9 @@ class _Sweep:
 
     def _headrooms_mw(self, running: np.ndarray) -> list[np.ndarray]:
         """Each engine's own share, and the rest on the weakest governors or on the slowest."""
-        responses, range_mw, found = self._grid.responses, self._high_mw - self._low_mw, []
+        responses = self._grid.responses
+        range_mw = self._high_mw - self._low_mw
+        found = []
         engines = np.flatnonzero(running & responses.is_governed)
         for key in (
             responses.mw_per_hz / range_mw.clip(1e-12),
@@ -186,11 +197,11 @@ class _Sweep:
 
     def points(self) -> Iterator[tuple[np.ndarray, float]]:
         """1, the engines of each kind, the discharge and the renewables' output; and the nadir there."""
-        grid, fleet, responses = self._grid, self._grid.fleet, self._grid.responses
-        is_storage, is_renewable = (
-            (fleet.table == "storage") & self._may_run,
-            grid.counts_as_renewable & self._may_run,
-        )
+        grid = self._grid
+        fleet = self._grid.fleet
+        responses = self._grid.responses
+        is_storage = (fleet.table == "storage") & self._may_run
+        is_renewable = grid.counts_as_renewable & self._may_run
         rating_mw = np.where(grid.is_free_source | ~fleet.is_dispatched, self._high_mw, 0) * is_renewable
         caps = (
             np.linspace(0, 1, 5) if self._available and (is_renewable @ (responses.mw_per_hz > 0)) else [0.0]
@@ -214,7 +225,8 @@ class _Sweep:
 
     def _storage_outputs_mw(self, is_storage: np.ndarray, levels: int) -> list[np.ndarray]:
         """From full charge to full discharge: all alike, and those with the strongest droop first."""
-        low_mw, high_mw = (np.where(is_storage, limit, 0) for limit in (self._low_mw, self._high_mw))
+        low_mw = np.where(is_storage, self._low_mw, 0)
+        high_mw = np.where(is_storage, self._high_mw, 0)
         span_mw = high_mw - low_mw
         order = np.argsort(
             -self._grid.responses.mw_per_hz * self._is_sure / span_mw.clip(1e-12), kind="stable"
