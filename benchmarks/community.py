@@ -10,8 +10,8 @@ import pandas as pd
 
 import pp_microgrid_ems as ems
 from networks.microgrid_community.build import build_net
-from pp_microgrid_ems.control.step import Operator
-from pp_microgrid_ems.control.study import Study
+from pp_microgrid_ems.simulation.step import Operator
+from pp_microgrid_ems.simulation.study import Study
 
 from .measure import Row, measure
 

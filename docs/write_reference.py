@@ -5,8 +5,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from pp_microgrid_ems.data.settings import SECTIONS, Settings
-from pp_microgrid_ems.devices.microgrid import SCHEMA
-from pp_microgrid_ems.network.tables import KEPT, REPLACED_BY, Varies
+from pp_microgrid_ems.inputs.tables import KEPT, REPLACED_BY, Varies
+from pp_microgrid_ems.model.microgrid import SCHEMA
 
 HEAD = """# Every column and setting
 

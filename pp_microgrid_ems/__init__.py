@@ -7,16 +7,14 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .control.controller import EMSControl
-    from .control.noise import noisy_forecast
-    from .control.runs import runopp_3ph, schedule, simulate
-    from .control.study import check
-    from .data.cases import load_case
     from .data.errors import InputError, InputWarning
-    from .data.profile_files import read_profiles
     from .data.result import Result, load_result
     from .data.settings import Settings
-    from .devices.create import (
+    from .forecasts.noise import noisy_forecast
+    from .inputs.cases import load_case
+    from .inputs.profile_files import read_profiles
+    from .plugin.controller import EMSControl
+    from .plugin.create import (
         create_battery,
         create_diesel,
         create_electrolyser,
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
         create_pv,
         create_wind,
     )
-    from .powerflow.runpp import runpp_3ph
+    from .plugin.runpp import runpp_3ph
     from .report.charts import (
         plot_bills,
         plot_commitment,
@@ -39,6 +37,8 @@ if TYPE_CHECKING:
         plot_voltage,
     )
     from .report.drawing import plot_network
+    from .simulation.runs import runopp_3ph, schedule, simulate
+    from .simulation.study import check
     from .studies.community import compare_community
     from .studies.comparison import compare
     from .studies.nadir_fit import fit_nadir
@@ -85,17 +85,17 @@ __all__ = [
     "sweep",
 ]
 _MODULES = {
-    "control.controller": ["EMSControl"],
-    "control.noise": ["noisy_forecast"],
-    "control.runs": ["runopp_3ph", "schedule", "simulate"],
-    "control.study": ["check"],
-    "data.cases": ["load_case"],
+    "plugin.controller": ["EMSControl"],
+    "forecasts.noise": ["noisy_forecast"],
+    "simulation.runs": ["runopp_3ph", "schedule", "simulate"],
+    "simulation.study": ["check"],
+    "inputs.cases": ["load_case"],
     "data.errors": ["InputError", "InputWarning"],
-    "data.profile_files": ["read_profiles"],
+    "inputs.profile_files": ["read_profiles"],
     "data.result": ["Result", "load_result"],
     "data.settings": ["Settings"],
-    "devices.create": [name for name in __all__ if name.startswith("create_")],
-    "powerflow.runpp": ["runpp_3ph"],
+    "plugin.create": [name for name in __all__ if name.startswith("create_")],
+    "plugin.runpp": ["runpp_3ph"],
     "report.drawing": ["plot_network"],
     "report.charts": [name for name in __all__ if name.startswith("plot_")],
     "studies.community": ["compare_community"],

@@ -14,9 +14,9 @@ from typing import Any
 
 import pp_microgrid_ems as ems
 
-from .data.cases import bundled_cases, case_folder, find_file
 from .data.errors import InputError, InputWarning
 from .data.summary import summary_lines
+from .inputs.cases import bundled_cases, case_folder, find_file
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -92,8 +92,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from .control.loop import Loop
-    from .control.study import Study
+    from .simulation.loop import Loop
+    from .simulation.study import Study
 
     changes = dict(map(_setting, options.set))
     resumes = _claim(options)

@@ -1,1 +1,1 @@
-"""Private: the control step and the three ways to run it."""
+"""Private: who decides: the planner, the rules, the fallback and the supervisor."""

@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..devices.flow import Flow
-from ..devices.outlook import Outlook
-from ..devices.state import State
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
 
 _NEGLIGIBLE = 1e-9
 
 
 def range_mw(
-    actual: Outlook,
+    actual: OperatingLimits,
     state: State,
     hours: float,
     running: np.ndarray,
-    step: Outlook | None = None,
+    step: OperatingLimits | None = None,
     held_mwh: dict[str, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's, narrowed so that no store passes its limits whatever the others do.
@@ -31,7 +31,7 @@ def range_mw(
         lowest = lowest + (held_mwh or {}).get(store.NAME, 0.0)
         level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
         for limit in (low, high):
-            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.fleet.is_dispatched))
+            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.units.is_dispatched))
             for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
                 moves = sign * inflow_mw > 0
                 asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
@@ -40,23 +40,25 @@ def range_mw(
                 )
                 limit *= np.where(moves, share, 1).min(axis=1)
     for device in actual.grid.devices:
-        device.narrow(step or actual, state, hours, low, high)
+        device.real_time_range(step or actual, state, hours, low, high)
     return np.minimum(low, high), high
 
 
-def ramp_range_mw(actual: Outlook, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:
+def ramp_range_mw(actual: OperatingLimits, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:
     """What each unit's ramps reach. One that starts may go to any output."""
-    fleet = actual.grid.fleet
-    goes_on = state.running & ~np.isnan(state.output_mw) & fleet.is_dispatched
+    units = actual.grid.units
+    goes_on = state.running & ~np.isnan(state.output_mw) & units.is_dispatched
     previous_mw = np.nan_to_num(state.output_mw)
     down_mw, up_mw = (
-        np.where(goes_on, fleet.column(f"ramp_{way}_mw_per_h", np.inf) * hours, np.inf)
+        np.where(goes_on, units.column(f"ramp_{way}_mw_per_h", np.inf) * hours, np.inf)
         for way in ("down", "up")
     )
     return previous_mw - down_mw, previous_mw + up_mw
 
 
-def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: Flow | None = None) -> Flow:
+def point_at(
+    actual: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, like: OperatingPoint | None = None
+) -> OperatingPoint:
     """`like` lends its shedding, reactive powers and voltages."""
     q_mvar = actual.least_q_mvar[0]
     served = np.ones(actual.grid.demand.count)
@@ -67,10 +69,10 @@ def flow_at(actual: Outlook, running: np.ndarray, output_mw: np.ndarray, like: F
         phases = like.phases
     output_mw = output_mw * running
     q_mvar = q_mvar * running
-    terminal_mw = actual.grid.fleet.terminal_mw(output_mw, q_mvar) * running
+    terminal_mw = actual.grid.units.terminal_mw(output_mw, q_mvar) * running
     demand_mw = actual.demand_mw[0] * served
     kept = like.kept if like else 1.0
-    return Flow(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
+    return OperatingPoint(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
 
 
 class Balance:
@@ -80,20 +82,20 @@ class Balance:
     """
 
     def __init__(
-        self, start: Flow, limits_mw: tuple[np.ndarray, np.ndarray], is_in_balance: bool = False
+        self, start: OperatingPoint, limits_mw: tuple[np.ndarray, np.ndarray], is_in_balance: bool = False
     ) -> None:
         self._start = start
-        self._outlook = start.outlook
+        self._limits = start.limits
         self._low, self._high = limits_mw
-        self._fleet = start.outlook.grid.fleet
-        self._demand = start.outlook.grid.demand
-        is_dispatched = self._fleet.is_dispatched
-        injects = self._fleet.injects
+        self._units = start.limits.grid.units
+        self._demand = start.limits.grid.demand
+        is_dispatched = self._units.is_dispatched
+        injects = self._units.injects
         self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
         self._served = start.served.copy()
         self._kept = np.ones(len(injects)) * start.kept
         self.lack_mw = {}
-        for label in self._outlook.layouts[0].islands:
+        for label in self._limits.energisations[0].islands:
             units, rows = self._members(label)
             lacked_mw = (
                 0.0 if is_in_balance else start.demand_mw @ rows - (injects * start.terminal_mw) @ units
@@ -101,7 +103,7 @@ class Balance:
             self.lack_mw[label] = lacked_mw + (injects * (start.output_mw - self._output_mw)) @ units
 
     def _members(self, label: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._start.running & (self._outlook.unit_island[0] == label), self._outlook.demand_island[
+        return self._start.running & (self._limits.unit_island[0] == label), self._limits.demand_island[
             0
         ] == label
 
@@ -109,17 +111,17 @@ class Balance:
     def holds(self) -> bool:
         """Every island has a unit that forms the grid, and lacks nothing."""
         return all(
-            (self._members(label)[0] & self._fleet.forms_grid).any()
-            and abs(lack_mw) < _NEGLIGIBLE * self._outlook.power_scale_mw
+            (self._members(label)[0] & self._units.forms_grid).any()
+            and abs(lack_mw) < _NEGLIGIBLE * self._limits.power_scale_mw
             for label, lack_mw in self.lack_mw.items()
         )
 
     def move(self, movable: np.ndarray) -> None:
         """These units take up what they can, in proportion to their room."""
-        injects = self._fleet.injects
+        injects = self._units.injects
         for label, lack_mw in self.lack_mw.items():
             room_mw = np.where(injects * lack_mw > 0, self._high, self._low) - self._output_mw
-            room_mw *= self._members(label)[0] & movable & self._fleet.is_dispatched
+            room_mw *= self._members(label)[0] & movable & self._units.is_dispatched
             if room_mw.any():
                 change_mw = room_mw * min(abs(lack_mw) / np.abs(room_mw).sum(), 1)
                 self._output_mw += change_mw
@@ -127,12 +129,12 @@ class Balance:
 
     def shed_and_spill(self) -> None:
         """A lack sheds load by its price. A surplus cuts back sources that are not controllable."""
-        fleet = self._fleet
+        units = self._units
         demand = self._demand
-        negligible_mw = _NEGLIGIBLE * self._outlook.power_scale_mw
+        negligible_mw = _NEGLIGIBLE * self._limits.power_scale_mw
         for label, lack_mw in self.lack_mw.items():
-            units, rows = self._members(label)
-            sources = units & ~fleet.is_dispatched & (fleet.table == "sgen") & (self._output_mw > 0)
+            numbers, rows = self._members(label)
+            sources = numbers & ~units.is_dispatched & (units.table == "sgen") & (self._output_mw > 0)
             if lack_mw < -negligible_mw and sources.any():
                 share = max(1 + lack_mw / self._output_mw[sources].sum(), 0)
                 self._kept[sources] *= share
@@ -148,6 +150,6 @@ class Balance:
                     self._served[shed] *= max(1 - lack_mw / self._start.demand_mw[shed].sum(), 0)
                     lack_mw -= self._start.demand_mw[shed].sum()
 
-    def flow(self) -> Flow:
+    def point(self) -> OperatingPoint:
         like = replace(self._start, served=self._served, kept=self._kept)
-        return flow_at(self._outlook, self._start.running, self._output_mw, like)
+        return point_at(self._limits, self._start.running, self._output_mw, like)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..data.settings import Settings
 from ..devices.battery import Battery
-from ..devices.outlook import Outlook
-from ..devices.state import State
+from ..model.operating_limits import OperatingLimits
+from ..model.state import State
 from ..powerflow.reading import TOLERANCE
 
 # With more engines, only the merit order's sets and those near the present one are tried.
@@ -35,19 +35,19 @@ class MeritOrder:
 
     def __init__(
         self,
-        actual: Outlook,
+        actual: OperatingLimits,
         state: State,
         settings: Settings,
         limits_mw: tuple[np.ndarray, np.ndarray],
         island: int,
     ) -> None:
         grid = actual.grid
-        fleet = actual.grid.fleet
+        units = actual.grid.units
         self._actual = actual
         self._state = state
-        self._fleet = fleet
-        here = self.units = actual.available[0] & (actual.unit_island[0] == island)
-        self._low, self._high = np.sort(np.multiply(limits_mw, fleet.injects * here), axis=0)
+        self._units = units
+        here = self.is_in_island = actual.available[0] & (actual.unit_island[0] == island)
+        self._low, self._high = np.sort(np.multiply(limits_mw, units.injects * here), axis=0)
         self._rated_high = self._high
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         demand_mw = actual.demand_mw[0] * (actual.demand_island[0] == island)
@@ -55,44 +55,44 @@ class MeritOrder:
         load_mw = demand_mw[grid.demand.draws > 0].sum()
         self._reserve_mw = max(settings.reserve_mw, settings.reserve_percent / 100 * load_mw)
 
-        steered = here & fleet.is_dispatched
-        has_tank = fleet.column("tank", -1) >= 0
-        self._tie = here & fleet.is_utility
+        steered = here & units.is_dispatched
+        has_tank = units.column("tank", -1) >= 0
+        self._tie = here & units.is_utility
         self._renewables = here & grid.is_free_source
-        self._batteries = steered & (fleet.table == "storage")
+        self._batteries = steered & (units.table == "storage")
         self._hydrogen = steered & has_tank
-        self._loads = steered & (fleet.table == "load") & ~has_tank
+        self._loads = steered & (units.table == "load") & ~has_tank
         self._engines = steered & ~(
             self._tie | self._renewables | self._batteries | self._hydrogen | self._loads
         )
         self._is_held = grid.switching.is_held(state) & here
         # Those that a surplus or a lack switches on. A load that is due has a least power above its own.
         is_due = -self._high > actual.rated_min_mw[0] + self._tolerance_mw
-        is_kept = (self._is_held & state.running) | fleet.forms_grid | (self._loads & is_due)
-        self._on_call = (self._hydrogen | self._loads) & fleet.is_committable & ~is_kept
-        self._choices = self._engines & fleet.is_committable
+        is_kept = (self._is_held & state.running) | units.forms_grid | (self._loads & is_due)
+        self._on_call = (self._hydrogen | self._loads) & units.is_committable & ~is_kept
+        self._choices = self._engines & units.is_committable
         self._need_the_stores: set[bytes] = set()
         self._set_prices()
-        self._charge_mw = np.zeros(len(fleet))
-        self._in_a_cycle = np.zeros(len(fleet), bool)
+        self._charge_mw = np.zeros(len(units))
+        self._in_a_cycle = np.zeros(len(units), bool)
         self._cycles = settings.strategy == "cycle_charging" and self._batteries.any() and not self._tie.any()
         if self._cycles:
             self._set_cycle(settings.cycle_soc_percent)
 
     def _cost_eur_per_h(self, running: np.ndarray, supply_mw: np.ndarray) -> np.ndarray:
         terms = self._actual.cost_coefficients[0]
-        output_mw = supply_mw * self._fleet.injects
+        output_mw = supply_mw * self._units.injects
         fuel = self._actual.grid.p_costs.eur_per_h(terms, running[None], output_mw[None])[0]
         return fuel + np.where(supply_mw > 0, self._buy + self._wear, self._sell) * supply_mw
 
     def _set_prices(self) -> None:
-        self._buy = self._fleet.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
-        self._sell = self._fleet.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
-        self._wear = self._fleet.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
+        self._buy = self._units.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
+        self._sell = self._units.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
+        self._wear = self._units.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
         low = self._low.clip(0)
         high = np.maximum(self._high, self._low.clip(0) + self._tolerance_mw)
-        at_low = self._cost_eur_per_h(self.units, low)
-        at_high = self._cost_eur_per_h(self.units, high)
+        at_low = self._cost_eur_per_h(self.is_in_island, low)
+        at_high = self._cost_eur_per_h(self.is_in_island, high)
         self._marginal_eur_per_mwh = ((at_high - at_low) / (high - low)).round(4)
         self._full_load_eur_per_mwh = at_high / high
 
@@ -105,9 +105,9 @@ class MeritOrder:
         wanted_mw = (
             (room_mwh / hours - battery.idle_inflow_mw) * 100 / battery.rows["charge_efficiency_percent"]
         )
-        self._charge_mw[battery.units] = np.nan_to_num(wanted_mw).clip(0)
-        is_short = np.zeros(len(self._fleet), bool)
-        is_short[battery.units] = room_mwh > 1e-3 * battery.capacity_mwh
+        self._charge_mw[battery.numbers] = np.nan_to_num(wanted_mw).clip(0)
+        is_short = np.zeros(len(self._units), bool)
+        is_short[battery.numbers] = room_mwh > 1e-3 * battery.capacity_mwh
         has_room = self._low < -self._tolerance_mw
         if (self._batteries & is_short & has_room).any():
             self._in_a_cycle = self._choices & state.running & (state.output_mw > self._tolerance_mw)
@@ -117,7 +117,7 @@ class MeritOrder:
         choices = np.flatnonzero(self._choices)
         was_on = self._state.running
         is_idle = self._on_call | (self._is_held & ~was_on)
-        present = np.where(self._choices, was_on, self.units & ~is_idle)
+        present = np.where(self._choices, was_on, self.is_in_island & ~is_idle)
         most = len(choices) if len(choices) <= _MOST_ENGINES_IN_ALL_SETS else _MOST_SWITCHES
         for count in range(most + 1):
             for switched in combinations(choices, count):
@@ -131,7 +131,7 @@ class MeritOrder:
         self._high = np.clip(most_mw, np.minimum(self._low.clip(0), self._rated_high), self._rated_high)
 
     def forming_mva(self, running: np.ndarray) -> float:
-        return float(self._fleet.size_mva @ (running & self._fleet.forms_grid & self.units))
+        return float(self._units.size_mva @ (running & self._units.forms_grid & self.is_in_island))
 
     def choose(self, extra_mw: float, too_few_mva: float) -> np.ndarray:
         """The cheapest set for this step, in the EMS's order of giving way, of more than `too_few_mva`."""
@@ -208,8 +208,8 @@ class MeritOrder:
                 break
             supply_mw = supply_mw + room_mw
             lack_mw = lack_mw - room_mw.sum()
-        fuel_cells = self._hydrogen & (self._fleet.injects > 0)
-        forms_grid = self._fleet.forms_grid
+        fuel_cells = self._hydrogen & (self._units.injects > 0)
+        forms_grid = self._units.forms_grid
         holders = running & (self._engines | self._tie | fuel_cells | (self._batteries & forms_grid))
         return Share(
             running, supply_mw, lack_mw, max(self._reserve_mw - (self._rated_high - supply_mw) @ holders, 0)

@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.settings import Settings
-from ..devices.flow import Flow
-from ..devices.outlook import Outlook
-from ..devices.state import State
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
 from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
-from .balance import Balance, flow_at, ramp_range_mw, range_mw
+from .balance import Balance, point_at, ramp_range_mw, range_mw
+from .fallback import shed_by_rule
 from .merit_order import MeritOrder
-from .rules import shed_by_rule
-from .timetable import Decision
+from .replan_policy import Decision
 
 _MOST_CHOICES = 8
 _MOST_MEASUREMENTS = 6
@@ -33,7 +33,11 @@ class Rule:
     """
 
     def __init__(
-        self, actual: Outlook, state: State, settings: Settings, measure: Callable[..., Flow]
+        self,
+        actual: OperatingLimits,
+        state: State,
+        settings: Settings,
+        measure: Callable[..., OperatingPoint],
     ) -> None:
         self._actual = actual
         self._state = state
@@ -45,7 +49,7 @@ class Rule:
         self._limits_mw = np.clip(self._ramp_mw[0], low, high), np.clip(self._ramp_mw[1], low, high)
         self._islands = {
             label: MeritOrder(actual, state, settings, self._limits_mw, label)
-            for label in actual.layouts[0].islands
+            for label in actual.energisations[0].islands
         }
         # What each island draws beyond its nominal demand, with all losses.
         self._extra_mw = dict.fromkeys(self._islands, 0.0)
@@ -53,7 +57,7 @@ class Rule:
     def decide(self) -> Decision:
         too_few_mva = dict.fromkeys(self._islands, 0.0)
         tried: list[bytes] = []
-        measured: Flow | None = None
+        measured: OperatingPoint | None = None
         while len(tried) < _MOST_CHOICES and len(set(tried)) == len(tried):
             sets = {k: order.choose(self._extra_mw[k], too_few_mva[k]) for k, order in self._islands.items()}
             tried.append(b"".join(running.tobytes() for running in sets.values()))
@@ -63,76 +67,76 @@ class Rule:
             with suppress(SolveError):
                 measured = self._eased(sets)
             for k, order in self._islands.items():
-                if not measured or overload_mva(measured) @ order.units:
+                if not measured or overload_mva(measured) @ order.is_in_island:
                     too_few_mva[k] = order.forming_mva(sets[k])
         if not measured:
             return self._decision(sets, self._actual.least_q_mvar[0])
         decision = self._decision(sets, measured.q_mvar)
         return replace(decision, planned=replace(decision.planned, phases=measured.phases))
 
-    def _eased(self, sets: dict[int, np.ndarray]) -> Flow:
+    def _eased(self, sets: dict[int, np.ndarray]) -> OperatingPoint:
         """A unit that is past its rating hands power to the others, if that helps and they have the room."""
-        fleet = self._actual.grid.fleet
-        most_mw = np.full(len(fleet), np.inf)
+        units = self._actual.grid.units
+        most_mw = np.full(len(units), np.inf)
         for _ in range(_MOST_MEASUREMENTS):
-            flow = self._settled(sets, most_mw)
-            excess_mva = overload_mva(flow)
-            if np.isfinite(most_mw).any() and flow.served.min(initial=1) < 1:
+            point = self._settled(sets, most_mw)
+            excess_mva = overload_mva(point)
+            if np.isfinite(most_mw).any() and point.served.min(initial=1) < 1:
                 break
             if not excess_mva.any():
-                return flow
-            eased_mw = fleet.injects * flow.output_mw - _EASING * excess_mva
+                return point
+            eased_mw = units.injects * point.output_mw - _EASING * excess_mva
             most_mw = np.where(excess_mva > 0, eased_mw, most_mw)
         return self._settled(sets, np.inf)
 
-    def _settled(self, sets: dict[int, np.ndarray], most_mw: np.ndarray | float) -> Flow:
+    def _settled(self, sets: dict[int, np.ndarray], most_mw: np.ndarray | float) -> OperatingPoint:
         """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
-        fleet = self._actual.grid.fleet
+        units = self._actual.grid.units
         low, high = (limit[0] for limit in self._actual.q_limits_mvar)
-        node = self._actual.layouts[0].network.node_of_bus[fleet.bus]
-        holds = fleet.keeps_vm_pu.copy()
+        node = self._actual.energisations[0].network.node_of_bus[units.bus]
+        holds = units.keeps_vm_pu.copy()
         weights = {}
         for k, running in sets.items():
             self._islands[k].hold_below(most_mw)
-            size_mva = fleet.size_mva * (running & fleet.forms_grid)
-            if not (running & fleet.keeps_vm_pu).any():
+            size_mva = units.size_mva * (running & units.forms_grid)
+            if not (running & units.keeps_vm_pu).any():
                 holds |= node == node[size_mva.argmax()]
-            if size_mva.any() and not (running & fleet.is_utility).any():
+            if size_mva.any() and not (running & units.is_utility).any():
                 weights[k] = size_mva / size_mva.sum()
         q_mvar = self._actual.least_q_mvar[0].copy()
         for _ in range(_MOST_MEASUREMENTS):
             planned = self._decision(sets, q_mvar).planned
-            flow = self._measure(planned, holds=holds)
-            off_mw = fleet.injects * (flow.output_mw - planned.output_mw)
+            point = self._measure(planned, holds=holds)
+            off_mw = units.injects * (point.output_mw - planned.output_mw)
             before_mvar = q_mvar.copy()
             for k, order in self._islands.items():
-                self._extra_mw[k] += off_mw @ order.units
-            for weight in weights.values() if flow.phases else ():
-                shared_mvar = fleet.injects * weight * ((fleet.injects * flow.q_mvar) @ (weight > 0))
+                self._extra_mw[k] += off_mw @ order.is_in_island
+            for weight in weights.values() if point.phases else ():
+                shared_mvar = units.injects * weight * ((units.injects * point.q_mvar) @ (weight > 0))
                 q_mvar = np.where(weight > 0, shared_mvar.clip(low, high), q_mvar)
             if np.abs([off_mw, q_mvar - before_mvar]).sum() < 1e-2 * self._tolerance_mw:
                 break
-        return flow
+        return point
 
     def _decision(self, sets: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:
         actual = self._actual
-        fleet = self._actual.grid.fleet
+        units = self._actual.grid.units
         shares = {k: order.share(sets[k], self._extra_mw[k]) for k, order in self._islands.items()}
-        running = np.zeros(len(fleet), bool)
-        output_mw = np.zeros(len(fleet))
+        running = np.zeros(len(units), bool)
+        output_mw = np.zeros(len(units))
         for share in shares.values():
             running = running | share.running
-            output_mw = output_mw + fleet.injects * share.supply_mw
-        start = replace(flow_at(actual, running, output_mw), q_mvar=q_mvar * running)
+            output_mw = output_mw + units.injects * share.supply_mw
+        start = replace(point_at(actual, running, output_mw), q_mvar=q_mvar * running)
         balance = Balance(start, (output_mw, output_mw), is_in_balance=True)
         balance.lack_mw = {k: share.lack_mw for k, share in shares.items()}
         balance.shed_and_spill()
-        planned = balance.flow()
+        planned = balance.point()
 
         reasons = shed_by_rule(planned)
         bus = actual.grid.tables["bus"]
         for k, share in shares.items():
-            place = f"in the island of {bus.label(actual.layouts[0].islands[k][0])}"
+            place = f"in the island of {bus.label(actual.energisations[0].islands[k][0])}"
             if -share.lack_mw > self._tolerance_mw:
                 reasons.append(f"{-share.lack_mw:.3g} MW is in surplus {place}")
             if share.reserve_short_mw > self._tolerance_mw:
@@ -143,11 +147,11 @@ class Rule:
             & (running != self._state.running)
         )
         reasons += [
-            f"{fleet.label(u)} switches within its up or down time" for u in np.flatnonzero(switched).tolist()
+            f"{units.label(u)} switches within its up or down time" for u in np.flatnonzero(switched).tolist()
         ]
         too_far_mw = np.maximum(self._ramp_mw[0] - output_mw, output_mw - self._ramp_mw[1]).clip(0) * running
         reasons += [
-            f"{fleet.label(u)} ramps {too_far_mw[u]:.3g} MW too far"
+            f"{units.label(u)} ramps {too_far_mw[u]:.3g} MW too far"
             for u in np.flatnonzero(too_far_mw > self._tolerance_mw).tolist()
         ]
         return Decision(planned, actual, reasons)

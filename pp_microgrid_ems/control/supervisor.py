@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.settings import SupervisorSettings
-from ..devices.flow import Flow
-from ..devices.outlook import Outlook
-from ..devices.state import State
-from ..powerflow.plant import outputs_from_plan
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
+from ..plant.plant import outputs_from_plan
+from ..simulation.study import Study
 from . import fuzzy
-from .balance import flow_at, range_mw
-from .study import Study
+from .balance import point_at, range_mw
 
 _CONTINGENCY_C_RATE = 0.9
 _UNCHANGED_PU = 1e-7
@@ -30,36 +30,36 @@ class Supervisor:
         self._study = study
         self._settings = settings
         grid = study.grid
-        fleet = study.grid.fleet
-        self._is_battery = (fleet.table == "storage") & fleet.is_dispatched
+        units = study.grid.units
+        self._is_battery = (units.table == "storage") & units.is_dispatched
         self._is_renewable = grid.is_free_source
-        self._base_mva = settings.base_mva or fleet.size_mva[self._is_battery | self._is_renewable].max()
-        self._capacity_mwh = fleet.column("max_e_mwh", np.nan)
-        self.extra_mw = np.zeros(len(fleet))
-        self.is_recharging = np.zeros(len(fleet), bool)
+        self._base_mva = settings.base_mva or units.size_mva[self._is_battery | self._is_renewable].max()
+        self._capacity_mwh = units.column("max_e_mwh", np.nan)
+        self.extra_mw = np.zeros(len(units))
+        self.is_recharging = np.zeros(len(units), bool)
 
     def steer(
         self,
-        planned: Flow,
-        actual: Outlook,
+        planned: OperatingPoint,
+        actual: OperatingLimits,
         state: State,
         held_mwh: dict[str, np.ndarray],
-        measure: Callable[[Flow], Flow],
-    ) -> Flow:
+        measure: Callable[[OperatingPoint], OperatingPoint],
+    ) -> OperatingPoint:
         """The step's mean set-points. `measure` is the plant."""
         grid = self._study.grid
         start_s, end_s = actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
         hours = actual.clock.hours[0] / count
-        running = actual.available[0] & (planned.running | ~grid.fleet.is_committable)
-        tied = np.unique(actual.unit_island[0, running & grid.fleet.is_utility])
+        running = actual.available[0] & (planned.running | ~grid.units.is_committable)
+        tied = np.unique(actual.unit_island[0, running & grid.units.is_utility])
         is_steered = (self._is_battery | self._is_renewable) & running & np.isin(actual.unit_island[0], tied)
         self.extra_mw = self.extra_mw * is_steered
         changes_s = self._study.actual.changes_s(start_s, end_s)
         pieces = np.searchsorted(changes_s, start_s + (np.arange(count) + 0.5) * hours * 3600) - 1
         outputs_mw = []
         for piece in np.unique(pieces).tolist():
-            now = actual if len(changes_s) == 2 else self._study.actual_outlook(changes_s[piece : piece + 2])
+            now = actual if len(changes_s) == 2 else self._study.actual_limits(changes_s[piece : piece + 2])
             scheduled_mw = outputs_from_plan(planned, now)
             measured_at = np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
@@ -71,34 +71,36 @@ class Supervisor:
                 )
                 if np.abs(output_mw - measured_at).max() > _UNCHANGED_PU * self._base_mva:
                     measured_at = output_mw
-                    measured_mw = measure(flow_at(now, running, output_mw, planned)).output_mw
+                    measured_mw = measure(point_at(now, running, output_mw, planned)).output_mw
                     if (excess_mw := self._excess_charge_mw(now, output_mw, measured_mw)).any():
                         output_mw = measured_at = output_mw - excess_mw
-                        measured_mw = measure(flow_at(now, running, output_mw, planned)).output_mw
+                        measured_mw = measure(point_at(now, running, output_mw, planned)).output_mw
                 for island in tied:
                     is_in = actual.unit_island[0] == island
-                    error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.fleet.is_utility)
+                    error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.units.is_utility)
                     self._integrate(
                         error_mw / self._base_mva, is_steered & is_in, state, output_mw < limits[1] - 1e-12
                     )
                 outputs_mw.append(output_mw)
                 state = replace(state, energy_mwh=grid.energy_after(state, output_mw * running, hours))
-        return flow_at(actual, running, np.mean(outputs_mw, axis=0), planned)
+        return point_at(actual, running, np.mean(outputs_mw, axis=0), planned)
 
-    def _excess_charge_mw(self, now: Outlook, output_mw: np.ndarray, measured_mw: np.ndarray) -> np.ndarray:
+    def _excess_charge_mw(
+        self, now: OperatingLimits, output_mw: np.ndarray, measured_mw: np.ndarray
+    ) -> np.ndarray:
         """What of a contingency charge would pass the limit on import."""
         island = now.unit_island[0] + 1
         charge_mw = output_mw.clip(0) * self.is_recharging
-        beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.grid.fleet.is_utility
+        beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.grid.units.is_utility
         beyond_mw = np.bincount(island, beyond_mw)[island]
         total_mw = np.bincount(island, charge_mw)[island]
         return charge_mw * np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0).clip(max=1)
 
     def _soc_percent(self, state: State) -> np.ndarray:
-        fleet = self._study.grid.fleet
+        units = self._study.grid.units
         level_mwh = np.zeros(len(self._is_battery))
         if self._is_battery.any():
-            level_mwh[self._is_battery] = state.energy_mwh["battery"][fleet.position[self._is_battery]]
+            level_mwh[self._is_battery] = state.energy_mwh["battery"][units.position[self._is_battery]]
         return 100 * level_mwh / self._capacity_mwh
 
     def _set_points_mw(
@@ -110,7 +112,7 @@ class Supervisor:
         is_steered: np.ndarray,
     ) -> np.ndarray:
         """The integral is held to what the unit can do, and starts anew after a contingency charge."""
-        injects = self._study.grid.fleet.injects
+        injects = self._study.grid.units.injects
         soc_percent = self._soc_percent(state)
         begin, end = self._settings.contingency_soc_percent
         self.is_recharging = (
@@ -129,7 +131,7 @@ class Supervisor:
 
     def _integrate(self, error_pu: float, units: np.ndarray, state: State, can_rise: np.ndarray) -> None:
         """Renewables act first on a lack and last on a surplus, so none is lost while a battery has room."""
-        size_mva = self._study.grid.fleet.size_mva
+        size_mva = self._study.grid.units.size_mva
         soc_percent = self._soc_percent(state)
         batteries = units & self._is_battery & ~self.is_recharging
         renewables = units & self._is_renewable

@@ -1,1 +1,1 @@
-"""Private: settings, horizons, profile files, results and case folders."""
+"""Private: settings, errors, time and results."""

@@ -1,1 +1,1 @@
-"""Private: a file for each device, and what devices share."""
+"""Private: a file for each device or device rule."""

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Expr, Priority, add_slack, parameter
 from ..data.errors import Finding
-from ..network.tables import Column, planning
-from ..network.values import Values
-from ..solvers.modelling import Expr, Priority, parameter, soften
+from ..inputs.tables import Column, planning
+from ..inputs.values import Values
+from ..model.device import DeviceRule
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
+from ..model.store import STORE_COLUMNS, Store
 from .converter import CONVERTER_COLUMNS, Converter
-from .device import Attachment
-from .dispatch import Dispatch, Inputs
-from .state import State
-from .store import STORE_COLUMNS, Store
 
 if TYPE_CHECKING:
-    from .flow import Flow
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
+    from ..model.operating_point import OperatingPoint
 
 _EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
 _MOST_BRAKING_STEPS = 12
@@ -68,11 +68,11 @@ class Battery(Store, Converter):
         return -1 / self._stored_mw(0.0, 1.0)
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
-        own_mw = output_mw[self.units]
+        own_mw = output_mw[self.numbers]
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.rows["self_discharge_mw"]
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         wear = self.rows["wear_eur_per_mwh"].tolist()
         leak_mw = self.rows["self_discharge_mw"].tolist()
         wears = {units[i]: wear[i] for i in self.planned if wear[i]}
@@ -98,7 +98,7 @@ class Battery(Store, Converter):
         A longer step limits only the level at its end, and the next plans would meet what it hides.
         """
         hours = dispatch.hours(0)
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         edges_s = dispatch.horizon.edges_s
         counts = np.arange(1, _MOST_BRAKING_STEPS + 1)
         ends_s = (counts + 1) * edges_s[1]
@@ -127,11 +127,11 @@ class Battery(Store, Converter):
         def describe(t: int, i: int, *_: int) -> str:
             return f"{self.rows.label(i)} lacks {{amount}} MWh of room to come to rest within its ramps"
 
-        soften(block.braking, Priority.STORAGE_LEVEL, describe, lambda *_: 1 / hours)
+        add_slack(block.braking, Priority.STORAGE_LEVEL, describe, lambda *_: 1 / hours)
 
     def _add_footroom(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
         steps = dispatch.steps
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         block.intake_mw = pyo.Var(steps, batteries, bounds=(0, None))
 
         @block.Constraint(steps, batteries)
@@ -147,7 +147,7 @@ class Battery(Store, Converter):
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, batteries: list[int]) -> None:
         steps = dispatch.steps
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         block.reserve_mw = pyo.Var(steps, batteries, bounds=(0, None))
 
         @block.Constraint(steps, batteries)
@@ -164,15 +164,15 @@ class Battery(Store, Converter):
         for i in batteries:
             dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
-        inputs = super().dispatch_inputs(dispatch, outlook, state)
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
+        inputs = super().dispatch_inputs(dispatch, limits, state)
         if not inputs:
             return inputs
-        low_mwh = self.range_mwh(outlook.values)[0].min(axis=0)
+        low_mwh = self.range_mwh(limits.values)[0].min(axis=0)
         return inputs | {"floor_mwh": np.minimum(low_mwh, state.energy_mwh[self.NAME])[self.planned]}
 
-    def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
-        return self.rows["wear_eur_per_mwh"] * np.abs(flow.output_mw[self.units])
+    def cost_eur_per_h(self, point: OperatingPoint) -> np.ndarray:
+        return self.rows["wear_eur_per_mwh"] * np.abs(point.output_mw[self.numbers])
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
@@ -206,12 +206,12 @@ class Battery(Store, Converter):
         )
 
 
-class BatteryCare(Attachment):
+class BatteryCare(DeviceRule):
     """A rule on how some batteries are run."""
 
     @property
     def battery(self) -> Battery:
-        return next(device for device in self.fleet.devices if isinstance(device, Battery))
+        return next(device for device in self.units.devices if isinstance(device, Battery))
 
     def level(self, dispatch: Dispatch, t: int, row: int) -> Expr:
         return dispatch.model.component(Battery.NAME).energy_mwh[t, int(self.rows.positions[row])]

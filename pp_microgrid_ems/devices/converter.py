@@ -10,13 +10,13 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..data.errors import Finding
-from ..network.binding import power_columns
-from ..network.tables import Column, Table, Tables
-from ..network.values import Values
+from ..inputs.binding import power_columns
+from ..inputs.tables import Column, Table, Tables
+from ..inputs.values import Values
+from ..model.device import UNIT_COLUMNS, VM_PU, Unit
+from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from .demand import is_flexible, is_voltage_dependent
-from .device import UNIT_COLUMNS, VM_PU, Unit
 from .generator import SEQUENCE_REACTANCES, sequence_admittances_mva, typical_rating_mva
-from .wiring import Node, Phasor, Terminal, Wiring
 
 CONVERTER_COLUMNS = (
     *UNIT_COLUMNS,
@@ -53,29 +53,29 @@ class Converter(Unit):
     def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
         return sequence_admittances_mva(self)
 
-    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         balancing = np.flatnonzero(self.rows["phase_control"] != "equal").tolist()
         block.balancing_mva = pyo.Var(balancing, (0, 2), (0, 1))
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        wiring = node.wiring
+        equations = node.equations
         if self.forms_grid[row]:
             return node.voltage_source(
                 power, on, self._admittances_mva[0][row], self._admittances_mva[1][row]
             )
-        if self.rows["phase_control"][row] == "equal" or wiring.phase_count == 1:
+        if self.rows["phase_control"][row] == "equal" or equations.phase_count == 1:
             return node.equal_power(power, self.rows["type"][row] == "delta")
 
         def chosen_current(sequence: int) -> Phasor:
             current = Phasor(
-                *(wiring.model.component(self.NAME).balancing_mva[row, sequence, part] for part in (0, 1))
+                *(equations.model.component(self.NAME).balancing_mva[row, sequence, part] for part in (0, 1))
             )
-            wiring.preferences.append(current.squared() * float(9 / typical_rating_mva(self)[row]))
+            equations.preferences.append(current.squared() * float(9 / typical_rating_mva(self)[row]))
             # Only a plan can choose it, and then only for a unit that it dispatches.
             return current * (on * float(self.is_dispatched[row]))
 
         zero = chosen_current(0) * node.grounded if self._has_neutral[row] else Phasor()
-        return node.sequence_currents(power, zero, wiring.current(), chosen_current(2))
+        return node.sequence_currents(power, zero, equations.current(), chosen_current(2))
 
     def assumed(self, is_balanced: bool) -> list[str]:
         forming = self.rows.take(self.forms_grid)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Priority, add_slack, parameter
 from ..data.errors import Finding
-from ..network.binding import power_columns
+from ..inputs.binding import power_columns
+from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+from ..inputs.values import Values
+from ..model.device import SCALING
+from ..model.dispatch import Inputs
+from ..model.terminal_equations import Phasor, TerminalEquations, phasor_sum
 from ..network.phases import PHASES
-from ..network.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
-from ..network.values import Values
-from ..solvers.modelling import Priority, parameter, soften
-from .device import SCALING
-from .dispatch import Inputs
-from .wiring import Phasor, Wiring, phasor_sum
 
 # Power goes with the voltage to the power 0, 1 or 2: constant power, current or impedance.
 _EXPONENTS = range(3)
@@ -190,9 +190,9 @@ class Demand:
         """The share of each row that stays on, from the share of each group that is shed."""
         return 1 - np.append(shed_share, 0.0)[self.group]
 
-    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         rows = range(self.count)
-        legs = range(wiring.phase_count)
+        legs = range(equations.phase_count)
         groups = range(len(self.group_bus))
         block.p_mw = parameter(rows, legs, _EXPONENTS)
         block.q_mvar = parameter(rows, legs, _EXPONENTS)
@@ -200,7 +200,7 @@ class Demand:
         block.share_per_mw = parameter(groups)
         block.shed_mw = pyo.Var(groups, bounds=lambda b, g: (0, b.sheddable_mw[g]))
         bus_label = self.tables["bus"].label
-        soften(
+        add_slack(
             block.shed_mw,
             Priority.LOAD,
             lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
@@ -209,7 +209,7 @@ class Demand:
         on_legs = [[Phasor()] * len(legs)] * self.count
         on_phases = [[Phasor()] * len(legs)] * self.count
         for row, exponents in enumerate(self._exponents()):
-            if node := wiring.node_of_bus.get(self.bus[row]):
+            if node := equations.node_of_bus.get(self.bus[row]):
                 group = int(self.group[row])
                 is_delta = bool(self.is_delta[row])
                 served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Expr, parameter
+from ..algebra.program import Instance
 from ..data.clock import Clock
-from ..network.tables import Column, Table, Tables, Varies, planning
-from ..solvers.modelling import Expr, parameter
-from ..solvers.program import Instance
-from .device import Attachment
-from .dispatch import Dispatch, Inputs
-from .state import State
+from ..inputs.tables import Column, Table, Tables, Varies, planning
+from ..model.device import DeviceRule
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
 
 if TYPE_CHECKING:
-    from .flow import Flow
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
+    from ..model.operating_point import OperatingPoint
 
 
-class DemandCharge(Attachment):
+class DemandCharge(DeviceRule):
     """Its tally is the peak paid for in the present period."""
 
     NAME = "demand_charge"
@@ -42,7 +42,7 @@ class DemandCharge(Attachment):
             return
         steps = dispatch.steps
         ties = range(len(self.rows))
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         block.goes_on = parameter(steps)
         block.crosses = parameter(steps)
         block.free_mw = parameter(steps, ties)
@@ -81,11 +81,11 @@ class DemandCharge(Attachment):
 
         dispatch.charge_once(units, charge_eur)
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
-        goes_on, crosses = period_flags(outlook.clock)
-        free_mw = self._free_mw(outlook.clock, state)
+        goes_on, crosses = period_flags(limits.clock)
+        free_mw = self._free_mw(limits.clock, state)
         return {
             "goes_on": goes_on,
             "crosses": crosses,
@@ -100,25 +100,25 @@ class DemandCharge(Attachment):
         free_mw[0] = np.maximum(free_mw[0], state.tallies[self.NAME])
         return free_mw
 
-    def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
+    def opf_inputs(self, plan: Instance, limits: OperatingLimits, state: State, steps: int) -> Inputs:
         """A peak that the plan reaches after the OPF's steps is paid anyway, and so free within them."""
-        periods = outlook.clock.periods[:-1]
-        free_mw = self._free_mw(outlook.clock, state)[:steps]
-        later_mw = plan["output_mw"][steps:, self.units][periods[steps:] == periods[steps - 1]]
+        periods = limits.clock.periods[:-1]
+        free_mw = self._free_mw(limits.clock, state)[:steps]
+        later_mw = plan["output_mw"][steps:, self.numbers][periods[steps:] == periods[steps - 1]]
         first = np.argmax(periods == periods[steps - 1])
-        if not (first and period_flags(outlook.clock)[1][first - 1]):
+        if not (first and period_flags(limits.clock)[1][first - 1]):
             free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
         return {"free_mw": free_mw}
 
-    def book(self, flow: Flow, tally: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        goes_on, crosses = (flags[flow.step] for flags in period_flags(flow.outlook.clock))
+    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        goes_on, crosses = (flags[point.step] for flags in period_flags(point.limits.clock))
         base_mw = self.rows["peak_base_mw"]
-        import_mw = flow.output_mw[self.units]
+        import_mw = point.output_mw[self.numbers]
         paid_mw = np.maximum(tally, base_mw)
         first_peak_mw = np.maximum(base_mw, crosses * import_mw)
         peak_mw = np.maximum(paid_mw, import_mw)
-        cost_eur = np.zeros(len(self.fleet))
-        cost_eur[self.units] = self.rows["peak_eur_per_mw"] * (peak_mw - paid_mw + first_peak_mw - base_mw)
+        cost_eur = np.zeros(len(self.units))
+        cost_eur[self.numbers] = self.rows["peak_eur_per_mw"] * (peak_mw - paid_mw + first_peak_mw - base_mw)
         return cost_eur, peak_mw if goes_on else first_peak_mw
 
 

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..algebra.program import Instance
 from ..data.clock import Clock
 from ..data.errors import Finding
 from ..data.horizon import DAY_S
-from ..network.tables import Column, Table, Tables, Varies, planning
-from ..network.values import Values
-from ..solvers.modelling import Expr, Priority, parameter, soften
-from ..solvers.program import Instance
-from .device import Attachment
-from .dispatch import Dispatch, Inputs
-from .state import State
+from ..inputs.tables import Column, Table, Tables, Varies, planning
+from ..inputs.values import Values
+from ..model.device import DeviceRule
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
 
 if TYPE_CHECKING:
-    from .flow import Flow
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
+    from ..model.operating_point import OperatingPoint
 
 
 class _Windows(NamedTuple):
@@ -32,7 +32,7 @@ class _Windows(NamedTuple):
     hours_left: np.ndarray
 
 
-class EnergyNeed(Attachment):
+class EnergyNeed(DeviceRule):
     """Its tally is the energy delivered in the present window."""
 
     NAME = "energy_need"
@@ -68,21 +68,21 @@ class EnergyNeed(Attachment):
             columns.append((share, goes_on, goes_on * left_s / 3600))
         return _Windows(*map(np.column_stack, zip(*columns, strict=True)))
 
-    def limit(self, outlook: Outlook, highest_mw: np.ndarray) -> None:
-        highest_mw[:, self.units] *= self._windows(outlook.clock).share
+    def limit(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
+        highest_mw[:, self.numbers] *= self._windows(limits.clock).share
 
-    def _least_mwh(self, outlook: Outlook, windows: _Windows) -> np.ndarray:
+    def _least_mwh(self, limits: OperatingLimits, windows: _Windows) -> np.ndarray:
         """What must be delivered by the end of each step, if all is to be by the end of the window."""
-        most_mw = np.minimum(outlook.values(self.rows, "max_p_mw"), self.fleet.sn_mva[self.units])
+        most_mw = np.minimum(limits.values(self.rows, "max_p_mw"), self.units.sn_mva[self.numbers])
         least_mwh = self.rows["energy_mwh"] - most_mw * windows.hours_left
-        return np.where((windows.share > 0) & outlook.values(self.rows, "in_service"), least_mwh, -np.inf)
+        return np.where((windows.share > 0) & limits.values(self.rows, "in_service"), least_mwh, -np.inf)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
             return
         steps = dispatch.steps
         loads = range(len(self.rows))
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         block.initial_mwh = parameter(loads)
         block.most_mwh = parameter(loads)
         block.planned_mwh = parameter(loads)
@@ -110,36 +110,38 @@ class EnergyNeed(Attachment):
             (block.final_min, Priority.STORAGE_LEVEL, "is {amount} MWh behind its plan"),
         ):
             describe = lambda t, i, text=text: f"{self.rows.label(i)} {text}"  # noqa: E731
-            soften(rows, priority, describe, lambda t, i: 1 / dispatch.hours(t))
+            add_slack(rows, priority, describe, lambda t, i: 1 / dispatch.hours(t))
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
-        windows = self._windows(outlook.clock)
+        windows = self._windows(limits.clock)
         initial_mwh = state.tallies[self.NAME] * (windows.share[0] > 0)
-        is_due = ~windows.goes_on | (np.arange(outlook.steps) == outlook.steps - 1)[:, None]
+        is_due = ~windows.goes_on | (np.arange(limits.steps) == limits.steps - 1)[:, None]
         return {
             "initial_mwh": initial_mwh,
             "goes_on": windows.goes_on,
-            "least_mwh": np.where(is_due, self._least_mwh(outlook, windows), -np.inf),
+            "least_mwh": np.where(is_due, self._least_mwh(limits, windows), -np.inf),
             "most_mwh": np.maximum(self.rows["energy_mwh"], initial_mwh),
             "planned_mwh": -np.inf,
         }
 
-    def hand_over(self, plan: Instance, outlook: Outlook, state: State, steps: int) -> Inputs:
-        return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]} if steps < outlook.steps else {}
+    def opf_inputs(self, plan: Instance, limits: OperatingLimits, state: State, steps: int) -> Inputs:
+        return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]} if steps < limits.steps else {}
 
-    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+    def real_time_range(
+        self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
+    ) -> None:
         delivered_mwh = state.tallies[self.NAME]
-        units = self.units
-        least_mwh = self._least_mwh(outlook, self._windows(outlook.clock))[0]
+        units = self.numbers
+        least_mwh = self._least_mwh(limits, self._windows(limits.clock))[0]
         high[units] = np.minimum(high[units], np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0) / hours)
         low[units] = np.maximum(low[units], (least_mwh - delivered_mwh) / hours)
 
-    def book(self, flow: Flow, tally: np.ndarray) -> tuple[float, np.ndarray]:
-        clock = flow.outlook.clock
-        delivered_mwh = tally + flow.output_mw[self.units] * clock.hours[flow.step]
-        return 0.0, np.maximum(delivered_mwh, 0) * self._windows(clock).goes_on[flow.step]
+    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[float, np.ndarray]:
+        clock = point.limits.clock
+        delivered_mwh = tally + point.output_mw[self.numbers] * clock.hours[point.step]
+        return 0.0, np.maximum(delivered_mwh, 0) * self._windows(clock).goes_on[point.step]
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         rows = self.rows

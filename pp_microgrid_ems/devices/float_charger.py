@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
 from ..data.errors import Finding
-from ..network.tables import Column, Table, Tables, planning
-from ..network.values import Values
-from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from ..inputs.tables import Column, Table, Tables, planning
+from ..inputs.values import Values
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
 from .battery import BatteryCare
-from .dispatch import Dispatch, Inputs
-from .state import State
 
 if TYPE_CHECKING:
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
 
 
 class FloatCharger(BatteryCare):
@@ -40,7 +40,7 @@ class FloatCharger(BatteryCare):
             return
         steps = dispatch.steps
         batteries = range(len(self.rows))
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         threshold_mwh = self._threshold_mwh.tolist()
         capacity_mwh = self.rows["max_e_mwh"].tolist()
         floats = dispatch.add_mode(block, "floats", batteries)
@@ -68,8 +68,8 @@ class FloatCharger(BatteryCare):
         def describe(t: int, i: int) -> str:
             return f"{self.rows.label(i)} charges faster than its float_p_mw"
 
-        soften(block.bulk_level, Priority.TIMES_AND_RAMPS, describe, lambda t, i: 1 / dispatch.hours(t))
-        soften(block.float_power, Priority.TIMES_AND_RAMPS, describe)
+        add_slack(block.bulk_level, Priority.TIMES_AND_RAMPS, describe, lambda t, i: 1 / dispatch.hours(t))
+        add_slack(block.float_power, Priority.TIMES_AND_RAMPS, describe)
         if dispatch.settings.float_policy:
             self._add_policy(
                 dispatch, block, lambda t: total(1 - floats[t, i] for i in batteries) / len(batteries)
@@ -77,11 +77,11 @@ class FloatCharger(BatteryCare):
 
     def _add_policy(self, dispatch: Dispatch, block: Any, share_not_full: Any) -> None:
         """Import only as far as the batteries are not full, and curtail only as far as they are."""
-        fleet = self.fleet
+        units = self.units
         steps = dispatch.steps
-        block.most_mw = parameter(steps, range(len(fleet)))
+        block.most_mw = parameter(steps, range(len(units)))
 
-        @block.Constraint(steps, np.flatnonzero(fleet.is_utility).tolist())
+        @block.Constraint(steps, np.flatnonzero(units.is_utility).tolist())
         def no_import_when_full(b: Any, t: int, u: int) -> Expr:
             return dispatch.output(t, u) <= b.most_mw[t, u] * share_not_full(t)
 
@@ -89,32 +89,34 @@ class FloatCharger(BatteryCare):
         def curtail_only_when_full(b: Any, t: int, u: int) -> Expr:
             return dispatch.output(t, u) >= b.most_mw[t, u] * share_not_full(t)
 
-        soften(
+        add_slack(
             block.no_import_when_full,
             Priority.RESERVE,
-            lambda t, u: f"{fleet.label(u)} imports against float_policy",
+            lambda t, u: f"{units.label(u)} imports against float_policy",
         )
-        soften(
+        add_slack(
             block.curtail_only_when_full,
             Priority.RESERVE,
-            lambda t, u: f"{fleet.label(u)} is curtailed against float_policy",
+            lambda t, u: f"{units.label(u)} is curtailed against float_policy",
         )
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
-        highest_mw = outlook.bounds_mw(dispatch.is_exact)[1][:, self.units]
+        highest_mw = limits.bounds_mw(dispatch.is_exact)[1][:, self.numbers]
         inputs: Inputs = {"bulk_mw": np.maximum(highest_mw - self.rows["float_p_mw"], 0)}
         if dispatch.settings.float_policy:
-            inputs["most_mw"] = np.minimum(outlook.rated_max_mw, outlook.reach_mw * 2) * outlook.available
+            inputs["most_mw"] = np.minimum(limits.rated_max_mw, limits.reach_mw * 2) * limits.available
         return inputs
 
-    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
+    def real_time_range(
+        self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
+    ) -> None:
         room_mwh = self._threshold_mwh - state.energy_mwh[self.battery.NAME][self.rows.positions]
         bulk_mw = (
             (room_mwh / hours + self.rows["self_discharge_mw"]) * 100 / self.rows["charge_efficiency_percent"]
         )
-        high[self.units] = np.minimum(high[self.units], np.maximum(bulk_mw, self.rows["float_p_mw"]))
+        high[self.numbers] = np.minimum(high[self.numbers], np.maximum(bulk_mw, self.rows["float_p_mw"]))
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)

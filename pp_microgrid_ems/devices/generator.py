@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ..inputs.tables import Column, Varies, planning
+from ..inputs.values import Values
+from ..model.device import UNIT_COLUMNS, VM_PU, Unit
+from ..model.terminal_equations import Node, Phasor, Terminal
 from ..network.flows import Results, voltage_results
 from ..network.phases import TO_SEQUENCES
-from ..network.tables import Column, Varies, planning
-from ..network.values import Values
-from .device import UNIT_COLUMNS, VM_PU, Unit
-from .wiring import Node, Phasor, Terminal
 
 if TYPE_CHECKING:
-    from .flow import Flow
+    from ..model.operating_point import OperatingPoint
 
 TYPICAL_X2_PU = 0.15
 TYPICAL_X0_PU = 0.05
@@ -79,13 +79,13 @@ class Generator(Unit):
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
         return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
 
-    def results(self, flow: Flow) -> Results:
-        if flow.phases is None:
+    def results(self, point: OperatingPoint) -> Results:
+        if point.phases is None:
             return {}
-        voltages = flow.phases.bus_voltages[self.rows["bus"]]
-        running = flow.running[self.units]
+        voltages = point.phases.bus_voltages[self.rows["bus"]]
+        running = point.running[self.numbers]
         currents_pu = (
-            3 * np.conj(flow.phases.unit_mva[self.units] / voltages) / typical_rating_mva(self)[:, None]
+            3 * np.conj(point.phases.unit_mva[self.numbers] / voltages) / typical_rating_mva(self)[:, None]
         )
         emf = (voltages + 1j * self.rows["xd_pu"][:, None] * currents_pu) @ TO_SEQUENCES[1]
         at_terminals = voltage_results("gen", np.where(running[:, None], voltages, 0))

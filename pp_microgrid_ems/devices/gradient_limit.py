@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pyomo.core as pyo
 
-from ..network.tables import Column, Table, Tables, planning
-from ..solvers.modelling import Expr, Priority, parameter, soften
+from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..inputs.tables import Column, Table, Tables, planning
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
 from .battery import BatteryCare
-from .dispatch import Dispatch, Inputs
-from .state import State
 
 if TYPE_CHECKING:
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
 
 
 class GradientLimit(BatteryCare):
@@ -35,7 +35,7 @@ class GradientLimit(BatteryCare):
             return
         steps = dispatch.steps
         batteries = range(len(self.rows))
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         block.previous_mw = parameter(batteries)
         block.span_mw = parameter(batteries)
         block.allowed_mw = parameter(steps, batteries)
@@ -64,7 +64,7 @@ class GradientLimit(BatteryCare):
                 block.add_component(
                     f"{rule.__name__}_{end}", rows := pyo.Constraint(steps, batteries, rule=rule)
                 )
-                soften(
+                add_slack(
                     rows,
                     Priority.TIMES_AND_RAMPS,
                     lambda t, i: f"{self.rows.label(i)} passes its max_step_percent by {{amount}} MW",
@@ -72,10 +72,12 @@ class GradientLimit(BatteryCare):
             if not dispatch.is_exact:
                 block.add_component(f"is_nearly_{end}", pyo.Constraint(steps[1:], batteries, rule=is_near))
 
-    def _regions(self, outlook: Outlook, interval_h: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _regions(
+        self, limits: OperatingLimits, interval_h: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The highest power, and for each step the levels at which the battery is nearly empty, or full."""
-        most_mw = np.maximum(outlook.rated_max_mw, -outlook.rated_min_mw).max(axis=0)[self.units]
-        lowest, highest = (limit[:, self.rows.positions] for limit in self.battery.range_mwh(outlook.values))
+        most_mw = np.maximum(limits.rated_max_mw, -limits.rated_min_mw).max(axis=0)[self.numbers]
+        lowest, highest = (limit[:, self.rows.positions] for limit in self.battery.range_mwh(limits.values))
         reach_mwh = most_mw * interval_h * (1 + 1e-6)
         return (
             most_mw,
@@ -83,24 +85,24 @@ class GradientLimit(BatteryCare):
             highest - reach_mwh,
         )
 
-    def _allowed_now_mw(self, outlook: Outlook, state: State, interval_h: float) -> np.ndarray:
-        most_mw, nearly_empty, nearly_full = self._regions(outlook, interval_h)
+    def _allowed_now_mw(self, limits: OperatingLimits, state: State, interval_h: float) -> np.ndarray:
+        most_mw, nearly_empty, nearly_full = self._regions(limits, interval_h)
         level = state.energy_mwh[self.battery.NAME][self.rows.positions]
         is_near = (level < nearly_empty[0]) | (level > nearly_full[0])
-        previous_mw = np.abs(np.nan_to_num(state.output_mw[self.units]))
+        previous_mw = np.abs(np.nan_to_num(state.output_mw[self.numbers]))
         return np.maximum(self.rows["max_step_percent"] / 100 * most_mw, previous_mw * is_near)
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
         gaps_h = dispatch.horizon.ramp_hours
-        most_mw, nearly_empty, nearly_full = self._regions(outlook, gaps_h[0])
+        most_mw, nearly_empty, nearly_full = self._regions(limits, gaps_h[0])
         allowed_mw = self.rows["max_step_percent"] / 100 * most_mw * gaps_h[:, None] / gaps_h[0]
-        allowed_mw[0] = self._allowed_now_mw(outlook, state, gaps_h[0])
-        is_in_service = outlook.available[:, self.units]
-        may_stop = (allowed_mw < most_mw) & is_in_service & (np.arange(outlook.steps) > 0)[:, None]
+        allowed_mw[0] = self._allowed_now_mw(limits, state, gaps_h[0])
+        is_in_service = limits.available[:, self.numbers]
+        may_stop = (allowed_mw < most_mw) & is_in_service & (np.arange(limits.steps) > 0)[:, None]
         return {
-            "previous_mw": np.nan_to_num(state.output_mw[self.units]),
+            "previous_mw": np.nan_to_num(state.output_mw[self.numbers]),
             "span_mw": 2 * most_mw,
             "allowed_mw": np.where(is_in_service, allowed_mw, np.inf),
             "may_stop": may_stop,
@@ -108,9 +110,11 @@ class GradientLimit(BatteryCare):
             "nearly_full_mwh": nearly_full,
         }
 
-    def narrow(self, outlook: Outlook, state: State, hours: float, low: np.ndarray, high: np.ndarray) -> None:
-        previous_mw = np.nan_to_num(state.output_mw[self.units])
-        units = self.units
-        allowed_mw = self._allowed_now_mw(outlook, state, outlook.clock.hours[0])
-        limits = low[units], high[units]
-        low[units], high[units] = (np.clip(previous_mw + sign * allowed_mw, *limits) for sign in (-1, 1))
+    def real_time_range(
+        self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        previous_mw = np.nan_to_num(state.output_mw[self.numbers])
+        units = self.numbers
+        allowed_mw = self._allowed_now_mw(limits, state, limits.clock.hours[0])
+        bounds = low[units], high[units]
+        low[units], high[units] = (np.clip(previous_mw + sign * allowed_mw, *bounds) for sign in (-1, 1))

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Expr, total
 from ..data.errors import Finding
-from ..network.tables import Column, planning
-from ..network.values import Values
-from ..solvers.modelling import Expr, total
-from .dispatch import Dispatch
-from .store import STORE_COLUMNS, Store
+from ..inputs.tables import Column, planning
+from ..inputs.values import Values
+from ..model.dispatch import Dispatch
+from ..model.store import STORE_COLUMNS, Store
 
 _TANK_COLUMNS = (
     Column("tank", refers_to="hydrogen_tank"),
@@ -29,10 +29,10 @@ class HydrogenTank(Store):
     @cached_property
     def _hydrogen_per_mw(self) -> np.ndarray:
         """What each unit's output adds to each tank, (tanks, units)."""
-        fleet = self.fleet
-        efficiency = fleet.column("tank_efficiency_percent", 100.0) / 100
-        gain = np.where(fleet.injects < 0, efficiency, -1 / efficiency)
-        return (fleet.column("tank", -1) == self.rows.positions[:, None]) * gain
+        units = self.units
+        efficiency = units.column("tank_efficiency_percent", 100.0) / 100
+        gain = np.where(units.injects < 0, efficiency, -1 / efficiency)
+        return (units.column("tank", -1) == self.rows.positions[:, None]) * gain
 
     @property
     def outward_efficiency(self) -> np.ndarray:

@@ -9,14 +9,14 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..data.errors import Finding
+from ..inputs.tables import Column, Table, Tables
+from ..model.device import Unit
+from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from ..network.flows import Results
-from ..network.tables import Column, Table, Tables
-from .device import Unit
 from .generator import typical_rating_mva
-from .wiring import Node, Phasor, Terminal, Wiring
 
 if TYPE_CHECKING:
-    from .flow import Flow
+    from ..model.operating_point import OperatingPoint
 
 # The machines of Olivares et al., Table VIII.
 _TYPICAL_PU = {"rs_pu": 0.007, "xs_pu": 0.15, "rr_pu": 0.0072, "xr_pu": 0.15, "xm_pu": 2.95}
@@ -55,12 +55,12 @@ class InductionGenerator(Unit):
                 rows[column] != plain, column, cause, "Clear it, or change generator_type."
             )
 
-    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         block.slip = pyo.Var(range(len(self.rows)))
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        wiring = node.wiring
-        if not wiring.has_network:
+        equations = node.equations
+        if not equations.has_network:
             return node.equal_power(power)
         rs, xs, rr, xr, xm = (
             float(self.rows.get(name, typical)[row]) for name, typical in _TYPICAL_PU.items()
@@ -70,25 +70,25 @@ class InductionGenerator(Unit):
         phase_mva = float(typical_rating_mva(self)[row]) / 3
         share = magnetising / (stator + magnetising)
         behind_rotor = stator * share + complex(0, xr)
-        slip = wiring.model.component(self.NAME).slip[row]
+        slip = equations.model.component(self.NAME).slip[row]
         # Beyond the breakdown slip lies a second, unstable solution.
         slip.bounds = -rr / abs(behind_rotor), rr / abs(behind_rotor)
 
         def injected(voltage: Phasor, rotor_slip: Any) -> Phasor:
-            rotor = Phasor(wiring.variable("rotor_current_pu"), wiring.variable("rotor_current_pu"))
-            wiring.equate(
+            rotor = Phasor(equations.variable("rotor_current_pu"), equations.variable("rotor_current_pu"))
+            equations.equate(
                 "rotor_circuit", (voltage * share * on - rotor * behind_rotor) * rotor_slip, rotor * rr
             )
             return (voltage * (share / magnetising) * on + rotor * share) * -phase_mva
 
         positive = injected(node.sequences[1], slip)
-        negative = injected(node.sequences[2], 2 - slip) if wiring.phase_count == 3 else Phasor()
+        negative = injected(node.sequences[2], 2 - slip) if equations.phase_count == 3 else Phasor()
         # A stopped machine has no power to fix its slip, so this holds the slip at zero.
         return node.sequence_currents(power + Phasor((1 - on) * slip), Phasor(), positive, negative)
 
-    def results(self, flow: Flow) -> Results:
+    def results(self, point: OperatingPoint) -> Results:
         return (
             {}
-            if flow.phases is None
-            else {"res_sgen.slip_percent": 100 * flow.phases.solution[f"{self.NAME}.slip"][0]}
+            if point.phases is None
+            else {"res_sgen.slip_percent": 100 * point.phases.solution[f"{self.NAME}.slip"][0]}
         )

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ..algebra.modelling import parameter
+from ..inputs.tables import IN_SERVICE, Column, Varies, bus_column, planning
+from ..inputs.values import Values
+from ..model.device import POWER_LIMITS, VM_PU, Unit
+from ..model.dispatch import Dispatch, Inputs
+from ..model.state import State
+from ..model.terminal_equations import Node, Phasor, Terminal
 from ..network.branches import SQRT3
-from ..network.tables import IN_SERVICE, Column, Varies, bus_column, planning
-from ..network.values import Values
-from ..solvers.modelling import parameter
-from .device import POWER_LIMITS, VM_PU, Unit
-from .dispatch import Dispatch, Inputs
-from .state import State
-from .wiring import Node, Phasor, Terminal
 
 if TYPE_CHECKING:
-    from .flow import Flow
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
+    from ..model.operating_point import OperatingPoint
 
 _TYPICAL_FAULT_KA = 20.0
 _TYPICAL = {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
@@ -87,7 +87,7 @@ class Utility(Unit):
         return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units = self.units.tolist()
+        units = self.numbers.tolist()
         buy = block.buy_eur_per_mwh = parameter(dispatch.steps, units)
         sell = block.sell_eur_per_mwh = parameter(dispatch.steps, units)
         dispatch.charge(
@@ -97,10 +97,10 @@ class Utility(Unit):
             ),
         )
 
-    def dispatch_inputs(self, dispatch: Dispatch, outlook: Outlook, state: State) -> Inputs:
-        return {price: outlook.values(self.rows, price) for price in _PRICES}
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
+        return {price: limits.values(self.rows, price) for price in _PRICES}
 
-    def cost_eur_per_h(self, flow: Flow) -> np.ndarray:
-        buy, sell = (flow.outlook.values(self.rows, price)[flow.step] for price in _PRICES)
-        import_mw = flow.output_mw[self.units]
+    def cost_eur_per_h(self, point: OperatingPoint) -> np.ndarray:
+        buy, sell = (point.limits.values(self.rows, price)[point.step] for price in _PRICES)
+        import_mw = point.output_mw[self.numbers]
         return bill_eur_per_h(buy, sell, np.maximum(import_mw, 0), np.maximum(-import_mw, 0))

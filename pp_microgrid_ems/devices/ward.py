@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ..algebra.modelling import parameter
 from ..data.errors import Finding
+from ..inputs.tables import Column, Tables
+from ..model.device import VM_PU, Unit
+from ..model.dispatch import Inputs
+from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from ..network.flows import Results
 from ..network.phases import TO_SEQUENCES
-from ..network.tables import Column, Tables
-from ..solvers.modelling import parameter
-from .device import VM_PU, Unit
-from .dispatch import Inputs
-from .wiring import Node, Phasor, Terminal, Wiring
 
 if TYPE_CHECKING:
-    from .flow import Flow
-    from .outlook import Outlook
+    from ..model.operating_limits import OperatingLimits
+    from ..model.operating_point import OperatingPoint
 
 
 class WardSource(Unit):
@@ -59,34 +59,34 @@ class WardSource(Unit):
     def planning_findings(self, values: Any) -> Iterator[Finding]:
         yield from ()
 
-    def add_circuit(self, wiring: Wiring, block: Any) -> None:
+    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         block.vm_pu = parameter(range(len(self.rows)))
 
-    def circuit_inputs(self, outlook: Outlook) -> Inputs:
-        return {"vm_pu": outlook.values(self.rows, "vm_pu")}
+    def circuit_inputs(self, limits: OperatingLimits) -> Inputs:
+        return {"vm_pu": limits.values(self.rows, "vm_pu")}
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        wiring = node.wiring
+        equations = node.equations
         impedance = 3 * complex(self._impedance_per_mva[row])
-        if not wiring.has_network:
+        if not equations.has_network:
             return node.equal_power(power)
-        current = wiring.current()
-        vm_pu = wiring.model.component(self.NAME).vm_pu[row]
+        current = equations.current()
+        vm_pu = equations.model.component(self.NAME).vm_pu[row]
         source = node.sequences[1] + current * impedance
         balance = Phasor((source * current.conj()).real, source.squared() - vm_pu**2)
-        wiring.equate("ward_source_voltage", balance * on + current * (1 - on), Phasor())
+        equations.equate("ward_source_voltage", balance * on + current * (1 - on), Phasor())
         zero = node.sequences[0] * (-1 / impedance) * on
         negative = node.sequences[2] * (-1 / impedance) * on
-        loss_mw = wiring.variable("ward_loss_mw")
+        loss_mw = equations.variable("ward_loss_mw")
         return node.sequence_currents(power - Phasor(loss_mw), zero, current, negative)
 
-    def results(self, flow: Flow) -> Results:
-        if flow.phases is None:
+    def results(self, point: OperatingPoint) -> Results:
+        if point.phases is None:
             return {}
-        voltages = flow.phases.bus_voltages[self.rows["bus"]]
-        currents = np.conj(flow.phases.unit_mva[self.units] / voltages)
+        voltages = point.phases.bus_voltages[self.rows["bus"]]
+        currents = np.conj(point.phases.unit_mva[self.numbers] / voltages)
         source = (voltages + 3 * self._impedance_per_mva[:, None] * currents) @ TO_SEQUENCES[1]
-        source[~flow.running[self.units]] = np.nan
+        source[~point.running[self.numbers]] = np.nan
         return {
             "res_xward.vm_internal_pu": np.abs(source),
             "res_xward.va_internal_degree": np.angle(source, deg=True),

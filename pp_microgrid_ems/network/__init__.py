@@ -1,1 +1,1 @@
-"""Private: tables as arrays, values over time, topology, admittances and network limits."""
+"""Private: branches, topology, reduction and limits."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..data.errors import Finding
-from .tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 
 SQRT3 = np.sqrt(3)
 MAX_LOADING = Column("max_loading_percent", 100.0, low=0)

@@ -18,7 +18,7 @@ _LOWEST_VM_PU = 0.5
 
 
 @dataclass(frozen=True)
-class Family:
+class LimitGroup:
     """Limits of one kind on the kept nodes' voltages v, scaled so that the excess is relative."""
 
     text: str
@@ -47,7 +47,7 @@ def network_limits(
     reduction: Reduction,
     is_live: np.ndarray,
     vm_range_pu: tuple[np.ndarray, np.ndarray],
-) -> list[Family]:
+) -> list[LimitGroup]:
     width = reduction.width
     live = np.flatnonzero(is_live[network.node_of_bus])
     phase_names = np.array([""] if width == 1 else [f", phase {phase}," for phase in PHASES], object)
@@ -58,7 +58,7 @@ def network_limits(
     def scaled(matrix: Any, factor: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array(sparse.diags_array(factor) @ matrix)
 
-    def voltage(text: str, limit_pu: np.ndarray, sign: int, sheds_load: bool = False) -> Family:
+    def voltage(text: str, limit_pu: np.ndarray, sign: int, sheds_load: bool = False) -> LimitGroup:
         buses = live.repeat(width)
         limit = limit_pu[live].repeat(width)
         matrix = scaled(reduction.voltages[each_phase(network.node_of_bus[live])], 1 / limit)
@@ -67,7 +67,7 @@ def network_limits(
         tables = np.full(len(buses), "bus")
         phases = np.tile(phase_names, len(live))
         size_mw = np.full(len(buses), np.nan)
-        return Family(
+        return LimitGroup(
             text, above, below, sign * ones, limit, size_mw, tables, buses, phases, 0.01, sheds_load
         )
 
@@ -94,7 +94,7 @@ def network_limits(
     branch = ends.repeat(width) // 2
     currents = scaled(reduction.currents[each_phase(ends)], 3 / limit_mva[each])
     families.append(
-        Family(
+        LimitGroup(
             "is loaded above its limit of {:g}%",
             currents,
             sparse.csr_array(currents.shape),
@@ -115,7 +115,7 @@ def network_limits(
         positive = sparse.kron(sparse.eye_array(len(buses)), TO_SEQUENCES[[1]]) @ phases
         negative = sparse.kron(sparse.eye_array(len(buses)), TO_SEQUENCES[[2]]) @ phases
         families.append(
-            Family(
+            LimitGroup(
                 "is above its voltage unbalance limit of {:g}%",
                 scaled(negative, 100 / percent[buses]),
                 sparse.csr_array(positive),

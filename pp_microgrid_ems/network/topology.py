@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from ..inputs.tables import Tables, Varies, merge_schemas
+from ..inputs.values import Values
 from . import branches, transformers
 from .branches import Branches
 from .phases import TO_PHASES, TO_SEQUENCES
-from .tables import Tables, Varies, merge_schemas
-from .values import Values
 
 SCHEMA = merge_schemas([branches.COLUMNS, transformers.COLUMNS])
 _POSITIONS = [

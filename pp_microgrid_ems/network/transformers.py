@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..data.errors import Finding
+from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 from .branches import DERATING, MAX_LOADING, PARALLEL, Branches, two_port
-from .tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 
 _SIDES = ("hv", "mv", "lv")
 _WINDING = re.compile(r"(yn|zn|y|z|d)(\d*)")

@@ -1,1 +1,1 @@
-"""Private: the equations of one instant, and the plant that solves them."""
+"""Private: the equations of one instant."""

@@ -1,4 +1,4 @@
-"""One layout's equations: which nodes have them, and the numbers that fill them."""
+"""The equations of one topology: which nodes have them, and the numbers that fill them."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..devices.layout import Layout, Recent
-from ..devices.microgrid import Microgrid
-from ..devices.outlook import Outlook
-from ..network.limits import Family, network_limits
+from ..algebra.program import Instance, Program
+from ..model.energisation import Energisation, LruCache
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..network.limits import LimitGroup, network_limits
 from ..network.phases import ROTATION
 from ..network.reduction import Reduction
-from ..solvers.program import Instance, Program
 from .equations import Equations
 
 
@@ -26,79 +26,81 @@ class Circuit:
     def __init__(
         self,
         grid: Microgrid,
-        layout: Layout,
+        energisation: Energisation,
         network_model: str,
         keeps_buses: bool,
         max_loss_mw: float | None,
     ) -> None:
         self.grid = grid
-        self.layout = layout
+        self.energisation = energisation
         self.max_loss_mw = max_loss_mw
         self.has_network = network_model != "copper_plate"
         self.has_q = self.has_network or grid.plans_q
         self.phase_count = 3 if network_model == "unbalanced" else 1
-        network = layout.network
-        fleet = grid.fleet
+        network = energisation.network
+        units = grid.units
         is_needed = np.zeros(network.node_count, bool)
         is_needed[
-            network.node_of_bus[slice(None) if keeps_buses else np.concatenate([fleet.bus, grid.demand.bus])]
+            network.node_of_bus[slice(None) if keeps_buses else np.concatenate([units.bus, grid.demand.bus])]
         ] = True
         slot_of_node = np.full(network.node_count, -1)
         if self.has_network:
-            self.reduction = Reduction(network, layout.is_live, is_needed, self.phase_count == 1)
+            self.reduction = Reduction(network, energisation.is_live, is_needed, self.phase_count == 1)
             slot_of_node[self.reduction.kept] = np.arange(len(self.reduction.kept))
         else:
-            slot_of_node[layout.is_live] = np.searchsorted(
-                list(layout.islands), network.island[layout.is_live]
+            slot_of_node[energisation.is_live] = np.searchsorted(
+                list(energisation.islands), network.island[energisation.is_live]
             )
         self.slot_of_node = slot_of_node
         self.slot_count = int(slot_of_node.max(initial=-1)) + 1
         self.slot_of_bus = slot_of_node[network.node_of_bus]
-        self.unit_slot = self.slot_of_bus[fleet.bus]
-        self.powered = np.unique(slot_of_node[is_needed & layout.is_live]).tolist()
-        self.references = np.unique(slot_of_node[list(layout.references)]).tolist()
+        self.unit_slot = self.slot_of_bus[units.bus]
+        self.powered = np.unique(slot_of_node[is_needed & energisation.is_live]).tolist()
+        self.references = np.unique(slot_of_node[list(energisation.references)]).tolist()
 
         # The units that may take a deviation from the plan, and for which reference and which slot.
-        self.regulating = np.flatnonzero(fleet.forms_grid & (self.unit_slot >= 0))
+        self.regulating = np.flatnonzero(units.forms_grid & (self.unit_slot >= 0))
         self.q_balanced = np.unique(self.unit_slot[self.regulating]).tolist() if self.has_q else []
         self.held = self.q_balanced if self.has_network else []
-        first_reference = {network.island[node]: slot_of_node[node] for node in layout.references[::-1]}
+        first_reference = {network.island[node]: slot_of_node[node] for node in energisation.references[::-1]}
         self.reference_of = np.array(
             [
-                slot if slot in self.references else first_reference[layout.island_of_bus[bus]]
-                for slot, bus in zip(self.unit_slot[self.regulating], fleet.bus[self.regulating], strict=True)
+                slot if slot in self.references else first_reference[energisation.island_of_bus[bus]]
+                for slot, bus in zip(self.unit_slot[self.regulating], units.bus[self.regulating], strict=True)
             ],
             int,
         )
         is_open = ~network.is_grounded & (self.phase_count == 3)
-        is_open[network.section[list(layout.tied)]] = False
+        is_open[network.section[list(energisation.tied)]] = False
         self.open_sections = np.intersect1d(
-            np.flatnonzero(is_open), network.section[is_needed & layout.is_live]
+            np.flatnonzero(is_open), network.section[is_needed & energisation.is_live]
         ).tolist()
         self.program = Program(Equations(self).model())
 
     @cached_property
-    def limits(self) -> list[Family]:
+    def limits(self) -> list[LimitGroup]:
         if not self.has_network or not self.slot_count:
             return []
-        return network_limits(self.layout.network, self.reduction, self.layout.is_live, self.grid.vm_range_pu)
+        return network_limits(
+            self.energisation.network, self.reduction, self.energisation.is_live, self.grid.vm_range_pu
+        )
 
-    def fill(self, instance: Instance, outlook: Outlook, running: np.ndarray) -> None:
+    def fill(self, instance: Instance, limits: OperatingLimits, running: np.ndarray) -> None:
         """Give the instance the parameters of its steps. `running` is (step, unit) for all steps."""
         grid = self.grid
         steps = instance.steps
         instance["on"] = running[steps]
         instance["grounded"] = self.is_grounded(running[steps])[:, self.open_sections]
-        instance.update(grid.demand.circuit_inputs(outlook.demand_mva[steps], self.phase_count), "demand")
+        instance.update(grid.demand.circuit_inputs(limits.demand_mva[steps], self.phase_count), "demand")
         for device in grid.devices:
             instance.update(
-                {name: np.asarray(value)[steps] for name, value in device.circuit_inputs(outlook).items()},
+                {name: np.asarray(value)[steps] for name, value in device.circuit_inputs(limits).items()},
                 device.NAME,
             )
-        ties = running[steps] & grid.fleet.is_utility
+        ties = running[steps] & grid.units.is_utility
         angles = np.radians(
             self.first_at(
-                self.references, ties, grid.fleet.values(outlook.values, "va_degree", 0.0)[steps], 0.0
+                self.references, ties, grid.units.values(limits.values, "va_degree", 0.0)[steps], 0.0
             )
         )
         instance["cos"] = np.cos(angles)
@@ -106,11 +108,11 @@ class Circuit:
 
     def is_grounded(self, running: np.ndarray) -> np.ndarray:
         """For each step and section."""
-        network = self.layout.network
-        fleet = self.grid.fleet
+        network = self.energisation.network
+        units = self.grid.units
         found = np.tile(network.is_grounded, (len(running), 1))
-        step, unit = np.nonzero(running & fleet.is_grounded)
-        found[step, network.section[network.node_of_bus[fleet.bus[unit]]]] = True
+        step, unit = np.nonzero(running & units.is_grounded)
+        found[step, network.section[network.node_of_bus[units.bus[unit]]]] = True
         return found
 
     def first_at(
@@ -127,8 +129,8 @@ class Circuit:
     ) -> None:
         """Start a filled copy from a DC power flow, at the units' mean voltage."""
         program = self.program
-        network = self.layout.network
-        fleet = self.grid.fleet
+        network = self.energisation.network
+        units = self.grid.units
         instance.point[copy] = np.where(
             instance.fixed[copy], instance.point[copy], program.initial[: len(program.variables)]
         )
@@ -138,8 +140,8 @@ class Circuit:
             kept = self.reduction.kept
             fixed_rad = np.full(network.node_count, np.nan)
             fixed_rad[kept[self.references]] = np.arctan2(instance["sin"][copy], instance["cos"][copy])
-            buses = np.concatenate([fleet.bus, self.grid.demand.bus])
-            powers = np.concatenate([fleet.injects * terminal_mw, -demand_mw])
+            buses = np.concatenate([units.bus, self.grid.demand.bus])
+            powers = np.concatenate([units.injects * terminal_mw, -demand_mw])
             angles = network.guess_angles_rad(
                 fixed_rad, np.bincount(network.node_of_bus[buses], powers, network.node_count)
             )
@@ -164,12 +166,12 @@ class Circuits:
     def __init__(self, grid: Microgrid, max_loss_mw: float | None = None) -> None:
         self._grid = grid
         self._max_loss_mw = max_loss_mw
-        self._built: Recent[Circuit] = Recent()
+        self._built: LruCache[Circuit] = LruCache()
 
-    def of(self, layout: Layout, network_model: str, keeps_buses: bool = False) -> Circuit:
+    def of(self, energisation: Energisation, network_model: str, keeps_buses: bool = False) -> Circuit:
         if network_model == "unbalanced" and self._grid.is_balanced:
             network_model = "balanced"
-        key = layout.key, network_model, keeps_buses
+        key = energisation.key, network_model, keeps_buses
         return self._built.get(
-            key, lambda: Circuit(self._grid, layout, network_model, keeps_buses, self._max_loss_mw)
+            key, lambda: Circuit(self._grid, energisation, network_model, keeps_buses, self._max_loss_mw)
         )

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Block, Expr, Priority, add_slack, new_block, new_model, parameter, total
+from ..community.members import Members
 from ..devices.demand import add_phasor_output
-from ..devices.members import Members
-from ..devices.wiring import Node, Phasor, Terminal, Wiring, combine, phasor_sum
+from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations, combine, phasor_sum
 from ..network.phases import PHASES
-from ..solvers.modelling import Block, Expr, Priority, new_block, new_model, parameter, soften, total
 
 if TYPE_CHECKING:
     from .circuit import Circuit
@@ -29,15 +29,15 @@ def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[P
     ]
 
 
-def _add_loss_limit(wiring: Wiring, nodes: list[Node], max_loss_mw: float) -> None:
+def _add_loss_limit(equations: TerminalEquations, nodes: list[Node], max_loss_mw: float) -> None:
     """The network loses what all nodes together put into it."""
-    loss_mw = wiring.all_phases(
+    loss_mw = equations.all_phases(
         [power.real for node in nodes for powers in node.injections for power in powers]
     )
-    wiring.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
+    equations.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
     text = f"the network's losses are above max_loss_mw of {max_loss_mw:g}"
     # A MW of losses takes many MW of dispatch to avoid, so it must weigh as much.
-    soften(wiring.model.loss_limit, Priority.NETWORK, lambda _: text, lambda _: 10 * max_loss_mw)
+    add_slack(equations.model.loss_limit, Priority.NETWORK, lambda _: text, lambda _: 10 * max_loss_mw)
 
 
 class Equations:
@@ -47,67 +47,67 @@ class Equations:
 
     def model(self) -> Block:
         model = new_model("circuit")
-        wiring = Wiring(model, self.circuit.phase_count, self.circuit.has_network)
-        nodes = self._add_nodes(wiring)
-        self.grid.demand.add_circuit(wiring, new_block(model, "demand"))
+        equations = TerminalEquations(model, self.circuit.phase_count, self.circuit.has_network)
+        nodes = self._add_nodes(equations)
+        self.grid.demand.add_circuit(equations, new_block(model, "demand"))
         for device in self.grid.devices:
-            device.add_circuit(wiring, new_block(model, device.NAME))
-        terminals = self._add_units(wiring)
+            device.add_circuit(equations, new_block(model, device.NAME))
+        terminals = self._add_units(equations)
         self._add_current_limits(model, terminals)
         if self.grid.members:
-            self._add_exchanges(wiring, self.grid.members, terminals)
-        self._add_regulation(wiring, nodes)
+            self._add_exchanges(equations, self.grid.members, terminals)
+        self._add_regulation(equations, nodes)
         self._add_last_resorts(model, nodes)
-        self._add_balance(wiring, nodes)
+        self._add_balance(equations, nodes)
         if self.circuit.max_loss_mw and self.circuit.has_network and nodes:
-            _add_loss_limit(wiring, nodes, self.circuit.max_loss_mw)
-        self._add_objective(wiring)
+            _add_loss_limit(equations, nodes, self.circuit.max_loss_mw)
+        self._add_objective(equations)
         return model
 
-    def _add_nodes(self, wiring: Wiring) -> list[Node]:
-        model = wiring.model
+    def _add_nodes(self, equations: TerminalEquations) -> list[Node]:
+        model = equations.model
         model.grounded = parameter(self.circuit.open_sections)
         if not self.circuit.has_network:
-            nodes = [Node(wiring, [Phasor(1.0)]) for _ in range(self.circuit.slot_count)]
+            nodes = [Node(equations, [Phasor(1.0)]) for _ in range(self.circuit.slot_count)]
         else:
             nodes = []
-            sections = self.circuit.layout.network.section[self.circuit.reduction.kept].tolist()
+            sections = self.circuit.energisation.network.section[self.circuit.reduction.kept].tolist()
             powered = set(self.circuit.powered)
             for slot, voltages in enumerate(
                 add_voltages(model, self.circuit.slot_count, self.circuit.phase_count)
             ):
                 may_float = sections[slot] in self.circuit.open_sections and slot in powered
                 nodes.append(
-                    node := Node(wiring, voltages, model.grounded[sections[slot]] if may_float else 1.0)
+                    node := Node(equations, voltages, model.grounded[sections[slot]] if may_float else 1.0)
                 )
                 if may_float:
                     # With no path to ground, this current cancels the devices' zero sequence, at no power.
-                    current = wiring.current()
-                    wiring.equate(
+                    current = equations.current()
+                    equations.equate(
                         "floating_section",
                         node.sequences[0] * (1 - node.grounded) + current * node.grounded,
                         Phasor(),
                     )
                     node.inject([voltage * current.conj() for voltage in voltages])
-        wiring.node_of_bus = {
+        equations.node_of_bus = {
             bus: nodes[slot] for bus, slot in enumerate(self.circuit.slot_of_bus.tolist()) if slot >= 0
         }
         return nodes
 
-    def _add_units(self, wiring: Wiring) -> dict[int, Terminal]:
-        model = wiring.model
-        fleet = self.grid.fleet
-        units = range(len(fleet))
+    def _add_units(self, equations: TerminalEquations) -> dict[int, Terminal]:
+        model = equations.model
+        units = self.grid.units
+        numbers = range(len(units))
         phases = range(self.circuit.phase_count)
-        model.on = parameter(units)
-        model.min_q_mvar = parameter(units)
-        model.max_q_mvar = parameter(units)
-        model.output_mw = pyo.Var(units)
-        model.terminal_mw = pyo.Var(units)
-        model.q_mvar = pyo.Var(units, bounds=lambda m, u: (m.min_q_mvar[u], m.max_q_mvar[u]))
+        model.on = parameter(numbers)
+        model.min_q_mvar = parameter(numbers)
+        model.max_q_mvar = parameter(numbers)
+        model.output_mw = pyo.Var(numbers)
+        model.terminal_mw = pyo.Var(numbers)
+        model.q_mvar = pyo.Var(numbers, bounds=lambda m, u: (m.min_q_mvar[u], m.max_q_mvar[u]))
         terminals = {}
-        for u, (device, row) in enumerate(fleet.elements):
-            if node := wiring.node_of_bus.get(fleet.bus[u]):
+        for u, (device, row) in enumerate(units.elements):
+            if node := equations.node_of_bus.get(units.bus[u]):
                 power = Phasor(model.terminal_mw[u], model.q_mvar[u]) * device.INJECTS
                 terminals[u] = device.terminal(row, node, power, model.on[u])
                 node.inject(terminals[u].powers)
@@ -115,45 +115,47 @@ class Equations:
         @model.Constraint(list(terminals))
         def converter_loss(m: Any, u: int) -> Expr:
             current_squared = (
-                3 * wiring.all_phases(terminals[u].currents_squared()) if fleet.loss_per_mva2[u] else 0.0
+                3 * equations.all_phases(terminals[u].currents_squared()) if units.loss_per_mva2[u] else 0.0
             )
-            return m.output_mw[u] == m.terminal_mw[u] + int(fleet.injects[u]) * fleet.loss_mw(
+            return m.output_mw[u] == m.terminal_mw[u] + int(units.injects[u]) * units.loss_mw(
                 m.on[u], current_squared, u
             )
 
-        powers = [terminals[u].powers if u in terminals else [Phasor()] * len(phases) for u in units]
+        powers = [terminals[u].powers if u in terminals else [Phasor()] * len(phases) for u in numbers]
         add_phasor_output(model, "unit_mva", powers, phases)
         return terminals
 
-    def _add_exchanges(self, wiring: Wiring, members: Members, terminals: dict[int, Terminal]) -> None:
-        model = wiring.model
-        draws = (-self.grid.fleet.injects).tolist()
+    def _add_exchanges(
+        self, equations: TerminalEquations, members: Members, terminals: dict[int, Terminal]
+    ) -> None:
+        model = equations.model
+        draws = (-self.grid.units.injects).tolist()
         rows_of = defaultdict(list)
         for row, member in enumerate(members.of_demand.tolist()):
             rows_of[member].append(row)
-        for part, good in enumerate(members.goods):
-            model.add_component(f"exchange_{good.power}", exchange := pyo.Var(range(len(members))))
+        for part, commodity in enumerate(members.commodities):
+            model.add_component(f"exchange_{commodity.power}", exchange := pyo.Var(range(len(members))))
             power = (model.terminal_mw, model.q_mvar)[part]
             for i in range(len(members)):
                 legs = [
                     model.demand.leg_mva[row, k, part]
                     for row in rows_of[i]
-                    for k in range(wiring.phase_count)
+                    for k in range(equations.phase_count)
                 ]
                 by_units = total(draws[u] * power[u] for u in members.units_of[i] if u in terminals)
-                wiring.equate("exchange", exchange[i], wiring.all_phases(legs) + by_units)
+                equations.equate("exchange", exchange[i], equations.all_phases(legs) + by_units)
 
     def _add_current_limits(self, model: Block, terminals: dict[int, Terminal]) -> None:
-        fleet = self.grid.fleet
+        units = self.grid.units
         phases = range(self.circuit.phase_count)
         rated = [
             u
             for u in terminals
-            if np.isfinite(fleet.sn_mva[u]) and (fleet.is_dispatched[u] or fleet.forms_grid[u])
+            if np.isfinite(units.sn_mva[u]) and (units.is_dispatched[u] or units.forms_grid[u])
         ]
         squares = {u: terminals[u].currents_squared() for u in rated}
-        phase_mva = (fleet.sn_mva / 3).tolist()
-        neutral_percent = fleet.column("max_neutral_percent", np.inf).tolist()
+        phase_mva = (units.sn_mva / 3).tolist()
+        neutral_percent = units.column("max_neutral_percent", np.inf).tolist()
         neutrals = {
             u: neutral()
             for u in rated
@@ -170,27 +172,27 @@ class Equations:
 
         def describe(u: int, phase: int) -> str:
             part = f"phase {PHASES[phase]} of " * (len(phases) == 3)
-            return f"{part}{fleet.label(u)} is beyond its current limit"
+            return f"{part}{units.label(u)} is beyond its current limit"
 
-        soften(
+        add_slack(
             model.current_limit,
             Priority.EQUIPMENT,
             describe,
             lambda u, _: 1.5 * phase_mva[u] / len(phases),
             margin=0.15,
         )
-        soften(
+        add_slack(
             model.neutral_limit,
             Priority.EQUIPMENT,
-            lambda u: f"the neutral of {fleet.label(u)} is beyond its current limit",
+            lambda u: f"the neutral of {units.label(u)} is beyond its current limit",
             lambda u: phase_mva[u] * neutral_percent[u] / 200,
             margin=0.15,
         )
 
-    def _add_regulation(self, wiring: Wiring, nodes: list[Node]) -> None:
+    def _add_regulation(self, equations: TerminalEquations, nodes: list[Node]) -> None:
         """The angle references; and for the plant, how grid-forming units share a deviation."""
-        model = wiring.model
-        injects = self.grid.fleet.injects.tolist()
+        model = equations.model
+        injects = self.grid.units.injects.tolist()
         units = self.circuit.regulating.tolist()
         model.set_mw = parameter(units)
         model.set_mvar = parameter(units)
@@ -244,12 +246,12 @@ class Equations:
         ):
             model.add_component(name, amount := pyo.Var(slots, bounds=(0, None)))
             describe = lambda k, text=text: f"{{amount}} {text} at {label(bus_of_slot[k])}"  # noqa: E731
-            soften(amount, Priority.EQUIPMENT, describe)
+            add_slack(amount, Priority.EQUIPMENT, describe)
             for k in slots:
                 nodes[k].inject([Phasor(amount[k]) * (direction / 3)] * self.circuit.phase_count)
 
-    def _add_balance(self, wiring: Wiring, nodes: list[Node]) -> None:
-        model = wiring.model
+    def _add_balance(self, equations: TerminalEquations, nodes: list[Node]) -> None:
+        model = equations.model
         phases = range(self.circuit.phase_count)
         powered = set(self.circuit.powered)
         mismatch = {}
@@ -271,7 +273,7 @@ class Equations:
                         node.injections[phase]
                     )
                 else:
-                    wiring.equate("junction_current", current, Phasor())
+                    equations.equate("junction_current", current, Phasor())
         model.p_balance = pyo.Constraint(
             self.circuit.powered, phases, rule=lambda m, k, p: mismatch[k, p].real == 0
         )
@@ -281,21 +283,21 @@ class Equations:
             rule=lambda m, k, p: mismatch[k, p].imag == 0,
         )
 
-    def _add_objective(self, wiring: Wiring) -> None:
+    def _add_objective(self, equations: TerminalEquations) -> None:
         """The cost of reactive power. Between equal costs: little of it, and voltages near `vm_pu`."""
-        model = wiring.model
-        fleet = self.grid.fleet
+        model = equations.model
+        units = self.grid.units
         model.hours = parameter()
         model.preference_eur_per_mwh = parameter()
         model.scale_mw = parameter()
-        model.per_mva = parameter(range(len(fleet)))
+        model.per_mva = parameter(range(len(units)))
         model.wanted_vm_squared = parameter(self.circuit.held)
         q_cost = self.grid.q_costs.add(
             new_block(model, "q_cost"), range(1), lambda t, u: model.on[u], lambda t, u: model.q_mvar[u], True
         )
         preferences = [
-            *wiring.preferences,
-            *(model.per_mva[u] * model.q_mvar[u] ** 2 for u in np.flatnonzero(fleet.sets_q).tolist()),
+            *equations.preferences,
+            *(model.per_mva[u] * model.q_mvar[u] ** 2 for u in np.flatnonzero(units.sets_q).tolist()),
             *(
                 model.scale_mw * (model.held_vm_squared[k] - model.wanted_vm_squared[k]) ** 2
                 for k in self.circuit.held
@@ -304,7 +306,7 @@ class Equations:
         model.cost = pyo.Objective(
             expr=model.hours
             * (
-                total(q_cost(0, u) for u in self.grid.q_costs.units)
+                total(q_cost(0, u) for u in self.grid.q_costs.costed)
                 + model.preference_eur_per_mwh * total(preferences)
             )
         )

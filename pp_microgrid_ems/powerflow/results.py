@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..data.result import table_of
-from ..devices.flow import Flow
+from ..inputs.tables import Net, Table, Tables
+from ..model.operating_point import OperatingPoint
 from ..network.flows import Results, branch_results, bus_results, power_results
-from ..network.tables import Net, Table, Tables
 
 _HAVE_TOTALS_IN_3PH = ("load", "sgen", "storage")
 _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 
-def flow_results(flow: Flow) -> Results:
+def point_results(point: OperatingPoint) -> Results:
     """Each array has a value for every row of its table. Without a network, only the units' powers."""
-    grid = flow.outlook.grid
-    phases = flow.phases
-    fleet = grid.fleet
+    grid = point.limits.grid
+    phases = point.phases
+    units = grid.units
     demand = grid.demand
     tables = grid.tables
     results: Results = {}
@@ -44,31 +44,36 @@ def flow_results(flow: Flow) -> Results:
             }
         add(rows, found)
 
-    unit_mva, demand_mva = flow.drawn_mva
+    unit_mva, demand_mva = point.drawn_mva
     for rows, part in zip(demand.parts, demand.slices, strict=True):
         draws = demand.draws[part]
         legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
         add_powers(rows, demand_mva[part] * draws, legs_mva)
-    for kind in fleet.devices:
+    for kind in units.devices:
         rows = kind.rows
-        units = kind.units
+        numbers = kind.numbers
         add_powers(
-            rows, -kind.INJECTS * unit_mva[units], phases.unit_mva[units] * kind.INJECTS if phases else None
+            rows,
+            -kind.INJECTS * unit_mva[numbers],
+            phases.unit_mva[numbers] * kind.INJECTS if phases else None,
         )
         if "loss_idle_mw" in rows.columns:
-            add(rows, {f"res_{rows.name}.pl_mw": kind.INJECTS * (flow.output_mw - flow.terminal_mw)[units]})
+            add(
+                rows,
+                {f"res_{rows.name}.pl_mw": kind.INJECTS * (point.output_mw - point.terminal_mw)[numbers]},
+            )
     for device in grid.devices:
         # A dead bus has NaN for its voltage.
         with np.errstate(invalid="ignore"):
-            add(device.rows, device.results(flow), np.nan)
+            add(device.rows, device.results(point), np.nan)
 
     if phases is not None:
         bus_mva = np.zeros((len(tables["bus"]), 3), complex)
         np.add.at(bus_mva, demand.bus, phases.demand_mva)
-        np.subtract.at(bus_mva, fleet.bus, phases.unit_mva)
+        np.subtract.at(bus_mva, units.bus, phases.unit_mva)
         results |= bus_results(phases.bus_voltages, bus_mva)
         results |= branch_results(
-            flow.outlook.layouts[flow.step].network, phases.node_voltages, phases.end_currents_mva
+            point.limits.energisations[point.step].network, phases.node_voltages, phases.end_currents_mva
         )
         for name in _HAVE_A_VOLTAGE:
             add(tables[name], {f"res_{name}.vm_pu": results["res_bus.vm_pu"][tables[name]["bus"]]})

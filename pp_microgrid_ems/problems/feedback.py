@@ -7,22 +7,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..algebra.modelling import Priority
 from ..data.horizon import DAY_S, steps_at_midpoints
-from ..devices.outlook import Outlook
-from ..solvers.modelling import Priority
-from .dispatch import DispatchModel
-from .opf import Refinement
+from ..model.operating_limits import OperatingLimits
+from .dispatch_problem import DispatchProblem
+from .opf import OpfSolution
 from .unit_commitment import SUPPORT_ROWS, Support
 
 _MEMORY_S = 6 * 3600.0
 _LARGEST_SHARE = 0.3
-_MOST_LESSONS = 48
+_MOST_CUTS = 48
 # A price this many times the dearest energy comes from a shortage, not from fuel.
 _SCARCITY = 3.0
 
 
 @dataclass
-class Extras:
+class LossEstimate:
     """Losses and the load's dependence on voltage, as extra demand in each island.
 
     Where the last OPF reached, they are as it found them. Beyond, they are the share of the load
@@ -34,26 +34,29 @@ class Extras:
     extra_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
     load_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def learn(self, edges_s: np.ndarray, model: DispatchModel, refined: Refinement) -> None:
-        outlook = refined.outlook
-        fleet = model.grid.fleet
+    def learn(self, edges_s: np.ndarray, model: DispatchProblem, refined: OpfSolution) -> None:
+        limits = refined.limits
+        units = model.grid.units
         demand = model.grid.demand
         values = [step.values for step in refined.steps]
         output_mw = np.concatenate([v["output_mw"] for v in values])
-        supply_mw = fleet.injects * fleet.terminal_mw(output_mw, outlook.least_q_mvar) * refined.running
+        supply_mw = units.injects * units.terminal_mw(output_mw, limits.least_q_mvar) * refined.running
         served = np.array(
             [demand.served(v["demand.shed_mw"][0] * v["demand.share_per_mw"][0]) for v in values]
         )
-        nominal_mw = (outlook.demand_mw * served) @ model.is_demand_in.T
+        nominal_mw = (limits.demand_mw * served) @ model.is_demand_in.T
         extra_mw = (
             np.column_stack(
-                [np.zeros((len(values), 0)), *(supply_mw[:, units].sum(axis=1) for units in model.units_in)]
+                [
+                    np.zeros((len(values), 0)),
+                    *(supply_mw[:, numbers].sum(axis=1) for numbers in model.units_in),
+                ]
             )
             - nominal_mw
         )
         # A step that did not even balance says nothing about losses.
-        is_telling = model.is_present(outlook)
-        is_telling[[s.step for s in refined.shortfalls if s.priority is Priority.EQUIPMENT]] = False
+        is_telling = model.is_present(limits)
+        is_telling[[s.step for s in refined.relaxed if s.priority is Priority.EQUIPMENT]] = False
 
         hours = np.diff(edges_s) / 3600
         fading = np.exp(-abs(edges_s[0] - self.edges_s[0]) / _MEMORY_S) if len(self.edges_s) else 0.0
@@ -65,8 +68,8 @@ class Extras:
         self.edges_s = edges_s
         self.recent_mw = np.where(is_telling, extra_mw, np.nan)
 
-    def is_felt(self, outlook: Outlook) -> bool:
-        return bool((np.abs(self.recent_mw) > 1e-7 * outlook.power_scale_mw).any())
+    def is_felt(self, limits: OperatingLimits) -> bool:
+        return bool((np.abs(self.recent_mw) > 1e-7 * limits.power_scale_mw).any())
 
     def shares(self, islands: int) -> np.ndarray:
         share = np.divide(
@@ -74,10 +77,10 @@ class Extras:
         )
         return _padded(share.clip(-_LARGEST_SHARE, _LARGEST_SHARE), islands, 0.0)
 
-    def expected_mw(self, edges_s: np.ndarray, model: DispatchModel, outlook: Outlook) -> np.ndarray:
+    def expected_mw(self, edges_s: np.ndarray, model: DispatchProblem, limits: OperatingLimits) -> np.ndarray:
         """(step, island)"""
         count = len(model.islands)
-        load_mw = np.abs(outlook.demand_mw @ model.is_demand_in.T)
+        load_mw = np.abs(limits.demand_mw @ model.is_demand_in.T)
         if not len(self.edges_s):
             return 0 * load_mw
         by_share = load_mw * self.shares(count)
@@ -91,7 +94,7 @@ def _padded(values: np.ndarray, islands: int, fill: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Lesson:
+class FeasibilityCut:
     """A shortage as a linear cut, in the manner of Benders.
 
     The OPF's prices say how much each unit would relieve the shortage and how much each load
@@ -99,7 +102,7 @@ class Lesson:
     credited with their full power; in the step that taught it they are not.
     """
 
-    layout: str
+    energisation: str
     start_s: float
     end_s: float
     unit_prices: np.ndarray
@@ -107,96 +110,94 @@ class Lesson:
     constant_eur_per_h: float
     storage_credit_eur_per_h: float
 
-    def relief(self, outlook: Outlook) -> np.ndarray:
+    def relief(self, limits: OperatingLimits) -> np.ndarray:
         """The most that each unit could do, (step, unit)."""
-        fleet = outlook.grid.fleet
+        units = limits.grid.units
         prices = self.unit_prices
         mean = prices.mean(axis=1)
-        size_mva = np.minimum(fleet.sn_mva, outlook.reach_mw)
-        q_limits = [np.clip(limit, -size_mva, size_mva) * fleet.sets_q for limit in outlook.q_limits_mvar]
-        p_limits = [np.clip(limit, -outlook.reach_mw, outlook.reach_mw) for limit in outlook.bounds_mw(False)]
+        size_mva = np.minimum(units.sn_mva, limits.reach_mw)
+        q_limits = [np.clip(limit, -size_mva, size_mva) * units.sets_q for limit in limits.q_limits_mvar]
+        p_limits = [np.clip(limit, -limits.reach_mw, limits.reach_mw) for limit in limits.bounds_mw(False)]
         balanced = sum(
-            np.maximum(*(price * fleet.injects * limit for limit in limits))
-            for price, limits in ((mean.real, p_limits), (mean.imag, q_limits))
+            np.maximum(*(price * units.injects * limit for limit in bounds))
+            for price, bounds in ((mean.real, p_limits), (mean.imag, q_limits))
         )
-        balances_phases = fleet.forms_grid | (fleet.column("phase_control", "equal") != "equal")
-        typical_mva = np.minimum(size_mva, np.where(np.isfinite(fleet.sn_mva), np.inf, fleet.size_mva))
+        balances_phases = units.forms_grid | (units.column("phase_control", "equal") != "equal")
+        typical_mva = np.minimum(size_mva, np.where(np.isfinite(units.sn_mva), np.inf, units.size_mva))
         unbalanced = np.abs(prices - mean[:, None]).mean(axis=1) * typical_mva * balances_phases
-        return np.minimum(balanced + unbalanced, np.abs(prices).mean(axis=1) * size_mva) * outlook.available
+        return np.minimum(balanced + unbalanced, np.abs(prices).mean(axis=1) * size_mva) * limits.available
 
-    def burden(self, outlook: Outlook) -> np.ndarray:
+    def burden(self, limits: OperatingLimits) -> np.ndarray:
         """What the demand adds, less what the units that always run can do, in each step."""
-        by_demand = (outlook.demand_mva.sum(axis=3) * self.demand_prices.conj()).real.sum(axis=(1, 2))
-        return by_demand - self.relief(outlook) @ ~outlook.grid.fleet.is_committable
+        by_demand = (limits.demand_mva.sum(axis=3) * self.demand_prices.conj()).real.sum(axis=(1, 2))
+        return by_demand - self.relief(limits) @ ~limits.grid.units.is_committable
 
 
-def learn_lessons(edges_s: np.ndarray, refined: Refinement) -> list[Lesson]:
+def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[FeasibilityCut]:
     """One for each step in which the network, the load or the equipment had to give way."""
-    outlook = refined.outlook
-    grid = refined.outlook.grid
-    price = refined.outlook.penalty_eur_per_mwh
-    fleet = grid.fleet
-    lessons = []
+    limits = refined.limits
+    grid = refined.limits.grid
+    price = refined.limits.penalty_eur_per_mwh
+    units = grid.units
+    cuts = []
     for t, solution in enumerate(refined.steps):
         shortage = sum(
             s.priority * price * s.amount_mw
-            for s in refined.shortfalls
+            for s in refined.relaxed
             if s.step == t and s.priority >= Priority.NETWORK
         )
-        if not shortage or not fleet.is_committable.any():
+        if not shortage or not units.is_committable.any():
             continue
         prices = np.nan_to_num(solution.prices())
         prices *= np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY * price
         at_demand = prices[grid.demand.bus]
         at_demand = np.where(grid.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand)
-        lesson = Lesson(
-            outlook.layouts[t].fingerprint,
+        cut = FeasibilityCut(
+            limits.energisations[t].fingerprint,
             edges_s[t],
             edges_s[t + 1],
-            prices[fleet.bus],
+            prices[units.bus],
             at_demand,
             0.0,
             0.0,
         )
-        relief = lesson.relief(outlook)[t]
-        given_mva = fleet.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
-        unused = np.maximum(relief - (given_mva * lesson.unit_prices.mean(axis=1).conj()).real, 0)
-        stores = (fleet.table == "storage") | (fleet.column("tank", -1) >= 0)
-        constant = shortage + relief @ (refined.running[t] & fleet.is_committable) - lesson.burden(outlook)[t]
-        lessons.append(
+        relief = cut.relief(limits)[t]
+        given_mva = units.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
+        unused = np.maximum(relief - (given_mva * cut.unit_prices.mean(axis=1).conj()).real, 0)
+        stores = (units.table == "storage") | (units.column("tank", -1) >= 0)
+        constant = shortage + relief @ (refined.running[t] & units.is_committable) - cut.burden(limits)[t]
+        cuts.append(
             replace(
-                lesson,
+                cut,
                 constant_eur_per_h=constant,
-                storage_credit_eur_per_h=unused @ (stores & ~fleet.is_committable),
+                storage_credit_eur_per_h=unused @ (stores & ~units.is_committable),
             )
         )
-    return lessons
+    return cuts
 
 
-def remembered(lessons: Sequence[Lesson], time_s: float) -> list[Lesson]:
-    return [lesson for lesson in lessons if abs(lesson.end_s - time_s) < 7 * DAY_S][-_MOST_LESSONS:]
+def remembered(cuts: Sequence[FeasibilityCut], time_s: float) -> list[FeasibilityCut]:
+    return [cut for cut in cuts if abs(cut.end_s - time_s) < 7 * DAY_S][-_MOST_CUTS:]
 
 
-def support_for(lessons: Sequence[Lesson], edges_s: np.ndarray, outlook: Outlook) -> Support:
+def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: OperatingLimits) -> Support:
     """In each step, the newest lessons from that time, and then the most demanding of the others."""
-    is_committable = outlook.grid.fleet.is_committable
-    count = max(len(lessons), SUPPORT_ROWS)
-    weights = np.zeros((outlook.steps, count, is_committable.sum()))
-    needed = np.full((outlook.steps, count), -np.inf)
+    is_committable = limits.grid.units.is_committable
+    count = max(len(cuts), SUPPORT_ROWS)
+    weights = np.zeros((limits.steps, count, is_committable.sum()))
+    needed = np.full((limits.steps, count), -np.inf)
     urgency = needed.copy()
-    layouts = np.array([layout.fingerprint for layout in outlook.layouts]) if lessons else None
+    energisations = (
+        np.array([energisation.fingerprint for energisation in limits.energisations]) if cuts else None
+    )
     midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
-    for k, lesson in enumerate(lessons):
-        relief = lesson.relief(outlook)[:, is_committable]
-        is_its_time = (lesson.start_s <= midpoints_s) & (midpoints_s < lesson.end_s)
-        asked = (
-            lesson.constant_eur_per_h
-            + lesson.burden(outlook)
-            - lesson.storage_credit_eur_per_h * ~is_its_time
-        )
+    for k, cut in enumerate(cuts):
+        relief = cut.relief(limits)[:, is_committable]
+        is_its_time = (cut.start_s <= midpoints_s) & (midpoints_s < cut.end_s)
+        asked = cut.constant_eur_per_h + cut.burden(limits) - cut.storage_credit_eur_per_h * ~is_its_time
         least = np.minimum(relief, 0).sum(axis=1)
         most = np.maximum(relief, 0).sum(axis=1)
-        applies = (layouts == lesson.layout) & (most > least) & (asked > least)
+        applies = (energisations == cut.energisation) & (most > least) & (asked > least)
         span = np.where(applies, most - least, 1.0)
         weights[:, k] = relief / span[:, None] * applies[:, None]
         needed[applies, k] = (np.minimum(asked, most) / span)[applies] - 1e-9

@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
 from ..data.settings import FrequencySettings
-from ..devices.dispatch import Inputs
-from ..devices.microgrid import Microgrid
-from ..devices.outlook import Outlook
-from ..devices.response import BACKED_S
-from ..network.values import Values
-from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from ..inputs.values import Values
+from ..model.dispatch import Inputs
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..plant.response import BACKED_S
 
 if TYPE_CHECKING:
-    from .dispatch import DispatchModel
+    from .dispatch_problem import DispatchProblem
 
 
 def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.ndarray:
     """For each unit, and so 0 for any but a `gen`."""
-    found = np.zeros(len(grid.fleet))
+    found = np.zeros(len(grid.units))
     given = settings.hz_per_engine if settings else 0.0
-    found[grid.fleet.is_machine] = (
+    found[grid.units.is_machine] = (
         [given[k] for k in grid.tables["gen"].index] if isinstance(given, dict) else given
     )
     return found
@@ -31,19 +31,19 @@ def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.nda
 class Nadir:
     """It holds in each island that has no utility. With `step_mw`, so does what `fit_nadir` assumes."""
 
-    def __init__(self, model: DispatchModel, settings: FrequencySettings) -> None:
+    def __init__(self, model: DispatchProblem, settings: FrequencySettings) -> None:
         self._model = model
         self._settings = settings
         grid = model.grid
         responses = grid.responses
-        fleet = grid.fleet
+        units = grid.units
         self._shares_mw = responses.shares_mw(settings.step_mw or 0.0)
         is_engine = (
-            responses.is_governed if responses.is_governed.any() else fleet.is_machine & fleet.is_dispatched
+            responses.is_governed if responses.is_governed.any() else units.is_machine & units.is_dispatched
         )
-        self._engines = [u for u in np.flatnonzero(is_engine).tolist() if u not in model.twins.hidden]
-        rated_mw = -Outlook(grid, Values(grid.tables)).rated_min_mw[0]
-        self._drooping = (fleet.table == "storage") & (responses.mw_per_hz > 0) & np.isfinite(rated_mw)
+        self._engines = [u for u in np.flatnonzero(is_engine).tolist() if u not in model.identical.hidden]
+        rated_mw = -OperatingLimits(grid, Values(grid.tables)).rated_min_mw[0]
+        self._drooping = (units.table == "storage") & (responses.mw_per_hz > 0) & np.isfinite(rated_mw)
         self._discharge_mw = rated_mw[self._drooping]
         self._stores = [
             (store, row)
@@ -59,7 +59,7 @@ class Nadir:
         dispatch = model.dispatch
         islands = range(len(model.islands))
         by_engine = hz_per_engine(grid, settings).tolist()
-        is_storage = (grid.fleet.table == "storage").tolist()
+        is_storage = (grid.units.table == "storage").tolist()
         block.min_hz = parameter(dispatch.steps, islands)
 
         def part_hz(t: int, u: int) -> Expr:
@@ -78,8 +78,8 @@ class Nadir:
             return settings.intercept_hz + total(part_hz(t, u) for u in model.units_in[k]) >= b.min_hz[t, k]
 
         slopes = [abs(slope) for slope in (settings.hz_per_storage_mw, settings.hz_per_renewable_mw) if slope]
-        mw_per_hz = float(min(1 / min(slopes, default=1.0), 100 * grid.fleet.size_mva.sum()))
-        soften(
+        mw_per_hz = float(min(1 / min(slopes, default=1.0), 100 * grid.units.size_mva.sum()))
+        add_slack(
             block.nadir,
             Priority.RESERVE,
             lambda t, k: f"the planned nadir is {{amount}} Hz below min_hz in {model.island_label(k)}",
@@ -114,47 +114,47 @@ class Nadir:
             store, row = stores[number]
             return model.model.component(store.NAME).energy_mwh[t, row] >= b.floor_mwh[t, number]
 
-        label = model.grid.fleet.label
+        label = model.grid.units.label
         short = "is {amount} MW short of headroom for step_mw"
-        soften(block.headroom, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}")
-        soften(block.own_headroom, Priority.RESERVE, lambda t, u: f"{label(u)} {short}")
-        soften(
+        add_slack(block.headroom, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}")
+        add_slack(block.own_headroom, Priority.RESERVE, lambda t, u: f"{label(u)} {short}")
+        add_slack(
             block.stored,
             Priority.RESERVE,
             lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} lacks {{amount}} MWh for its droop",
             lambda t, n: 1 / dispatch.hours(t),
         )
 
-    def _is_alone(self, outlook: Outlook) -> tuple[np.ndarray, np.ndarray]:
+    def _is_alone(self, limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
         """Where there is no utility: (step, island) and (step, unit)."""
         model = self._model
-        is_alone = model.is_present(outlook) & ~(
-            (outlook.available & model.grid.fleet.is_utility) @ model.is_unit_in.T
+        is_alone = model.is_present(limits) & ~(
+            (limits.available & model.grid.units.is_utility) @ model.is_unit_in.T
         )
-        return is_alone, (is_alone @ model.is_unit_in) & outlook.available
+        return is_alone, (is_alone @ model.is_unit_in) & limits.available
 
-    def most_mw(self, outlook: Outlook) -> np.ndarray:
-        return outlook.rated_max_mw - self._shares_mw * self._is_alone(outlook)[1]
+    def most_mw(self, limits: OperatingLimits) -> np.ndarray:
+        return limits.rated_max_mw - self._shares_mw * self._is_alone(limits)[1]
 
-    def _lost_hz(self, outlook: Outlook) -> np.ndarray:
+    def _lost_hz(self, limits: OperatingLimits) -> np.ndarray:
         """(step, island). The plane takes a battery's droop for granted, so lost power counts as in use."""
-        there_mw = (-outlook.rated_min_mw * outlook.available)[:, self._drooping]
+        there_mw = (-limits.rated_min_mw * limits.available)[:, self._drooping]
         kept_mw = np.minimum(there_mw, self._discharge_mw) @ self._model.is_unit_in[:, self._drooping].T
         return max(-self._settings.hz_per_storage_mw, 0) * (self._discharge_mw.sum() - kept_mw)
 
-    def inputs(self, outlook: Outlook) -> Inputs:
+    def inputs(self, limits: OperatingLimits) -> Inputs:
         settings = self._settings
-        grid = outlook.grid
-        islands, units = self._is_alone(outlook)
-        inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz + self._lost_hz(outlook), -np.inf)}
+        grid = limits.grid
+        islands, units = self._is_alone(limits)
+        inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz + self._lost_hz(limits), -np.inf)}
         if not settings.step_mw:
             return inputs
-        supply_mw = np.where(grid.fleet.injects > 0, outlook.rated_max_mw, -outlook.rated_min_mw) * units
-        floors_mwh = np.zeros((outlook.steps, len(self._stores)))
+        supply_mw = np.where(grid.units.injects > 0, limits.rated_max_mw, -limits.rated_min_mw) * units
+        floors_mwh = np.zeros((limits.steps, len(self._stores)))
         for number, (store, row) in enumerate(self._stores):
             held_mwh = supply_mw @ grid.responses.drains(store)[:, row] * BACKED_S / 3600
             floors_mwh[:, number] = np.where(
-                held_mwh > 0, store.range_mwh(outlook.values)[0][:, row] + held_mwh, -np.inf
+                held_mwh > 0, store.range_mwh(limits.values)[0][:, row] + held_mwh, -np.inf
             )
         return inputs | {
             "step_mw": np.where(islands, settings.step_mw, -np.inf),

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.modelling import Priority
+from ..algebra.program import Instance, RelaxedConstraint, Scales
+from ..algebra.system import Link, System
+from ..community.allocation_in_opf import keep_to_bargain
+from ..community.exchange import Community
+from ..community.members import Members
 from ..data.horizon import steps_at_midpoints
 from ..data.settings import Settings
-from ..devices.dispatch import Inputs
-from ..devices.flow import Flow
-from ..devices.layout import Recent
-from ..devices.members import Members
-from ..devices.outlook import Outlook
-from ..devices.state import State
+from ..model.dispatch import Inputs
+from ..model.energisation import LruCache
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
 from ..powerflow.circuit import Circuit, Circuits
-from ..powerflow.reading import read_flow
+from ..powerflow.reading import read_operating_point
 from ..solvers import ipopt
-from ..solvers.modelling import Priority
-from ..solvers.program import Instance, Scales, Shortfall
-from ..solvers.system import Link, System
-from .community import Community
-from .dispatch import DispatchModel, Levels, Shape
-from .hold import keep_to_bargain
+from .active_limits import ActiveLimits
+from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .scenarios import OpfScenarios
-from .watch import Watch
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
 _PREFERENCE = 1e-4
@@ -42,8 +42,8 @@ class StepSolution:
     values: Instance
     limit_duals: np.ndarray
 
-    def flow(self, outlook: Outlook) -> Flow:
-        return read_flow(self.circuit, self.values, 0, outlook)
+    def point(self, limits: OperatingLimits) -> OperatingPoint:
+        return read_operating_point(self.circuit, self.values, 0, limits)
 
     def prices(self) -> np.ndarray:
         """Per MWh + j per Mvarh of further demand, (bus, phase). NaN at buses with no equation."""
@@ -58,11 +58,11 @@ class StepSolution:
 
 
 @dataclass(frozen=True)
-class Refinement:
-    outlook: Outlook
+class OpfSolution:
+    limits: OperatingLimits
     running: np.ndarray
     steps: list[StepSolution]
-    shortfalls: list[Shortfall]
+    relaxed: list[RelaxedConstraint]
     cap_mw: np.ndarray | None
 
 
@@ -78,7 +78,7 @@ class WarmStart:
     duals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     steps: list[dict[str, Any]] = field(default_factory=list)
     was_short: bool = False
-    watched: dict[str, dict[str, Any]] = field(default_factory=dict)
+    active_limits: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
         self.time_s = time_s
@@ -87,7 +87,7 @@ class WarmStart:
         self.duals = dispatch.row_duals[0].copy()
         self.steps = [
             {
-                "layout": s.circuit.layout.fingerprint,
+                "energisation": s.circuit.energisation.fingerprint,
                 "point": s.values.point[0],
                 "duals": s.values.row_duals[0],
                 "limit_duals": s.limit_duals,
@@ -98,32 +98,32 @@ class WarmStart:
 
 @dataclass
 class _Group:
-    """The steps that share a layout."""
+    """The steps that share a topology."""
 
-    watch: Watch
+    active: ActiveLimits
     steps: np.ndarray
     circuit: Instance
     limits: Instance | None = None
 
 
-class Opf(DispatchModel):
+class Opf(DispatchProblem):
     """With `is_instant` it has no past and no future: no ramps and no stored energy."""
 
     scenarios: OpfScenarios | None
 
     def __init__(
         self,
-        outlook: Outlook,
-        shape: Shape,
+        limits: OperatingLimits,
+        shape: ProblemShape,
         settings: Settings,
         circuits: Circuits,
         warm: WarmStart,
         is_instant: bool = False,
     ) -> None:
-        super().__init__(outlook, shape, settings, is_exact=True, is_instant=is_instant)
+        super().__init__(limits, shape, settings, is_exact=True, is_instant=is_instant)
         self._circuits = circuits
         self._is_instant = is_instant
-        self._watches: Recent[Watch] = Recent()
+        self._active_limits: LruCache[ActiveLimits] = LruCache()
         self._groups: list[_Group] = []
         self._system: System | None = None
         self.warm = warm
@@ -134,43 +134,43 @@ class Opf(DispatchModel):
     def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
         keep_to_bargain(self.dispatch, block, members)
 
-    def circuit_of(self, outlook: Outlook, t: int) -> Circuit:
+    def circuit_of(self, limits: OperatingLimits, t: int) -> Circuit:
         return self._circuits.of(
-            outlook.layouts[t], self.settings.network_model, keeps_buses=self._is_instant
+            limits.energisations[t], self.settings.network_model, keeps_buses=self._is_instant
         )
 
     def solve(
         self,
         time_s: float,
-        outlook: Outlook,
+        limits: OperatingLimits,
         state: State,
         running: np.ndarray,
         output_mw: np.ndarray,
         final: tuple[Levels, Levels],
-        handed_over: Inputs,
+        opf_inputs: Inputs,
         deadline: float,
-    ) -> Refinement:
+    ) -> OpfSolution:
         """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
-        scales = self.scales(outlook)
-        self.fill(outlook, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
+        scales = self.scales(limits)
+        self.fill(limits, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
         self.end_at(*final)
-        self.instance.update(handed_over)
+        self.instance.update(opf_inputs)
         if self.scenarios:
-            self.instance.update(self.scenarios.inputs(outlook, running), "scenarios")
+            self.instance.update(self.scenarios.inputs(limits, running), "scenarios")
         self.instance.fixed[:] = False
-        self._arrange(outlook)
+        self._arrange(limits)
         for group in self._groups:
-            self._fill_circuit(group, outlook, running)
-        self._start(time_s, outlook, output_mw)
+            self._fill_circuit(group, limits, running)
+        self._start(time_s, limits, output_mw)
         self.warm.steps = []
-        self._minimize(outlook, output_mw, scales, deadline)
+        self._minimize(limits, output_mw, scales, deadline)
         if self._may_shed_too_much(scales):
-            self._shed_the_least(outlook, output_mw, scales, deadline)
-        self.refuse_unlimited(outlook)
+            self._shed_the_least(limits, output_mw, scales, deadline)
+        self.refuse_unlimited(limits)
 
         solved = {
             int(t): StepSolution(
-                g.watch.circuit,
+                g.active.circuit,
                 g.circuit.one_copy(copy),
                 g.limits.row_duals[copy].copy() if g.limits else np.zeros(0),
             )
@@ -178,21 +178,23 @@ class Opf(DispatchModel):
             for copy, t in enumerate(g.steps)
         }
         steps = [solved[t] for t in self.dispatch.steps]
-        shortfalls = self._shortfalls(scales)
+        relaxed = self._shortfalls(scales)
         self.warm.keep(
-            time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in shortfalls)
+            time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in relaxed)
         )
-        return Refinement(outlook, running, steps, shortfalls, self.caps_mw(outlook))
+        return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
 
-    def _minimize(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales, deadline: float) -> None:
+    def _minimize(
+        self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
+    ) -> None:
         while True:
             self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
-            widened = [group.watch.widen(group.circuit) for group in self._groups]
-            if not any(widened) and not self._forbid_overlap(outlook, guess_mw, scales):
+            widened = [group.active.widen(group.circuit) for group in self._groups]
+            if not any(widened) and not self._forbid_overlap(limits, guess_mw, scales):
                 return
 
-    def _shortfalls(self, scales: Scales) -> list[Shortfall]:
-        return [s for instance in self._joined().instances for s in instance.shortfalls(scales.negligible_mw)]
+    def _shortfalls(self, scales: Scales) -> list[RelaxedConstraint]:
+        return [s for instance in self._joined().instances for s in instance.relaxed(scales.negligible_mw)]
 
     def _may_shed_too_much(self, scales: Scales) -> bool:
         """Penalties can trade a little load for a limit of the network, which ought to give way first."""
@@ -206,50 +208,50 @@ class Opf(DispatchModel):
         )
 
     def _shed_the_least(
-        self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales, deadline: float
+        self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
     ) -> None:
         """Find how little can be shed when nothing else counts, and then the best dispatch for that."""
-        self._minimize(outlook, guess_mw, replace(scales, load_first=_LOAD_FIRST), deadline)
+        self._minimize(limits, guess_mw, replace(scales, load_first=_LOAD_FIRST), deadline)
         for group in self._groups:
             shed_mw = group.circuit["demand.shed_mw"]
             group.circuit.fix("demand.shed_mw", np.where(shed_mw > scales.negligible_mw, shed_mw, 0.0))
         for instance in self._joined().instances:
             instance.row_duals[:] = 0
-        self._minimize(outlook, guess_mw, scales, deadline)
+        self._minimize(limits, guess_mw, scales, deadline)
 
-    def _arrange(self, outlook: Outlook) -> None:
+    def _arrange(self, limits: OperatingLimits) -> None:
         steps_of: dict[Circuit, list[int]] = {}
         for t in self.dispatch.steps:
-            steps_of.setdefault(self.circuit_of(outlook, t), []).append(t)
-        if steps_of != {group.watch.circuit: group.steps.tolist() for group in self._groups}:
+            steps_of.setdefault(self.circuit_of(limits, t), []).append(t)
+        if steps_of != {group.active.circuit: group.steps.tolist() for group in self._groups}:
             self._system = None
             self._groups = []
             for circuit, steps in steps_of.items():
-                watch = self._watches.get(
-                    circuit, partial(Watch, circuit, outlook.power_scale_mw, self.warm.watched)
+                active = self._active_limits.get(
+                    circuit, partial(ActiveLimits, circuit, limits.power_scale_mw, self.warm.active_limits)
                 )
                 self._groups.append(
-                    _Group(watch, np.array(steps), Instance(circuit.program, np.array(steps)))
+                    _Group(active, np.array(steps), Instance(circuit.program, np.array(steps)))
                 )
 
     def _joined(self) -> System:
         for group in self._groups:
             is_lazy = np.isfinite(group.circuit.program.constraints.margin)
-            group.circuit.enforced[:, is_lazy] = group.watch.unit_rows[is_lazy]
-            if group.watch.limits and (
-                group.limits is None or group.limits.program is not group.watch.program
+            group.circuit.enforced[:, is_lazy] = group.active.unit_rows[is_lazy]
+            if group.active.limits and (
+                group.limits is None or group.limits.program is not group.active.program
             ):
                 old = group.limits
-                group.limits = Instance(group.watch.program, group.steps)
+                group.limits = Instance(group.active.program, group.steps)
                 self._system = None
                 if old:
                     group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
         if self._system is None:
-            goods = self.grid.members.goods if self.grid.members else ()
+            commodities = self.grid.members.commodities if self.grid.members else ()
             shared = [
                 "output_mw",
                 *["q_mvar"] * self.grid.plans_q,
-                *(f"exchange_{good.power}" for good in goods),
+                *(f"exchange_{commodity.power}" for commodity in commodities),
             ]
             links = [Link(name, self.instance, group.circuit) for group in self._groups for name in shared]
             links += [
@@ -258,44 +260,44 @@ class Opf(DispatchModel):
             self._system = System([self.instance, *dict.fromkeys(link.child for link in links)], links)
         return self._system
 
-    def _fill_circuit(self, group: _Group, outlook: Outlook, running: np.ndarray) -> None:
-        circuit = group.watch.circuit
+    def _fill_circuit(self, group: _Group, limits: OperatingLimits, running: np.ndarray) -> None:
+        circuit = group.active.circuit
         instance = group.circuit
         steps = group.steps
-        fleet = self.grid.fleet
-        circuit.fill(instance, outlook, running)
+        units = self.grid.units
+        circuit.fill(instance, limits, running)
         on = running[steps]
-        limits = outlook.q_limits_mvar if circuit.has_q else (outlook.least_q_mvar,) * 2
-        is_bounded = np.where(fleet.sets_q, on, circuit.has_network)
+        bounds = limits.q_limits_mvar if circuit.has_q else (limits.least_q_mvar,) * 2
+        is_bounded = np.where(units.sets_q, on, circuit.has_network)
         instance["min_q_mvar"], instance["max_q_mvar"] = (
-            np.where(is_bounded, limit[steps], 0.0) for limit in limits
+            np.where(is_bounded, limit[steps], 0.0) for limit in bounds
         )
-        instance.fix("terminal_mw", outlook.given_p_mw[steps] * on, ~fleet.is_dispatched & on)
-        kept_pu = circuit.first_at(circuit.held, on & fleet.keeps_vm_pu, outlook.vm_pu[steps], np.nan)
+        instance.fix("terminal_mw", limits.given_p_mw[steps] * on, ~units.is_dispatched & on)
+        kept_pu = circuit.first_at(circuit.held, on & units.keeps_vm_pu, limits.vm_pu[steps], np.nan)
         instance.fix("held_vm_squared", kept_pu**2, ~np.isnan(kept_pu))
         instance.fix("demand.shed_mw", 0.0, False)
         instance.enforce("p_sharing", False)
         instance.enforce("q_sharing", False)
         instance.update(
-            {name: value[steps][:, None] for name, value in self.grid.q_costs.inputs(outlook.values).items()},
+            {name: value[steps][:, None] for name, value in self.grid.q_costs.inputs(limits.values).items()},
             "q_cost",
         )
         instance.update(
             {
                 "hours": self.horizon.hours[steps],
                 "preference_eur_per_mwh": self.instance["preference_eur_per_mwh"],
-                "scale_mw": outlook.power_scale_mw,
-                "per_mva": 1 / np.minimum(fleet.sn_mva, outlook.power_scale_mw),
+                "scale_mw": limits.power_scale_mw,
+                "per_mva": 1 / np.minimum(units.sn_mva, limits.power_scale_mw),
                 "wanted_vm_squared": circuit.first_at(
-                    circuit.held, on & fleet.forms_grid, outlook.vm_pu[steps], 1.0
+                    circuit.held, on & units.forms_grid, limits.vm_pu[steps], 1.0
                 )
                 ** 2,
             }
             | dict.fromkeys(("set_mw", "set_mvar", "p_share", "q_share"), 0.0)
         )
 
-    def _start(self, time_s: float, outlook: Outlook, output_mw: np.ndarray) -> None:
-        """From the last solution, moved on to the present, wherever the layout is the same."""
+    def _start(self, time_s: float, limits: OperatingLimits, output_mw: np.ndarray) -> None:
+        """From the last solution, moved on to the present, wherever the topology is the same."""
         instance = self.instance
         edges_s = self.horizon.edges_s
         self._joined()
@@ -325,9 +327,9 @@ class Opf(DispatchModel):
                 circuit = group.circuit
                 if group.limits:
                     group.limits.row_duals[copy] = 0
-                if old is None or old["layout"] != group.watch.circuit.layout.fingerprint:
-                    group.watch.circuit.guess(
-                        circuit, copy, output_mw[t], outlook.demand_mw[t], outlook.vm_pu[t]
+                if old is None or old["energisation"] != group.active.circuit.energisation.fingerprint:
+                    group.active.circuit.guess(
+                        circuit, copy, output_mw[t], limits.demand_mw[t], limits.vm_pu[t]
                     )
                     continue
                 circuit.point[copy] = np.where(circuit.fixed[copy], circuit.point[copy], old["point"])
@@ -335,11 +337,11 @@ class Opf(DispatchModel):
                 if group.limits:
                     group.limits.row_duals[copy, : len(old["limit_duals"])] = old["limit_duals"] * stretch[t]
 
-    def _forbid_overlap(self, outlook: Outlook, guess_mw: np.ndarray, scales: Scales) -> bool:
+    def _forbid_overlap(self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""
         instance = self.instance
         two_way = self.output.two_way
-        overlaps = self.output.overlaps(instance, outlook, 10 * scales.negligible_mw)
+        overlaps = self.output.overlaps(instance, limits, 10 * scales.negligible_mw)
         is_forward = (
             np.where(np.abs(guess_mw) > scales.negligible_mw, guess_mw, instance["output_mw"])[:, two_way] > 0
         )

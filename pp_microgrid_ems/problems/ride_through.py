@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
-from ..devices.dispatch import Inputs
-from ..devices.outlook import Outlook
-from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..model.dispatch import Inputs
+from ..model.operating_limits import OperatingLimits
 
 if TYPE_CHECKING:
-    from .dispatch import DispatchModel
+    from .dispatch_problem import DispatchProblem
 
 
 class RideThrough:
@@ -22,18 +22,18 @@ class RideThrough:
     surplus could put back during the outage does not count.
     """
 
-    def __init__(self, model: DispatchModel, hours: float) -> None:
+    def __init__(self, model: DispatchProblem, hours: float) -> None:
         self._model = model
         self._hours = hours
-        fleet = model.grid.fleet
+        units = model.grid.units
         # What each MWh at a unit's terminals takes from each store, at the converter's full power.
-        lost_share = fleet.loss_per_mva2 * np.where(np.isfinite(fleet.sn_mva), fleet.sn_mva, 0)
-        supplies = np.diag(fleet.injects * fleet.is_dispatched * ((fleet.injects > 0) | fleet.is_two_way))
+        lost_share = units.loss_per_mva2 * np.where(np.isfinite(units.sn_mva), units.sn_mva, 0)
+        supplies = np.diag(units.injects * units.is_dispatched * ((units.injects > 0) | units.is_two_way))
         self._drains = {
             store: -store.changes_mw(supplies).clip(max=0) * (1 + lost_share)[:, None]
             for store in model.grid.stores
         }
-        self._is_backing = np.zeros(len(fleet), bool)
+        self._is_backing = np.zeros(len(units), bool)
         for drains in self._drains.values():
             self._is_backing |= drains.any(axis=1)
 
@@ -73,8 +73,8 @@ class RideThrough:
             return 1 / model.dispatch.hours(t)
 
         short = "is {amount} MWh short of island_hours, for want of energy or of power"
-        soften(block.energy, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}", per_hour)
-        soften(
+        add_slack(block.energy, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}", per_hour)
+        add_slack(
             block.stored,
             Priority.RESERVE,
             lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {short}",
@@ -89,28 +89,28 @@ class RideThrough:
             found[store.NAME] = backing_mwh @ drains[self._is_backing] - store.idle_inflow_mw * self._hours
         return found
 
-    def inputs(self, outlook: Outlook, ahead: Outlook, extra_share: np.ndarray) -> Inputs:
+    def inputs(self, limits: OperatingLimits, ahead: OperatingLimits, extra_share: np.ndarray) -> Inputs:
         """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""
         model = self._model
-        fleet = outlook.grid.fleet
+        units = limits.grid.units
         edges_s = ahead.clock.edges_s
-        begins_s = outlook.clock.edges_s[1:, None]
+        begins_s = limits.clock.edges_s[1:, None]
         overlap_s = np.minimum(edges_s[1:], begins_s + 3600 * self._hours) - np.maximum(
             edges_s[:-1], begins_s
         )
         hours = overlap_s.clip(0) / 3600
-        best_mw = np.where(fleet.injects > 0, ahead.rated_max_mw, ahead.rated_min_mw)
-        supply_mw = fleet.injects * fleet.terminal_mw(best_mw) * ahead.available * ~fleet.is_utility
+        best_mw = np.where(units.injects > 0, ahead.rated_max_mw, ahead.rated_min_mw)
+        supply_mw = units.injects * units.terminal_mw(best_mw) * ahead.available * ~units.is_utility
         # An idle converter draws its losses, and one that must not run draws nothing.
-        supply_mw = np.where(fleet.is_committable, np.maximum(supply_mw, 0), supply_mw)
-        idle_mw = fleet.idle_loss_mw * self._is_backing * ahead.available
+        supply_mw = np.where(units.is_committable, np.maximum(supply_mw, 0), supply_mw)
+        idle_mw = units.idle_loss_mw * self._is_backing * ahead.available
 
-        is_tied = model.is_present(outlook)
+        is_tied = model.is_present(limits)
         needed_mwh, reachable_mwh = np.zeros((2, *is_tied.shape))
-        most_mwh = np.zeros((outlook.steps, len(fleet)))
-        for k, units in enumerate(model.units_in):
-            is_in = np.isin(np.arange(len(fleet)), units)
-            is_tied[:, k] &= (outlook.available & fleet.is_utility & is_in).any(axis=1)
+        most_mwh = np.zeros((limits.steps, len(units)))
+        for k, numbers in enumerate(model.units_in):
+            is_in = np.isin(np.arange(len(units)), numbers)
+            is_tied[:, k] &= (limits.available & units.is_utility & is_in).any(axis=1)
             demand_mw = ahead.demand_mw @ model.is_demand_in[k] * (1 + max(extra_share[k], 0))
             lack_mw = np.maximum(demand_mw - supply_mw @ (is_in & ~self._is_backing), 0) + idle_mw @ is_in
             backing_mw = (supply_mw + idle_mw).clip(0) * (is_in & self._is_backing)
@@ -120,7 +120,7 @@ class RideThrough:
         floors = [
             np.where(
                 (most_mwh @ drains)[:, store.planned] > 0,
-                (store.range_mwh(outlook.values)[0] - store.idle_inflow_mw * self._hours)[:, store.planned],
+                (store.range_mwh(limits.values)[0] - store.idle_inflow_mw * self._hours)[:, store.planned],
                 -np.inf,
             )
             for store, drains in self._drains.items()
@@ -129,5 +129,5 @@ class RideThrough:
             "needed_mwh": np.where(is_tied & (needed_mwh > 0), needed_mwh, -np.inf),
             "reachable_mwh": np.where(is_tied, reachable_mwh, np.inf),
             "most_mwh": most_mwh[:, self._is_backing],
-            "floor_mwh": np.hstack([np.zeros((outlook.steps, 0)), *floors]),
+            "floor_mwh": np.hstack([np.zeros((limits.steps, 0)), *floors]),
         }

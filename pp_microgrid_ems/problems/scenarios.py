@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
-from ..devices.dispatch import Inputs
-from ..devices.outlook import Outlook
-from ..network.values import Values
-from ..powerflow.plant import takes_deviation
-from ..solvers.modelling import Expr, Priority, parameter, soften, total
+from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..inputs.values import Values
+from ..model.dispatch import Inputs
+from ..model.operating_limits import OperatingLimits
+from ..plant.plant import takes_deviation
 
 if TYPE_CHECKING:
-    from .dispatch import DispatchModel
+    from .dispatch_problem import DispatchProblem
 
 # Nothing links one step of a scenario to the next, so each step may merge its own that are alike.
 _MOST_POINTS = 8
@@ -28,22 +28,24 @@ _EXTREMES = 3
 
 
 @dataclass(frozen=True)
-class Futures:
+class ScenarioValues:
     """The scenario and the step come first. By island, demand above its mean; by renewable, power."""
 
     demand_mw: np.ndarray
     offered_mw: np.ndarray
 
     @classmethod
-    def of(cls, model: DispatchModel, expected: Outlook, scenarios: Iterable[Values]) -> Futures:
+    def of(
+        cls, model: DispatchProblem, expected: OperatingLimits, scenarios: Iterable[Values]
+    ) -> ScenarioValues:
         grid = expected.grid
         demand_mw = []
         offered_mw = []
-        is_given = (grid.fleet.injects * ~grid.fleet.is_dispatched)[:, None] * model.is_unit_in.T
+        is_given = (grid.units.injects * ~grid.units.is_dispatched)[:, None] * model.is_unit_in.T
         for values in scenarios:
-            outlook = Outlook(grid, values, clock=expected.clock)
-            most_mw = outlook.rated_max_mw * outlook.available
-            demand_mw.append(outlook.demand_mw @ model.is_demand_in.T - most_mw @ is_given)
+            limits = OperatingLimits(grid, values, clock=expected.clock)
+            most_mw = limits.rated_max_mw * limits.available
+            demand_mw.append(limits.demand_mw @ model.is_demand_in.T - most_mw @ is_given)
             offered_mw.append(most_mw[:, grid.is_free_source])
         return cls(
             (demand_mw - np.mean(demand_mw, axis=0)) * model.is_present(expected), np.array(offered_mw)
@@ -53,7 +55,7 @@ class Futures:
 class Scenarios:
     """What both problems have: room above the outputs for `rise_mw`, and below them for `fall_mw`."""
 
-    def __init__(self, model: DispatchModel, block: Any) -> None:
+    def __init__(self, model: DispatchProblem, block: Any) -> None:
         self._model = model
         self._block = block
         dispatch = model.dispatch
@@ -62,7 +64,7 @@ class Scenarios:
         self._renewables = dispatch.renewables
         self._is_in = model.is_unit_in[:, self._renewables]
         self._engines = [
-            u for u in np.flatnonzero(model.grid.is_fuelled).tolist() if u not in model.twins.hidden
+            u for u in np.flatnonzero(model.grid.is_fuelled).tolist() if u not in model.identical.hidden
         ]
         block.rise_mw = pyo.Var(self._steps, self._islands, bounds=(0, None))
         dispatch.rise_mw = lambda t, k: block.rise_mw[t, k]
@@ -76,7 +78,7 @@ class Scenarios:
         def footroom(b: Any, t: int, k: int) -> Expr:
             return total(room_mw[u](t) for u in model.units_in[k] if u in room_mw) >= fall_mw(t, k)
 
-        soften(
+        add_slack(
             self._block.footroom,
             Priority.RESERVE,
             lambda t, k: f"a scenario leaves {{amount}} MW too much in {model.island_label(k)}",
@@ -91,7 +93,7 @@ class Scenarios:
 
 
 class CommitmentScenarios(Scenarios):
-    def __init__(self, model: DispatchModel, block: Any, count: int) -> None:
+    def __init__(self, model: DispatchProblem, block: Any, count: int) -> None:
         super().__init__(model, block)
         firsts = np.arange(count)
         if count > _MOST_POINTS:
@@ -144,7 +146,7 @@ class CommitmentScenarios(Scenarios):
 
     def _add_room(self) -> None:
         block = self._block
-        fleet = self._model.grid.fleet
+        units = self._model.grid.units
 
         @block.Constraint(self._steps, self._points, self._islands)
         def highest_demand(b: Any, t: int, s: int, k: int) -> Expr:
@@ -154,9 +156,9 @@ class CommitmentScenarios(Scenarios):
         self._add_footroom(
             lambda t, k: self._above_mean_mw(t, k, lambda u: self.cap(t, u)) - block.least_demand_mw[t, k]
         )
-        followers = [u for u in self._engines if fleet.column("tank", -1)[u] < 0]
+        followers = [u for u in self._engines if units.column("tank", -1)[u] < 0]
         # A lone engine's mean output is all that its mean cost needs.
-        self._has_recourse = len(followers) > 1 or bool(fleet.is_utility.any())
+        self._has_recourse = len(followers) > 1 or bool(units.is_utility.any())
         if self._has_recourse:
             self._add_recourse(followers)
 
@@ -169,7 +171,7 @@ class CommitmentScenarios(Scenarios):
         islands = self._islands
         dispatch = model.dispatch
         rated = model.model
-        ties = [u for u in units if model.grid.fleet.is_utility[u]]
+        ties = [u for u in units if model.grid.units.is_utility[u]]
         block.output_mw = pyo.Var(steps, points, units)
         block.import_mw = pyo.Var(steps, points, ties, bounds=(0, None))
         # What a store takes up, or the reserve is short of.
@@ -216,13 +218,13 @@ class CommitmentScenarios(Scenarios):
             ),
         )
 
-    def inputs(self, outlook: Outlook, futures: Futures) -> Inputs:
+    def inputs(self, limits: OperatingLimits, futures: ScenarioValues) -> Inputs:
         model = self._model
-        fleet = outlook.grid.fleet
+        units = limits.grid.units
         self._futures = futures
-        is_present = model.is_present(outlook)
+        is_present = model.is_present(limits)
         demand_mw, offered_mw = self._merged(futures, is_present)
-        must_mw = (outlook.rated_min_mw * outlook.available * ~fleet.is_committable)[:, self._renewables]
+        must_mw = (limits.rated_min_mw * limits.available * ~units.is_committable)[:, self._renewables]
         inputs: Inputs = {
             "demand_mw": demand_mw.swapaxes(0, 1),
             "offered_mw": offered_mw.swapaxes(0, 1),
@@ -234,12 +236,12 @@ class CommitmentScenarios(Scenarios):
         }
         if self._has_recourse:
             has_store = (
-                takes_deviation(outlook, outlook.available) & (fleet.table == "storage")
+                takes_deviation(limits, limits.available) & (units.table == "storage")
             ) @ model.is_unit_in.T
-            inputs["lack_eur_per_mwh"] = 2 * outlook.price_scale_eur_per_mwh * (is_present & ~has_store)
+            inputs["lack_eur_per_mwh"] = 2 * limits.price_scale_eur_per_mwh * (is_present & ~has_store)
         return inputs
 
-    def _merged(self, futures: Futures, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _merged(self, futures: ScenarioValues, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island keeps its highest and least demand and its highest net demand as they are."""
         demand_mw = futures.demand_mw
         offered_mw = futures.offered_mw
@@ -264,16 +266,16 @@ class CommitmentScenarios(Scenarios):
         instance = self._model.instance
         return instance["scenarios.used_mw"].max(axis=1), instance["scenarios.top_mw"]
 
-    def hand_over(self, outlook: Outlook, steps: int) -> Inputs:
+    def opf_inputs(self, limits: OperatingLimits, steps: int) -> Inputs:
         """How far the scenarios lie from the expected case at the chosen caps."""
         cap_mw, top_mw = self.caps_mw()
         futures = self._futures
-        expected_mw = np.minimum((outlook.rated_max_mw * outlook.available)[:, self._renewables], cap_mw)
+        expected_mw = np.minimum((limits.rated_max_mw * limits.available)[:, self._renewables], cap_mw)
         lack_mw = futures.demand_mw - (np.minimum(futures.offered_mw, cap_mw) - expected_mw) @ self._is_in.T
         inputs = {
-            "renewable_mw": np.where(self._model.is_present(outlook), expected_mw @ self._is_in.T, np.inf),
+            "renewable_mw": np.where(self._model.is_present(limits), expected_mw @ self._is_in.T, np.inf),
             "least_rise_mw": lack_mw.max(axis=0).clip(0),
-            "fall_mw": np.where(self._model.is_present(outlook), (-lack_mw).max(axis=0).clip(0), -np.inf),
+            "fall_mw": np.where(self._model.is_present(limits), (-lack_mw).max(axis=0).clip(0), -np.inf),
             "above_mw": cap_mw - expected_mw,
             "top_mw": top_mw,
         }
@@ -283,11 +285,11 @@ class CommitmentScenarios(Scenarios):
 class OpfScenarios(Scenarios):
     """In the steps that the plant will follow, each unit also keeps room for its own share of the error."""
 
-    def __init__(self, model: DispatchModel, block: Any) -> None:
+    def __init__(self, model: DispatchProblem, block: Any) -> None:
         super().__init__(model, block)
         steps = self._steps
         islands = self._islands
-        fleet = model.grid.fleet
+        units = model.grid.units
         block.least_rise_mw = parameter(steps, islands)
         block.fall_mw = parameter(steps, islands)
         block.renewable_mw = parameter(steps, islands)
@@ -303,10 +305,10 @@ class OpfScenarios(Scenarios):
             return used_mw - b.renewable_mw[t, k] + b.least_rise_mw[t, k] <= b.rise_mw[t, k]
 
         self._add_footroom(lambda t, k: block.fall_mw[t, k])
-        self._sharing = np.flatnonzero(fleet.forms_grid & fleet.is_dispatched).tolist()
+        self._sharing = np.flatnonzero(units.forms_grid & units.is_dispatched).tolist()
         self._add_shares()
         # What each MW that a sharing unit supplies takes from each store, and one that it takes up adds.
-        supplies = np.diag(fleet.injects * (fleet.forms_grid & fleet.is_dispatched))
+        supplies = np.diag(units.injects * (units.forms_grid & units.is_dispatched))
         self._stores = [
             (store, row, drains[:, row], fills[:, row])
             for store in model.grid.stores
@@ -322,16 +324,16 @@ class OpfScenarios(Scenarios):
     def _add_shares(self) -> None:
         block = self._block
         steps = self._steps
-        units = self._sharing
-        fleet = self._model.grid.fleet
-        block.share = parameter(steps, self._islands, units)
-        block.least_mw = parameter(steps, units)
-        block.most_mw = parameter(steps, units)
+        numbers = self._sharing
+        units = self._model.grid.units
+        block.share = parameter(steps, self._islands, numbers)
+        block.least_mw = parameter(steps, numbers)
+        block.most_mw = parameter(steps, numbers)
 
         def supply_mw(t: int, u: int) -> Expr:
-            return int(fleet.injects[u]) * self._model.dispatch.output(t, u)
+            return int(units.injects[u]) * self._model.dispatch.output(t, u)
 
-        @block.Constraint(steps, units)
+        @block.Constraint(steps, numbers)
         def room_above(b: Any, t: int, u: int) -> Expr:
             return (
                 supply_mw(t, u) + total(b.share[t, k, u] * b.rise_mw[t, k] for k in self._islands)
@@ -339,11 +341,11 @@ class OpfScenarios(Scenarios):
             )
 
         block.room_below = pyo.Constraint(
-            steps, units, rule=lambda b, t, u: supply_mw(t, u) >= b.least_mw[t, u]
+            steps, numbers, rule=lambda b, t, u: supply_mw(t, u) >= b.least_mw[t, u]
         )
         text = "lacks {amount} MW of room for its share of a scenario"
         for rows in (block.room_above, block.room_below):
-            soften(rows, Priority.RESERVE, lambda t, u: f"{fleet.label(u)} {text}")
+            add_slack(rows, Priority.RESERVE, lambda t, u: f"{units.label(u)} {text}")
 
     def _add_stored_shares(self) -> None:
         block = self._block
@@ -371,39 +373,39 @@ class OpfScenarios(Scenarios):
         )
         text = "lacks {amount} MWh of room for its share of a scenario"
         for rows in (block.energy_for_share, block.space_for_share):
-            soften(
+            add_slack(
                 rows,
                 Priority.RESERVE,
                 lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {text}",
                 lambda t, n: 1 / hours(t),
             )
 
-    def _stored_inputs(self, outlook: Outlook, share: np.ndarray, fall_mw: np.ndarray) -> Inputs:
+    def _stored_inputs(self, limits: OperatingLimits, share: np.ndarray, fall_mw: np.ndarray) -> Inputs:
         drain = np.zeros((*share.shape[:2], len(self._stores)))
-        least_mwh, most_mwh = np.zeros((2, outlook.steps, len(self._stores)))
+        least_mwh, most_mwh = np.zeros((2, limits.steps, len(self._stores)))
         for n, (store, row, drains, fills) in enumerate(self._stores):
             drain[..., n] = share @ drains
-            low, high = (limit[:, row] for limit in store.range_mwh(outlook.values))
+            low, high = (limit[:, row] for limit in store.range_mwh(limits.values))
             gained_mwh = np.cumsum(fall_mw @ fills * self._model.horizon.hours)
             is_drawn = (drain[..., n] * self._model.instance["scenarios.least_rise_mw"]).sum(axis=1).cumsum()
             least_mwh[:, n] = np.where(is_drawn > 0, low, -np.inf)
             most_mwh[:, n] = np.where(gained_mwh > 0, high - gained_mwh, np.inf)
         return {"drain": drain, "least_mwh": least_mwh, "most_mwh": most_mwh}
 
-    def inputs(self, outlook: Outlook, running: np.ndarray) -> Inputs:
+    def inputs(self, limits: OperatingLimits, running: np.ndarray) -> Inputs:
         model = self._model
-        fleet = outlook.grid.fleet
-        is_in = model.is_present(outlook)[..., None] & model.is_unit_in
-        size_mva = is_in * (takes_deviation(outlook, running) * fleet.size_mva)[:, None]
+        units = limits.grid.units
+        is_in = model.is_present(limits)[..., None] & model.is_unit_in
+        size_mva = is_in * (takes_deviation(limits, running) * units.size_mva)[:, None]
         share = size_mva / size_mva.sum(axis=2, keepdims=True).clip(1e-12)
         fall_mw = (share * model.instance["scenarios.fall_mw"].clip(0)[..., None]).sum(axis=1)
         limits_mw = (
-            outlook.rated_min_mw,
-            model.nadir.most_mw(outlook) if model.nadir else outlook.rated_max_mw,
+            limits.rated_min_mw,
+            model.nadir.most_mw(limits) if model.nadir else limits.rated_max_mw,
         )
-        least_mw, most_mw = np.where(fleet.injects > 0, limits_mw, np.negative(limits_mw[::-1]))
-        applies = share.any(axis=1) & (np.arange(outlook.steps) < model.followed_steps)[:, None]
-        return self._stored_inputs(outlook, share, fall_mw) | {
+        least_mw, most_mw = np.where(units.injects > 0, limits_mw, np.negative(limits_mw[::-1]))
+        applies = share.any(axis=1) & (np.arange(limits.steps) < model.followed_steps)[:, None]
+        return self._stored_inputs(limits, share, fall_mw) | {
             "share": share[..., self._sharing],
             "least_mw": np.where(applies, least_mw + fall_mw, -np.inf)[:, self._sharing],
             "most_mw": np.where(applies, most_mw, np.inf)[:, self._sharing],

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
+from ..algebra.program import RelaxedConstraint
+from ..community.allocation_in_opf import bargain_to_keep
+from ..community.cost_allocation import CostAllocation
+from ..community.exchange import Community
+from ..community.members import Members
 from ..data.settings import Settings
-from ..devices.costs import Chords
-from ..devices.dispatch import Inputs
-from ..devices.flow import Flow
-from ..devices.members import Members
-from ..devices.outlook import Outlook
-from ..devices.state import State
-from ..network.values import Values
+from ..inputs.values import Values
+from ..model.costs import LinearisedCosts
+from ..model.dispatch import Inputs
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
-from ..solvers.modelling import Expr, Priority, new_block, parameter, soften, total
-from ..solvers.program import Shortfall
-from .bargain import Bargain
-from .carry import SMALLEST_GAP, Carried, Carrier
-from .community import Community
-from .dispatch import DispatchModel, Levels, Shape
-from .hold import bargain_to_keep
-from .scenarios import CommitmentScenarios, Futures
+from .commitment_reuse import SMALLEST_GAP, CommitmentReuse, ReusedCommitment
+from .dispatch_problem import DispatchProblem, Levels, ProblemShape
+from .scenarios import CommitmentScenarios, ScenarioValues
 
 SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
@@ -46,38 +46,38 @@ class Support:
 class Commitment:
     """Arrays have the step as their first axis."""
 
-    outlook: Outlook
+    limits: OperatingLimits
     running: np.ndarray
     output_mw: np.ndarray
     terminal_mw: np.ndarray
     q_mvar: np.ndarray
     served: np.ndarray
     levels_mwh: Levels
-    shortfalls: list[Shortfall]
+    relaxed: list[RelaxedConstraint]
     timed_out: bool
     # Values for the parameters of the OPF.
-    handed_over: Inputs
+    opf_inputs: Inputs
     # What `island_hours` holds back in each store.
     held_mwh: Levels
     cap_mw: np.ndarray | None
     local_trade: dict[str, np.ndarray]
 
-    def flow(self, t: int) -> Flow:
+    def point(self, t: int) -> OperatingPoint:
         running = self.running[t]
-        outlook = self.outlook
+        limits = self.limits
         output_mw = self.output_mw[t] * running
         terminal_mw = self.terminal_mw[t] * running
         q_mvar = self.q_mvar[t] * running
-        demand_mw = outlook.demand_mw[t] * self.served[t]
-        return Flow(outlook, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
+        demand_mw = limits.demand_mw[t] * self.served[t]
+        return OperatingPoint(limits, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
 
 
-class UnitCommitment(DispatchModel):
+class UnitCommitment(DispatchProblem):
     scenarios: CommitmentScenarios | None
-    _bargain: Bargain | None = None
+    _bargain: CostAllocation | None = None
 
-    def __init__(self, outlook: Outlook, shape: Shape, settings: Settings) -> None:
-        super().__init__(outlook, shape, settings, is_exact=False)
+    def __init__(self, limits: OperatingLimits, shape: ProblemShape, settings: Settings) -> None:
+        super().__init__(limits, shape, settings, is_exact=False)
         program = self.instance.program
         gap = settings.mip_gap
         self._milp = Milp(
@@ -85,13 +85,13 @@ class UnitCommitment(DispatchModel):
         )
         is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked(self.dispatch))
         near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
-        self._carrier = Carrier(program, self._milp, is_tracked, near_steps, gap)
-        self._may_carry = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
+        self._reuse = CommitmentReuse(program, self._milp, is_tracked, near_steps, gap)
+        self._may_reuse = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
         # A bargain begins with a plan that is whole in every step.
-        self._may_carry &= not (self._bargain and self.dispatch.committable)
+        self._may_reuse &= not (self._bargain and self.dispatch.committable)
 
-    def _add_own_constraints(self, outlook: Outlook) -> None:
-        self._chords = Chords(self.grid.p_costs, outlook)
+    def _add_own_constraints(self, limits: OperatingLimits) -> None:
+        self._chords = LinearisedCosts(self.grid.p_costs, limits)
         self._chords.add(self.dispatch, new_block(self.model, "chords"))
         self.grid.switching.add(self.dispatch, new_block(self.model, "switching"))
         self._add_power_balance()
@@ -102,19 +102,19 @@ class UnitCommitment(DispatchModel):
         return CommitmentScenarios(self, block, self.shape.scenarios)
 
     def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
-        self._bargain = Bargain(self, block, members, community)
+        self._bargain = CostAllocation(self, block, members, community)
 
-    def foresee(self, outlook: Outlook, scenarios: Iterable[Values]) -> None:
+    def foresee(self, limits: OperatingLimits, scenarios: Iterable[Values]) -> None:
         if self.scenarios:
             self.instance.update(
-                self.scenarios.inputs(outlook, Futures.of(self, outlook, scenarios)), "scenarios"
+                self.scenarios.inputs(limits, ScenarioValues.of(self, limits, scenarios)), "scenarios"
             )
 
     def _add_power_balance(self) -> None:
         model = self.model
         steps = self.dispatch.steps
         demand = self.grid.demand
-        injects = self.grid.fleet.injects.tolist()
+        injects = self.grid.units.injects.tolist()
         islands = range(len(self.islands))
         classes = range(len(demand.prices))
         model.is_present = parameter(steps, islands)
@@ -133,19 +133,19 @@ class UnitCommitment(DispatchModel):
             return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
 
         place = self.island_label
-        soften(
+        add_slack(
             model.shed_mw,
             Priority.LOAD,
             lambda t, k, c: f"shed {{amount}} MW in {place(k)}",
             lambda t, k, c: demand.shed_weight(c),
         )
-        soften(model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}")
-        soften(
+        add_slack(model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}")
+        add_slack(
             model.surplus_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is in surplus in {place(k)}"
         )
 
     def _add_grid_forming(self) -> None:
-        forms_grid = self.grid.fleet.forms_grid
+        forms_grid = self.grid.units.forms_grid
 
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
@@ -168,17 +168,17 @@ class UnitCommitment(DispatchModel):
                 >= m.support_needed[t, row]
             )
 
-        soften(model.support, Priority.NETWORK, lambda t, row: "")
+        add_slack(model.support, Priority.NETWORK, lambda t, row: "")
 
     def solve(
         self,
         time_s: float,
-        outlook: Outlook,
+        limits: OperatingLimits,
         state: State,
         terminal: Levels,
         extra_mw: np.ndarray,
         support: Support,
-        carried: Carried | None,
+        carried: ReusedCommitment | None,
         deadline: float,
     ) -> Commitment:
         """`extra_mw`, (step, island), is what the network adds to the nominal demand.
@@ -189,26 +189,26 @@ class UnitCommitment(DispatchModel):
         instance = self.instance
         committable = self.dispatch.committable
         self.fill(
-            outlook, state, outlook.available, _PREFERENCE_IN_A_COMMUNITY if grid.members else _PREFERENCE
+            limits, state, limits.available, _PREFERENCE_IN_A_COMMUNITY if grid.members else _PREFERENCE
         )
         self.end_at(terminal)
         if self._bargain:
-            self._bargain.fill(outlook, state)
-        instance.update(self._chords.inputs(outlook), "chords")
-        instance.update(grid.switching.inputs(self.dispatch, outlook, state, self.twins), "switching")
-        is_present = instance["is_present"] = self.is_present(outlook)
-        instance["demand_mw"] = (outlook.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
+            self._bargain.fill(limits, state)
+        instance.update(self._chords.inputs(limits), "chords")
+        instance.update(grid.switching.inputs(self.dispatch, limits, state, self.identical), "switching")
+        is_present = instance["is_present"] = self.is_present(limits)
+        instance["demand_mw"] = (limits.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
         instance.update(
             {
-                "sheddable_mw": self.shedding.sheddable_mw(outlook) * is_present[..., None],
+                "sheddable_mw": self.shedding.sheddable_mw(limits) * is_present[..., None],
                 "support_weight": support.weights[
-                    ..., np.isin(np.flatnonzero(grid.fleet.is_committable), committable)
+                    ..., np.isin(np.flatnonzero(grid.units.is_committable), committable)
                 ],
                 "support_needed": support.needed,
             }
         )
 
-        scales = self.scales(outlook)
+        scales = self.scales(limits)
         problem = LinearProblem.of(instance, scales)
         direction = instance.program.symbols["direction"]
         if self._bargain:
@@ -216,63 +216,65 @@ class UnitCommitment(DispatchModel):
         is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
         while True:
             if is_interior and not problem.is_integer.any():
-                solution = self._solve_inside(problem, outlook, deadline)
-            elif carried and self._may_carry:
+                solution = self._solve_by_interior_point(problem, limits, deadline)
+            elif carried and self._may_reuse:
                 edges_s = time_s + self.horizon.edges_s
-                was_running = self.twins.fold(state.running)[committable]
-                solution = self._carrier.solve(problem, carried, edges_s, was_running, deadline)
+                was_running = self.identical.fold(state.running)[committable]
+                solution = self._reuse.solve(problem, carried, edges_s, was_running, deadline)
             else:
                 solution = self._milp.solve(problem, deadline)
             instance.point[:] = solution.x * problem.column_unit
             is_integer = problem.is_integer.copy()
-            is_integer[direction[:, self.output.overlaps(instance, outlook, scales.negligible_mw)]] = True
+            is_integer[direction[:, self.output.overlaps(instance, limits, scales.negligible_mw)]] = True
             if (is_integer == problem.is_integer).all():
                 break
             problem = replace(problem, is_integer=is_integer)
         timed_out = solution.timed_out
         if self._bargain:
             bases = carried.bases if carried else {}
-            timed_out |= self._bargain.solve(outlook, problem, self._milp, bases, deadline)
+            timed_out |= self._bargain.solve(limits, problem, self._milp, bases, deadline)
         # A network may yet set the limit.
         if self.settings.network_model == "copper_plate":
-            self.refuse_unlimited(outlook)
+            self.refuse_unlimited(limits)
 
-        counts = outlook.available.astype(float)
+        counts = limits.available.astype(float)
         counts[:, committable] = instance["committed"]
-        running = self.twins.unfold(counts, state)
+        running = self.identical.unfold(counts, state)
         return Commitment(
-            outlook,
+            limits,
             running,
-            self.twins.share(instance["output_mw"], running),
-            self.twins.share(instance["terminal_mw"], running),
-            self.twins.share(instance["q_mvar"], running) if grid.plans_q else outlook.least_q_mvar,
-            served=self.shedding.served(outlook, instance["shed_mw"]),
+            self.identical.share(instance["output_mw"], running),
+            self.identical.share(instance["terminal_mw"], running),
+            self.identical.share(instance["q_mvar"], running) if grid.plans_q else limits.least_q_mvar,
+            served=self.shedding.served(limits, instance["shed_mw"]),
             levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
-            shortfalls=[s for s in instance.shortfalls(scales.negligible_mw) if s.text],
+            relaxed=[s for s in instance.relaxed(scales.negligible_mw) if s.text],
             timed_out=timed_out,
-            handed_over=self._hand_over(outlook, state),
+            opf_inputs=self._opf_inputs(limits, state),
             held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
-            cap_mw=self.caps_mw(outlook),
+            cap_mw=self.caps_mw(limits),
             local_trade=self._bargain.local_trade() if self._bargain else {},
         )
 
-    def _solve_inside(self, problem: LinearProblem, outlook: Outlook, deadline: float) -> LinearSolution:
+    def _solve_by_interior_point(
+        self, problem: LinearProblem, limits: OperatingLimits, deadline: float
+    ) -> LinearSolution:
         def against_the_flow(x: np.ndarray) -> np.ndarray:
             self.instance.point[:] = x * problem.column_unit
-            return self.output.against_the_flow(self.instance, outlook, problem.scales.negligible_mw)
+            return self.output.against_the_flow(self.instance, limits, problem.scales.negligible_mw)
 
         undirected = self.output.undirected(problem, self.instance.program)
-        return self._milp.solve_inside(undirected, against_the_flow, deadline) or self._milp.solve(
+        return self._milp.solve_by_interior_point(undirected, against_the_flow, deadline) or self._milp.solve(
             problem, deadline
         )
 
-    def _hand_over(self, outlook: Outlook, state: State) -> Inputs:
+    def _opf_inputs(self, limits: OperatingLimits, state: State) -> Inputs:
         instance = self.instance
         steps = min(self.settings.opf_steps, len(self.horizon))
         inputs: Inputs = {name: instance[name][:steps].round() for name in self.dispatch.modes}
         for device in self.grid.devices:
-            own = device.hand_over(instance, outlook, state, steps)
+            own = device.opf_inputs(instance, limits, state, steps)
             inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
         if self._bargain and self.grid.members:
-            inputs |= bargain_to_keep(instance, self.grid.members, outlook, steps)
-        return inputs | (self.scenarios.hand_over(outlook, steps) if self.scenarios else {})
+            inputs |= bargain_to_keep(instance, self.grid.members, limits, steps)
+        return inputs | (self.scenarios.opf_inputs(limits, steps) if self.scenarios else {})

@@ -1,1 +1,1 @@
-"""Private: Pyomo models compiled to arrays, and the solvers that take them."""
+"""Private: a file for each solver, and the problems in the forms that they take."""

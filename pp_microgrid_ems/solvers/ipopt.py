@@ -12,11 +12,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from ..algebra.modelling import Priority
+from ..algebra.program import Scales
+from ..algebra.system import System
 from .failure import SolveError, calling
-from .modelling import Priority
 from .nlp import Nlp
-from .program import Scales
-from .system import System
 
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,

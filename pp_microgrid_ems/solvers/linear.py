@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .program import Instance, Scales
+from ..algebra.program import Instance, Scales
 
 # Large enough that the solvers' tolerances on cost do not hide the preferences between equal costs.
 TYPICAL_COST = 100.0

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ..algebra.program import Program
 from . import glpk, highs, interior
 from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
-from .program import Program
 from .relaxation import Basis, Relaxation
 
 SOLVERS = {"highs": highs.solve, "glpk": glpk.solve}
@@ -35,7 +35,7 @@ class Milp:
 
     def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, parts: int) -> None:
         self.is_wide = parts >= _WIDE
-        self.is_vast = parts >= _VAST
+        self.is_very_large = parts >= _VAST
         self._program = program
         self._hours = hours
         self._solver = SOLVERS[solver]
@@ -51,7 +51,7 @@ class Milp:
         penalty_eur = self._priority(problem) * given_mwh * problem.scales.penalty_eur_per_mwh
         return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
 
-    def giving_no_more(self, problem: LinearProblem, x: np.ndarray) -> LinearProblem:
+    def relaxed_as_at(self, problem: LinearProblem, x: np.ndarray) -> LinearProblem:
         """The problem in which things may give way just as far as they do at `x`."""
         row_upper = problem.row_upper.copy()
         soft = self._soft_rows
@@ -59,7 +59,7 @@ class Milp:
         upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
         return replace(problem, upper=upper, row_upper=row_upper)
 
-    def solve_inside(
+    def solve_by_interior_point(
         self, problem: LinearProblem, to_shut: Callable[[np.ndarray], np.ndarray], deadline: float
     ) -> LinearSolution | None:
         """An LP by the interior-point method. Of solutions of equal cost that finds the middle one.
@@ -70,11 +70,11 @@ class Milp:
 
         def solve(prepared: LinearProblem) -> tuple[LinearSolution, float]:
             """The solution, and the penalties that it pays."""
-            whole = interior.solve(prepared, deadline, _VAST_GAP if self.is_vast else _GAP)
+            whole = interior.solve(prepared, deadline, _VAST_GAP if self.is_very_large else _GAP)
             found = problem.solution(whole.x)
             return found, whole.objective - found.objective
 
-        for prepare in (self.strict, self.penalised)[: 1 + self.is_vast]:
+        for prepare in (self.strict, self.penalised)[: 1 + self.is_very_large]:
             with suppress(SolveError):
                 least, least_penalty = solve(prepared := prepare(problem))
                 if len(shut := to_shut(least.x)):
@@ -120,11 +120,11 @@ class Milp:
         try:
             found = solve(self.strict(problem))
         except InfeasibleError:
-            found = self._give_way(problem, solve)
+            found = self._relax_by_priority(problem, solve)
             if problem.is_integer.any() and not found.timed_out:
                 # A priority that stopped at the gap leaves room, which the cost would spend on shed load.
-                give_way = partial(self._give_way, solve=partial(self._polished, deadline=deadline))
-                found = _or_else(give_way, problem.with_integers_at(found.x), found)
+                relax = partial(self._relax_by_priority, solve=partial(self._polished, deadline=deadline))
+                found = _or_else(relax, problem.with_integers_at(found.x), found)
         return replace(found, pivots=pivots)
 
     def _priority(self, problem: LinearProblem) -> np.ndarray:
@@ -157,7 +157,7 @@ class Milp:
             is_integer=np.concatenate([problem.is_integer, none > 0]),
         ), np.concatenate([column_mwh, row_mwh[soft]])
 
-    def _give_way(self, problem: LinearProblem, solve: Solve) -> LinearSolution:
+    def _relax_by_priority(self, problem: LinearProblem, solve: Solve) -> LinearSolution:
         """Minimise what is given at each priority, the highest first, and last of all the cost.
 
         Penalties in one objective would not do: they trade a little load for a saved start, and a

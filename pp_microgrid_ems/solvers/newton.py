@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from ..algebra.program import Instance
 from .failure import SolveError
-from .program import Instance
 
 _MOST_ITERATIONS = 60
 _STEP_TOLERANCE = 1e-10

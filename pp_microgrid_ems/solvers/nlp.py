@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algebra.modelling import Priority
+from ..algebra.program import Scales
+from ..algebra.system import System
 from .failure import InfeasibleError
-from .modelling import Priority
-from .program import Scales
-from .system import System
 
 _FIXED_WITHIN = 1e-9
 _FEASIBLE_WITHIN = 1e-6

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..control.runs import simulate
 from ..data.result import Result
 from ..data.settings import CommunitySettings, Settings, as_settings
-from ..network.tables import Net
+from ..inputs.tables import Net
+from ..simulation.runs import simulate
 
 _LIMITS = "min_p_mw", "max_p_mw", "sn_mva", "ramp_up_mw_per_h", "ramp_down_mw_per_h"
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..control.runs import simulate
 from ..data.errors import InputError, InputWarning
 from ..data.result import Result
 from ..data.settings import Settings, as_settings
-from ..network.tables import Net
+from ..inputs.tables import Net
+from ..simulation.runs import simulate
 
 _RULES = "load_following", "cycle_charging"
 _COLUMNS = (

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.optimize import LinearConstraint, lsq_linear, minimize
 
 from ..data.errors import InputError, InputWarning, raise_any
-from ..devices.microgrid import Microgrid, NetReader
-from ..devices.outlook import Outlook
-from ..network.tables import Net
-from ..network.values import Values
-from ..powerflow.frequency import nadir_hz
+from ..inputs.tables import Net
+from ..inputs.values import Values
+from ..model.microgrid import Microgrid, NetReader
+from ..model.operating_limits import OperatingLimits
+from ..plant.frequency import nadir_hz
 
 _MOST_COMMITMENTS = 64
 _MOST_POINTS = 1500
@@ -69,7 +69,7 @@ def fit_nadir(
     spread = nadirs_hz.var()
     if safe:
         fitted[is_used] = _under(features[:, is_used], nadirs_hz, fitted[is_used], low, high)
-    by_engine = (fitted[1:-2] @ sweep.kinds)[grid.fleet.is_machine].tolist()
+    by_engine = (fitted[1:-2] @ sweep.kinds)[grid.units.is_machine].tolist()
     section = {
         "min_hz": float(min_hz),
         "step_mw": float(step_mw),
@@ -113,16 +113,16 @@ class _Sweep:
         self._grid = grid
         self._step_mw = step_mw
         self._available = available
-        fleet = grid.fleet
+        units = grid.units
         responses = grid.responses
-        outlook = Outlook(grid, Values(grid.tables))
-        self._low_mw = outlook.rated_min_mw[0]
-        self._high_mw = outlook.rated_max_mw[0]
+        limits = OperatingLimits(grid, Values(grid.tables))
+        self._low_mw = limits.rated_min_mw[0]
+        self._high_mw = limits.rated_max_mw[0]
         # An engine that is out of service today may run tomorrow, and one that must run may fail.
-        self._may_run = outlook.unit_island[0] >= 0
-        self._is_sure = outlook.available[0] & ~fleet.is_committable & ~fleet.is_machine
+        self._may_run = limits.unit_island[0] >= 0
+        self._is_sure = limits.available[0] & ~units.is_committable & ~units.is_machine
         self._shares_mw = responses.shares_mw(step_mw)
-        self._refuse_unfit(outlook)
+        self._refuse_unfit(limits)
         marks = np.column_stack(
             [
                 responses.mw_s_per_hz,
@@ -134,16 +134,16 @@ class _Sweep:
                 self._high_mw - self._low_mw,
             ]
         )
-        engines = np.flatnonzero(fleet.is_machine)
+        engines = np.flatnonzero(units.is_machine)
         kind = np.unique(marks[engines], axis=0, return_inverse=True)[1].ravel()
         # (kind of engine, unit)
         self.kinds = np.array(
-            [np.isin(np.arange(len(fleet)), engines[kind == k]) for k in range(kind.max() + 1)]
+            [np.isin(np.arange(len(units)), engines[kind == k]) for k in range(kind.max() + 1)]
         )
 
-    def _refuse_unfit(self, outlook: Outlook) -> None:
+    def _refuse_unfit(self, limits: OperatingLimits) -> None:
         responses = self._grid.responses
-        fleet = self._grid.fleet
+        units = self._grid.units
         if not (responses.is_governed & (responses.mw_s_per_hz > 0)).any():
             raise InputError(
                 "fit_nadir: no controllable gen has both inertia_s and droop_percent. Give them."
@@ -154,10 +154,10 @@ class _Sweep:
                 f"fit_nadir: step_mw {self._step_mw:g} is more than the {range_mw:g} MW that all governed "
                 "engines have between min_p_mw and max_p_mw. Lower it."
             )
-        acting = np.flatnonzero(outlook.available[0] & (fleet.is_machine | (responses.mw_per_hz > 0)))
-        if len(apart := acting[outlook.unit_island[0, acting] != outlook.unit_island[0, acting[:1]]]):
+        acting = np.flatnonzero(limits.available[0] & (units.is_machine | (responses.mw_per_hz > 0)))
+        if len(apart := acting[limits.unit_island[0, acting] != limits.unit_island[0, acting[:1]]]):
             raise InputError(
-                f"fit_nadir: {fleet.label(acting[0])} and {fleet.label(apart[0])} are in different islands, "
+                f"fit_nadir: {units.label(acting[0])} and {units.label(apart[0])} are in different islands, "
                 "and one fit cannot serve both. Fit a net with one island."
             )
 
@@ -198,11 +198,11 @@ class _Sweep:
     def points(self) -> Iterator[tuple[np.ndarray, float]]:
         """1, the engines of each kind, the discharge and the renewables' output; and the nadir there."""
         grid = self._grid
-        fleet = self._grid.fleet
+        units = self._grid.units
         responses = self._grid.responses
-        is_storage = (fleet.table == "storage") & self._may_run
+        is_storage = (units.table == "storage") & self._may_run
         is_renewable = grid.counts_as_renewable & self._may_run
-        rating_mw = np.where(grid.is_free_source | ~fleet.is_dispatched, self._high_mw, 0) * is_renewable
+        rating_mw = np.where(grid.is_free_source | ~units.is_dispatched, self._high_mw, 0) * is_renewable
         caps = (
             np.linspace(0, 1, 5) if self._available and (is_renewable @ (responses.mw_per_hz > 0)) else [0.0]
         )
@@ -217,7 +217,7 @@ class _Sweep:
                 [1, *self.kinds @ engines.astype(int), -storage_mw.sum(), cap * rating_mw.sum()]
             )
             for headroom_mw in self._headrooms_mw(engines):
-                above_mw = (headroom_mw + others_mw) * fleet.is_dispatched
+                above_mw = (headroom_mw + others_mw) * units.is_dispatched
                 yield (
                     features,
                     nadir_hz(responses, running, np.array([0 * above_mw, above_mw]), self._step_mw),

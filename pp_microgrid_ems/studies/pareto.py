@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..control.runs import simulate
 from ..data.errors import InputError
 from ..data.settings import Settings, as_settings
-from ..network.tables import Net
+from ..inputs.tables import Net
+from ..simulation.runs import simulate
 
 _POINTS = 5
 # A cap this share of the uncapped losses is out of reach, and so shows the least that they can be.

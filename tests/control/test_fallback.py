@@ -10,7 +10,7 @@ import pytest
 from pandapower.auxiliary import OPFNotConverged
 
 import pp_microgrid_ems as ems
-from pp_microgrid_ems.control.step import Operator
+from pp_microgrid_ems.simulation.step import Operator
 from tests.nets import feeder
 from tests.sites import column, engine, hourly, one_bus, profiles, village
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from pandapower.control import run_control
 
 import pp_microgrid_ems as ems
-from tests.control.test_invariants import random_microgrid
 from tests.nets import add_unbalanced_load, feeder
+from tests.simulation.test_invariants import random_microgrid
 from tests.sites import (
     column,
     engine,

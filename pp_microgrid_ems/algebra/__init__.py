@@ -1,0 +1,1 @@
+"""Private: Pyomo models compiled to polynomials and arrays."""

@@ -1,0 +1,89 @@
+"""What a model needs beyond Pyomo: parameters filled later, and limits that may give way."""
+
+from __future__ import annotations
+
+import gc
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import pyomo.core as pyo
+
+# Pyomo has no type annotations; these names say what is meant.
+Block = Any
+Expr = Any
+
+
+class Priority(IntEnum):
+    """The order in which things give way, first to last.
+
+    The value is what the OPF charges for giving way, as a multiple of the dearest energy.
+    """
+
+    STORAGE_LEVEL = 10
+    RESERVE = 30
+    TIMES_AND_RAMPS = 100
+    NETWORK = 300
+    # Load and equipment after the first step, in an outage that may end at any time.
+    LOAD_IN_DOUBT = 1_000
+    LOAD = 3_000
+    EQUIPMENT = 30_000
+
+
+@dataclass(frozen=True)
+class Slack:
+    priority: Priority
+    describe: Callable[..., str]
+    size_mw: Callable[..., float]
+    margin: float
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """A model is many small objects that all stay, which the garbage collector would search in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def new_model(name: str) -> Block:
+    model = pyo.ConcreteModel(name)
+    model.slacks = {}
+    return model
+
+
+def new_block(model: Block, name: str) -> Block:
+    model.add_component(name, pyo.Block())
+    return model.component(name)
+
+
+def parameter(*index: Any) -> Any:
+    """A parameter whose values are given to the compiled model before each solve."""
+    return pyo.Param(*index, mutable=True, initialize=0.0, within=pyo.Reals)
+
+
+def add_slack(
+    component: Any,
+    priority: Priority,
+    describe: Callable[..., str],
+    size_mw: Callable[..., float] = lambda *index: 1.0,
+    margin: float = math.inf,
+) -> None:
+    """Let an inequality give way, or a variable rise above zero, when nothing else can be done.
+
+    `describe` and `size_mw` take the component's index. The size converts the amount given to MW,
+    so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out until a
+    solution comes that near to it.
+    """
+    component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin)
+
+
+def total(terms: Any) -> Expr:
+    return pyo.quicksum(terms)

@@ -1,0 +1,284 @@
+"""A Pyomo model compiled once to arrays, and the numbers that fill it for a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.expr.relational_expr import EqualityExpression
+
+from .expansion import Expander
+from .modelling import Block, Priority, Slack
+from .polynomials import Polynomials
+
+_POWER_UNITS = ("_mw", "_mvar", "_mva", "_mwh")
+_URGENCY = 0.02
+_MONEY_UNITS = ("_eur", "_eur_per_h")
+
+
+class Entries:
+    """The members of some Pyomo components, numbered in order."""
+
+    def __init__(self, components: Iterable[Any], slacks: Mapping[str, Slack]) -> None:
+        self.members: list[Any] = []
+        self.keys: list[tuple[str, tuple[Any, ...]]] = []
+        self.numbers: dict[str, np.ndarray] = {}
+        for component in components:
+            name = component.name
+            first = len(self.members)
+            for index, member in component.items():
+                self.members.append(member)
+                self.keys.append((name, index if isinstance(index, tuple) else (index,)))
+            numbers = np.arange(first, len(self.members))
+            shape = [len(part) for part in component.index_set().subsets()] if component.dim() else []
+            self.numbers[name] = numbers.reshape(shape) if np.prod(shape) == len(numbers) else numbers
+
+        self.priority = np.zeros(len(self), int)
+        self.size_mw = np.zeros(len(self))
+        self.margin = np.full(len(self), np.inf)
+        for name in slacks.keys() & self.numbers.keys():
+            soft = slacks[name]
+            numbers = self.numbers[name].ravel()
+            self.priority[numbers] = soft.priority
+            self.margin[numbers] = soft.margin
+            self.size_mw[numbers] = [soft.size_mw(*self.keys[number][1]) for number in numbers]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def weights(self, steps: np.ndarray, hours: np.ndarray, is_in_doubt: bool) -> np.ndarray:
+        """The hours for which each entry gives way. Load counts a little more the sooner it is shed,
+        since a shortage that is further off may yet pass. In doubt, so does all that ranks with load.
+        """
+        urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
+        is_urgent = self.priority >= Priority.LOAD if is_in_doubt else self.priority == Priority.LOAD
+        return hours[steps] * np.where(is_urgent, urgency[steps], 1.0)
+
+    def priorities(self, steps: np.ndarray, is_in_doubt: bool) -> np.ndarray:
+        return np.where(
+            is_in_doubt & (steps > 0), self.priority.clip(max=Priority.LOAD_IN_DOUBT), self.priority
+        )
+
+    def with_unit(self, units: tuple[str, ...]) -> np.ndarray:
+        return self._where(lambda name: name.endswith(units))
+
+    def named(self, *beginnings: str) -> np.ndarray:
+        return self._where(lambda name: name.startswith(beginnings))
+
+    def _where(self, is_meant: Callable[[str], bool]) -> np.ndarray:
+        found = np.zeros(len(self), bool)
+        for name, numbers in self.numbers.items():
+            found[numbers] = is_meant(name)
+        return found
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The step of each entry, in a model whose components all have the step as first index."""
+        return np.array([index[0] for _, index in self.keys], int)
+
+    def counterparts(self, old_step: np.ndarray) -> np.ndarray:
+        """For each entry its like in the step `old_step[its step]`, or itself if there is none."""
+        series, lookup = self._series
+        found = lookup[series, old_step[self.steps]]
+        return np.where(found < 0, np.arange(len(self)), found)
+
+    @cached_property
+    def _series(self) -> tuple[np.ndarray, np.ndarray]:
+        names: dict[Any, int] = {}
+        series = np.array([names.setdefault((name, index[1:]), len(names)) for name, index in self.keys], int)
+        lookup = np.full((len(names), self.steps.max(initial=0) + 1), -1)
+        lookup[series, self.steps] = np.arange(len(self))
+        return series, lookup
+
+
+class Program:
+    """Minimise `objective` over the variables, with each row `<= 0` or, if an equation, `== 0`.
+
+    All are polynomials in the symbols: the variables, then the parameters. An inequality whose
+    value is minus infinity is switched off.
+    """
+
+    def __init__(self, model: Block) -> None:
+        self.slacks: dict[str, Slack] = model.slacks
+        self.variables = variables = Entries(model.component_objects(pyo.Var), self.slacks)
+        parameters = Entries(model.component_objects(pyo.Param), {})
+        self.constraints = Entries(model.component_objects(pyo.Constraint), self.slacks)
+        self.symbols = variables.numbers | {k: v + len(variables) for k, v in parameters.numbers.items()}
+        self.initial = np.array([v.value or 0.0 for v in variables.members] + [np.nan] * len(parameters))
+        self.is_integer = np.array([variable.is_integer() for variable in variables.members], bool)
+        self.is_power = variables.with_unit(_POWER_UNITS)
+        self.is_money = variables.with_unit(_MONEY_UNITS)
+
+        expand = Expander(variables.members + parameters.members).polynomials
+        relations = [constraint.expr for constraint in self.constraints.members]
+        self.is_equation = np.array([isinstance(r, EqualityExpression) for r in relations], bool)
+        objective = sum(part.expr for part in model.component_data_objects(pyo.Objective))
+        # The objective is the last row, so that one call evaluates and differentiates all.
+        self.rows = expand([*(relation.args for relation in relations), (objective, 0)])
+        self.lower = expand([(-np.inf if v.lower is None else v.lower, 0) for v in variables.members])
+        self.upper = expand([(np.inf if v.upper is None else v.upper, 0) for v in variables.members])
+        outputs = Entries(model.component_objects(pyo.Expression), {})
+        self.outputs = {
+            name: (numbers.shape, expand([(outputs.members[n].expr, 0) for n in numbers.ravel()]))
+            for name, numbers in outputs.numbers.items()
+        }
+        # Let go of the Pyomo objects, which take far more memory than the arrays.
+        variables.members = []
+        self.constraints.members = []
+
+    @cached_property
+    def is_linear(self) -> np.ndarray:
+        return self.rows.linear_in(len(self.variables))[:-1]
+
+    @cached_property
+    def jacobian(self) -> tuple[np.ndarray, np.ndarray, Polynomials]:
+        return self.rows.derivatives(len(self.variables))
+
+    @cached_property
+    def hessian(self) -> tuple[np.ndarray, np.ndarray, Polynomials]:
+        """One triangle of the Lagrangian's, in the symbols and then a multiplier for each row."""
+        _, first, gradient = self.rows.weighted_sum().derivatives(len(self.variables))
+        entry, second, hessian = gradient.derivatives(len(self.variables))
+        keep = first[entry] <= second
+        return first[entry][keep], second[keep], hessian.select(keep)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes, which make the solvers' tolerances mean the same in every network."""
+
+    power_mw: float
+    price_eur_per_mwh: float
+    penalty_eur_per_mwh: float
+    hours: np.ndarray
+    # Makes load, and all above it, weigh so many times more than its priority says.
+    load_first: float = 1.0
+    is_in_doubt: bool = False
+    # The bound that stands for none.
+    unlimited_mw: float = np.inf
+
+    def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
+        weights = entries.weights(steps, self.hours, self.is_in_doubt) * np.where(
+            entries.priority >= Priority.LOAD, self.load_first, 1
+        )
+        return entries.priorities(steps, self.is_in_doubt) * (self.penalty_eur_per_mwh * weights)
+
+    @property
+    def cost_eur(self) -> float:
+        return self.load_first * self.power_mw * self.price_eur_per_mwh * float(self.hours.min())
+
+    @property
+    def negligible_mw(self) -> float:
+        return 1e-6 * self.power_mw
+
+    def typical(self, program: Program) -> np.ndarray:
+        """The size of each variable, by the unit in its name."""
+        money_eur = self.power_mw * self.price_eur_per_mwh
+        return np.select([program.is_power, program.is_money], [self.power_mw, money_eur], 1.0)
+
+
+@dataclass(frozen=True)
+class RelaxedConstraint:
+    """Something soft that gave way."""
+
+    name: str
+    step: int
+    priority: Priority
+    amount_mw: float
+    text: str
+
+
+class Instance:
+    """Values for a program's symbols, and the multipliers of the last solve.
+
+    With `steps`, the program describes one instant and has a copy for each of those steps; arrays
+    then have the copy as their first axis. Without, it spans the horizon by its first index.
+    """
+
+    def __init__(self, program: Program, steps: np.ndarray | None = None) -> None:
+        self.program = program
+        self.steps = steps
+        copies = 1 if steps is None else len(steps)
+        self.values = np.tile(program.initial, (copies, 1))
+        self.fixed = np.zeros((copies, len(program.variables)), bool)
+        self.enforced = np.ones((copies, len(program.constraints)), bool)
+        self.row_duals = np.zeros(self.enforced.shape)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self.program.symbols:
+            found = self.values[:, self.program.symbols[name]]
+        else:
+            shape, polynomials = self.program.outputs[name]
+            found = polynomials(self.values).reshape(len(self.values), *shape)
+        return found[0] if self.steps is None else found
+
+    def __setitem__(self, name: str, values: Any) -> None:
+        self.values[:, self.program.symbols[name]] = values
+
+    def update(self, values: Mapping[str, Any], block: str = "") -> None:
+        for name, value in values.items():
+            self[f"{block}.{name}" if block else name] = value
+
+    def fix(self, name: str, values: Any, where: Any = True) -> None:
+        """Hold the variables at `values` where asked, and free them elsewhere."""
+        numbers = self.program.symbols[name]
+        self.values[:, numbers] = np.where(where, values, self.values[:, numbers])
+        self.fixed[:, numbers] = where
+
+    def enforce(self, name: str, where: Any) -> None:
+        self.enforced[:, self.program.constraints.numbers[name]] = where
+
+    def duals(self, name: str) -> np.ndarray:
+        return self.row_duals[:, self.program.constraints.numbers[name]]
+
+    def slack(self, name: str) -> np.ndarray:
+        """How far each of these rows of a model over the horizon is from binding."""
+        return -self.program.rows(self.values)[0, self.program.constraints.numbers[name]]
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.values[:, : len(self.program.variables)]
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower = self.program.lower(self.values)
+        upper = self.program.upper(self.values)
+        return np.where(self.fixed, self.point, lower), np.where(self.fixed, self.point, upper)
+
+    def step_of(self, entries: Entries) -> np.ndarray:
+        """The step of each variable or row, (copies, entries)."""
+        if self.steps is None:
+            return entries.steps[None]
+        return np.broadcast_to(self.steps[:, None], (len(self.steps), len(entries)))
+
+    def one_copy(self, copy: int) -> Instance:
+        """A snapshot, which later solves leave alone."""
+        assert self.steps is not None
+        single = Instance(self.program, self.steps[[copy]])
+        single.values[:] = self.values[copy]
+        single.row_duals[:] = self.row_duals[copy]
+        return single
+
+    def broken(self, tolerance: float) -> list[tuple[str, tuple[Any, ...]]]:
+        """The name and index of each soft row that is above the tolerance in some copy."""
+        constraints = self.program.constraints
+        is_above = (self.program.rows(self.values)[:, :-1] > tolerance).any(axis=0)
+        return [constraints.keys[row] for row in np.flatnonzero(is_above & (constraints.priority > 0))]
+
+    def relaxed(self, tolerance_mw: float) -> list[RelaxedConstraint]:
+        program = self.program
+        found = []
+        excess = program.rows(self.values)[:, :-1]
+        for entries, amounts in ((program.variables, self.point), (program.constraints, excess)):
+            soft = np.flatnonzero(entries.priority)
+            amounts_mw = amounts[:, soft] * entries.size_mw[soft]
+            for copy, k in zip(*np.nonzero(amounts_mw > tolerance_mw), strict=True):
+                name, index = entries.keys[soft[k]]
+                slacks = program.slacks[name]
+                step = int(self.step_of(entries)[copy, soft[k]])
+                text = slacks.describe(*index).replace("{amount}", f"{amounts[copy, soft[k]]:.3g}")
+                found.append(RelaxedConstraint(name, step, slacks.priority, float(amounts_mw[copy, k]), text))
+        return found

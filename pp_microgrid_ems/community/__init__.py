@@ -1,0 +1,1 @@
+"""Private: members, trade, bills and objectives, as one extension."""

@@ -1,0 +1,59 @@
+"""How the OPF keeps to a bargain, since it does not weigh who pays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..algebra.modelling import Expr, parameter, total
+from ..algebra.program import Instance
+from ..model.dispatch import Dispatch, Inputs
+from ..model.operating_limits import OperatingLimits
+from .members import Members
+
+_UNITS_POWERS = "output_mw", "q_mvar"
+# What the OPF pays to move a member of the lowest and the highest level off the plan. See `Priority`.
+_LEAST_HOLD = 5.0
+_MOST_HOLD = 8.0
+
+
+def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
+    """The OPF leaves each member's units at the planned total, unless a limit is at stake."""
+    steps = dispatch.steps
+    commodities = range(len(members.commodities))
+    injects = members.units.injects.tolist()
+    block.planned_mva = parameter(steps, range(len(members)), commodities)
+    block.hold_eur_per_mvah = parameter(range(len(members)))
+    steered = [i for i in range(len(members)) if members.units.is_dispatched[members.units_of[i]].any()]
+    block.more_mva = pyo.Var(steps, steered, commodities, bounds=(0, None))
+    block.less_mva = pyo.Var(steps, steered, commodities, bounds=(0, None))
+
+    @block.Constraint(steps, steered, commodities)
+    def departure(b: Any, t: int, i: int, n: int) -> Expr:
+        power = dispatch.model.component(_UNITS_POWERS[n])
+        supply = total(injects[u] * power[t, u] for u in members.units_of[i])
+        return supply == b.planned_mva[t, i, n] + b.more_mva[t, i, n] - b.less_mva[t, i, n]
+
+    dispatch.charge(
+        [None],
+        lambda t, _: total(
+            block.hold_eur_per_mvah[i] * (block.more_mva[t, i, n] + block.less_mva[t, i, n])
+            for i in steered
+            for n in commodities
+        ),
+    )
+
+
+def bargain_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: int) -> Inputs:
+    rank = members.level / max(members.level.max(), 1) * (members.settings.objective == "priority")
+    supplies = [
+        members.totals(plan[name][:steps] * members.units.injects, members.of_unit)[:, :-1]
+        for name in _UNITS_POWERS[: len(members.commodities)]
+    ]
+    return {
+        "bargain.planned_mva": np.stack(supplies, axis=-1),
+        "bargain.hold_eur_per_mvah": limits.penalty_eur_per_mwh
+        * (_MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)),
+    }

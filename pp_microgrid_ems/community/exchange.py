@@ -1,0 +1,213 @@
+"""A community in the model over the horizon: the members' exchanges, their limits and the local margin."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
+from ..model.dispatch import Inputs
+from ..model.operating_limits import OperatingLimits
+from ..model.state import State
+from .members import ACTIVE, REACTIVE, Commodity, Members
+from .reactive import limit_apparent_power
+
+if TYPE_CHECKING:
+    from ..problems.dispatch_problem import DispatchProblem
+
+
+class Community:
+    """The members' bills add up to the model's cost plus the margin on local trade, which this adds.
+
+    An account is a member or, after all of them, what they have in common: losses, and devices at other
+    buses. The OPF's exchanges are those of its circuits.
+    """
+
+    def __init__(self, model: DispatchProblem, members: Members) -> None:
+        self._model = model
+        self._members = members
+        self._dispatch = model.dispatch
+        self._limited = [np.flatnonzero(has_limit).tolist() for has_limit in members.has_limit]
+        self._ramp_mw = {
+            way: members.rows[f"ramp_{way}_mw_per_h"] * model.horizon.ramp_hours[:, None]
+            for way in ("up", "down")
+        }
+
+    def add(self, block: Any) -> None:
+        self._block = block
+        members = self._members
+        for commodity in members.commodities:
+            own = new_block(block, commodity.symbol)
+            self._add_exchange(own, commodity)
+            if not members.stand_alone:
+                self._add_margin(own, commodity)
+        self._add_limits(block)
+        self._add_ramps(block)
+        # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
+        dispatch = self._dispatch
+        ties = members.ties.tolist()
+        dispatch.preferences_mw.append(
+            lambda t: 0.08 * (1 - t / len(dispatch.steps)) * total(dispatch.forward(t, tie) for tie in ties)
+        )
+
+    def exchange(self, commodity: Commodity, t: int, account: int) -> Expr:
+        model = self._model.model
+        count = len(self._members)
+        if account < count or not self._dispatch.is_exact:
+            return model.component(f"exchange_{commodity.power}")[t, account]
+        tie = int(self._members.ties[0])
+        supplied = self._dispatch.output(t, tie) if commodity is ACTIVE else model.q_mvar[t, tie]
+        return supplied - total(self.exchange(commodity, t, member) for member in range(count))
+
+    def bought(self, commodity: Commodity) -> Any:
+        """(step, account)"""
+        return self._block.component(commodity.symbol).component(f"bought_{commodity.power}")
+
+    def _add_exchange(self, block: Any, commodity: Commodity) -> None:
+        model = self._model.model
+        members = self._members
+        steps = self._dispatch.steps
+        if self._dispatch.is_exact:
+            model.add_component(f"exchange_{commodity.power}", pyo.Var(steps, range(len(members))))
+            return
+        parts = np.transpose(self._model.shedding.parts(members.of_demand)).tolist()
+        parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
+        for number, (member, *lot) in enumerate(parts):
+            parts_of[member].append((number, *lot))
+        accounts = range(len(members) + 1)
+        block.demand = parameter(steps, accounts)
+        block.per_shed_mw = parameter(steps, range(len(parts)))
+        balance = model if commodity is ACTIVE else model.reactive
+        asked = balance.component(f"demand_{commodity.power}")
+        lack = balance.component(f"lack_{commodity.power}")
+        surplus = balance.component(f"surplus_{commodity.power}")
+        power = model.terminal_mw if commodity is ACTIVE else model.q_mvar
+        draws = (-members.units.injects).tolist()
+
+        def exchange(_: Any, t: int, i: int) -> Expr:
+            shed = total(block.per_shed_mw[t, n] * model.shed_mw[t, k, c] for n, k, c in parts_of[i])
+            own = block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
+            if i < len(members):
+                return own
+            return own + total(
+                asked[t, k] - lack[t, k] + surplus[t, k] for k in range(len(self._model.islands))
+            )
+
+        model.add_component(f"exchange_{commodity.power}", pyo.Expression(steps, accounts, rule=exchange))
+
+    def _add_margin(self, block: Any, commodity: Commodity) -> None:
+        """What the accounts buy beyond the import, they buy from each other."""
+        dispatch = self._dispatch
+        tie = int(self._members.ties[0])
+        accounts = range(len(self._members) + 1)
+        block.add_component(
+            f"bought_{commodity.power}", bought := pyo.Var(dispatch.steps, accounts, bounds=(0, None))
+        )
+        block.purchase = pyo.Constraint(
+            dispatch.steps, accounts, rule=lambda b, t, a: self.exchange(commodity, t, a) <= bought[t, a]
+        )
+        block.margin = parameter(dispatch.steps)
+
+        def local(t: int) -> Expr:
+            imported = (
+                dispatch.forward(t, tie)
+                if commodity is ACTIVE
+                else self._model.model.reactive.import_mvar[t, tie]
+            )
+            return total(bought[t, a] for a in accounts) - imported
+
+        self._model.margins_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
+        # With no margin, nothing else would hold the purchases down.
+        dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
+
+    def _metered(self, commodity: Commodity, t: int, meter: int) -> Expr:
+        return total(self.exchange(commodity, t, member) for member in self._members.behind[meter])
+
+    def _add_limits(self, block: Any) -> None:
+        steps = self._dispatch.steps
+        members = self._members
+        floored, capped = self._limited
+        metered_mw = partial(self._metered, ACTIVE)
+        metered_mvar = partial(self._metered, REACTIVE)
+        block.min_mw = parameter(steps, floored)
+        block.max_mw = parameter(steps, capped)
+        block.min_exchange = pyo.Constraint(
+            steps, floored, rule=lambda b, t, k: metered_mw(t, k) >= b.min_mw[t, k]
+        )
+        block.max_exchange = pyo.Constraint(
+            steps, capped, rule=lambda b, t, k: metered_mw(t, k) <= b.max_mw[t, k]
+        )
+        for rows, text in (
+            (block.min_exchange, "below its min_p_mw"),
+            (block.max_exchange, "above its max_p_mw"),
+        ):
+            add_slack(
+                rows, Priority.NETWORK, lambda t, k, text=text: f"{members.label(k)} is {{amount}} MW {text}"
+            )
+        sn_mva = {k: float(members.sn_mva[k]) for k in np.flatnonzero(np.isfinite(members.sn_mva)).tolist()}
+        limit_apparent_power(
+            self._dispatch,
+            new_block(block, "rating"),
+            sn_mva,
+            (metered_mw, metered_mvar),
+            Priority.NETWORK,
+            members.label,
+        )
+
+    def _add_ramps(self, block: Any) -> None:
+        steps = self._dispatch.steps
+        members = self._members
+        block.previous_mw = parameter(range(len(members)))
+        for way, sign in (("up", 1), ("down", -1)):
+            limited = np.flatnonzero(np.isfinite(self._ramp_mw[way][0])).tolist()
+            block.add_component(f"{way}_mw", allowed_mw := parameter(steps, limited))
+
+            def ramp(b: Any, t: int, i: int, sign: int = sign, allowed_mw: Any = allowed_mw) -> Expr:
+                before_mw = self.exchange(ACTIVE, t - 1, i) if t else b.previous_mw[i]
+                return sign * (self.exchange(ACTIVE, t, i) - before_mw) <= allowed_mw[t, i]
+
+            block.add_component(f"ramp_{way}", rows := pyo.Constraint(steps, limited, rule=ramp))
+            add_slack(
+                rows,
+                Priority.TIMES_AND_RAMPS,
+                lambda t, i, way=way: f"{members.label(i)} ramps {way} {{amount}} MW too far",
+            )
+
+    def inputs(self, limits: OperatingLimits, state: State) -> Inputs:
+        members = self._members
+        previous_mw = state.tallies[Members.NAME]
+        inputs: Inputs = {"previous_mw": np.nan_to_num(previous_mw)}
+        for name, limit_mw, meters in zip(
+            ("min_mw", "max_mw"), members.limits_mw(limits.values), self._limited, strict=True
+        ):
+            inputs[name] = limit_mw[:, meters]
+        # Nothing can slow the change when an outage begins or ends.
+        is_tied = limits.available[:, members.tie_of]
+        is_steady = is_tied == np.vstack([state.running[members.tie_of], is_tied[:-1]])
+        is_steady[0] &= ~np.isnan(previous_mw)
+        for way, ramp_mw in self._ramp_mw.items():
+            inputs[f"{way}_mw"] = np.where(is_steady, ramp_mw, np.inf)[:, np.isfinite(ramp_mw[0])]
+        for commodity in members.commodities:
+            inputs |= {
+                f"{commodity.symbol}.{name}": values
+                for name, values in self._inputs_of(commodity, limits).items()
+            }
+        return inputs
+
+    def _inputs_of(self, commodity: Commodity, limits: OperatingLimits) -> Inputs:
+        members = self._members
+        inputs: Inputs = {}
+        if not members.stand_alone:
+            # Beyond these the cost is not convex. For active power, a binary direction of the tie mends that.
+            margin, spread = members.margin_and_spread(limits, commodity)
+            inputs["margin"] = (margin if commodity is ACTIVE else np.minimum(margin, spread)).clip(0)
+        if not self._dispatch.is_exact:
+            demand = limits.demand_mw if commodity is ACTIVE else limits.demand_mvar
+            own = members.totals(demand, members.of_demand)[:, :-1]
+            # The common account has the islands' whole demand, less the members'.
+            inputs["demand"] = np.column_stack([own, -own.sum(axis=1)])
+            inputs["per_shed_mw"] = self._model.shedding.per_shed_mw(limits, demand, members.of_demand)
+        return inputs

@@ -1,0 +1,46 @@
+"""A community's net as if each member stood alone, with a tie to the utility of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..inputs.tables import Tables
+from ..network.topology import Network
+
+# What the community has as a whole, and each member alone an equal part of.
+_DIVIDED = "peak_base_mw", "paid_peak_mw"
+
+
+def _first_buses(tables: Tables) -> np.ndarray:
+    owners, buses = np.unique(tables["bus"]["member"], return_index=True)
+    return buses[owners >= 0]
+
+
+def with_a_tie_each(tables: Tables) -> Tables:
+    """The copies keep the position of the original, and so follow its profiles."""
+    count = len(tables["member"])
+    ties = tables["ext_grid"].take(np.zeros(count, int))
+    columns = ties.columns | {name: ties[name] / count for name in _DIVIDED} | {"bus": _first_buses(tables)}
+    return replace(tables, tables=tables.tables | {"ext_grid": replace(ties, columns=columns)})
+
+
+class StandaloneNetwork(Network):
+    """The buses of a member that are joined in the real network are one node, and an island."""
+
+    def __init__(self, tables: Tables) -> None:
+        super().__init__(tables)
+        self._owner = tables["bus"]["member"]
+        island = self.island[self.node_of_bus]
+        tied = island[tables["ext_grid"]["bus"][0]]
+        self._is_tied = np.isin(self._owner, self._owner[(island == tied) & tables["bus"]["in_service"]])
+        first = _first_buses(tables)
+        island[first[self._is_tied[first]]] = tied
+        self.node_of_bus = np.unique(self._owner * self.node_count + island, return_inverse=True)[1]
+        self.node_count = int(self.node_of_bus.max()) + 1
+        self.island = self.section = np.arange(self.node_count)
+        self.is_grounded = np.ones(self.node_count, bool)
+
+    def cuts_off(self, buses: np.ndarray, is_tie: np.ndarray) -> np.ndarray:
+        return (self._owner[buses] < 0) | (is_tie & ~self._is_tied[buses])

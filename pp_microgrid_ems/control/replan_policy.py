@@ -1,0 +1,175 @@
+"""Which plan a step follows: the last one, one that was made a period ahead, or a new one."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
+from ..plant.ledger import book
+from ..powerflow.reading import TOLERANCE
+from ..simulation.study import Study
+from ..solvers.failure import SolveError
+from .balance import ramp_range_mw, range_mw
+from .fallback import shed_by_rule, without_a_plan
+from .planner import Plan, Planner
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
+
+    planned: OperatingPoint
+    actual: OperatingLimits
+    reasons: list[str] = field(default_factory=list)
+    failure: str = ""
+    feedback_rounds: int = 0
+    steered: OperatingPoint | None = None
+    held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
+    has_surplus: bool = False
+
+    @property
+    def set_points(self) -> OperatingPoint:
+        return self.steered or self.planned
+
+
+class Origin(NamedTuple):
+    """Where a plan begins, from which state, and when its forecast was issued."""
+
+    time_s: float
+    state: State
+    issued_s: float
+
+
+class ReplanPolicy:
+    """A restored timetable makes its plan again from the `origin`."""
+
+    def __init__(self, study: Study, planner: Planner, actual: Callable[[float], OperatingLimits]) -> None:
+        self._study = study
+        self._planner = planner
+        self._actual = actual
+        self._hours = float(study.horizon.hours[0])
+        interval_s = study.horizon.interval_s
+        self._period_s = interval_s * max(
+            np.ceil(60 * (study.settings.replan_minutes or 0) / interval_s - 1e-9), 1
+        )
+        self.origin: Origin | None = None
+        # Under `plans_ahead`: the next plan's origin, and why the present period has no plan of its own.
+        self.ahead: Origin | None = None
+        self.lateness = ""
+        self._plan: Plan | None = None
+
+    def decide(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
+        is_due = self.ahead is not None and time_s > self.ahead.time_s - 1e-3
+        if self.ahead and is_due:
+            self._take_over(self.ahead)
+        decision = self._by_the_plan(time_s, state, actual) or self._by_a_new_plan(
+            time_s, state, actual, has_run
+        )
+        if self._study.settings.plans_ahead and (is_due or (self.origin and self.origin.time_s == time_s)):
+            self.ahead = self._estimate(time_s, state)
+        return decision
+
+    def _make(self, origin: Origin) -> Plan:
+        return self._planner.plan(origin.time_s, origin.state, self._actual(origin.issued_s), origin.issued_s)
+
+    def _take_over(self, ahead: Origin) -> None:
+        """The plan is worked out only now, but from what was known a period ago."""
+        started = time.monotonic()
+        limit_s = self._planner.limit_s
+        try:
+            plan = self._make(ahead)
+        except SolveError as error:
+            self.lateness = f"the unit commitment failed ({error})"
+        else:
+            self.lateness = "the new plan was late" if time.monotonic() - started > limit_s else ""
+            if not self.lateness:
+                self._plan = plan
+                self.origin = ahead
+
+    def _estimate(self, time_s: float, state: State) -> Origin | None:
+        """Where the plan's set-points will have taken the state in one period."""
+        for later_s in np.arange(0, self._period_s - 1e-3, self._study.horizon.interval_s).tolist():
+            step = self._step_at(time_s + later_s)
+            if self._plan is None or step is None:
+                return None
+            state = book(self._plan.point(step), state, self._hours).state
+        return Origin(time_s + self._period_s, state, time_s)
+
+    def _step_at(self, time_s: float) -> int | None:
+        edges_s = self._plan.commitment.limits.clock.edges_s if self._plan else np.zeros(1)
+        step = int(np.searchsorted(edges_s, time_s + 1e-3)) - 1
+        return step if 0 <= step < len(edges_s) - 1 else None
+
+    def _by_a_new_plan(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
+        try:
+            self._plan = self._planner.plan(time_s, state, actual)
+        except SolveError as error:
+            step = self._step_at(time_s)
+            earlier = self._plan.point(step) if self._plan and step is not None else None
+            planned, remedy = without_a_plan(actual, state, self._hours, earlier, has_run)
+            failure = f"the unit commitment failed ({error}), so {remedy}"
+            return Decision(planned, actual, shed_by_rule(planned), failure)
+        self.origin = Origin(time_s, state, time_s)
+        self.lateness = ""
+        return _decision(self._plan, 0, actual, self._plan.failure, is_new=True)
+
+    def _by_the_plan(self, time_s: float, state: State, actual: OperatingLimits) -> Decision | None:
+        """Its step for this time, unless a new plan is due or that step no longer fits."""
+        age_s = time_s - self.origin.time_s if self.origin else -1.0
+        if self.origin is None or age_s < 0 or (age_s > self._period_s - 1e-3 and not self.lateness):
+            return None
+        if self._plan is None:
+            with suppress(SolveError):
+                self._plan = self._make(self.origin)
+        plan = self._plan
+        step = self._step_at(time_s)
+        if (
+            plan is None
+            or step is None
+            or (plan.failure and age_s)
+            or not self._fits(plan.point(step), state, actual)
+        ):
+            return None
+        failure = f"{self.lateness}, so the older plan is followed" if self.lateness else plan.failure
+        return _decision(plan, step, actual, failure, is_new=not age_s)
+
+    def _fits(self, planned: OperatingPoint, state: State, actual: OperatingLimits) -> bool:
+        """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
+        expected = planned.limits
+        step = planned.step
+        grid = self._study.grid
+        units = self._study.grid.units
+        if (
+            expected.energisations[step].key != actual.energisations[0].key
+            or (expected.could_run[step] != actual.could_run[0]).any()
+        ):
+            return False
+        is_tied = np.isin(
+            actual.unit_island[0], actual.unit_island[0, actual.available[0] & units.is_utility]
+        )
+        is_steered = is_tied & (units.table == "storage") & bool(self._study.settings.supervisor)
+        is_held = units.is_dispatched & ~units.is_utility & ~grid.follows_availability & ~is_steered
+        low, high = range_mw(actual, state, self._hours, planned.running)
+        lowest, highest = ramp_range_mw(actual, state, self._hours)
+        output_mw = planned.output_mw
+        excess_mw = np.maximum(np.maximum(low, lowest) - output_mw, output_mw - np.minimum(high, highest))
+        is_held &= planned.running
+        return bool((excess_mw[is_held] < TOLERANCE * actual.power_scale_mw).all())
+
+
+def _decision(plan: Plan, step: int, actual: OperatingLimits, failure: str, is_new: bool) -> Decision:
+    terminal = [s.text for s in plan.relaxed if is_new and s.name.endswith("final_min")]
+    reasons = plan.reasons(step) + terminal
+    rounds = plan.feedback_rounds * is_new
+    has_surplus = any(s.step == step and s.name == "surplus_mw" for s in plan.relaxed)
+    return Decision(
+        plan.point(step), actual, reasons, failure, rounds, None, plan.held_mwh(step), has_surplus
+    )

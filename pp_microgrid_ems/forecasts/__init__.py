@@ -1,0 +1,1 @@
+"""Private: every form of forecast behind one interface."""

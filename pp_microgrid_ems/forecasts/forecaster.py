@@ -1,0 +1,199 @@
+"""The user's `forecast`, in any of its forms, as what a plan made at some time may know."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.clock import stamps_at
+from ..data.errors import Finding, InputError, InputWarning, raise_any, suggestion
+from ..data.settings import Settings
+from ..inputs.binding import Binder
+from ..inputs.profile_files import as_profiles
+from ..inputs.tables import Tables
+from ..inputs.timeline import Source, Timeline
+from ..model.microgrid import Microgrid
+from .forecast import Forecast, persisting
+from .noise import NoisyForecast
+
+PERSISTENCE = "persistence"
+_GIVE_AGAIN = "After loading, set the controller's forecast to it again."
+
+
+def as_forecast(forecast: Any, label: str = "forecast") -> Any:
+    """None, "persistence", a function, or a list of frames with a time index: one for each scenario."""
+    if isinstance(forecast, str) and forecast != PERSISTENCE:
+        raise InputError(
+            f'{label}: "{forecast}" is no kind of forecast.{suggestion(forecast, [PERSISTENCE])} '
+            'Pass a DataFrame, a list of them, a function or "persistence"; read_profiles opens a file.'
+        )
+    if callable(forecast):
+        try:
+            inspect.signature(forecast).bind(None, None)
+        except TypeError:
+            raise InputError(f"{label}: the function cannot be called. Make it f(now, horizon).") from None
+        except ValueError:
+            # A built-in one has no signature to check.
+            pass
+    if forecast is None or isinstance(forecast, str) or callable(forecast):
+        return forecast
+    if not isinstance(forecast, list | tuple):
+        return [as_profiles(forecast, label)]
+    if not forecast:
+        raise InputError(f"{label}: the list is empty. Give a DataFrame for each scenario.")
+    frames = [as_profiles(frame, f"{label}[{k}]") for k, frame in enumerate(forecast)]
+    raise_any(
+        f"{label}[{k}]: its stamps or columns differ from those of {label}[0]. Give all scenarios the same."
+        for k, frame in enumerate(frames)
+        if not frame.index.equals(frames[0].index) or set(frame.columns) != set(frames[0].columns)
+    )
+    return [frame[frames[0].columns] for frame in frames]
+
+
+def to_stored(forecast: Any, place: str) -> Any:
+    """A saved net holds no code, and so no function of the user's."""
+    if isinstance(forecast, NoisyForecast):
+        return {"noisy": {field.name: getattr(forecast, field.name) for field in fields(forecast)}}
+    if callable(forecast):
+        warnings.warn(
+            f"{place}: its forecast is a function, which is not saved. {_GIVE_AGAIN}",
+            InputWarning,
+            stacklevel=2,
+        )
+        return {"function": None}
+    return forecast
+
+
+def from_stored(stored: Any, place: str) -> Any:
+    def lost(now: Any, horizon: Any) -> None:
+        raise InputError(f"{place}: its forecast was a function, which was not saved. {_GIVE_AGAIN}")
+
+    if not isinstance(stored, dict):
+        return stored
+    return NoisyForecast(**stored["noisy"]) if "noisy" in stored else lost
+
+
+class Forecaster:
+    """`standing` is the forecast that holds at all times, or the profiles if each time has its own."""
+
+    def __init__(
+        self,
+        given: Any,
+        binder: Binder,
+        profiles: Forecast,
+        origin: pd.Timestamp,
+        edges_s: Callable[[pd.DatetimeIndex, str], np.ndarray],
+    ) -> None:
+        self._given = given
+        self._binder = binder
+        self._profiles = profiles
+        self._origin = origin
+        self._edges_s = edges_s
+        self.is_exact = given is None
+        self.is_function = callable(given)
+        self.name = PERSISTENCE if isinstance(given, str) else ""
+        self.standing = profiles
+        self._said: set[str] = set()
+        if isinstance(self._given, list):
+            label = self._given[0].attrs.get("file", "forecast")
+            self.standing = self._bound(self._given, label, binder, 0.0)
+
+    def issued(
+        self, time_s: float, reach_s: float, grid: Microgrid, tables: Tables, settings: Settings
+    ) -> Forecast:
+        """What is known at that time of the `reach_s` seconds to come."""
+        if self.name:
+            sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
+            return replace(self._profiles, expected=Timeline(sources))
+        if not self.is_function:
+            self._warn(self._run_out(self.standing, time_s) if self._given else ())
+            return self.standing
+        now = stamps_at(self._origin, np.array([time_s]))[0]
+        label = f"forecast({now})"
+        binder = self._binder.anew()
+        frames = as_forecast(self._given(now, pd.Timedelta(seconds=reach_s)), label)
+        if not isinstance(frames, list):
+            raise InputError(f"{label}: it returned {frames!r}. Return a DataFrame, or a list of them.")
+        forecast = self._bound(frames, label, binder, time_s)
+        raise_any([*binder.findings, *self._strays(forecast, label, tables), *refusals(forecast, tables)])
+        self._warn([*binder.remarks, *remarks(forecast, grid), *self._run_out(forecast, time_s)])
+        self._warn(without_spread(forecast, settings))
+        return forecast
+
+    def _warn(self, found: Iterable[Finding]) -> None:
+        for remark in found:
+            if (kind := f"{remark.column}: {remark.remedy}") not in self._said:
+                self._said.add(kind)
+                warnings.warn(remark, InputWarning, stacklevel=3)
+
+    def _run_out(self, forecast: Forecast, time_s: float) -> Iterator[Finding]:
+        if (end_s := forecast.expected.sources[-1].edges_s[-1]) <= time_s:
+            end, now = stamps_at(self._origin, np.array([end_s, time_s]))
+            cause = f"forecast: it ends at {end}, so at {now} the plan repeats its last day or row."
+            yield Finding(cause, "Give one that covers the run.")
+
+    def _bound(self, frames: list[pd.DataFrame], label: str, binder: Binder, time_s: float) -> Forecast:
+        edges_s = self._edges_s(frames[0].index, label)
+        sources = [
+            binder.frame(label + f"[{k}]" * (len(frames) > 1), frame, edges_s, is_forecast=True)
+            for k, frame in enumerate(frames)
+        ]
+        if edges_s[0] > time_s:
+            cause = f"{label}: it begins only at {frames[0].index[0]}, and its first row holds until then."
+            now = stamps_at(self._origin, np.array([time_s]))[0]
+            binder.remarks.append(Finding(cause, f"Let it begin with the plan, at {now}."))
+        mean = replace(sources[0], data=np.mean([source.data for source in sources], axis=0))
+        return Forecast(
+            Timeline([*self._profiles.expected.sources, mean]),
+            [*self._profiles.spreads, *binder.spreads(label, frames[0], edges_s)],
+            sources if len(sources) > 1 else (),
+        )
+
+    def _strays(self, forecast: Forecast, label: str, tables: Tables) -> Iterator[Finding]:
+        """The models are built for the cells that the profiles drive."""
+        for (name, column), rows in forecast.expected.profiled.items():
+            for row in np.setdiff1d(rows, self._profiles.expected.profiled.get((name, column), [])).tolist():
+                cause = f"{label} gives its {column}, which the profiles do not."
+                yield tables[name].finding(row, column, cause, "Add what really happens to the profiles.")
+
+    @property
+    def sources(self) -> list[Source]:
+        """All that a resumed run must have in common with its beginning."""
+        return [*self.standing.expected.sources, *self.standing.spreads, *self.standing.scenarios]
+
+
+def refusals(forecast: Forecast, tables: Tables) -> Iterator[Finding]:
+    for (name, column), row in forecast.uncertain():
+        if isinstance(tables.schema[name][column].default, bool) or tables.schema[name][column].stepwise:
+            remedy = "Make it the same in all of them; island_hours prepares for an outage."
+            yield tables[name].finding(row, column, f"{column} cannot differ between scenarios.", remedy)
+
+
+def without_spread(forecast: Forecast, settings: Settings) -> Iterator[Finding]:
+    if settings.uncertainty and not (forecast.spreads or forecast.scenarios):
+        remedy = "Add .std columns, or pass a list of forecasts."
+        yield Finding("settings: uncertainty has no effect, since the forecast has no spread.", remedy)
+
+
+def remarks(forecast: Forecast, grid: Microgrid) -> Iterator[Finding]:
+    if forecast.scenarios and forecast.spreads:
+        cause = "forecast: its list is the scenarios, so the .std columns have no effect."
+        yield Finding(cause, "Drop them, or pass one DataFrame.")
+    units = grid.units
+    tables = grid.tables
+    said = set()
+    is_steered = units.is_dispatched & ~grid.is_free_source
+    steered = set(zip(units.table[is_steered], units.position[is_steered].tolist(), strict=True))
+    for key, row in forecast.uncertain():
+        if key not in said and (
+            not tables.schema[key[0]][key[1]].may_be_uncertain or (key[0], row) in steered
+        ):
+            said.add(key)
+            remedy = "Scenarios act on demand, on renewables and on units that are not controllable."
+            yield tables[key[0]].finding(row, key[1], f"the plan takes the mean of its {key[1]}.", remedy)

@@ -1,0 +1,115 @@
+"""Forecasts with a realistic error, made from the profiles themselves."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.clock import stamps_at
+from ..data.errors import InputError, raise_any, suggestion
+from ..inputs.binding import SPREAD
+from ..inputs.profile_files import OUTRIGHT, as_profiles
+from ..inputs.timeline import Source
+from .forecast import random_for
+
+_POWER = re.compile(r"(?!storage)\w+\.[^.]+\.(p(_[abc])?_mw|q(_[abc])?_mvar|scaling)|sgen\.[^.]+\.max_p_mw")
+
+
+def noisy_forecast(
+    profiles: Any,
+    error_percent: float | Mapping[str, float] = 15.0,
+    *,
+    growth_h: float = 3.0,
+    correlation_h: float = 3.0,
+    seed: int = 0,
+) -> NoisyForecast:
+    """A function for `forecast=`, which gives the profiles with an error, and its spread as `.std` columns.
+
+    `error_percent` is the standard deviation far ahead: one number for all powers and named profiles,
+    or one for each column that is to err. Its square rises from 0 with the time constant `growth_h`.
+    Errors `correlation_h` apart have a correlation of 1/e.
+    """
+    frame = as_profiles(profiles, "profiles").select_dtypes("number")
+    if not isinstance(error_percent, Mapping):
+        error_percent = {name: error_percent for name in frame if _errs(str(name).strip().lower())}
+    figures = {f"error_percent of {name!r}": percent for name, percent in error_percent.items()}
+    figures |= {"growth_h": growth_h, "correlation_h": correlation_h, "seed": seed}
+    raise_any(
+        f"noisy_forecast: {name} is {value!r}. Give a {'whole ' * (name == 'seed')}number of at least 0."
+        for name, value in figures.items()
+        if not (
+            isinstance(value, numbers.Integral if name == "seed" else numbers.Real) and 0 <= value < np.inf
+        )
+    )
+    raise_any(
+        f'noisy_forecast: the profiles have no column "{name}".{suggestion(str(name), map(str, frame))} '
+        "Name theirs in error_percent."
+        for name in error_percent
+        if name not in frame
+    )
+    if not error_percent:
+        raise InputError("noisy_forecast: no column is a power. Name those that err in error_percent.")
+    percents = [float(percent) for percent in error_percent.values()]
+    return NoisyForecast(frame[[*error_percent]].astype(float), percents, growth_h, correlation_h, int(seed))
+
+
+def _errs(name: str) -> bool:
+    return not name.endswith(SPREAD) and bool(_POWER.fullmatch(name) or not OUTRIGHT.fullmatch(name))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoisyForecast:
+    """Each time has one standard error for good, so successive forecasts agree and close in on the truth."""
+
+    truth: pd.DataFrame
+    error_percent: list[float]
+    growth_h: float
+    correlation_h: float
+    seed: int
+
+    @cached_property
+    def _source(self) -> Source:
+        seconds = (self.truth.index - self.truth.index[0]).total_seconds().to_numpy()
+        edges_s = np.append(seconds, 2 * seconds[-1] - seconds[-2] if len(seconds) > 1 else 3600.0)
+        return Source(edges_s, self.truth.to_numpy(float), {})
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """An Ornstein-Uhlenbeck process for each column. The powers of one element share theirs."""
+        names = [str(name).strip() for name in self.truth]
+        owners = [
+            name.rpartition(".")[0] if OUTRIGHT.fullmatch(name) else re.sub("_[pq]load$", "", name)
+            for name in names
+        ]
+        # Not the scenarios' numbers, which would let them know the error.
+        errors = np.column_stack(
+            [random_for(f"error of {owner}", self.seed).standard_normal(len(self.truth)) for owner in owners]
+        )
+        kept = np.exp(-np.diff(self._source.edges_s[:-1]) / max(3600 * self.correlation_h, 1e-9))
+        for row, share in enumerate(kept.tolist(), 1):
+            errors[row] = share * errors[row - 1] + np.sqrt(1 - share**2) * errors[row]
+        return errors
+
+    def __call__(self, now: Any, horizon: Any) -> pd.DataFrame:
+        origin = self.truth.index[0]
+        now = pd.Timestamp(now)
+        now_s = ((now if now.tz else now.tz_localize(origin.tz)) - origin).total_seconds()
+        edges_s = self._source.cuts_s(np.array([now_s, now_s + pd.Timedelta(horizon).total_seconds()]))
+        middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+        # A last row at the horizon's end says how long the one before it holds.
+        leads_s = np.append(middles_s, middles_s[-1]) - now_s
+        rows = self._source.rows_at(now_s + leads_s)
+        grown = -np.expm1(-leads_s / max(3600 * self.growth_h, 1e-9))
+        share = np.sqrt(grown)[:, None] * self.error_percent / 100
+        # A log-normal factor with a mean of 1 keeps each value's sign, and the night dark.
+        log_spread = np.sqrt(np.log1p(share**2))
+        values = self._source.data[rows] * np.exp(log_spread * self._errors[rows] - log_spread**2 / 2)
+        names = [*self.truth, *(f"{name}{SPREAD}" for name in self.truth)]
+        return pd.DataFrame(np.hstack([values, np.abs(values) * share]), stamps_at(origin, edges_s), names)

@@ -1,0 +1,1 @@
+"""Private: tables, profiles and files, read and checked."""

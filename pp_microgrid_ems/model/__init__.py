@@ -1,0 +1,1 @@
+"""Private: what devices share: base classes, limits, state, commitment and costs."""

@@ -1,0 +1,107 @@
+"""What a device sees of a model over the horizon."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..algebra.modelling import Block, Expr, parameter, total
+from ..data.horizon import Horizon
+from ..data.settings import Settings
+
+Inputs = dict[str, np.ndarray | float]
+OfStep = Callable[..., Expr]
+
+
+@dataclass
+class Dispatch:
+    """The unit commitment and the OPF state the same constraints through this.
+
+    In the OPF (`is_exact`) the commitment is given, and costs and losses are not linearised.
+    The lists and dicts collect the devices' terms, each a function of the step.
+    """
+
+    model: Block
+    horizon: Horizon
+    settings: Settings
+    is_exact: bool
+    tracks_energy: bool = True
+    holds_reserve: bool = False
+    committable: list[int] = field(default_factory=list)
+    renewables: list[int] = field(default_factory=list)
+    has_scenarios: bool = False
+    # How many engines a unit stands for, if not just for itself. One with none has no terms.
+    counts: dict[int, int] = field(default_factory=dict)
+    modes: list[str] = field(default_factory=list)
+    pieces: dict[int, list[int]] = field(default_factory=dict)
+    # By the unit that causes them, or by None.
+    costs_eur: dict[int | None, list[OfStep]] = field(default_factory=lambda: defaultdict(list))
+    preferences_mw: list[OfStep] = field(default_factory=list)
+    reserves_mw: dict[int, OfStep] = field(default_factory=dict)
+    footrooms_mw: dict[int, OfStep] = field(default_factory=dict)
+    # Of the step and the island: how far a scenario may take the demand above the plan.
+    rise_mw: OfStep = lambda t, k: 0
+
+    @property
+    def knows_ratings(self) -> bool:
+        return self.holds_reserve or self.settings.frequency is not None
+
+    @property
+    def steps(self) -> range:
+        return range(len(self.horizon))
+
+    def add_mode(self, block: Block, name: str, rows: range, highest: Any = None) -> Any:
+        """A yes or no for each step and row, which the unit commitment chooses and the OPF is given."""
+
+        def bounds(_: Block, t: int, row: int) -> tuple[int, Expr]:
+            return 0, 1 if highest is None else highest[t, row]
+
+        mode = (
+            parameter(self.steps, rows)
+            if self.is_exact
+            else pyo.Var(self.steps, rows, within=pyo.Integers, bounds=bounds)
+        )
+        block.add_component(name, mode)
+        self.modes.append(mode.name)
+        return mode
+
+    def hours(self, t: int) -> float:
+        return float(self.horizon.hours[t])
+
+    def charge(self, units: Iterable[int | None], eur_per_h: OfStep) -> None:
+        """`eur_per_h` is of the step and the unit."""
+        self.charge_once(units, lambda t, unit: self.hours(t) * eur_per_h(t, unit))
+
+    def charge_once(self, units: Iterable[int | None], eur: OfStep) -> None:
+        for unit in units:
+            self.costs_eur[unit].append(eur)
+
+    def cost_eur(self, units: Iterable[int | None]) -> Expr:
+        """Over the whole horizon."""
+        return total(part(t, u) for u in units for part in self.costs_eur.get(u, ()) for t in self.steps)
+
+    def output(self, t: int, unit: int) -> Expr:
+        return self.model.output_mw[t, unit] if self.counts.get(unit, 1) else 0
+
+    def on(self, t: int, unit: int) -> Expr:
+        if not self.counts.get(unit, 1):
+            return 0
+        return self.model.committed[t, unit] if unit in self.committable else self.model.available[t, unit]
+
+    def headroom(self, t: int, unit: int) -> Expr:
+        return self.model.rated_max_mw[t, unit] * self.on(t, unit) - self.output(t, unit)
+
+    def footroom(self, t: int, unit: int) -> Expr:
+        return self.output(t, unit) - self.model.rated_min_mw[t, unit] * self.on(t, unit)
+
+    def forward(self, t: int, unit: int) -> Expr:
+        """The positive part of a two-way unit's output."""
+        return total(self.model.forward_mw[t, piece] for piece in self.pieces[unit])
+
+    def backward(self, t: int, unit: int) -> Expr:
+        return total(self.model.backward_mw[t, piece] for piece in self.pieces[unit])

@@ -1,0 +1,112 @@
+"""Which parts of the network are alive, and what sets their angle."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..inputs.values import Values
+from ..network.topology import Network, position_keys, tables_at
+from .units import Units
+
+_Kept = TypeVar("_Kept")
+
+
+class LruCache(Generic[_Kept]):
+    """Keeps what was built for the keys that were used last."""
+
+    def __init__(self, size: int = 64) -> None:
+        self._size = size
+        self._kept: OrderedDict[Hashable, _Kept] = OrderedDict()
+
+    def get(self, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
+        found = self._kept.pop(key) if key in self._kept else build()
+        self._kept[key] = found
+        if len(self._kept) > self._size:
+            self._kept.popitem(last=False)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Energisation:
+    """Each reference node has a fixed angle, and units that balance the power for it."""
+
+    key: tuple[bytes, tuple[int, ...], tuple[int, ...]]
+    network: Network
+    references: tuple[int, ...]
+    tied: tuple[int, ...]
+    is_cut_off: np.ndarray
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """The key as text."""
+        return hashlib.sha256(self.key[0] + repr(self.key[1:]).encode()).hexdigest()
+
+    @cached_property
+    def is_live(self) -> np.ndarray:
+        return np.isin(self.network.island, self.network.island[list(self.references)])
+
+    @cached_property
+    def island_of_bus(self) -> np.ndarray:
+        """-1 for a dead bus."""
+        return np.where(self.is_live, self.network.island, -1)[self.network.node_of_bus]
+
+    @cached_property
+    def islands(self) -> dict[int, tuple[int, ...]]:
+        """The buses of each live island."""
+        labels = np.unique(self.network.island[list(self.references)]).tolist()
+        return {label: tuple(np.flatnonzero(self.island_of_bus == label).tolist()) for label in labels}
+
+
+class Energisations:
+    def __init__(self, units: Units, kind: type[Network] = Network) -> None:
+        self._units = units
+        self._kind = kind
+        self._networks: LruCache[Network] = LruCache()
+        self._energisations: LruCache[Energisation] = LruCache()
+        self._asked: LruCache[Energisation] = LruCache()
+
+    def of(self, values: Values, can_run: np.ndarray, honours_slack: bool = False) -> list[Energisation]:
+        """For each step, given which units can run in it."""
+        forming = can_run & self._units.forms_grid
+        is_slack = self._units.values(values, "slack", False)[0]
+        return [
+            self._asked.get(
+                (key, forming[step].tobytes(), is_slack.tobytes(), honours_slack),
+                partial(self._find, key, values, step, forming[step], is_slack, honours_slack),
+            )
+            for step, key in enumerate(position_keys(values))
+        ]
+
+    def _find(
+        self,
+        key: bytes,
+        values: Values,
+        step: int,
+        forming: np.ndarray,
+        is_slack: np.ndarray,
+        honours_slack: bool,
+    ) -> Energisation:
+        units = self._units
+        network = self._networks.get(key, lambda: self._kind(tables_at(values, step)))
+        node = network.node_of_bus[units.bus]
+        is_cut_off = network.cuts_off(units.bus, units.is_utility)
+        forming = forming & network.tables["bus"]["in_service"][units.bus] & ~is_cut_off
+        tied = tuple(np.unique(node[forming & units.is_utility]).tolist())
+        references = {*tied, *(node[forming & is_slack].tolist() if honours_slack else ())}
+        # The choice must not depend on which units run, or every start would need new equations.
+        candidates = sorted(np.flatnonzero(units.forms_grid), key=lambda unit: not is_slack[unit])
+        for island in set(network.island[node[forming]]) - set(network.island[list(references)]):
+            references.add(
+                next(int(node[unit]) for unit in candidates if network.island[node[unit]] == island)
+            )
+        whole_key = key, tuple(sorted(references)), tied
+        return self._energisations.get(
+            whole_key, lambda: Energisation(whole_key, network, *whole_key[1:], is_cut_off)
+        )

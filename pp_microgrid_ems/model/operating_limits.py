@@ -1,0 +1,204 @@
+"""What every unit may do, and what the demand is, in each of some steps."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..algebra.program import Scales
+from ..community.members import REACTIVE
+from ..data.clock import Clock
+from ..inputs.values import Values
+
+if TYPE_CHECKING:
+    from .microgrid import Microgrid
+
+# The OPF limits the current, not the power. This only keeps its bounds finite.
+_HIGHEST_VM_PU = 1.5
+# A unit with no limit is given one this many times what the microgrid could ever use.
+_UNLIMITED = 10.0
+_NO_REAL_LIMIT_MW = 1e6
+
+
+class OperatingLimits:
+    """Arrays are (step, unit), with powers in each table's own sign.
+
+    `running` narrows the units in service to those that really run, as the plant knows them.
+    """
+
+    def __init__(
+        self,
+        grid: Microgrid,
+        values: Values,
+        running: np.ndarray | None = None,
+        honours_slack: bool = False,
+        clock: Clock | None = None,
+    ) -> None:
+        self._clock = clock
+        self.grid = grid
+        self.values = values
+        self.steps = values.steps
+        units = self._units = grid.units
+        in_service = units.values(values, "in_service", True)
+        may_run = in_service if running is None else in_service & running
+        self.energisations = grid.energisations.of(values, may_run, honours_slack)
+        is_joined = ~np.array([energisation.is_cut_off for energisation in self.energisations])
+        in_service = in_service & is_joined
+        may_run = may_run & is_joined
+        self.island_of_bus = np.array([energisation.island_of_bus for energisation in self.energisations])
+        self.unit_island = self.island_of_bus[:, units.bus]
+        self.demand_island = self.island_of_bus[:, grid.demand.bus]
+        self.could_run = in_service & (self.unit_island >= 0)
+        self.available = may_run & (self.unit_island >= 0)
+
+        scaling = units.values(values, "scaling", 1.0)
+        self.given_p_mw = units.values(values, "p_mw", 0.0) * scaling
+        self.given_q_mvar = units.values(values, "q_mvar", 0.0) * scaling
+        self.vm_pu = units.values(values, "vm_pu", 1.0)
+        has_bus = values(values.tables["bus"], "in_service")[:, grid.demand.bus]
+        wanted_mva = grid.demand.nominal_mva(values) * has_bus[..., None, None]
+        self.demand_mva = wanted_mva * (self.demand_island >= 0)[..., None, None]
+        self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
+        self.demand_mw = self.wanted_mw * (self.demand_island >= 0)
+
+    @property
+    def clock(self) -> Clock:
+        assert self._clock, "a single instant has no clock"
+        return self._clock
+
+    @cached_property
+    def demand_mvar(self) -> np.ndarray:
+        return self.demand_mva.imag.sum(axis=(2, 3))
+
+    @cached_property
+    def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
+        units = self._units
+        low = units.values(self.values, "min_q_mvar", -np.inf)
+        high = units.values(self.values, "max_q_mvar", np.inf)
+        is_free = units.is_dispatched | units.forms_grid
+        low = np.where(is_free, low, self.given_q_mvar)
+        high = np.where(is_free, high, self.given_q_mvar)
+        return np.where(units.sets_q, low, -np.inf), np.where(units.sets_q, high, np.inf)
+
+    @cached_property
+    def least_q_mvar(self) -> np.ndarray:
+        """What a plan without a network takes each unit's reactive power to be."""
+        return np.clip(0.0, *self.q_limits_mvar)
+
+    @cached_property
+    def limits_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user's limits on the output, and the power available. They may be infinite."""
+        units = self._units
+        values = self.values
+        low = units.values(values, "min_p_mw", np.nan)
+        high = units.values(values, "max_p_mw", np.inf)
+        low = np.where(np.isnan(low), units.floor_mw, low)
+        offered_mw = np.maximum(self.given_p_mw, 0)
+        high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
+        for device in self.grid.devices if self._clock else ():
+            device.limit(self, high)
+        low = np.where(units.is_committable, low, np.minimum(low, high))
+        fixed = units.output_mw(self.given_p_mw, self.given_q_mvar)
+        return np.where(units.is_dispatched, low, fixed), np.where(units.is_dispatched, high, fixed)
+
+    def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
+        units = self._units
+        low, high = self.limits_mw
+        rating_mva = vm_pu * units.sn_mva
+        least, most = (
+            np.clip(units.output_mw(sign * rating_mva), -self.unlimited_mw, self.unlimited_mw)
+            for sign in (-1, 1)
+        )
+        least = np.where(units.is_dispatched, least, -np.inf)
+        most = np.where(units.is_dispatched, most, np.inf)
+        return np.clip(low, least, most), np.clip(high, least, most)
+
+    @cached_property
+    def _rated_mw(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._within_rating(1.0)
+
+    @property
+    def rated_min_mw(self) -> np.ndarray:
+        return self._rated_mw[0]
+
+    @property
+    def rated_max_mw(self) -> np.ndarray:
+        return self._rated_mw[1]
+
+    def bounds_mw(self, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        return self._within_rating(_HIGHEST_VM_PU) if is_exact else self._rated_mw
+
+    @cached_property
+    def reach_mw(self) -> float:
+        """The most that the demand and the units with limits could ask of any one unit."""
+        units = self._units
+        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)
+        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+        return float(demand_mva + sizes[sizes < _NO_REAL_LIMIT_MW].sum()) or 1.0
+
+    @property
+    def unlimited_mw(self) -> float:
+        return _UNLIMITED * self.reach_mw
+
+    @cached_property
+    def power_scale_mw(self) -> float:
+        """The microgrid's size, as a power of two so that it seldom changes."""
+        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+        units = self._units
+        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)[
+            ~units.is_utility
+        ]
+        return _power_of_two(
+            max(demand_mva, min(sizes[sizes < _NO_REAL_LIMIT_MW].sum() / 8, 100 * demand_mva or np.inf))
+        )
+
+    @cached_property
+    def cost_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of active and of reactive power."""
+        return self.grid.p_costs.coefficients(self.values), self.grid.q_costs.coefficients(self.values)
+
+    @cached_property
+    def dearest_eur_per_mwh(self) -> float:
+        """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
+        units = self._units
+        costs = self.grid.p_costs
+        full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
+        prices = [
+            np.abs(costs.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)) / full_mw
+        ]
+        prices += [
+            np.abs(units.values(self.values, name, 0.0))
+            for name in ("buy_eur_per_mwh", "sell_eur_per_mwh", "wear_eur_per_mwh")
+        ]
+        if self.grid.plans_q:
+            prices += [np.abs(units.values(self.values, name, 0.0)) for name in REACTIVE.prices]
+        return float(np.max(prices, initial=0))
+
+    @property
+    def price_scale_eur_per_mwh(self) -> float:
+        return _power_of_two(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+
+    @property
+    def has_prices(self) -> bool:
+        return bool(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+
+    @cached_property
+    def _peak_eur_per_mwh(self) -> float:
+        """What a MWh costs that raises the peak of import in the shortest step."""
+        eur_per_mw = self._units.column("peak_eur_per_mw", 0.0).max(initial=0)
+        return float(eur_per_mw / self._clock.hours.min()) if self._clock else 0.0
+
+    @property
+    def penalty_eur_per_mwh(self) -> float:
+        """What the priorities multiply. Even the lowest must outweigh a demand charge."""
+        return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
+
+    def scales(self, hours: np.ndarray) -> Scales:
+        sizes = self.power_scale_mw, self.price_scale_eur_per_mwh, self.penalty_eur_per_mwh
+        return Scales(*sizes, hours, unlimited_mw=self.unlimited_mw)
+
+
+def _power_of_two(value: float) -> float:
+    return float(2 ** np.round(np.log2(value))) if value > 0 else 1.0

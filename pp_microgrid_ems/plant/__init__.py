@@ -1,0 +1,1 @@
+"""Private: what really happens in a step, and its books."""

@@ -1,0 +1,227 @@
+"""The plant: the power flow that follows from a plan's set-points, or from a net as it stands."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..algebra.program import Instance
+from ..model.energisation import LruCache
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..network.phases import TO_SEQUENCES
+from ..powerflow.circuit import Circuit, Circuits
+from ..powerflow.reading import read_operating_point
+from ..solvers.failure import SolveError
+from ..solvers.newton import solve_equations
+
+_NO_LIMIT_MVAR = 1e9
+# The powers that units start from, and their weights in what is left.
+_Shares = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class SetPoints:
+    """What each unit does in the plant.
+
+    Units with a weight start from their set powers and share the deviation by it. The others hold
+    their output if `holds_output`, and otherwise their power at the terminals.
+    """
+
+    output_mw: np.ndarray
+    terminal_mw: np.ndarray
+    q_mvar: np.ndarray
+    vm_pu: np.ndarray
+    holds_output: np.ndarray
+    p_weight: np.ndarray
+    q_weight: np.ndarray
+    served: np.ndarray
+    own: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def set_points_from_net(limits: OperatingLimits) -> SetPoints:
+    """As pandapower has it: slack units balance. Units at one bus share P by `slack_weight`, and Q
+    by their ranges, of which an `ext_grid` has none. Where no unit has a weight, they share equally.
+    """
+    units = limits.grid.units
+    running = limits.available[0]
+    node = limits.energisations[0].network.node_of_bus[units.bus]
+    is_slack = running & (units.is_utility | units.values(limits.values, "slack", False)[0])
+    unaided = running & units.forms_grid & ~np.isin(limits.unit_island[0], limits.unit_island[0][is_slack])
+    by_range = running & (is_slack | units.is_machine) & ~unaided
+
+    def shares(among: np.ndarray, weight: np.ndarray, start: np.ndarray, given: np.ndarray) -> _Shares:
+        is_equal = among & (np.bincount(node, among * weight)[node] == 0)
+        return (
+            np.select([is_equal, among], [0.0, start], given),
+            np.select([is_equal, among, unaided], [1.0, weight, units.size_mva], 0.0),
+        )
+
+    given_mw = limits.given_p_mw[0]
+    slack_weight = units.values(limits.values, "slack_weight", 0.0)[0]
+    terminal_mw, p_weight = shares(is_slack, slack_weight, given_mw, given_mw)
+    low, high = (np.where(units.is_utility, 0.0, limit[0]) for limit in limits.q_limits_mvar)
+    has_range = np.isfinite(high - low) & (high >= low)
+    low = np.where(has_range, low, -_NO_LIMIT_MVAR)
+    high = np.where(has_range, high, _NO_LIMIT_MVAR)
+    q_mvar, q_weight = shares(by_range, high - low, (low + high) / 2, limits.given_q_mvar[0])
+    return SetPoints(
+        output_mw=given_mw,
+        terminal_mw=terminal_mw,
+        q_mvar=q_mvar,
+        vm_pu=limits.vm_pu[0],
+        holds_output=np.zeros(len(units), bool),
+        p_weight=p_weight,
+        q_weight=q_weight,
+        served=np.ones(limits.grid.demand.count),
+    )
+
+
+def outputs_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> np.ndarray:
+    """A source that the plan does not curtail gives all that is really there, up to any cap."""
+    low, high = (limit[0] for limit in actual.limits_mw)
+    unused_mw = planned.limits.limits_mw[1][planned.step] - planned.output_mw
+    is_uncurtailed = actual.grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
+    wanted_mw = np.where(is_uncurtailed, high, planned.output_mw)
+    if planned.cap_mw is not None:
+        wanted_mw = np.where(np.isnan(planned.cap_mw), wanted_mw, np.minimum(planned.cap_mw, high))
+    return np.minimum(wanted_mw, np.maximum(high, low))
+
+
+def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
+    """(step, unit): the utility's ties and, in an island that has none, the grid-forming units."""
+    units = limits.grid.units
+    island = limits.unit_island
+    is_tie = running & units.is_utility
+    is_tied = np.array(
+        [np.isin(of_step, of_step[ties]) for of_step, ties in zip(island, is_tie, strict=True)]
+    )
+    return is_tie | (running & units.forms_grid & ~is_tied)
+
+
+def set_points_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> SetPoints:
+    """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
+    grid = actual.grid
+    running = actual.available[0]
+    output_mw = outputs_from_plan(planned, actual)
+    units = grid.units
+    is_tie = running & units.is_utility
+    shares = takes_deviation(actual, actual.available)[0]
+    node = actual.energisations[0].network.node_of_bus[units.bus]
+    holds_voltage = shares | (running & units.is_machine & ~np.isin(node, node[is_tie]))
+
+    vm_pu = actual.vm_pu[0]
+    own = {}
+    if planned.phases is not None:
+        planned_pu = np.abs(planned.phases.bus_voltages[units.bus] @ TO_SEQUENCES[1])
+        vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
+        names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
+        own = {name: planned.phases.solution[name] for name in names}
+    return SetPoints(
+        output_mw=output_mw,
+        terminal_mw=np.where(
+            units.is_dispatched,
+            planned.terminal_mw + output_mw - planned.output_mw,
+            actual.given_p_mw[0] * planned.kept,
+        ),
+        q_mvar=np.where(
+            units.is_dispatched | units.forms_grid, planned.q_mvar, actual.given_q_mvar[0] * planned.kept
+        ),
+        vm_pu=vm_pu,
+        holds_output=units.is_dispatched,
+        p_weight=shares * units.size_mva,
+        q_weight=holds_voltage * units.size_mva,
+        served=planned.served,
+        own=own,
+    )
+
+
+class Plant:
+    """Each solve starts from the last solution for its topology."""
+
+    def __init__(self, circuits: Circuits, has_network: bool = True) -> None:
+        self._circuits = circuits
+        self._network_model = "unbalanced" if has_network else "copper_plate"
+        self._instances: LruCache[tuple[Instance, dict[bytes, Any]]] = LruCache()
+
+    def circuit(self, limits: OperatingLimits) -> Circuit:
+        return self._circuits.of(limits.energisations[0], self._network_model)
+
+    def run(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
+        circuit = self.circuit(limits)
+        instance, factors = self._instances.get(
+            circuit, lambda: (Instance(circuit.program, np.zeros(1, int)), {})
+        )
+        is_warm = bool(instance.fixed.any())
+        circuit.fill(instance, limits, limits.available)
+        _apply_set_points(circuit, instance, limits, set_points)
+        for is_afresh in [False] * is_warm + [True]:
+            if is_afresh:
+                factors.clear()
+                circuit.guess(
+                    instance,
+                    0,
+                    set_points.terminal_mw * limits.available[0],
+                    limits.demand_mw[0],
+                    set_points.vm_pu,
+                )
+            try:
+                solve_equations(instance, limits.power_scale_mw, factors)
+                _refuse_reversed(circuit, instance)
+                break
+            except SolveError:
+                if is_afresh:
+                    instance.fixed[:] = False
+                    raise
+        return read_operating_point(circuit, instance, 0, limits)
+
+
+def _refuse_reversed(circuit: Circuit, instance: Instance) -> None:
+    """A reference's equation also holds half a turn away, where a distant start may lead."""
+    if circuit.has_network and circuit.references:
+        phase_a = circuit.voltages(instance)[:: circuit.phase_count, 0][circuit.references]
+        if (phase_a.real * instance["cos"][0] + phase_a.imag * instance["sin"][0] < 0).any():
+            raise SolveError("the power flow has no solution at the given angles")
+
+
+def _apply_set_points(
+    circuit: Circuit, instance: Instance, limits: OperatingLimits, set_points: SetPoints
+) -> None:
+    grid = circuit.grid
+    running = limits.available[0]
+    regulating = circuit.regulating
+    is_free = np.isin(np.arange(len(running)), regulating)
+    instance.fix("output_mw", set_points.output_mw * running, ~is_free & set_points.holds_output)
+    instance.fix("terminal_mw", set_points.terminal_mw * running, ~is_free & ~set_points.holds_output)
+    instance.fix(
+        "q_mvar",
+        set_points.q_mvar * running * grid.units.sets_q,
+        ~((is_free & circuit.has_q) | (~grid.units.sets_q & circuit.has_network)),
+    )
+    instance["set_mw"] = (set_points.terminal_mw * running)[regulating]
+    instance["set_mvar"] = (set_points.q_mvar * running)[regulating]
+
+    # Where several references hold one island, each is balanced by the units at its own node.
+    slots = circuit.unit_slot[regulating]
+    q_weight = set_points.q_weight if circuit.has_network else set_points.p_weight
+    for name, weight, group in (
+        ("p_share", set_points.p_weight, circuit.reference_of),
+        ("q_share", q_weight, slots),
+    ):
+        totals = np.bincount(group, weight[regulating])[group]
+        instance[name] = np.divide(weight[regulating], totals, out=np.zeros(len(totals)), where=totals > 0)
+    held_pu = circuit.first_at(circuit.q_balanced, q_weight[None] > 0, set_points.vm_pu[None], np.nan)
+    if circuit.has_network:
+        instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
+    instance.fix("deviation_mvar", 0.0, np.isnan(held_pu))
+
+    shed_share = np.zeros(len(grid.demand.group_bus) + 1)
+    shed_share[grid.demand.group] = 1 - set_points.served
+    instance.fix("demand.shed_mw", shed_share[:-1] * instance["demand.sheddable_mw"])
+    for name in ("lack_mw", "surplus_mw", "lack_mvar", "surplus_mvar"):
+        instance.fix(name, 0.0)
+    for device in grid.devices:
+        for name in device.SET_POINTS:
+            instance.fix(f"{device.NAME}.{name}", set_points.own.get(f"{device.NAME}.{name}", 0.0))

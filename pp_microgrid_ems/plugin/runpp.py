@@ -1,0 +1,90 @@
+"""`runpp_3ph`."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+from pandapower.auxiliary import LoadflowNotConverged
+
+from ..data.errors import InputError, raise_any
+from ..inputs.tables import Net
+from ..inputs.values import Values
+from ..model.energisation import LruCache
+from ..model.microgrid import Microgrid, NetReader
+from ..model.operating_limits import OperatingLimits
+from ..plant.plant import Plant, set_points_from_net
+from ..powerflow.circuit import Circuits
+from ..powerflow.results import clear_results, point_results, write_results
+from ..solvers.failure import SolveError
+
+# What pandapower's loops pass on to any power flow, and options that only tune its own solver.
+_PASSED_ON = {
+    "recycle",
+    "only_v_results",
+    "run",
+    "progress_function",
+    "output_writer",
+    "start_step",
+    "stop_step",
+}
+_PASSED_ON |= {
+    "continue_on_divergence",
+    "check_each_level",
+    "run_control_fct",
+    "output_writer_fct",
+    "numba",
+    "init",
+}
+
+
+class _Kept(threading.local):
+    """A time series asks for the same net again and again, with other powers."""
+
+    def __init__(self) -> None:
+        self.reader = NetReader(for_planning=False)
+        self.prepared: LruCache[tuple[Microgrid, Plant]] = LruCache(2)
+
+
+_kept = _Kept()
+
+
+def runpp_3ph(net: Net, **kwargs: Any) -> None:
+    """Run an unbalanced power flow, islands included, and fill `net.res_*` and `net.res_*_3ph`.
+
+    It can be given to pandapower's `run_timeseries` and `run_control` as `run=`. Raises
+    `InputError` for a net that needs mending, and `LoadflowNotConverged` if there is no solution.
+    """
+    if unknown := kwargs.keys() - _PASSED_ON:
+        raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
+    for control in net["controller"]["object"] if isinstance(net, dict) and "controller" in net else ():
+        # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
+        if hasattr(control, "_run_power_flow") and control._run_power_flow(net):
+            return
+    tables = _kept.reader.read(net)
+    net["converged"] = net["OPF_converged"] = False
+    raise_any(tables.findings)
+    values = Values(tables)
+
+    def prepare() -> tuple[Microgrid, Plant]:
+        grid = Microgrid(values)
+        raise_any(grid.findings())
+        return grid, Plant(Circuits(grid))
+
+    grid, plant = _kept.prepared.get(tables.signature({}), prepare)
+    grid.warn(net, for_planning=False)
+    limits = OperatingLimits(grid, values, honours_slack=True)
+    try:
+        if not limits.energisations[0].references:
+            raise InputError(
+                "net: no ext_grid, gen or grid-forming converter is in service. Put one in service."
+            )
+        set_points = set_points_from_net(limits)
+        holds_voltage = grid.units.is_machine | grid.units.is_utility | (set_points.q_weight > 0)
+        raise_any(grid.voltage_conflicts(limits, holds_voltage))
+        point = plant.run(limits, set_points)
+    except SolveError as error:
+        clear_results(net, tables)
+        raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None
+    write_results(net, tables, point_results(point))
+    net["converged"] = True

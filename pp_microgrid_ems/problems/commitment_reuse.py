@@ -1,0 +1,145 @@
+"""The last commitment carried on to the next step, where a few LPs adjust it in place of a MILP.
+
+Plans a step apart are nearly the same. So the units' runs are kept as the last MILP found them,
+and only their starts and stops may move. A step that the OPF covers is made whole; in a later one
+a unit may run for a part of the step. The MILP is solved again when the carried plan has no
+solution, has fallen behind the LP bound by more than the gap, or is old.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..algebra.program import Program
+from ..data.horizon import steps_at_midpoints
+from ..solvers.linear import LinearProblem, LinearSolution
+from ..solvers.milp import Milp
+from ..solvers.relaxation import Basis, Relaxation, is_fractional
+
+# A carried plan is good to a few tenths of a percent, so a tighter gap needs the MILP at every step.
+SMALLEST_GAP = 0.002
+# An easy MILP is solved at every step. A harder one's plan is carried for as long as pays for it.
+_EASY_PIVOTS = 500
+_PIVOTS_PER_STEP = 32
+_OLDEST_SHARE_OF_HORIZON = 0.5
+
+
+@dataclass
+class ReusedCommitment:
+    """`running` is (stretch of time, committable unit), and NaN where nothing is decided."""
+
+    edges_s: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    running: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    expires_s: float = 0.0
+    # How far above the LP bound the plan was when it was new.
+    first_excess: float = 0.0
+    bases: dict[str, Basis] = field(default_factory=dict)
+
+    def on_steps(self, edges_s: np.ndarray) -> np.ndarray:
+        found = self.running[steps_at_midpoints(self.edges_s, edges_s)]
+        found[(edges_s[:-1] + edges_s[1:]) / 2 > self.edges_s[-1]] = np.nan
+        return found
+
+    def amend(self, edges_s: np.ndarray, running: np.ndarray) -> None:
+        """Where a step agrees with the plan, the plan keeps its own times, which lie off the moving grid."""
+        is_changed = running != self.on_steps(edges_s)
+        edges = np.union1d(self.edges_s[self.edges_s > edges_s[0]], edges_s)
+        step = steps_at_midpoints(edges_s, edges)
+        is_covered = edges[1:, None] <= edges_s[-1]
+        merged = np.where(is_changed[step] & is_covered, running[step], self.on_steps(edges))
+        differs = np.append(True, np.diff(np.nan_to_num(merged, nan=-1), axis=0).any(axis=1))
+        self.edges_s = np.append(edges[:-1][differs], edges[-1])
+        self.running = merged[differs]
+
+
+class CommitmentReuse:
+    """A committable unit that is not tracked switches at no cost, so its far steps need no decision."""
+
+    def __init__(
+        self, program: Program, milp: Milp, is_tracked: np.ndarray, near_steps: int, gap: float
+    ) -> None:
+        self._milp = milp
+        self._near_steps = near_steps
+        self._gap = gap
+        self._committed = program.symbols["committed"]
+        self._steps = program.variables.steps
+        self._undecided = self._committed[near_steps:, ~is_tracked]
+
+    def solve(
+        self,
+        problem: LinearProblem,
+        carried: ReusedCommitment,
+        edges_s: np.ndarray,
+        was_running: np.ndarray,
+        deadline: float,
+    ) -> LinearSolution:
+        is_integer = problem.is_integer.copy()
+        is_integer[self._undecided] = False
+        problem = replace(problem, is_integer=is_integer)
+        if not is_integer.any():
+            found = Relaxation(self._milp.strict(problem), carried.bases, "strict", deadline).solve()
+            return found or self._milp.solve(problem, deadline)
+        is_young = carried.edges_s[0] <= edges_s[0] < carried.expires_s
+        if is_young and (adjusted := self._adjust(problem, carried, edges_s, was_running, deadline)):
+            found, excess = adjusted
+            if excess <= carried.first_excess + self._gap * abs(found.objective):
+                near = self._committed[: self._near_steps]
+                carried.amend(edges_s[: len(near) + 1], found.x[near].round())
+                return found
+        found = self._milp.solve(problem, deadline)
+        lasts_s = (
+            (edges_s[1] - edges_s[0])
+            * (found.pivots * (not found.timed_out) - _EASY_PIVOTS)
+            / _PIVOTS_PER_STEP
+        )
+        carried.expires_s = edges_s[0] + min(lasts_s, _OLDEST_SHARE_OF_HORIZON * (edges_s[-1] - edges_s[0]))
+        carried.edges_s = edges_s
+        carried.running = np.where(is_integer, found.x.round(), np.nan)[self._committed]
+        # The MILP's solution cannot be the measure: its far steps are whole, and a carried plan's are not.
+        adjusted = (
+            self._adjust(problem, carried, edges_s, was_running, deadline)
+            if carried.expires_s > edges_s[1]
+            else None
+        )
+        carried.first_excess = min(adjusted[1], abs(found.objective)) if adjusted else 0.0
+        return found
+
+    def _adjust(
+        self,
+        problem: LinearProblem,
+        carried: ReusedCommitment,
+        edges_s: np.ndarray,
+        was_running: np.ndarray,
+        deadline: float,
+    ) -> tuple[LinearSolution, float] | None:
+        """The solution, and how far it lies above the LP bound.
+
+        Something may give way only if it must even in the LP. Its penalty then counts in the excess.
+        """
+        for name, prepare in (("strict", self._milp.strict), ("penalised", self._milp.penalised)):
+            prepared = prepare(problem)
+            if bound := Relaxation(prepared, carried.bases, name, deadline).solve():
+                break
+        else:
+            return None
+        found: LinearSolution | None = bound
+        if is_fractional(bound.x[prepared.is_integer]).any():
+            held = self._held(prepared, carried.on_steps(edges_s), was_running)
+            near = np.flatnonzero(problem.is_integer & (self._steps < self._near_steps))
+            near = near[np.argsort(self._steps[near], kind="stable")]
+            found = Relaxation(held, carried.bases, f"{name}, held", deadline).dive(near)
+        if found is None:
+            return None
+        return problem.solution(found.x), found.objective - bound.objective
+
+    def _held(self, problem: LinearProblem, running: np.ndarray, was_running: np.ndarray) -> LinearProblem:
+        """The problem with the commitment fixed, except on both sides of each start and stop."""
+        padded = np.vstack([was_running, running, running[-1]])
+        is_steady = (padded[:-2] == running) & (padded[2:] == running)
+        lower = problem.lower.copy()
+        upper = problem.upper.copy()
+        columns = self._committed[is_steady]
+        lower[columns] = upper[columns] = np.minimum(running[is_steady], upper[columns])
+        return replace(problem, lower=lower, upper=upper)

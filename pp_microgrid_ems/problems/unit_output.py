@@ -1,0 +1,192 @@
+"""Each unit's output over the horizon: its bounds, its two directions and, for the MILP, its losses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..algebra.modelling import Expr, parameter, total
+from ..algebra.program import Instance, Program
+from ..community.members import ACTIVE
+from ..model.dispatch import Dispatch, Inputs
+from ..model.operating_limits import OperatingLimits
+from ..model.units import Units
+from ..solvers.linear import LinearProblem
+
+# The MILP follows a two-way converter's quadratic loss with this many chords in each direction.
+_LOSS_PIECES = 3
+
+
+class UnitOutput:
+    def __init__(self, units: Units, is_exact: bool) -> None:
+        self._units = units
+        self._is_exact = is_exact
+        self.two_way = np.flatnonzero(units.is_two_way).tolist()
+        counts = np.where((units.loss_per_mva2 > 0) & (not is_exact), _LOSS_PIECES, 1)
+        pieces = [(u, k, counts[u]) for u in self.two_way for k in range(counts[u])]
+        self.unit_of_piece, self._number, self._count = np.array(pieces, int).reshape(-1, 3).T
+        self._lossy = np.flatnonzero(units.idle_loss_mw + units.loss_per_mva2 > 0).tolist()
+
+    def add(self, dispatch: Dispatch) -> None:
+        model = dispatch.model
+        steps = dispatch.steps
+        units = range(len(self._units))
+        pieces = range(len(self.unit_of_piece))
+        model.available = parameter(steps, units)
+        model.lowest_mw = parameter(steps, units)
+        model.highest_mw = parameter(steps, units)
+        model.output_mw = pyo.Var(
+            steps, units, bounds=lambda m, t, u: (m.lowest_mw[t, u], m.highest_mw[t, u])
+        )
+        model.committed = pyo.Var(
+            steps, dispatch.committable, within=pyo.Integers, bounds=lambda m, t, u: (0, m.available[t, u])
+        )
+        if dispatch.knows_ratings:
+            model.rated_min_mw = parameter(steps, units)
+            model.rated_max_mw = parameter(steps, units)
+
+        dispatch.pieces = {u: [] for u in self.two_way}
+        for piece, unit in enumerate(self.unit_of_piece.tolist()):
+            dispatch.pieces[unit].append(piece)
+        model.most_forward_mw = parameter(steps, pieces)
+        model.most_backward_mw = parameter(steps, pieces)
+        model.forward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
+        model.backward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
+
+        @model.Constraint(steps, self.two_way)
+        def two_way_output(m: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) == dispatch.forward(t, u) - dispatch.backward(t, u)
+
+        if not self._is_exact:
+            self._add_direction(dispatch)
+            self._add_terminal_power(dispatch)
+
+    def _add_direction(self, dispatch: Dispatch) -> None:
+        """The direction is made binary only for units that turn out to run both ways at once."""
+        model = dispatch.model
+        steps = dispatch.steps
+        model.direction = pyo.Var(steps, self.two_way, bounds=(0, 1))
+
+        @model.Constraint(steps, self.two_way)
+        def forward_only(m: Any, t: int, u: int) -> Expr:
+            return dispatch.forward(t, u) <= m.direction[t, u] * total(
+                m.most_forward_mw[t, k] for k in dispatch.pieces[u]
+            )
+
+        @model.Constraint(steps, self.two_way)
+        def backward_only(m: Any, t: int, u: int) -> Expr:
+            return dispatch.backward(t, u) <= (1 - m.direction[t, u]) * total(
+                m.most_backward_mw[t, k] for k in dispatch.pieces[u]
+            )
+
+    def _add_terminal_power(self, dispatch: Dispatch) -> None:
+        model = dispatch.model
+        steps = dispatch.steps
+        pieces = range(len(self.unit_of_piece))
+        model.intercept_mw = parameter(steps, self._lossy)
+        model.slope = parameter(steps, self._lossy)
+        model.forward_slope = parameter(steps, pieces)
+        model.backward_slope = parameter(steps, pieces)
+        lossy = set(self._lossy)
+
+        @model.Expression(steps, range(len(self._units)))
+        def terminal_mw(m: Any, t: int, u: int) -> Expr:
+            if u not in lossy:
+                return dispatch.output(t, u)
+            if u not in dispatch.pieces:
+                return m.intercept_mw[t, u] * dispatch.on(t, u) + m.slope[t, u] * dispatch.output(t, u)
+            return m.intercept_mw[t, u] * dispatch.on(t, u) + total(
+                m.forward_slope[t, k] * m.forward_mw[t, k] - m.backward_slope[t, k] * m.backward_mw[t, k]
+                for k in dispatch.pieces[u]
+            )
+
+    def inputs(self, dispatch: Dispatch, limits: OperatingLimits, available: np.ndarray) -> Inputs:
+        """`available` counts the engines that each unit stands for."""
+        low, high = (limit * available for limit in limits.bounds_mw(self._is_exact))
+        may_stop = self._units.is_committable & (not self._is_exact)
+        # In the OPF, a unit that is not dispatched has its power fixed at the terminals instead.
+        is_open = ~self._units.is_dispatched & (available > 0) & self._is_exact
+        forward = np.maximum(high, 0)
+        backward = np.maximum(-low, 0)
+        inputs: Inputs = {
+            "available": available,
+            "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low, 0)], low),
+            "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high, 0)], high),
+            "most_forward_mw": forward[:, self.unit_of_piece] / self._count,
+            "most_backward_mw": backward[:, self.unit_of_piece] / self._count,
+        }
+        if dispatch.knows_ratings:
+            inputs |= {"rated_min_mw": limits.rated_min_mw, "rated_max_mw": limits.rated_max_mw}
+        return inputs if self._is_exact else inputs | self._loss_inputs(limits, low, high)
+
+    def _loss_inputs(self, limits: OperatingLimits, low: np.ndarray, high: np.ndarray) -> Inputs:
+        def terminal(output_mw: np.ndarray) -> np.ndarray:
+            return self._units.terminal_mw(output_mw, limits.least_q_mvar)
+
+        def chord_slope(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+            is_wide = np.abs(end - start) > 1e-9
+            return np.divide(
+                terminal(end) - terminal(start), end - start, out=np.ones_like(start), where=is_wide
+            )
+
+        def piece_slopes(end: np.ndarray) -> np.ndarray:
+            shares = np.linspace(0, 1, _LOSS_PIECES + 1)[:, None, None]
+            return chord_slope(end * shares[:-1], end * shares[1:])[self._number, :, self.unit_of_piece].T
+
+        slope = chord_slope(low, high)
+        intercept_mw = np.where(self._units.is_two_way, terminal(0 * low), terminal(low) - slope * low)
+        return {
+            "intercept_mw": intercept_mw[:, self._lossy],
+            "slope": slope[:, self._lossy],
+            "forward_slope": piece_slopes(np.maximum(high, 0)),
+            "backward_slope": piece_slopes(np.minimum(low, 0)),
+        }
+
+    def starting_at(self, output_mw: np.ndarray) -> Inputs:
+        """The OPF's variables at these outputs."""
+        two_way_mw = output_mw[:, self.two_way]
+        forward_mw = np.maximum(two_way_mw, 0)
+        backward_mw = np.maximum(-two_way_mw, 0)
+        return {"output_mw": output_mw, "forward_mw": forward_mw, "backward_mw": backward_mw}
+
+    def undirected(self, problem: LinearProblem, program: Program) -> LinearProblem:
+        """Smaller, for a problem in which no direction is binary."""
+        rows = program.constraints.numbers
+        upper = problem.upper.copy()
+        upper[program.symbols["direction"]] = 0
+        return replace(
+            problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper
+        )
+
+    def overlaps(self, instance: Instance, limits: OperatingLimits, negligible_mw: float) -> np.ndarray:
+        """For each two-way unit, whether it gains by running both ways at once in some step."""
+        firsts = np.flatnonzero(self._number == 0)
+        both_mw = np.minimum(
+            *(np.add.reduceat(instance[name], firsts, axis=1) for name in ("forward_mw", "backward_mw"))
+        )
+        return (self.overlap_matters(limits)[:, firsts] & (both_mw > negligible_mw)).any(axis=0)
+
+    def against_the_flow(
+        self, instance: Instance, limits: OperatingLimits, negligible_mw: float
+    ) -> np.ndarray:
+        """If any unit overlaps, the columns that must be zero for each to keep to its present direction."""
+        if not self.overlaps(instance, limits, negligible_mw).any():
+            return np.zeros(0, int)
+        symbols = instance.program.symbols
+        is_forward = instance["output_mw"][:, self.unit_of_piece] > 0
+        return np.where(is_forward, symbols["backward_mw"], symbols["forward_mw"])[
+            self.overlap_matters(limits)
+        ]
+
+    def overlap_matters(self, limits: OperatingLimits) -> np.ndarray:
+        """(step, piece)"""
+        matters = self._units.gather(lambda d: d.overlap_matters(limits.values))
+        members = limits.grid.members
+        if members and not members.stand_alone:
+            # Import and export at once would then pass for trade that saves the margin.
+            margin, spread = members.margin_and_spread(limits, ACTIVE)
+            matters[:, members.ties] |= (margin > spread)[:, None]
+        return matters[:, self.unit_of_piece]

@@ -1,0 +1,110 @@
+"""A study described for its result."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..data.site import Branch, Bus, Element, Kind, Site, Store, Unit
+from ..inputs.tables import Table
+from ..model.microgrid import Microgrid
+from ..model.state import State
+from .study import Study
+
+_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+}
+
+
+def describe(study: Study, first: State, last_step_h: float) -> Site:
+    grid = study.grid
+    settings = study.settings
+    bus = grid.tables["bus"]
+    members = grid.tables["member"]
+    lowest, highest = grid.vm_range_pu
+    return Site(
+        title=study.title if isinstance(study.title, str) else "",
+        strategy=settings.strategy,
+        last_step_h=last_step_h,
+        min_hz=settings.frequency.min_hz if settings.frequency else None,
+        units=[*_units(grid)],
+        stores=[*_stores(grid, first)],
+        buses=[
+            Bus(
+                **_named(bus, k),
+                position=_position(study.bus_geo.get(index)),
+                min_vm_pu=lowest[k],
+                max_vm_pu=highest[k],
+            )
+            for k, index in enumerate(bus.index)
+        ],
+        branches=[*_branches(grid)],
+        members=[Element(**_named(members, k)) for k in range(len(members))],
+    )
+
+
+def _named(rows: Table, row: int) -> dict[str, Any]:
+    name = rows.names[row]
+    return {"table": rows.name, "index": int(rows.index[row]), "name": name if isinstance(name, str) else ""}
+
+
+def _position(geo: Any) -> tuple[float, float] | None:
+    try:
+        x, y = map(float, (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2])
+    except (TypeError, ValueError, KeyError):
+        return None
+    return (x, y) if np.isfinite([x, y]).all() else None
+
+
+def _units(grid: Microgrid) -> Iterator[Unit]:
+    units = grid.units
+    has_tank = units.column("tank", -1) >= 0
+    kinds: dict[Kind, np.ndarray] = {
+        "utility": units.is_utility,
+        "battery": units.table == "storage",
+        "electrolyser": has_tank & (units.injects < 0),
+        "fuel cell": has_tank,
+        "flexible load": units.table == "load",
+        "engine": grid.is_engine,
+        "renewable": units.table == "sgen",
+    }
+    for unit, (device, row) in enumerate(units.elements):
+        if kind := next((kind for kind, is_so in kinds.items() if is_so[unit]), None):
+            at = int(grid.tables["bus"].index[units.bus[unit]])
+            yield Unit(
+                **_named(device.rows, row), kind=kind, bus=at, is_committable=units.is_committable[unit]
+            )
+
+
+def _stores(grid: Microgrid, first: State) -> Iterator[Store]:
+    for store in grid.stores:
+        deliverable_mwh = store.capacity_mwh * store.outward_efficiency
+        percent = 100 * first.energy_mwh[store.NAME] / store.capacity_mwh
+        for row in np.flatnonzero(np.isfinite(percent)).tolist():
+            yield Store(
+                **_named(store.rows, row),
+                deliverable_mwh=deliverable_mwh[row],
+                first_soc_percent=percent[row],
+            )
+
+
+def _branches(grid: Microgrid) -> Iterator[Branch]:
+    buses = grid.tables["bus"].index
+    switch = grid.tables["switch"]
+    for name, ends in _ENDS.items():
+        rows = grid.tables[name]
+        for row, limit in enumerate(rows.get("max_loading_percent", np.nan).tolist()):
+            at = [int(buses[rows[end][row]]) for end in ends]
+            yield Branch(
+                **_named(rows, row), buses=at, max_loading_percent=limit if 0 < limit < np.inf else None
+            )
+    for row in np.flatnonzero(switch["et"] == "b").tolist():
+        yield Branch(
+            **_named(switch, row), buses=[int(buses[switch["bus"][row]]), int(switch["element"][row])]
+        )

@@ -1,0 +1,136 @@
+"""What an operator must remember, so that another process can go on from it.
+
+Elements are named by table and index. What only saves time or feedback is kept apart as hints,
+which are dropped if the models that they were learnt on have changed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cache
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..control.replan_policy import Origin
+from ..model.state import State
+from ..problems.commitment_reuse import ReusedCommitment
+from ..problems.feedback import FeasibilityCut, LossEstimate
+from ..problems.opf import WarmStart
+from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
+from .step import Operator
+
+
+def take(operator: Operator) -> dict[str, Any]:
+    memory = operator.planner.memory
+    rows = _names(operator)[1]
+    bases = {name: basis_to_numbers(basis) for name, basis in memory.carried.bases.items()}
+    terminal_mwh = {
+        rows[store.NAME][row]: level
+        for store in operator.study.grid.stores
+        for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
+    }
+    origins = [
+        o and [o.time_s, asdict(o.state), o.issued_s]
+        for o in (operator.replan_policy.origin, operator.replan_policy.ahead)
+    ]
+    return {
+        "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
+        "terminal_mwh": terminal_mwh,
+        "alone": operator.alone and take(operator.alone),
+        "hints": {
+            "models": _fingerprint(operator),
+            "islands": memory.islands,
+            "extras": asdict(memory.losses),
+            "lessons": [*map(asdict, memory.cuts)],
+            "carried": asdict(replace(memory.carried, bases=bases)),
+            "warm": vars(memory.warm),
+            "shapes": memory.shapes,
+            "origins": origins,
+            "lateness": operator.replan_policy.lateness,
+        },
+    }
+
+
+def restore(operator: Operator, saved: dict[str, Any]) -> None:
+    """An element that the snapshot does not name keeps the state that its table gives it."""
+    memory = operator.planner.memory
+    rows = _names(operator)[1]
+
+    def fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
+        values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
+
+    operator.has_run = True
+    for key, names, values in _arrays(operator):
+        fill(values, names, saved["state"].get(key, {}))
+    for store in operator.study.grid.stores:
+        if store.NAME in memory.terminal_mwh:
+            planned = [rows[store.NAME][row] for row in store.planned]
+            fill(memory.terminal_mwh[store.NAME], planned, saved["terminal_mwh"])
+    hints = saved.get("hints", {})
+    if operator.alone and saved.get("alone"):
+        restore(operator.alone, saved["alone"] if hints else saved["alone"] | {"hints": {}})
+    if hints.get("models") == _fingerprint(operator):
+        bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
+        memory.islands = [*map(tuple, hints["islands"])]
+        memory.losses = LossEstimate(**hints["extras"])
+        memory.carried = ReusedCommitment(**hints["carried"] | {"bases": bases})
+        memory.warm = WarmStart(**hints["warm"])
+        memory.cuts = [FeasibilityCut(**cut) for cut in hints["lessons"]]
+        memory.shapes = hints["shapes"]
+        replan_policy = operator.replan_policy
+        replan_policy.origin, replan_policy.ahead = (
+            o and Origin(o[0], State(**o[1]), o[2]) for o in hints["origins"]
+        )
+        replan_policy.lateness = hints["lateness"]
+
+
+def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """Each array of the state, with its key and the names of its elements."""
+    state = operator.state
+    units, rows = _names(operator)
+    for key in ("running", "time_in_state_h", "output_mw"):
+        yield key, units, getattr(state, key)
+    for name, values in (state.energy_mwh | state.tallies).items():
+        yield name, rows[name], values
+    for key in ("extra_mw", "is_recharging") if operator.supervisor else ():
+        yield f"supervisor.{key}", units, getattr(operator.supervisor, key)
+
+
+def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
+    grid = operator.study.grid
+    units = [f"{device.rows.name} {device.rows.index[row]}" for device, row in grid.units.elements]
+    rows = {s.NAME: _numbered([f"{s.rows.name} {index}" for index in s.rows.index]) for s in grid.devices}
+    return _numbered(units), rows
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """Members that stand alone each have a copy of the tie."""
+    copies: defaultdict[str, Iterator[int]] = defaultdict(count)
+    return [f"{name}, copy {k}" if (k := next(copies[name])) else name for name in names]
+
+
+@cache
+def _code_digest() -> str:
+    """Hints fit only the very models that left them, and any change of the code may change those."""
+    files = sorted(Path(__file__).parents[1].glob("*/*.py"))
+    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
+
+
+def _fingerprint(operator: Operator) -> str:
+    study = operator.study
+    rows = {name: table.index.tolist() for name, table in study.tables.tables.items() if len(table)}
+    settings = study.settings.model_dump(exclude={"time_limit_s"})
+    # Numbers are rounded as far as pandapower's JSON may change them.
+    parts = (
+        _code_digest(),
+        rows,
+        settings,
+        study.tables.signature(study.forecaster.standing.expected.profiled, np.float32),
+    )
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -1,0 +1,211 @@
+"""The control step, which `simulate`, `EMSControl` and the command all take: decide, apply, book."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..control.fallback import left_alone, protected, shed_by_rule
+from ..control.planner import Planner
+from ..control.replan_policy import Decision, ReplanPolicy
+from ..control.strategies import Rule
+from ..control.supervisor import Supervisor
+from ..data.result import Entry
+from ..inputs.tables import Tables
+from ..inputs.values import Values
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
+from ..plant.ledger import (
+    beside_alone,
+    book,
+    cap_results,
+    frequency_figures,
+    price_results,
+    state_results,
+    store_violations,
+    verdict,
+)
+from ..plant.plant import Plant, SetPoints, set_points_from_plan
+from ..powerflow.circuit import Circuits
+from ..powerflow.reading import broken_limits
+from ..powerflow.results import point_results
+from ..solvers.failure import SolveError
+from .study import Study
+
+
+class Operator:
+    def __init__(self, study: Study, time_s: float) -> None:
+        self.study = study
+        self._hours = float(study.horizon.hours[0])
+        settings = study.settings
+        circuits = Circuits(study.grid, settings.max_loss_mw)
+        self.state = study.grid.state(self._actual(time_s))
+        self.planner = Planner(study, circuits, self.state)
+        self.supervisor = Supervisor(study, settings.supervisor) if settings.supervisor else None
+        self._plant = Plant(circuits, settings.network_model != "copper_plate")
+        self.replan_policy = ReplanPolicy(study, self.planner, self._actual)
+        self.has_run = False
+        # The same members with no community, whose batteries go their own way.
+        self.alone: Operator | None = None
+        if study.grid.members and study.grid.members.settings.bills_alone:
+            self.alone = Operator(study.apart(), time_s)
+
+    def _actual(self, time_s: float) -> OperatingLimits:
+        return self.study.actual_limits(time_s + self.study.horizon.edges_s[:2])
+
+    def follow(self, tables: Tables, time_s: float) -> None:
+        """Take a later reading of the same net, and any state that the user has changed in it."""
+        self.study.tables = tables
+        if self.alone:
+            self.alone.study.tables = tables
+        own = self.state
+        given = self.study.grid.state(self._actual(time_s))
+
+        def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+            return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
+
+        is_committable = self.study.grid.units.is_committable
+        self.state = State(
+            np.where(is_committable, given.running, own.running),
+            np.where(
+                is_committable,
+                unless_changed(own.time_in_state_h, given.time_in_state_h),
+                own.time_in_state_h,
+            ),
+            np.where(is_committable & (given.running != own.running), given.output_mw, own.output_mw),
+            {name: unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()},
+            {name: unless_changed(tally, given.tallies[name]) for name, tally in own.tallies.items()},
+        )
+
+    def step(self, time_s: float) -> Entry:
+        decision = self.decide(time_s)
+        limits = self.plant_limits(decision, decision.actual.values)
+        try:
+            return self.settle(
+                decision, self.apply(limits, set_points_from_plan(decision.set_points, limits))
+            )
+        except SolveError as error:
+            return self.settle(decision, None, f"in the plant, {error}")
+
+    def decide(self, time_s: float) -> Decision:
+        self.planner.seconds.clear()
+        with self.planner.timed("solve_s"):
+            actual = self._actual(time_s)
+            supervision = self.study.settings.supervisor
+            if supervision and not supervision.follows_plan:
+                decision = Decision(
+                    planned := left_alone(actual, self.state, self._hours), actual, shed_by_rule(planned)
+                )
+            elif self.study.settings.strategy != "optimal":
+                decision = Rule(actual, self.state, self.study.settings, self._measure).decide()
+            else:
+                decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
+            if self.supervisor:
+                # If the plant has no solution, it will say so itself.
+                with suppress(SolveError), self.planner.timed("power_flow_s"):
+                    steered = self.supervisor.steer(
+                        decision.planned, actual, self.state, decision.held_mwh, self._measure
+                    )
+                    decision = replace(decision, steered=steered)
+            return self._protected(decision)
+
+    def _protected(self, decision: Decision) -> Decision:
+        study = self.study
+        settings = self.study.settings
+        actual = decision.actual
+        is_foreseen = study.forecaster.is_exact and not (
+            settings.replan_minutes or settings.supervisor or settings.plans_ahead or settings.uncertainty
+        )
+        if (
+            is_foreseen
+            and settings.network_model != "balanced"
+            and not decision.reasons
+            and not decision.failure
+        ):
+            return decision
+        with suppress(SolveError), self.planner.timed("power_flow_s"):
+            measure = partial(self._measure, actual=actual)
+            if changed := protected(
+                decision.set_points, self.state, self._hours, measure, decision.has_surplus
+            ):
+                return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
+        return decision
+
+    def _measure(
+        self, planned: OperatingPoint, actual: OperatingLimits | None = None, holds: np.ndarray | bool = True
+    ) -> OperatingPoint:
+        """Of the units that would hold their voltage, only those that `holds` names do."""
+        now = actual or planned.limits
+        limits = self.plant_limits(Decision(planned, now), now.values)
+        set_points = set_points_from_plan(planned, limits)
+        return self._plant.run(limits, replace(set_points, q_weight=set_points.q_weight * holds))
+
+    def apply(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
+        with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
+            return self._plant.run(limits, set_points)
+
+    def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
+        units = self.study.grid.units
+        limits = OperatingLimits(
+            self.study.grid,
+            values,
+            decision.planned.running | ~units.is_committable,
+            clock=decision.actual.clock,
+        )
+        # In a net that EMSControl has written to, set-points have replaced the power available.
+        limits.limits_mw = decision.actual.limits_mw
+        return limits
+
+    def settle(self, decision: Decision, point: OperatingPoint | None, failure: str = "") -> Entry:
+        """Book the step and move the state on. With no flow, the state follows the plan."""
+        planned, state, _ = book(decision.planned, self.state, self._hours)
+        row = {
+            "planned_cost_eur": planned["cost_eur"],
+            "planned_load_mw": planned["load_mw"],
+            "feedback_rounds": decision.feedback_rounds,
+        }
+        reasons = list(decision.reasons)
+        violations = []
+        results = {}
+        if point is not None:
+            figures, state, bills = book(
+                replace(point, local_trade=decision.planned.local_trade), self.state, self._hours
+            )
+            nadir, too_low = frequency_figures(point, state, self.study.settings.frequency)
+            violations = [
+                *broken_limits(point, self._plant.circuit(point.limits)),
+                *store_violations(point, state),
+                *too_low,
+            ]
+            reasons += point.unsupplied()
+            state = _within_capacity(self.study.grid, state)
+            row = row | figures | nadir
+            results = (
+                point_results(point)
+                | state_results(self.study.grid, state)
+                | cap_results(decision.planned)
+                | price_results(point)
+                | bills
+            )
+            is_utility = self.study.grid.units.is_utility
+            if is_utility.any():
+                results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
+        self.state = _within_capacity(self.study.grid, state)
+        self.has_run = True
+        failures = "; ".join(filter(None, (decision.failure, failure)))
+        entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
+        return beside_alone(entry, self.alone.step(decision.actual.clock.edges_s[0])) if self.alone else entry
+
+
+def _within_capacity(grid: Microgrid, state: State) -> State:
+    """What no rule could prevent is reported, but leaves no energy for later steps to spend."""
+    levels = {name: level.copy() for name, level in state.energy_mwh.items()}
+    for store in grid.stores:
+        rows = store.beyond_capacity(level := levels[store.NAME])
+        level[rows] = level.clip(0, store.capacity_mwh)[rows]
+    return replace(state, energy_mwh=levels)

@@ -1,0 +1,291 @@
+"""A net, its profiles and the settings, read and checked together."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import time
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.control import ConstControl
+
+from ..data.clock import Clock, stamps_at
+from ..data.errors import Finding, InputError, InputWarning, raise_any
+from ..data.horizon import DAY_S, Horizon
+from ..data.settings import CommunitySettings, Settings, as_settings
+from ..forecasts.forecast import Forecast
+from ..forecasts.forecaster import Forecaster, as_forecast, refusals, remarks
+from ..inputs.binding import Binder, ControllerProfile, const_control_feeds, controllers_in_service
+from ..inputs.profile_files import as_profiles
+from ..inputs.reader import edited_ratings
+from ..inputs.stamps import gaps
+from ..inputs.tables import Column, Net, Tables
+from ..inputs.timeline import Timeline
+from ..model.microgrid import Microgrid, NetReader
+from ..model.operating_limits import OperatingLimits
+from ..solvers.glpk import find_glpsol
+from .suitability import settings_findings, settings_remarks
+
+_USUAL_MINUTES = 15.0
+_OF_THE_WHOLE = "max_loss_mw", "supervisor", "uncertainty", "frequency"
+_NO_DATE = pd.Timestamp("2000-01-01")
+
+
+class Study:
+    """Time is in seconds from `origin`, the first stamp. `actual` is what happens."""
+
+    def __init__(
+        self,
+        net: Net,
+        profiles: Any,
+        settings: Settings | None,
+        forecast: Any = None,
+        is_instant: bool = False,
+        is_in_a_controller: bool = False,
+        is_a_check: bool = False,
+    ) -> None:
+        started = time.perf_counter()
+        self._is_instant = is_instant
+        self.settings = settings = as_settings(settings)
+        self.tables = tables = NetReader(for_planning=True).read(net)
+        self.title = net.get("name")
+        self.bus_geo = net["bus"].get("geo", pd.Series()).to_dict()
+        if is_a_check and len(tables["member"]):
+            settings.community = CommunitySettings()
+        if profiles is None and not is_instant:
+            profiles = net["profiles"] if len(net.get("profiles", ())) else None
+        feeds, unread = ([], []) if is_instant else const_control_feeds(net, tables)
+        frame = None if profiles is None else as_profiles(profiles, "profiles")
+        clocks = [
+            f.index
+            for f in (frame, *(feed.frame for feed in feeds))
+            if f is not None and isinstance(f.index, pd.DatetimeIndex)
+        ]
+        forecast = as_forecast(forecast)
+        self.origin = (
+            clocks[0][0] if clocks else forecast[0].index[0] if isinstance(forecast, list) else _NO_DATE
+        )
+        self.horizon = Horizon((60.0,)) if is_instant else self._horizon(clocks)
+
+        binder = Binder(tables)
+        (binder.remarks if is_in_a_controller else binder.findings).extend(unread)
+        self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
+        binder.remarks += edited_ratings(net, tables, self.driven)
+        sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
+        self.feeds = Timeline(sources.copy())
+        spreads = []
+        if frame is not None:
+            label = frame.attrs.get("file", "profiles")
+            sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
+            spreads = binder.spreads(label, frame, sources[-1].edges_s)
+            binder.remarks += [
+                Finding(f"{label}: there is a gap before {frame.index[row]}, and the row before it holds.")
+                for row in gaps(frame.index)[:1]
+            ]
+        elif not is_instant:
+            binder.frame("profiles", pd.DataFrame(), np.zeros(1))
+        self.end_s = (
+            sources[-1].edges_s[-1]
+            if frame is not None
+            else max((s.edges_s[-1] for s in sources), default=self.horizon.interval_s)
+        )
+        self.actual = Timeline(sources)
+        self.forecaster = Forecaster(
+            forecast, binder, Forecast(self.actual, spreads), self.origin, self._edges_s
+        )
+        self.grid = self._checked_grid(binder.findings, is_instant)
+        self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
+        raise_any(settings_findings(self.grid, settings, self.horizon) if not is_instant else ())
+        binder.remarks += [*remarks(self.forecaster.standing, self.grid)]
+        binder.remarks += settings_remarks(
+            self.grid, settings, None if is_instant or is_a_check else self.forecaster
+        )
+        if binder.remarks:
+            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=3)
+        if settings.milp_solver == "glpk":
+            find_glpsol()
+        if not is_instant and not is_in_a_controller:
+            _point_out_controllers(net)
+        self.set_up_s = time.perf_counter() - started
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """Equal for two studies of which one can resume the other's run, in this release or a later one."""
+
+        def unset(column: Column) -> Any:
+            # Format 1 counts a tank that is not set as given.
+            return -1 if column.refers_to and column.name != "tank" else column.default
+
+        given = {
+            f"{name}.{column}": values.tolist()
+            for name, table in self.tables.tables.items()
+            for column, values in table.columns.items()
+            if (~pd.isna(values) & (values != unset(self.tables.schema[name][column]))).any()
+        }
+        parts = {
+            "net": repr(sorted(given.items())).encode(),
+            "profiles": b"".join(s.edges_s.tobytes() + s.data.tobytes() for s in self.forecaster.sources)
+            + self.forecaster.name.encode(),
+            "settings": repr(
+                sorted(self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"}).items())
+            ).encode(),
+        }
+        return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
+
+    def apart(self) -> Study:
+        """The community's members each alone, on one node, and planning on the forecast's mean."""
+        study = copy.copy(self)
+        keys = dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
+        study.settings = Settings(
+            **keys | {"network_model": "copper_plate", "community": {"bills_alone": False}}
+        )
+        all_values = self.forecaster.standing.expected.all_values(self.tables)
+        study.grid = Microgrid(all_values, study.settings.community, stand_alone=True)
+        return study
+
+    def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
+        expected = self.forecaster.standing.expected
+        findings = [*self.tables.findings, *findings, *refusals(self.forecaster.standing, self.tables)]
+        all_values = expected.all_values(self.tables)
+        # A faulty value was replaced to let the other checks run. They need not name it again.
+        named = {(finding.table, finding.row, finding.column) for finding in findings}
+        if any(str(finding.column).endswith("bus") for finding in findings):
+            raise_any(findings)
+        with np.errstate(all="ignore"):
+            grid = Microgrid(all_values, None if is_instant else self.settings.community)
+            more = [*grid.findings(), *grid.planning_findings(all_values)]
+            if expected is not self.actual:
+                more += grid.planning_findings(self.actual.all_values(self.tables))
+        if is_instant:
+            more = [finding for finding in more if finding.column not in ("soc_percent", "max_e_mwh")]
+        raise_any(
+            findings
+            + [finding for finding in more if (finding.table, finding.row, finding.column) not in named]
+        )
+        limits = OperatingLimits(grid, self.actual.window(self.tables, self.horizon.edges_s[:2]))
+        raise_any(grid.voltage_conflicts(limits, grid.units.keeps_vm_pu))
+        return grid
+
+    def _horizon(self, clocks: list[pd.DatetimeIndex]) -> Horizon:
+        if self.settings.horizon_minutes:
+            return Horizon(tuple(self.settings.horizon_minutes))
+        if not clocks or len(clocks[0]) < 2:
+            message = f"Nothing says how long a time step is, so {_USUAL_MINUTES:g} minutes are assumed."
+            warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=5)
+            return Horizon.growing(_USUAL_MINUTES)
+        return Horizon.growing(float(np.diff(self._edges_s(clocks[0], "profiles")).min()) / 60)
+
+    def _edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
+        """The last row lasts as long as the one before."""
+        if stamps.tz is None and self.origin.tz is not None:
+            stamps = stamps.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
+        if stamps.tz is not None and self.origin.tz is None:
+            raise InputError(f"{label}: either all stamps have a time zone or none has. Use tz_localize.")
+        seconds = np.round((stamps - self.origin).total_seconds().to_numpy(), 3)
+        return np.append(
+            seconds,
+            seconds[-1] + (seconds[-1] - seconds[-2] if len(seconds) > 1 else self.horizon.interval_s),
+        )
+
+    def _feed_edges_s(self, feed: ControllerProfile) -> np.ndarray:
+        index = feed.frame.index
+        if (
+            not len(index)
+            or not index.is_unique
+            or not (isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index))
+        ):
+            raise InputError(
+                f"{feed.label}: its rows are not labelled by time step. "
+                "Index them by 0, 1, 2, ... or by time."
+            )
+        if isinstance(index, pd.DatetimeIndex):
+            return self._edges_s(index, feed.label)
+        return np.append(index, index[-1] + 1) * self.horizon.interval_s
+
+    def seconds(self, when: Any, name: str, otherwise: float = 0.0) -> float:
+        if when is None:
+            return otherwise
+        try:
+            stamp = pd.Timestamp(when) if not isinstance(when, int | float) else pd.NaT
+            if stamp.tz is None and self.origin.tz is not None:
+                stamp = stamp.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
+            seconds = round((stamp - self.origin).total_seconds(), 3)
+        except (ValueError, TypeError):
+            seconds = np.nan
+        if np.isnan(seconds):
+            raise InputError(
+                f'{name}: {when!r} is not a time like those of the profiles. Write it as "{self.origin}".'
+            )
+        if not 0 <= seconds <= self.end_s + 366 * DAY_S:
+            raise InputError(
+                f"{name}: {when} is far from the profiles, which run from {self.origin} to "
+                f"{self.stamps([self.end_s])[0]}. Give a time from their start on."
+            )
+        return seconds
+
+    def stamps(self, seconds: Any) -> pd.DatetimeIndex:
+        return stamps_at(self.origin, np.asarray(seconds))
+
+    def horizon_at(self, time_s: float) -> Horizon:
+        if not self.settings.ends_at_midnight:
+            return self.horizon
+        clock = Clock(self.origin, np.array([time_s]), self.settings.billing_period)
+        return self.horizon.until(float(clock.daily_s(0, np.array([1]))[0]) - time_s)
+
+    def limits(
+        self, forecast: Forecast, edges_s: np.ndarray, present: OperatingLimits | None = None
+    ) -> OperatingLimits:
+        """What is expected. With `present`, an outage that the forecast lacks is taken to last."""
+        now = present.values if present and not self.forecaster.is_exact else None
+        return OperatingLimits(
+            self.grid, forecast.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s)
+        )
+
+    def has_stale_feeds(self, tables: Tables, time_s: float) -> bool:
+        """Whether the ConstControls have just written other values than were read ahead."""
+        ahead = self.feeds.window(tables, np.array([time_s, time_s + 1e-3]))
+        return not all(
+            np.allclose(ahead(tables[name], column)[0, rows], tables[name][column][rows], rtol=1e-9, atol=0)
+            for (name, column), rows in self.feeds.profiled.items()
+        )
+
+    def actual_limits(self, edges_s: np.ndarray) -> OperatingLimits:
+        return OperatingLimits(
+            self.grid, self.actual.window(self.tables, edges_s), clock=self._clock(edges_s)
+        )
+
+    def _clock(self, edges_s: np.ndarray) -> Clock | None:
+        return None if self._is_instant else Clock(self.origin, edges_s, self.settings.billing_period)
+
+
+def _point_out_controllers(net: Net) -> None:
+    for number, control in controllers_in_service(net):
+        if not isinstance(control, ConstControl) and type(control).__module__ != "pp_microgrid_ems":
+            message = f"controller {number} ({type(control).__name__}) does not act here."
+            warnings.warn(
+                f"{message} Use EMSControl in run_timeseries to run beside it.", InputWarning, stacklevel=4
+            )
+
+
+def check(net: Net, profiles: Any = None, *, forecast: Any = None) -> list[Finding]:
+    """Everything that would stop a run, each naming table, row, column and remedy. Empty if nothing.
+
+    What was only assumed, or has no effect, is an `InputWarning` instead.
+    """
+    try:
+        has_profiles = profiles is not None or (isinstance(net, dict) and len(net.get("profiles", ())) > 0)
+        Study(
+            net,
+            profiles,
+            Settings(horizon_minutes=[_USUAL_MINUTES]),
+            forecast,
+            is_in_a_controller=True,
+            is_a_check=True,
+        )
+    except InputError as error:
+        return [finding for finding in error.findings if has_profiles or finding.column != "profile"]
+    return []
