@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pp_microgrid_ems.data.settings import SECTIONS, Settings
 from pp_microgrid_ems.inputs.tables import KEPT, REPLACED_BY, Varies
-from pp_microgrid_ems.model.microgrid import SCHEMA
+from pp_microgrid_ems.simulation.kinds import SCHEMA
 
 HEAD = """# Every column and setting
 

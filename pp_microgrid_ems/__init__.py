@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         create_pv,
         create_wind,
     )
+    from .plugin.runopp import runopp_3ph
     from .plugin.runpp import runpp_3ph
     from .report.charts import (
         plot_bills,
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
         plot_voltage,
     )
     from .report.drawing import plot_network
-    from .simulation.runs import runopp_3ph, schedule, simulate
+    from .simulation.runs import schedule, simulate
     from .simulation.study import check
     from .studies.community import compare_community
     from .studies.comparison import compare
@@ -87,7 +88,8 @@ __all__ = [
 _MODULES = {
     "plugin.controller": ["EMSControl"],
     "forecasts.noise": ["noisy_forecast"],
-    "simulation.runs": ["runopp_3ph", "schedule", "simulate"],
+    "plugin.runopp": ["runopp_3ph"],
+    "simulation.runs": ["schedule", "simulate"],
     "simulation.study": ["check"],
     "inputs.cases": ["load_case"],
     "data.errors": ["InputError", "InputWarning"],

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum
 from typing import Any
 
 import pyomo.core as pyo
@@ -25,6 +25,8 @@ class Priority(IntEnum):
 
     STORAGE_LEVEL = 10
     RESERVE = 30
+    OWN_CONSTRAINTS = 50
+
     TIMES_AND_RAMPS = 100
     NETWORK = 300
     # Load and equipment after the first step, in an outage that may end at any time.
@@ -33,12 +35,27 @@ class Priority(IntEnum):
     EQUIPMENT = 30_000
 
 
+class Relaxes(Enum):
+    """What a slack relaxes, as far as a decision depends on that."""
+
+    LIMIT = "any limit that is not named here"
+    FINAL_MIN = "the least energy at the end of the problem's steps"
+    FINAL_MAX = "the most energy there"
+    RESERVE = "the spinning reserve"
+    SWITCHING = "an up or down time, which the OPF does not see"
+    CUT = "a cut from the feedback, which is no limit of the user's"
+    OWN = "a user's own constraint, in the OPF"
+    OWN_BEYOND_OPF = "one that the OPF cannot mend"
+    SURPLUS = "the balance, by power that nothing can take"
+
+
 @dataclass(frozen=True)
 class Slack:
     priority: Priority
     describe: Callable[..., str]
     size_mw: Callable[..., float]
     margin: float
+    kind: Relaxes
 
 
 @contextmanager
@@ -75,6 +92,7 @@ def add_slack(
     describe: Callable[..., str],
     size_mw: Callable[..., float] = lambda *index: 1.0,
     margin: float = math.inf,
+    kind: Relaxes = Relaxes.LIMIT,
 ) -> None:
     """Let an inequality give way, or a variable rise above zero, when nothing else can be done.
 
@@ -82,7 +100,7 @@ def add_slack(
     so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out until a
     solution comes that near to it.
     """
-    component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin)
+    component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin, kind)
 
 
 def total(terms: Any) -> Expr:

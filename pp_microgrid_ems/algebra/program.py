@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
+from scipy import sparse
 
 from .expansion import Expander
-from .modelling import Block, Priority, Slack
+from .modelling import Block, Priority, Relaxes, Slack
 from .polynomials import Polynomials
 
 _POWER_UNITS = ("_mw", "_mvar", "_mva", "_mwh")
 _URGENCY = 0.02
 _MONEY_UNITS = ("_eur", "_eur_per_h")
+
+
+# Values for the parameters of a model, by their names.
+Inputs = dict[str, np.ndarray | float]
 
 
 class Entries:
@@ -183,9 +188,9 @@ class Scales:
 
 @dataclass(frozen=True)
 class RelaxedConstraint:
-    """Something soft that gave way."""
+    """A constraint that had to be relaxed, and by how much."""
 
-    name: str
+    kind: Relaxes
     step: int
     priority: Priority
     amount_mw: float
@@ -239,6 +244,19 @@ class Instance:
         """How far each of these rows of a model over the horizon is from binding."""
         return -self.program.rows(self.values)[0, self.program.constraints.numbers[name]]
 
+    def affine(self, name: str) -> tuple[sparse.csr_array, np.ndarray]:
+        """The members of a variable or a linear expression as `matrix @ variables + constants`."""
+        count = len(self.program.variables)
+        if name in self.program.symbols:
+            numbers = self.program.symbols[name].ravel()
+            return sparse.eye_array(count, format="csr")[numbers], np.zeros(len(numbers))
+        polynomials = self.program.outputs[name][1]
+        row, column, derivatives = polynomials.derivatives(count)
+        at_zero = self.values.copy()
+        at_zero[:, :count] = 0
+        matrix = sparse.csr_array((derivatives(at_zero)[0], (row, column)), (polynomials.count, count))
+        return matrix, polynomials(at_zero)[0]
+
     @property
     def point(self) -> np.ndarray:
         return self.values[:, : len(self.program.variables)]
@@ -280,5 +298,7 @@ class Instance:
                 slacks = program.slacks[name]
                 step = int(self.step_of(entries)[copy, soft[k]])
                 text = slacks.describe(*index).replace("{amount}", f"{amounts[copy, soft[k]]:.3g}")
-                found.append(RelaxedConstraint(name, step, slacks.priority, float(amounts_mw[copy, k]), text))
+                found.append(
+                    RelaxedConstraint(slacks.kind, step, slacks.priority, float(amounts_mw[copy, k]), text)
+                )
         return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,19 @@ from .program import Instance
 
 @dataclass(frozen=True)
 class Link:
-    """In each of its steps, the child's variables of this name are the parent's."""
+    """Some of the child's variables are the parent's. Each is named by its copy and its number."""
 
-    name: str
     parent: Instance
     child: Instance
+    in_parent: tuple[Any, Any]
+    in_child: tuple[Any, Any]
+
+    @classmethod
+    def by_name(cls, name: str, parent: Instance, child: Instance) -> Link:
+        """In each of its steps, the child's variables of this name are the parent's."""
+        numbers = parent.program.symbols[name]
+        in_parent = (0, numbers[child.steps]) if parent.steps is None else (slice(None), numbers)
+        return cls(parent, child, in_parent, (slice(None), child.program.symbols[name]))
 
 
 class System:
@@ -32,10 +41,7 @@ class System:
         for link in links:
             parent = self.columns[self.instances.index(link.parent)]
             child = self.columns[self.instances.index(link.child)]
-            shared = parent[:, link.parent.program.symbols[link.name]]
-            if link.parent.steps is None:
-                shared = shared[0, link.child.steps]
-            child[:, link.child.program.symbols[link.name]] = shared
+            child[link.in_child] = parent[link.in_parent]
 
     def by_column(self, of: Callable[[Instance], np.ndarray]) -> np.ndarray:
         """One value for each unknown; of shared variables, the parent's."""

@@ -1,4 +1,4 @@
-"""How the OPF keeps to a bargain, since it does not weigh who pays."""
+"""How the OPF keeps to the cost allocation, since it does not weigh who pays."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, parameter, total
-from ..algebra.program import Instance
-from ..model.dispatch import Dispatch, Inputs
+from ..algebra.program import Inputs, Instance
+from ..model.dispatch import Dispatch
 from ..model.operating_limits import OperatingLimits
 from .members import Members
 
@@ -19,7 +19,7 @@ _LEAST_HOLD = 5.0
 _MOST_HOLD = 8.0
 
 
-def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
+def keep_to_allocation(dispatch: Dispatch, block: Any, members: Members) -> None:
     """The OPF leaves each member's units at the planned total, unless a limit is at stake."""
     steps = dispatch.steps
     commodities = range(len(members.commodities))
@@ -46,14 +46,14 @@ def keep_to_bargain(dispatch: Dispatch, block: Any, members: Members) -> None:
     )
 
 
-def bargain_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: int) -> Inputs:
+def allocation_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: int) -> Inputs:
     rank = members.level / max(members.level.max(), 1) * (members.settings.objective == "priority")
     supplies = [
         members.totals(plan[name][:steps] * members.units.injects, members.of_unit)[:, :-1]
         for name in _UNITS_POWERS[: len(members.commodities)]
     ]
     return {
-        "bargain.planned_mva": np.stack(supplies, axis=-1),
-        "bargain.hold_eur_per_mvah": limits.penalty_eur_per_mwh
+        "allocation.planned_mva": np.stack(supplies, axis=-1),
+        "allocation.hold_eur_per_mvah": limits.penalty_eur_per_mwh
         * (_MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)),
     }

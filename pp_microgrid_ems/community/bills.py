@@ -2,69 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
-
 import numpy as np
 
-from ..data.errors import Finding
-from ..devices.demand_charge import period_flags
+from ..data.result import Entry
+from ..devices.battery import Battery
+from ..devices.demand_charge import DemandCharge, period_flags
 from ..devices.utility import bill_eur_per_h
-from ..inputs.tables import Column, Varies, planning
-from ..inputs.values import Values
-from ..model.device import Device
+from ..model.extension import Account, StepCosts
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..network.flows import Results
 from .market import clear, loss_weights, shares
 from .members import ACTIVE, REACTIVE, Members
 
 
-class HighestPurchase(Device):
-    """Its tally is each member's highest purchase from the utility in the billing period."""
-
-    NAME = TALLY = "highest_purchase_mw"
-    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE))}
-
-
-class PaidPeak(Device):
-    """Its tally is what each member has paid of the billing period's demand charge."""
-
-    NAME = TALLY = "paid_peak_eur"
-    COLUMNS: ClassVar = {"member": planning(Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE))}
-
-    def planning_findings(self, values: Values) -> Iterator[Finding]:
-        rows = self.rows
-        has_paid = self.rows[self.NAME] > 0
-        cause = "paid_peak_eur is {paid_peak_eur:g}, but "
-        is_charged = (values.tables["ext_grid"]["peak_eur_per_mw"] > 0).any()
-        yield from rows.findings(
-            has_paid & ~is_charged, self.NAME, cause + "there is no demand charge.", "Set it to 0."
-        )
-        remedy = "Give the highest_purchase_mw by which the charge was split."
-        is_unsplit = has_paid & is_charged & (rows[HighestPurchase.NAME] == 0)
-        yield from rows.findings(is_unsplit, HighestPurchase.NAME, cause + "it has bought nothing.", remedy)
-
-
-class Costs(NamedTuple):
-    """A step's, by unit and by row of the demand. The last two are parts of the first."""
-
-    unit_eur: np.ndarray
-    shed_eur: np.ndarray
-    peak_eur: np.ndarray
-    wear_eur: np.ndarray
-
-
-class Bills(NamedTuple):
-    """`added_eur` is what only a community pays: the local margin, and reactive power."""
-
-    results: Results
-    figures: dict[str, float]
-    added_eur: float
-    tallies: dict[str, np.ndarray]
-
-
-def make_bills(members: Members, point: OperatingPoint, state: State, hours: float, costs: Costs) -> Bills:
+def make_bills(
+    members: Members, point: OperatingPoint, state: State, hours: float, costs: StepCosts
+) -> Account:
+    """The money that it adds is what only a community pays: the local margin, and reactive power."""
+    no_eur = np.zeros(len(costs.unit_eur))
+    peak_eur = costs.by_device_eur.get(DemandCharge.NAME, no_eur)
+    wear_eur = costs.by_device_eur.get(Battery.NAME, no_eur)
     limits = point.limits
     ties = members.ties
     exchange_mva = members.exchange_mva(point)
@@ -91,10 +48,11 @@ def make_bills(members: Members, point: OperatingPoint, state: State, hours: flo
             q_mvar = point.q_mvar[ties]
             asked_eur[ties] += bill_eur_per_h(buy, sell, q_mvar.clip(0), (-q_mvar).clip(0))
 
-    parts["peak"], tallies = _peak_shares(members, point, state, trades[ACTIVE].utility_buy, costs.peak_eur)
+    parts["peak"], carried = _peak_shares(members, point, state, trades[ACTIVE].utility_buy, peak_eur)
     own_eur = members.totals(costs.unit_eur * ~members.units.is_utility, members.of_unit)
     own_eur += members.totals(costs.shed_eur, members.of_demand)
-    parts["wear"] = members.totals(costs.wear_eur, members.of_unit)[:-1]
+    own_eur[-1] += costs.common_eur
+    parts["wear"] = members.totals(wear_eur, members.of_unit)[:-1]
     parts["device"] = own_eur[:-1] - parts["wear"]
     common_eur = asked_eur - np.bincount(members.tie_of, covered_eur + parts["peak"], len(asked_eur))
     common_eur[ties] += own_eur[-1] * (not members.stand_alone)
@@ -105,11 +63,11 @@ def make_bills(members: Members, point: OperatingPoint, state: State, hours: flo
     amounts["shed_mwh"] = members.totals(point.shed_mw, members.of_demand)[:-1] * hours
     amounts |= {f"{name}_cost_eur": eur for name, eur in parts.items()}
     amounts["cost_eur"] = np.sum([*parts.values()], axis=0)
-    return Bills(
-        {f"res_member.{name}": values for name, values in amounts.items()},
-        {"utility_cost_eur": float(asked_eur[ties].sum()), "local_margin_eur": float(margin_eur)},
-        float(margin_eur + (asked_eur - costs.unit_eur).sum()),
-        tallies,
+    return Account(
+        figures={"utility_cost_eur": float(asked_eur[ties].sum()), "local_margin_eur": float(margin_eur)},
+        results={f"res_member.{name}": values for name, values in amounts.items()},
+        added_eur=float(margin_eur + (asked_eur - costs.unit_eur).sum()),
+        carried={Members.NAME: carried},
     )
 
 
@@ -118,11 +76,27 @@ def _peak_shares(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The period's charge so far is split anew by the members' highest purchases, less what each has paid."""
     goes_on, crosses = (flags[point.step] for flags in period_flags(point.limits.clock))
-    highest_mw = np.maximum(state.tallies[HighestPurchase.NAME], purchase_mw)
-    paid_eur = state.tallies[PaidPeak.NAME]
+    highest_mw = np.maximum(state.carried[Members.NAME]["highest_purchase_mw"], purchase_mw)
+    paid_eur = state.carried[Members.NAME]["paid_peak_eur"]
     charge_eur = peak_eur + np.bincount(members.tie_of, paid_eur, len(peak_eur))
     due_eur = charge_eur[members.tie_of] * shares(highest_mw, members.tie_of)
     return due_eur - paid_eur, {
-        HighestPurchase.NAME: highest_mw if goes_on else crosses * purchase_mw,
-        PaidPeak.NAME: due_eur * goes_on,
+        "highest_purchase_mw": highest_mw if goes_on else crosses * purchase_mw,
+        "paid_peak_eur": due_eur * goes_on,
     }
+
+
+_ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
+
+
+def beside_alone(entry: Entry, alone: Entry) -> Entry:
+    """With each member's bill in that step had it stood alone, if that step could be planned."""
+    if "res_member.cost_eur" not in entry.results:
+        return entry
+    if alone.row["status"] == "fallback":
+        parts = entry.row["message"], f"the bills alone are unknown, since for them {alone.row['message']}"
+        unknown = dict.fromkeys(_ALONE, np.full(len(entry.results["res_member.cost_eur"]), np.nan))
+        return Entry(entry.row | {"message": "; ".join(filter(None, parts))}, entry.results | unknown)
+    return Entry(
+        entry.row, entry.results | {name: alone.results[name.replace("alone_", "")] for name in _ALONE}
+    )

@@ -3,45 +3,36 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, new_block, parameter, total
 from ..devices.utility import bill_eur_per_h
+from ..model.dispatch import Dispatch
+from ..model.extension import SolvedCommitment
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
-from ..solvers.failure import InfeasibleError, SolveError
-from ..solvers.interior import GAP, nearest
+from ..problems.unit_output import without_directions
+from ..solvers.failure import SolveError
 from ..solvers.linear import LinearProblem, LinearSolution
-from ..solvers.milp import Milp, Solve
+from ..solvers.milp import Solve
 from ..solvers.one_way import OneWay
-from ..solvers.relaxation import Basis
-from .bills import HighestPurchase
-from .exchange import Community
+from .allocation_search import AllocationSearch
+from .exchange import Exchanges
 from .members import ACTIVE, Commodity, Members
-
-if TYPE_CHECKING:
-    from ..problems.dispatch_problem import DispatchProblem
 
 # The rows that tie a member to the others, by the beginning of their names.
 _JOINT = (
     *("power_balance", "grid_forming", "reserve", "support", "ride_through", "frequency", "scenarios"),
-    *("reactive.balance", "bargain.p.local_balance", "bargain.q.local_balance"),
-    *("bargain.shared_cost", "bargain.bill", "bargain.level_cost"),
+    *("reactive.balance", "allocation.p.local_balance", "allocation.q.local_balance"),
+    *("allocation.shared_cost", "allocation.bill", "allocation.level_cost"),
 )
 _TRADES = "utility_buy", "utility_sell", "local_buy", "local_sell"
 _ROUNDING = 1e-9
-# A solve that only suggests directions needs no last digits, which take most of its time.
-_GAP_OF_A_HINT = 1e-4
-# An interior-point method needs some room below a level's bill, and a cost that keeps it from using that.
-_ROOM_INSIDE = 1e-6
-_WEIGHT_OF_HIGHER_LEVELS = 100.0
 
 
 class CostAllocation:
@@ -51,10 +42,10 @@ class CostAllocation:
     a battery that burns energy to make room for a seller, is ruled out by fixing directions.
     """
 
-    def __init__(self, model: DispatchProblem, block: Any, members: Members, community: Community) -> None:
-        self._model = model
+    def __init__(self, dispatch: Dispatch, block: Any, members: Members, exchanges: Exchanges) -> None:
+        self._dispatch = dispatch
         self._members = members
-        self._community = community
+        self._exchanges = exchanges
         self._accounts = range(len(members) + 1)
         self._add_bills(
             block,
@@ -66,7 +57,7 @@ class CostAllocation:
 
     def _add_trade(self, block: Any, commodity: Commodity) -> tuple[list[Expr], Expr]:
         """Returns what each account pays for the good, and what the utility gets of that."""
-        dispatch = self._model.dispatch
+        dispatch = self._dispatch
         accounts = self._accounts
         steps = dispatch.steps
         for name in _TRADES:
@@ -83,7 +74,7 @@ class CostAllocation:
 
         @block.Constraint(steps, accounts)
         def split(b: Any, t: int, a: int) -> Expr:
-            return bought(t, a) - sold(t, a) == self._community.exchange(commodity, t, a)
+            return bought(t, a) - sold(t, a) == self._exchanges.exchange(commodity, t, a)
 
         @block.Constraint(steps, accounts)
         def hull(b: Any, t: int, a: int) -> Expr:
@@ -107,7 +98,7 @@ class CostAllocation:
 
     def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
         """Shares of the demand charge and of common costs are fixed, since their rules are not linear."""
-        dispatch = self._model.dispatch
+        dispatch = self._dispatch
         members = self._members
         last = dispatch.steps[-1:]
         people = range(len(members))
@@ -145,87 +136,54 @@ class CostAllocation:
 
     def fill(self, limits: OperatingLimits, state: State) -> None:
         members = self._members
-        instance = self._model.instance
+        instance = self._dispatch.instance
         need_mw = members.totals(limits.demand_mw, members.of_demand)[:, :-1].max(axis=0)
-        size_mw = np.maximum(need_mw, state.tallies[HighestPurchase.NAME]).clip(_ROUNDING)
-        instance["bargain.share"] = size_mw / size_mw.sum()
+        size_mw = np.maximum(need_mw, state.carried[Members.NAME]["highest_purchase_mw"]).clip(_ROUNDING)
+        instance["allocation.share"] = size_mw / size_mw.sum()
         for commodity in members.commodities:
             prices = np.column_stack(
                 [*members.utility_prices(limits, commodity), *members.local_prices(limits, commodity)]
             )
-            instance.update({"prices": prices, "per_most": 0.0}, f"bargain.{commodity.symbol}")
+            instance.update({"prices": prices, "per_most": 0.0}, f"allocation.{commodity.symbol}")
 
     def set_aside(self, problem: LinearProblem) -> LinearProblem:
         """Who pays does not bear on the plan of least total cost."""
-        program = self._model.instance.program
-        rows = program.constraints.named("bargain.")
-        columns = program.variables.named("bargain.")
-        return problem.without_rows(rows).without_columns(columns)
+        program = self._dispatch.instance.program
+        rows = program.constraints.named("allocation.")
+        columns = program.variables.named("allocation.")
+        return problem.without_rows(np.flatnonzero(rows)).without_columns(np.flatnonzero(columns))
 
-    def solve(
-        self,
-        limits: OperatingLimits,
-        cheapest: LinearProblem,
-        milp: Milp,
-        bases: dict[str, Basis],
-        deadline: float,
-    ) -> bool:
-        """Move the instance from the solution of `cheapest` to the bargain. Returns if time ran short."""
-        instance = self._model.instance
-        problem = self._within_reach(limits, cheapest)
-        x = instance.point[0] / cheapest.column_unit
-        timed_out = False
-        problem = self._by_trades(milp.relaxed_as_at(problem, x))
-        total_cost = self._by_trades(cheapest).cost
-        if milp.is_wide and not problem.is_integer.any():
-            problem = self._model.output.undirected(problem, instance.program)
-        one_way = self._one_way(limits, problem)
-        symbols = instance.program.symbols
+    def solve(self, solved: SolvedCommitment) -> LinearSolution:
+        """From the plan of least total cost to the one that the objective asks for."""
+        program = self._dispatch.instance.program
+        problem = self._within_reach(solved)
+        # `_within_reach` has given the trades their values in that plan.
+        x = solved.x.copy()
+        count = len(program.variables)
+        x[:count] = self._dispatch.instance.point[0] / problem.column_unit[:count]
+        problem = self._by_trades(problem.relaxed_as_at(x))
+        if solved.milp.is_wide and not problem.is_integer.any():
+            problem = without_directions(problem, program)
 
-        def solve(problem: LinearProblem, name: str = "bargain", gap: float = GAP) -> LinearSolution:
-            nonlocal timed_out
-            found = milp.solve_as_it_stands(problem, bases, name, deadline, gap)
-            timed_out |= found.timed_out
-            return found
-
-        def best(own: LinearProblem, solve: Callable[..., LinearSolution]) -> np.ndarray:
-            if milp.is_very_large and not own.is_integer.any():
-                return one_way.improve(own, x, solve, solve(own, gap=_GAP_OF_A_HINT).x).x
-            return one_way.minimize(own, x, solve).x
-
+        search = AllocationSearch(solved, self._one_way(solved), self._by_trades(solved.problem).cost, x)
         try:
             if self._members.settings.objective == "l2":
-                utopia = self._utopia(problem, partial(solve, name="utopia"))
-                preferring = replace(problem.with_integers_at(x), cost=total_cost - problem.cost)
-                x = best(
-                    preferring,
-                    partial(
-                        nearest, columns=symbols["bargain.bill_eur"][0], target=utopia, deadline=deadline
-                    ),
-                )
+                utopia = self._utopia(problem, partial(search.solve, name="utopia"))
+                search.nearest_to(utopia, problem, program.symbols["allocation.bill_eur"][0])
             else:
-                levels = symbols["bargain.level_eur"][0]
-                # `x` is feasible, so only rounding can say that nothing is.
-                with suppress(InfeasibleError):
-                    for number, level in enumerate(levels):
-                        own = _for_level(problem, levels, number, total_cost, milp.is_wide)
-                        # A higher level's bill gets room anyway. The last solve must see the preferences.
-                        solve_own = partial(solve, gap=GAP if level == levels[-1] else _ROOM_INSIDE / 4)
-                        # Other directions seldom leave a higher level's bill as it is, and are dear to try.
-                        is_settled = number and milp.is_wide
-                        x = one_way.improve(own, x, solve_own, x).x if is_settled else best(own, solve_own)
-                        problem = _at_most(problem, level, x, milp.is_wide)
+                search.level_by_level(problem, program.symbols["allocation.level_eur"][0])
         except SolveError:
-            if time.monotonic() < deadline:
+            if time.monotonic() < solved.deadline:
                 raise
-        instance.point[:] = x * problem.column_unit
-        return timed_out or time.monotonic() >= deadline
+        timed_out = search.timed_out or time.monotonic() >= solved.deadline
+        return replace(problem.solution(search.x), timed_out=timed_out)
 
-    def _within_reach(self, limits: OperatingLimits, cheapest: LinearProblem) -> LinearProblem:
+    def _within_reach(self, solved: SolvedCommitment) -> LinearProblem:
         """With each account held to the convex hull of what it could buy or sell, and no preferences."""
-        instance = self._model.instance
+        instance = self._dispatch.instance
         members = self._members
         units = self._members.units
+        cheapest = solved.problem
         most: dict[str, np.ndarray] = {}
         for commodity in members.commodities:
             if commodity is ACTIVE:
@@ -251,11 +209,11 @@ class CostAllocation:
             most |= dict(zip(names, 2 * ways, strict=True))
             ends = np.stack(ways, axis=-1)
             is_open = (ends > cheapest.scales.negligible_mw).all(axis=-1, keepdims=True)
-            instance[f"bargain.{commodity.symbol}.per_most"] = np.divide(
+            instance[f"allocation.{commodity.symbol}.per_most"] = np.divide(
                 1, ends, out=np.zeros_like(ends), where=is_open
             )
         instance["preference_eur_per_mwh"] = 0.0
-        problem = replace(LinearProblem.of(instance, cheapest.scales), is_integer=cheapest.is_integer)
+        problem = replace(solved.restate(), is_integer=cheapest.is_integer)
         for name, values in most.items():
             columns = instance.program.symbols[name]
             # Larger bounds follow from the hull, or from the devices' limits.
@@ -267,23 +225,22 @@ class CostAllocation:
 
     def _by_trades(self, problem: LinearProblem) -> LinearProblem:
         """The trades take the place of the community's purchases, and bear their cost."""
-        program = self._model.instance.program
+        program = self._dispatch.instance.program
         cost = problem.cost.copy()
         for commodity in self._members.commodities:
-            bought = program.symbols[self._community.bought(commodity).name]
+            bought = program.symbols[self._exchanges.bought(commodity).name]
             for name in _trades(commodity)[::2]:
                 cost[program.symbols[name]] = cost[bought]
             rows = program.constraints.numbers[f"community.{commodity.symbol}.purchase"]
             problem = problem.without_rows(rows).without_columns(bought)
         return replace(problem, cost=cost)
 
-    def _one_way(self, limits: OperatingLimits, problem: LinearProblem) -> OneWay:
-        model = self._model
-        symbols = self._model.instance.program.symbols
-        matters = (
-            model.output.overlap_matters(limits) & ~self._members.units.is_utility[model.output.unit_of_piece]
-        )
-        units = np.arange(limits.steps)[:, None] * len(self._members.units) + model.output.unit_of_piece
+    def _one_way(self, solved: SolvedCommitment) -> OneWay:
+        dispatch = self._dispatch
+        symbols = dispatch.instance.program.symbols
+        unit_of_piece = np.array([unit for unit, pieces in dispatch.pieces.items() for _ in pieces], int)
+        matters = solved.overlap_matters() & ~dispatch.units.is_utility[unit_of_piece]
+        units = np.arange(solved.limits.steps)[:, None] * len(dispatch.units) + unit_of_piece
         pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters], units[matters])]
         for commodity in self._members.commodities:
             utility_buy, utility_sell, local_buy, local_sell = (symbols[name] for name in _trades(commodity))
@@ -296,12 +253,14 @@ class CostAllocation:
                 (utility_buy, utility_sell, by_step),
             ]
         forward, backward, keys = (np.concatenate(part, axis=None) for part in zip(*pairs, strict=True))
-        hull = model.instance.program.constraints.named("bargain.p.hull", "bargain.q.hull")
-        return OneWay(forward, backward, np.unique(keys, return_inverse=True)[1], hull, _ROUNDING)
+        hull = self._dispatch.instance.program.constraints.named("allocation.p.hull", "allocation.q.hull")
+        return OneWay(
+            forward, backward, np.unique(keys, return_inverse=True)[1], np.flatnonzero(hull), _ROUNDING
+        )
 
     def _utopia(self, problem: LinearProblem, solve: Solve) -> np.ndarray:
         """Each member's least cost if it could trade all it likes at local prices, and shared nothing."""
-        program = self._model.instance.program
+        program = self._dispatch.instance.program
         members = self._members
         is_joint = program.constraints.named(*_JOINT)
         for name, rows in program.constraints.numbers.items():
@@ -309,17 +268,22 @@ class CostAllocation:
                 is_joint[rows.ravel()] = [
                     program.constraints.keys[row][1][1] >= len(members) for row in rows.ravel()
                 ]
-        own = program.symbols["bargain.own_eur"][0, :-1]
-        unread = program.variables.named("bargain.shared_eur", "bargain.bill_eur", "bargain.level_eur")
-        return solve(problem.minimizing(own).without_rows(is_joint).without_columns(unread)).x[own]
+        own = program.symbols["allocation.own_eur"][0, :-1]
+        unread = program.variables.named(
+            "allocation.shared_eur", "allocation.bill_eur", "allocation.level_eur"
+        )
+        # Rows that another extension has appended are about the whole too.
+        joint = np.append(np.flatnonzero(is_joint), np.arange(len(is_joint), len(problem.row_lower)))
+        apart = problem.minimizing(own).without_rows(joint).without_columns(np.flatnonzero(unread))
+        return solve(apart).x[own]
 
     def local_trade(self) -> dict[str, np.ndarray]:
         """What each member buys or sells locally, (step, member)."""
-        instance = self._model.instance
+        instance = self._dispatch.instance
         return {
             commodity.symbol: np.add(
                 *(
-                    instance[f"bargain.{commodity.symbol}.local_{way}_{commodity.power}"]
+                    instance[f"allocation.{commodity.symbol}.local_{way}_{commodity.power}"]
                     for way in ("buy", "sell")
                 )
             )[:, :-1]
@@ -328,20 +292,4 @@ class CostAllocation:
 
 
 def _trades(commodity: Commodity) -> list[str]:
-    return [f"bargain.{commodity.symbol}.{name}_{commodity.power}" for name in _TRADES]
-
-
-def _for_level(
-    problem: LinearProblem, levels: np.ndarray, number: int, total_cost: np.ndarray, is_wide: bool
-) -> LinearProblem:
-    """With the others' bills settled, the last level may minimise the total, which has the preferences."""
-    cost = total_cost if number == len(levels) - 1 else problem.minimizing(levels[[number]]).cost
-    higher = problem.minimizing(levels[:number]).cost
-    return replace(problem, cost=cost + is_wide * _WEIGHT_OF_HIGHER_LEVELS * higher, offset=0.0)
-
-
-def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_wide: bool) -> LinearProblem:
-    """A level keeps this bound even if a lower one improves on it: a tighter one stalls the last solves."""
-    upper = problem.upper.copy()
-    upper[column] = x[column] + (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + abs(x[column]))
-    return replace(problem, upper=upper)
+    return [f"allocation.{commodity.symbol}.{name}_{commodity.power}" for name in _TRADES]

@@ -3,40 +3,38 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
-from ..model.dispatch import Inputs
+from ..algebra.program import Inputs
+from ..model.dispatch import Dispatch
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from .members import ACTIVE, REACTIVE, Commodity, Members
 from .reactive import limit_apparent_power
 
-if TYPE_CHECKING:
-    from ..problems.dispatch_problem import DispatchProblem
 
-
-class Community:
+class Exchanges:
     """The members' bills add up to the model's cost plus the margin on local trade, which this adds.
 
     An account is a member or, after all of them, what they have in common: losses, and devices at other
     buses. The OPF's exchanges are those of its circuits.
     """
 
-    def __init__(self, model: DispatchProblem, members: Members) -> None:
-        self._model = model
+    def __init__(self, dispatch: Dispatch, members: Members) -> None:
+        self._dispatch = dispatch
         self._members = members
-        self._dispatch = model.dispatch
         self._limited = [np.flatnonzero(has_limit).tolist() for has_limit in members.has_limit]
         self._ramp_mw = {
-            way: members.rows[f"ramp_{way}_mw_per_h"] * model.horizon.ramp_hours[:, None]
+            way: members.rows[f"ramp_{way}_mw_per_h"] * dispatch.horizon.ramp_hours[:, None]
             for way in ("up", "down")
         }
 
     def add(self, block: Any) -> None:
+        dispatch = self._dispatch
         self._block = block
         members = self._members
         for commodity in members.commodities:
@@ -47,19 +45,19 @@ class Community:
         self._add_limits(block)
         self._add_ramps(block)
         # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
-        dispatch = self._dispatch
         ties = members.ties.tolist()
         dispatch.preferences_mw.append(
             lambda t: 0.08 * (1 - t / len(dispatch.steps)) * total(dispatch.forward(t, tie) for tie in ties)
         )
 
     def exchange(self, commodity: Commodity, t: int, account: int) -> Expr:
-        model = self._model.model
+        dispatch = self._dispatch
+        model = dispatch.model
         count = len(self._members)
-        if account < count or not self._dispatch.is_exact:
+        if account < count or not dispatch.is_exact:
             return model.component(f"exchange_{commodity.power}")[t, account]
         tie = int(self._members.ties[0])
-        supplied = self._dispatch.output(t, tie) if commodity is ACTIVE else model.q_mvar[t, tie]
+        supplied = dispatch.output(t, tie) if commodity is ACTIVE else model.q_mvar[t, tie]
         return supplied - total(self.exchange(commodity, t, member) for member in range(count))
 
     def bought(self, commodity: Commodity) -> Any:
@@ -67,13 +65,14 @@ class Community:
         return self._block.component(commodity.symbol).component(f"bought_{commodity.power}")
 
     def _add_exchange(self, block: Any, commodity: Commodity) -> None:
-        model = self._model.model
+        dispatch = self._dispatch
+        model = dispatch.model
         members = self._members
-        steps = self._dispatch.steps
-        if self._dispatch.is_exact:
+        steps = dispatch.steps
+        if dispatch.is_exact:
             model.add_component(f"exchange_{commodity.power}", pyo.Var(steps, range(len(members))))
             return
-        parts = np.transpose(self._model.shedding.parts(members.of_demand)).tolist()
+        parts = np.transpose(dispatch.islands.shedding.parts(members.of_demand)).tolist()
         parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
         for number, (member, *lot) in enumerate(parts):
             parts_of[member].append((number, *lot))
@@ -92,9 +91,7 @@ class Community:
             own = block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
             if i < len(members):
                 return own
-            return own + total(
-                asked[t, k] - lack[t, k] + surplus[t, k] for k in range(len(self._model.islands))
-            )
+            return own + total(asked[t, k] - lack[t, k] + surplus[t, k] for k in range(len(dispatch.islands)))
 
         model.add_component(f"exchange_{commodity.power}", pyo.Expression(steps, accounts, rule=exchange))
 
@@ -115,11 +112,11 @@ class Community:
             imported = (
                 dispatch.forward(t, tie)
                 if commodity is ACTIVE
-                else self._model.model.reactive.import_mvar[t, tie]
+                else dispatch.model.reactive.import_mvar[t, tie]
             )
             return total(bought[t, a] for a in accounts) - imported
 
-        self._model.margins_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
+        dispatch.other_costs_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
         # With no margin, nothing else would hold the purchases down.
         dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
 
@@ -178,7 +175,7 @@ class Community:
 
     def inputs(self, limits: OperatingLimits, state: State) -> Inputs:
         members = self._members
-        previous_mw = state.tallies[Members.NAME]
+        previous_mw = state.carried[Members.NAME]["exchange_mw"]
         inputs: Inputs = {"previous_mw": np.nan_to_num(previous_mw)}
         for name, limit_mw, meters in zip(
             ("min_mw", "max_mw"), members.limits_mw(limits.values), self._limited, strict=True
@@ -209,5 +206,7 @@ class Community:
             own = members.totals(demand, members.of_demand)[:, :-1]
             # The common account has the islands' whole demand, less the members'.
             inputs["demand"] = np.column_stack([own, -own.sum(axis=1)])
-            inputs["per_shed_mw"] = self._model.shedding.per_shed_mw(limits, demand, members.of_demand)
+            inputs["per_shed_mw"] = self._dispatch.islands.shedding.per_shed_mw(
+                limits, demand, members.of_demand
+            )
         return inputs

@@ -90,7 +90,7 @@ def _queue(
     if members.settings.objective == "priority":
         levels = range(members.level.max() + 1)
         return [wanted * (members.level[member] == k) for k in (levels if local_is_better else levels[::-1])]
-    if commodity.symbol in point.local_trade:
-        planned = np.minimum(wanted, point.local_trade[commodity.symbol][member])
+    if commodity.symbol in point.notes:
+        planned = np.minimum(wanted, point.notes[commodity.symbol][member])
         return planned, wanted - planned
     return (wanted,)

@@ -5,21 +5,20 @@ from __future__ import annotations
 import ast
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..data.errors import Finding
 from ..data.settings import CommunitySettings
-from ..inputs.tables import Column, Tables, Varies, planning
+from ..inputs.tables import Column, Table, Tables, Varies, planning
 from ..inputs.values import Values
+from ..model.demand import Demand
 from ..model.device import Device
-
-if TYPE_CHECKING:
-    from ..devices.demand import Demand
-    from ..model.operating_limits import OperatingLimits
-    from ..model.operating_point import OperatingPoint
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import Figures
 
 
 class Commodity(NamedTuple):
@@ -51,20 +50,24 @@ def _indices(listed: Any) -> np.ndarray | None:
 
 
 class Members(Device):
-    """A member's exchange is what its devices draw together. Its tally is that of the last step.
+    """A member's exchange is what its devices draw together.
 
     A meter is a member or, after all of those, a group of them. With `stand_alone`, each member has
     a tie of its own, and there are no groups.
     """
 
     NAME = "members"
-    TALLY = "exchange_mw"
+    # The exchange in the last step; and in this billing period, the highest purchase from the utility
+    # and what is paid of the demand charge.
+    STATE = "exchange_mw", "highest_purchase_mw", "paid_peak_eur"
     COLUMNS: ClassVar = {
         "member": planning(
             Column("priority", 1.0, low=1),
             *_LIMITS,
             *(Column(f"ramp_{way}_mw_per_h", np.inf, low=0) for way in ("up", "down")),
-            Column(TALLY, varies=Varies.AS_STATE),
+            Column("exchange_mw", varies=Varies.AS_STATE),
+            Column("highest_purchase_mw", 0.0, low=0, varies=Varies.AS_STATE),
+            Column("paid_peak_eur", 0.0, low=0, varies=Varies.AS_STATE),
         ),
         "member_group": planning(Column("members", "", required=True), *_LIMITS),
         "bus": planning(Column("member", refers_to="member")),
@@ -160,8 +163,9 @@ class Members(Device):
         by_unit, by_demand = point.drawn_mva
         return (self.totals(by_unit, self.of_unit) + self.totals(by_demand, self.of_demand))[:-1]
 
-    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[float, np.ndarray]:
-        return 0.0, self.exchange_mva(point).real
+    def account(self, point: OperatingPoint, carried: Figures) -> Figures:
+        """The bills move the rest of the state on."""
+        return {"exchange_mw": self.exchange_mva(point).real}
 
     def violations(self, point: OperatingPoint, tolerance_mw: float) -> Iterator[str]:
         own_mva = self.exchange_mva(point)
@@ -193,15 +197,26 @@ class Members(Device):
         yield from values.disordered(ties, *REACTIVE.prices[::-1])
         if values(ties, REACTIVE.prices[1]).any():
             yield from self._unlimited_in_q()
+        yield from self._paid_peak_findings(ties)
+
+    def _paid_peak_findings(self, ties: Table) -> Iterator[Finding]:
+        rows = self.rows
+        has_paid = rows["paid_peak_eur"] > 0
+        is_charged = (ties["peak_eur_per_mw"] > 0).any()
+        cause = "paid_peak_eur is {paid_peak_eur:g}, but there is no demand charge."
+        yield from rows.findings(has_paid & ~is_charged, "paid_peak_eur", cause, "Set it to 0.")
+        is_unsplit = has_paid & is_charged & (rows["highest_purchase_mw"] == 0)
+        cause = "paid_peak_eur is {paid_peak_eur:g}, but it has bought nothing."
+        remedy = "Give the highest_purchase_mw by which the charge was split."
+        yield from rows.findings(is_unsplit, "highest_purchase_mw", cause, remedy)
 
     def _unlimited_in_q(self) -> Iterator[Finding]:
         units = self.units
         has_range = np.isfinite(units.column("max_q_mvar", np.nan) - units.column("min_q_mvar", np.nan))
         is_free = (units.is_dispatched | units.forms_grid) & units.sets_q & ~units.is_utility
         for unit in np.flatnonzero(is_free & ~has_range & np.isinf(units.sn_mva)).tolist():
-            device, row = units.elements[unit]
             cause = "reactive power has a sell price, and nothing limits what it gives."
-            yield device.rows.finding(row, "sn_mva", cause, "Give it sn_mva, or min_q_mvar and max_q_mvar.")
+            yield units.finding(unit, "sn_mva", cause, "Give it sn_mva, or min_q_mvar and max_q_mvar.")
 
     def remarks(self) -> Iterator[Finding]:
         bus = self.tables["bus"]

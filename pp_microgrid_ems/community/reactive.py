@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
+from ..algebra.program import Inputs
 from ..devices.utility import bill_eur_per_h
-from ..model.dispatch import Dispatch, Inputs, OfStep
+from ..model.dispatch import Dispatch, OfStep
 from ..model.operating_limits import OperatingLimits
 from .members import REACTIVE, Members
-
-if TYPE_CHECKING:
-    from ..problems.dispatch_problem import DispatchProblem
 
 # The unit commitment has a polygon in place of a circle, which lies at most 0.9% inside it.
 _SIDES_IN_A_QUADRANT = 6
@@ -66,14 +64,14 @@ def limit_apparent_power(
 class Reactive:
     """The OPF's circuits hold each unit's limits and the balance, so there this only adds the price."""
 
-    def __init__(self, model: DispatchProblem, members: Members) -> None:
-        self._model = model
+    def __init__(self, dispatch: Dispatch, members: Members) -> None:
+        self._dispatch = dispatch
         self._members = members
-        self._units = model.grid.units
+        self._units = dispatch.units
 
     def add(self, block: Any) -> None:
-        dispatch = self._model.dispatch
-        model = self._model.model
+        dispatch = self._dispatch
+        model = dispatch.model
         ties = self._members.ties.tolist()
         steps = dispatch.steps
         model.q_mvar = pyo.Var(steps, range(len(self._units)))
@@ -96,9 +94,9 @@ class Reactive:
             self._add_balance(block)
 
     def _add_units(self, block: Any) -> None:
-        dispatch = self._model.dispatch
+        dispatch = self._dispatch
         units = self._units
-        q_mvar = self._model.model.q_mvar
+        q_mvar = dispatch.model.q_mvar
         steps = dispatch.steps
         numbers = range(len(units))
         block.min_mvar = parameter(steps, numbers)
@@ -111,17 +109,17 @@ class Reactive:
         )
         is_rated = np.isfinite(units.sn_mva) & (units.is_dispatched | units.forms_grid)
         sn_mva = {u: float(units.sn_mva[u]) for u in np.flatnonzero(is_rated).tolist()}
-        powers = lambda t, u: self._model.model.terminal_mw[t, u], lambda t, u: q_mvar[t, u]
+        powers = lambda t, u: dispatch.model.terminal_mw[t, u], lambda t, u: q_mvar[t, u]
         rating = new_block(block, "rating")
         limit_apparent_power(dispatch, rating, sn_mva, powers, Priority.EQUIPMENT, units.label, dispatch.on)
         dispatch.preferences_mw.append(lambda t: 0.02 * total(rating.size_mva[t, u, 1] for u in sn_mva))
 
     def _add_balance(self, block: Any) -> None:
-        model = self._model
+        dispatch = self._dispatch
         injects = self._units.injects.tolist()
-        steps = model.dispatch.steps
-        islands = range(len(model.islands))
-        classes = range(len(model.grid.demand.prices))
+        steps = dispatch.steps
+        islands = range(len(dispatch.islands))
+        classes = range(dispatch.islands.shedding.shape[1])
         block.demand_mvar = parameter(steps, islands)
         block.shed_mvar_per_mw = parameter(steps, islands, classes)
         block.lack_mvar = pyo.Var(steps, islands, bounds=(0, None))
@@ -129,8 +127,10 @@ class Reactive:
 
         @block.Constraint(steps, islands)
         def balance(b: Any, t: int, k: int) -> Expr:
-            m = model.model
-            supply_mvar = m.is_present[t, k] * total(injects[u] * m.q_mvar[t, u] for u in model.units_in[k])
+            m = dispatch.model
+            supply_mvar = m.is_present[t, k] * total(
+                injects[u] * m.q_mvar[t, u] for u in dispatch.islands.units_in[k]
+            )
             shed_mvar = total(b.shed_mvar_per_mw[t, k, c] * m.shed_mw[t, k, c] for c in classes)
             return supply_mvar + b.lack_mvar[t, k] - b.surplus_mvar[t, k] == b.demand_mvar[t, k] - shed_mvar
 
@@ -138,15 +138,15 @@ class Reactive:
             add_slack(
                 amount,
                 Priority.EQUIPMENT,
-                lambda t, k, text=text: f"{{amount}} Mvar {text} in {model.island_label(k)}",
+                lambda t, k, text=text: f"{{amount}} Mvar {text} in {dispatch.islands.label(k)}",
             )
 
     def inputs(self, limits: OperatingLimits) -> Inputs:
-        model = self._model
+        dispatch = self._dispatch
         inputs: Inputs = dict(
             zip(("buy", "sell"), self._members.utility_prices(limits, REACTIVE), strict=True)
         )
-        if model.dispatch.is_exact:
+        if dispatch.is_exact:
             return inputs
         low, high = (
             limit.clip(-limits.unlimited_mw, limits.unlimited_mw) * self._units.sets_q
@@ -155,6 +155,8 @@ class Reactive:
         return inputs | {
             "min_mvar": low,
             "max_mvar": high,
-            "demand_mvar": limits.demand_mvar @ model.is_demand_in.T * model.is_present(limits),
-            "shed_mvar_per_mw": model.shedding.per_shed_mw(limits, limits.demand_mvar),
+            "demand_mvar": limits.demand_mvar
+            @ dispatch.islands.has_demand.T
+            * dispatch.islands.is_present(limits),
+            "shed_mvar_per_mw": dispatch.islands.shedding.per_shed_mw(limits, limits.demand_mvar),
         }

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
@@ -14,6 +15,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def range_mw(
+    grid: Microgrid,
     actual: OperatingLimits,
     state: State,
     hours: float,
@@ -26,12 +28,12 @@ def range_mw(
     `actual` may be only a part of the `step`, and `held_mwh` raises the lowest levels.
     """
     low, high = (limit[0] * running for limit in actual.bounds_mw(False))
-    for store in actual.grid.stores:
+    for store in grid.stores:
         lowest, highest = store.range_mwh(actual.values)
         lowest = lowest + (held_mwh or {}).get(store.NAME, 0.0)
         level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
         for limit in (low, high):
-            inflow_mw = store.changes_mw(np.diag(limit * actual.grid.units.is_dispatched))
+            inflow_mw = store.changes_mw(np.diag(limit * actual.units.is_dispatched))
             for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
                 moves = sign * inflow_mw > 0
                 asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
@@ -39,14 +41,14 @@ def range_mw(
                     0, 1
                 )
                 limit *= np.where(moves, share, 1).min(axis=1)
-    for device in actual.grid.devices:
+    for device in grid.devices:
         device.real_time_range(step or actual, state, hours, low, high)
     return np.minimum(low, high), high
 
 
 def ramp_range_mw(actual: OperatingLimits, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:
     """What each unit's ramps reach. One that starts may go to any output."""
-    units = actual.grid.units
+    units = actual.units
     goes_on = state.running & ~np.isnan(state.output_mw) & units.is_dispatched
     previous_mw = np.nan_to_num(state.output_mw)
     down_mw, up_mw = (
@@ -61,7 +63,7 @@ def point_at(
 ) -> OperatingPoint:
     """`like` lends its shedding, reactive powers and voltages."""
     q_mvar = actual.least_q_mvar[0]
-    served = np.ones(actual.grid.demand.count)
+    served = np.ones(actual.demand.count)
     phases = None
     if like:
         q_mvar = np.where(like.running, like.q_mvar, q_mvar)
@@ -69,7 +71,7 @@ def point_at(
         phases = like.phases
     output_mw = output_mw * running
     q_mvar = q_mvar * running
-    terminal_mw = actual.grid.units.terminal_mw(output_mw, q_mvar) * running
+    terminal_mw = actual.units.terminal_mw(output_mw, q_mvar) * running
     demand_mw = actual.demand_mw[0] * served
     kept = like.kept if like else 1.0
     return OperatingPoint(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
@@ -87,8 +89,8 @@ class Balance:
         self._start = start
         self._limits = start.limits
         self._low, self._high = limits_mw
-        self._units = start.limits.grid.units
-        self._demand = start.limits.grid.demand
+        self._units = start.limits.units
+        self._demand = start.limits.demand
         is_dispatched = self._units.is_dispatched
         injects = self._units.injects
         self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
@@ -134,7 +136,7 @@ class Balance:
         negligible_mw = _NEGLIGIBLE * self._limits.power_scale_mw
         for label, lack_mw in self.lack_mw.items():
             numbers, rows = self._members(label)
-            sources = numbers & ~units.is_dispatched & (units.table == "sgen") & (self._output_mw > 0)
+            sources = numbers & ~units.is_dispatched & units.is_source & (self._output_mw > 0)
             if lack_mw < -negligible_mw and sources.any():
                 share = max(1 + lack_mw / self._output_mw[sources].sum(), 0)
                 self._kept[sources] *= share

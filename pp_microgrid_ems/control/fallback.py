@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
@@ -18,13 +19,18 @@ _PROTECTION_ROUNDS = 6
 
 
 def without_a_plan(
-    actual: OperatingLimits, state: State, hours: float, planned: OperatingPoint | None, has_run: bool
+    grid: Microgrid,
+    actual: OperatingLimits,
+    state: State,
+    hours: float,
+    planned: OperatingPoint | None,
+    has_run: bool,
 ) -> tuple[OperatingPoint, str]:
     """The first of the choices that keeps every island alive and in balance, and its name.
 
     `planned` is what an earlier plan had for this time. The safe rule is taken whatever it leaves.
     """
-    units = actual.grid.units
+    units = actual.units
     choices: list[tuple[np.ndarray, np.ndarray, OperatingPoint | None, str]] = []
     if planned:
         choices.append((planned.running, planned.output_mw, planned, "the previous plan is followed"))
@@ -32,55 +38,52 @@ def without_a_plan(
         choices.append((state.running, np.nan_to_num(state.output_mw), None, "the last set-points are held"))
     for running, output_mw, like, name in choices:
         running = actual.available[0] & (running | ~units.is_committable)
-        limits_mw = range_mw(actual, state, hours, running)
+        limits_mw = range_mw(grid, actual, state, hours, running)
         balance = Balance(point_at(actual, running, np.clip(output_mw, *limits_mw), like), limits_mw)
         balance.move(units.forms_grid)
         if balance.holds:
             return balance.point(), name
-    return _safe_rule(actual, state, hours), "all engines run, and the units share the load"
+    return _safe_rule(grid, actual, state, hours), "all engines run, and the units share the load"
 
 
 def shed_by_rule(point: OperatingPoint) -> list[str]:
     return [f"shed {point.shed_mw.sum():.3g} MW"] * bool(point.served.min(initial=1) < 1)
 
 
-def left_alone(actual: OperatingLimits, state: State, hours: float) -> OperatingPoint:
+def left_alone(grid: Microgrid, actual: OperatingLimits, state: State, hours: float) -> OperatingPoint:
     """With no plan at all: renewables give all, engines stop, and no exchange is scheduled."""
-    units = actual.grid.units
-    stays_on = state.running & (~_burns_fuel(actual) | actual.grid.switching.is_held(state))
+    units = actual.units
+    stays_on = state.running & (~actual.units.burns_fuel | grid.switching.is_held(state))
     running = actual.available[0] & (stays_on | ~units.is_committable)
     if len(set(actual.unit_island[0, running & units.is_utility])) < len(actual.energisations[0].islands):
-        return _safe_rule(actual, state, hours)
-    return _at_rest(actual, running, range_mw(actual, state, hours, running))
+        return _safe_rule(grid, actual, state, hours)
+    return _at_rest(actual, running, range_mw(grid, actual, state, hours, running))
 
 
 def _at_rest(
     actual: OperatingLimits, running: np.ndarray, limits_mw: tuple[np.ndarray, np.ndarray]
 ) -> OperatingPoint:
-    is_renewable = actual.grid.is_free_source
+    is_renewable = actual.units.is_curtailable
     return point_at(actual, running, np.where(is_renewable, limits_mw[1], np.clip(0, *limits_mw)))
 
 
-def _safe_rule(actual: OperatingLimits, state: State, hours: float) -> OperatingPoint:
-    units = actual.grid.units
-    running = actual.available[0] & (units.forms_grid | _burns_fuel(actual) | ~units.is_committable)
-    limits_mw = range_mw(actual, state, hours, running)
+def _safe_rule(grid: Microgrid, actual: OperatingLimits, state: State, hours: float) -> OperatingPoint:
+    units = actual.units
+    running = actual.available[0] & (units.forms_grid | actual.units.burns_fuel | ~units.is_committable)
+    limits_mw = range_mw(grid, actual, state, hours, running)
     return _by_every_means(Balance(_at_rest(actual, running, limits_mw), limits_mw), actual)
-
-
-def _burns_fuel(actual: OperatingLimits) -> np.ndarray:
-    return actual.grid.is_fuelled & (actual.grid.units.column("tank", -1) < 0)
 
 
 def _by_every_means(balance: Balance, actual: OperatingLimits) -> OperatingPoint:
     """Engines and the utility move first, then stores, then renewables, and last of all the load."""
-    for movable in (_burns_fuel(actual), ~actual.grid.is_free_source, actual.grid.is_free_source):
+    for movable in (actual.units.burns_fuel, ~actual.units.is_curtailable, actual.units.is_curtailable):
         balance.move(movable)
     balance.shed_and_spill()
     return balance.point()
 
 
 def protected(
+    grid: Microgrid,
     set_points: OperatingPoint,
     state: State,
     hours: float,
@@ -93,12 +96,12 @@ def protected(
     """
     point = measure(set_points)
     actual = point.limits
-    grid = point.limits.grid
+
     units = grid.units
     tolerance_mw = TOLERANCE * actual.power_scale_mw
     is_impossible = (
         (point.output_mw < np.minimum(actual.rated_min_mw[0], 0) - tolerance_mw)
-        & _burns_fuel(actual)
+        & actual.units.burns_fuel
         & ~units.is_utility
     )
     causes = [f"{units.label(u)} would run as a motor" for u in np.flatnonzero(is_impossible).tolist()]
@@ -113,7 +116,7 @@ def protected(
     if not causes and not has_surplus:
         return None
     served_before = set_points.served
-    limits_mw = range_mw(actual, state, hours, point.running)
+    limits_mw = range_mw(grid, actual, state, hours, point.running)
     for _ in range(_PROTECTION_ROUNDS):
         start = replace(point, phases=set_points.phases, kept=set_points.kept)
         set_points = _by_every_means(Balance(start, limits_mw, is_in_balance=True), actual)

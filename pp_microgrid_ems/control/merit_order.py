@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.settings import Settings
-from ..devices.battery import Battery
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..powerflow.reading import TOLERANCE
@@ -35,14 +35,16 @@ class MeritOrder:
 
     def __init__(
         self,
+        grid: Microgrid,
         actual: OperatingLimits,
         state: State,
         settings: Settings,
         limits_mw: tuple[np.ndarray, np.ndarray],
         island: int,
     ) -> None:
-        grid = actual.grid
-        units = actual.grid.units
+        self._grid = grid
+
+        units = actual.units
         self._actual = actual
         self._state = state
         self._units = units
@@ -56,12 +58,12 @@ class MeritOrder:
         self._reserve_mw = max(settings.reserve_mw, settings.reserve_percent / 100 * load_mw)
 
         steered = here & units.is_dispatched
-        has_tank = units.column("tank", -1) >= 0
+        has_tank = units.has_tank
         self._tie = here & units.is_utility
-        self._renewables = here & grid.is_free_source
-        self._batteries = steered & (units.table == "storage")
+        self._renewables = here & grid.units.is_curtailable
+        self._batteries = steered & units.is_storage
         self._hydrogen = steered & has_tank
-        self._loads = steered & (units.table == "load") & ~has_tank
+        self._loads = steered & units.is_load & ~has_tank
         self._engines = steered & ~(
             self._tie | self._renewables | self._batteries | self._hydrogen | self._loads
         )
@@ -82,7 +84,7 @@ class MeritOrder:
     def _cost_eur_per_h(self, running: np.ndarray, supply_mw: np.ndarray) -> np.ndarray:
         terms = self._actual.cost_coefficients[0]
         output_mw = supply_mw * self._units.injects
-        fuel = self._actual.grid.p_costs.eur_per_h(terms, running[None], output_mw[None])[0]
+        fuel = self._actual.costs.p.eur_per_h(terms, running[None], output_mw[None])[0]
         return fuel + np.where(supply_mw > 0, self._buy + self._wear, self._sell) * supply_mw
 
     def _set_prices(self) -> None:
@@ -100,14 +102,12 @@ class MeritOrder:
         """Engines that have run stay on until the batteries are at their target."""
         state = self._state
         hours = self._actual.clock.hours[0]
-        battery = next(store for store in self._actual.grid.stores if isinstance(store, Battery))
-        room_mwh = target_percent / 100 * battery.capacity_mwh - state.energy_mwh[battery.NAME]
-        wanted_mw = (
-            (room_mwh / hours - battery.idle_inflow_mw) * 100 / battery.rows["charge_efficiency_percent"]
-        )
-        self._charge_mw[battery.numbers] = np.nan_to_num(wanted_mw).clip(0)
         is_short = np.zeros(len(self._units), bool)
-        is_short[battery.numbers] = room_mwh > 1e-3 * battery.capacity_mwh
+        for storage in self._grid.storages:
+            room_mwh = target_percent / 100 * storage.capacity_mwh - state.energy_mwh[storage.NAME]
+            wanted_mw = (room_mwh / hours + storage.leak_mw) / storage.charge_efficiency
+            self._charge_mw[storage.numbers] = np.nan_to_num(wanted_mw).clip(0)
+            is_short[storage.numbers] = room_mwh > 1e-3 * storage.capacity_mwh
         has_room = self._low < -self._tolerance_mw
         if (self._batteries & is_short & has_room).any():
             self._in_a_cycle = self._choices & state.running & (state.output_mw > self._tolerance_mw)
@@ -135,7 +135,7 @@ class MeritOrder:
 
     def choose(self, extra_mw: float, too_few_mva: float) -> np.ndarray:
         """The cheapest set for this step, in the EMS's order of giving way, of more than `too_few_mva`."""
-        switching = self._actual.grid.switching
+        switching = self._grid.switching
         was_on = self._state.running
         held = self._high
         self._high = self._rated_high

@@ -10,72 +10,33 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..algebra.modelling import Priority
+from ..algebra.modelling import Relaxes
 from ..algebra.program import RelaxedConstraint
 from ..data.horizon import Horizon
+from ..data.settings import Settings
+from ..forecasts.conditions import Conditions
 from ..forecasts.forecast import Forecast
+from ..model.islands import Island
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..powerflow.circuit import Circuits
-from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
+from ..problems.commitment import Commitment
 from ..problems.commitment_reuse import ReusedCommitment
-from ..problems.dispatch_problem import DispatchProblem, Island, Levels, ProblemShape
+from ..problems.dispatch_problem import Levels, ProblemShape
 from ..problems.feedback import FeasibilityCut, LossEstimate, feasibility_cuts, remembered, support_for
 from ..problems.identical_engines import IdenticalEngines
 from ..problems.nadir import hz_per_engine
-from ..problems.opf import Opf, OpfSolution, WarmStart
-from ..problems.unit_commitment import Commitment, UnitCommitment
-from ..simulation.study import Study
+from ..problems.nodal_prices import nodal_prices
+from ..problems.opf import Opf
+from ..problems.opf_solution import WarmStart
+from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
+from .plan import Plan
 
 _MOST_FEEDBACK_ROUNDS = 20
+_RETRIES_FOR_OWN_CONSTRAINTS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
-_MOST_CAUSES = 3
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The OPF's steps come first, and the unit commitment's fill the rest of the horizon."""
-
-    commitment: Commitment
-    refined: OpfSolution | None
-    relaxed: list[RelaxedConstraint]
-    feedback_rounds: int = 0
-    failure: str = ""
-
-    def point(self, t: int) -> OperatingPoint:
-        if self.refined and t < len(self.refined.steps):
-            point = self.refined.steps[t].point(self.refined.limits)
-            cap_mw = self.refined.cap_mw
-        else:
-            point = self.commitment.point(t)
-            cap_mw = self.commitment.cap_mw
-        local_trade = {commodity: traded[t] for commodity, traded in self.commitment.local_trade.items()}
-        return replace(point, cap_mw=None if cap_mw is None else cap_mw[t], local_trade=local_trade)
-
-    def held_mwh(self, t: int) -> Levels:
-        return {name: held[t] for name, held in self.commitment.held_mwh.items()}
-
-    def reasons(self, t: int) -> list[str]:
-        """What gave way in that step, the gravest first, and which units could give no more."""
-        found = sorted((s for s in self.relaxed if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
-        reasons = [constraint.text for constraint in found]
-        if not found:
-            return []
-        causes: list[str] = []
-        if found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
-            solution = self.refined.steps[t]
-            causes += units_at_their_limit(solution.circuit, solution.values)
-        if found[0].priority >= Priority.LOAD or found[0].name == "reserve":
-            causes += outputs_at_their_limit(self.point(t), is_surplus=found[0].name.startswith("surplus"))
-        return reasons[:1] + causes[:_MOST_CAUSES] + reasons[1:]
-
-    @property
-    def severity(self) -> tuple[float, ...]:
-        return tuple(
-            sum(s.amount_mw for s in self.relaxed if s.priority is level) for level in reversed(Priority)
-        )
 
 
 @dataclass
@@ -103,12 +64,30 @@ class PlannerMemory:
         self.shapes = shapes
 
 
+@dataclass(frozen=True)
+class _Task:
+    """All that is fixed while one plan is made."""
+
+    time_s: float
+    state: State
+    forecast: Forecast
+    limits: OperatingLimits
+    opf_limits: OperatingLimits
+    milp: UnitCommitment
+    opf: Opf | None
+    terminal_mwh: Levels
+    is_single: bool
+    deadline: float
+
+
 class Planner:
-    def __init__(self, study: Study, circuits: Circuits, state: State) -> None:
-        self._study = study
+    def __init__(
+        self, grid: Microgrid, settings: Settings, conditions: Conditions, circuits: Circuits, state: State
+    ) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._conditions = conditions
         self._circuits = circuits
-        grid = study.grid
-        settings = study.settings
         self.memory = PlannerMemory()
         self.seconds = defaultdict[str, float](float)
         if settings.terminal_soc == "initial":
@@ -116,20 +95,20 @@ class Planner:
                 store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores
             }
         # Without a network, the OPF is needed only to make curves exact.
-        is_curved = grid.units.loss_per_mva2.any() or grid.p_costs.quadratic.any() or grid.plans_q
+        is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
         self._milp: UnitCommitment | None = None
         self._opf: Opf | None = None
-        # The time for a plan: one that is made ahead has a whole period.
-        period_s = max(study.horizon.interval_s, 60 * (settings.replan_minutes or 0) * settings.plans_ahead)
-        self.limit_s = settings.time_limit_s or period_s
+        # A plan that is made ahead has a whole period for its solves.
+        ahead_s = 60 * (settings.replan_minutes or 0) if settings.plans_ahead else 0
+        self.limit_s = settings.time_limit_s or max(conditions.horizon.interval_s, ahead_s)
 
     def _models(
         self, horizon: Horizon, forecast: Forecast, limits: OperatingLimits, opf_limits: OperatingLimits
     ) -> tuple[UnitCommitment, Opf | None]:
         """Built once, and again only when their shape changes, as by an island that was never seen."""
         islands = self.memory.islands
-        settings = self._study.settings
+        settings = self._settings
         energisations = dict.fromkeys(limits.energisations)
         islands[:] = dict.fromkeys(
             [*islands, *(buses for energisation in energisations for buses in energisation.islands.values())]
@@ -137,33 +116,34 @@ class Planner:
         scenarios = 0
         if settings.uncertainty and any(forecast.uncertain()):
             scenarios = len(forecast.scenarios) or settings.uncertainty.scenarios
-        identical = IdenticalEngines.of(limits, hz_per_engine(limits.grid, settings.frequency))
-        shape = ProblemShape(horizon, tuple(islands), scenarios, identical)
+        distinct = sorted(
+            {unit for extension in self._grid.extensions for unit in extension.begin_plan(limits)}
+        )
+        identical = IdenticalEngines.of(limits, hz_per_engine(self._grid, settings.frequency), distinct)
+        shape = ProblemShape(horizon, tuple(islands), scenarios, identical, tuple(distinct))
         opf_shape = ProblemShape(horizon.first(settings.opf_steps), shape.islands, scenarios)
         self.memory.fit(shape, opf_shape)
         if self._milp is None or self._milp.shape != shape:
             with self.timed("commitment_s"):
-                self._milp = UnitCommitment(limits, shape, settings)
+                self._milp = UnitCommitment(self._grid, limits, shape, settings)
         if not self._needs_opf and not scenarios:
             self._opf = None
         elif self._opf is None or self._opf.shape != opf_shape:
             with self.timed("opf_s"):
-                self._opf = Opf(opf_limits, opf_shape, settings, self._circuits, self.memory.warm)
+                self._opf = Opf(self._grid, opf_limits, opf_shape, settings, self._circuits, self.memory.warm)
         return self._milp, self._opf
 
-    def _prepare_for_outages(
-        self, forecast: Forecast, *pairs: tuple[DispatchProblem | None, OperatingLimits]
-    ) -> None:
-        study = self._study
-        edges_s = pairs[0][1].clock.edges_s
-        if hours := study.settings.island_hours:
-            ahead = study.limits(
-                forecast, forecast.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours)
-            )
-            for model, limits in pairs:
-                if model and model.ride_through:
-                    shares = self.memory.losses.shares(len(model.islands))
-                    model.instance.update(model.ride_through.inputs(limits, ahead, shares), "ride_through")
+    def _prepare_for_outages(self, task: _Task) -> None:
+        hours = self._settings.island_hours
+        if not hours:
+            return
+        edges_s = task.limits.clock.edges_s
+        changes_s = task.forecast.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours)
+        ahead = self._conditions.expected(task.forecast, changes_s)
+        for problem, limits in ((task.milp, task.limits), (task.opf, task.opf_limits)):
+            if problem and problem.ride_through:
+                shares = self.memory.losses.shares(len(problem.islands))
+                problem.instance.update(problem.ride_through.inputs(limits, ahead, shares), "ride_through")
 
     def plan(
         self,
@@ -171,131 +151,136 @@ class Planner:
         state: State,
         present: OperatingLimits | None = None,
         issued_s: float | None = None,
-        is_alone: bool = False,
+        is_single: bool = False,
     ) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
-        A plan that `is_alone` has none before it, so a first OPF shows the unit commitment what
+        A plan that `is_single` has none before it, so a first OPF shows the unit commitment what
         the network adds. It has none after it either, so all of its steps are decided.
         `issued_s` is the time of its forecast, if that is earlier.
         """
-        study = self._study
-        settings = self._study.settings
-        horizon = self._study.horizon_at(time_s)
-        issued_s = time_s if issued_s is None else issued_s
+        task = self._task(time_s, state, present, time_s if issued_s is None else issued_s, is_single)
+        self.memory.cuts = remembered(self.memory.cuts, time_s)
+        plans: list[Plan] = []
+        tried: set[bytes] = set()
+        rounds = 0
+        estimates_losses_first = is_single and self._settings.network_model != "copper_plate"
+        retries_left = _RETRIES_FOR_OWN_CONSTRAINTS
+        # Each round of feedback must bring a commitment not yet tried, so the loop ends.
+        while True:
+            self._prepare_for_outages(task)
+            try:
+                commitment = self._commit(task)
+            except SolveError:
+                if not plans:
+                    raise
+                break
+            key = commitment.running[: self._settings.opf_steps].tobytes()
+            if key in tried:
+                break
+            plan, by_opf = self._refine(task, commitment)
+            if estimates_losses_first and not by_opf and self._has_found_losses(task, plan):
+                estimates_losses_first = False
+                plans = [plan]
+                continue
+            estimates_losses_first = False
+            plans.append(plan)
+            if retries_left and _losses_break_own_constraints(commitment, by_opf):
+                retries_left -= 1
+                continue
+            tried.add(key)
+            if not by_opf or rounds == _MOST_FEEDBACK_ROUNDS or not task.milp.dispatch.committable:
+                break
+            rounds += 1
+        best = min(reversed(plans), key=lambda plan: (bool(plan.opf_error), plan.severity))
+        return replace(best, feedback_rounds=rounds)
+
+    def _has_found_losses(self, task: _Task, plan: Plan) -> bool:
+        return plan.refined is not None and self.memory.losses.is_felt(task.limits)
+
+    def _task(
+        self, time_s: float, state: State, present: OperatingLimits | None, issued_s: float, is_single: bool
+    ) -> _Task:
+        settings = self._settings
+        conditions = self._conditions
+        horizon = conditions.horizon_at(time_s)
         reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
-        forecast = study.forecaster.issued(issued_s, reach_s, study.grid, study.tables, settings)
-        limits, opf_limits = (
-            study.limits(forecast, time_s + steps.edges_s, present)
-            for steps in (horizon, horizon.first(settings.opf_steps))
+        forecast = conditions.forecast(issued_s, reach_s)
+        limits = conditions.expected(forecast, time_s + horizon.edges_s, present)
+        opf_limits = conditions.expected(
+            forecast, time_s + horizon.first(settings.opf_steps).edges_s, present
         )
         milp, opf = self._models(horizon, forecast, limits, opf_limits)
         deadline = time.monotonic() + self.limit_s
-        terminal = self._terminal_mwh(limits)
         if settings.uncertainty:
             with self.timed("commitment_s"):
                 milp.foresee(
                     limits, forecast.futures(limits.values, limits.clock.edges_s, settings.uncertainty)
                 )
-        self.memory.cuts = remembered(self.memory.cuts, time_s)
-        plans: list[Plan] = []
-        tried: set[bytes] = set()
-        rounds = 0
-        learns_first = is_alone and settings.network_model != "copper_plate"
-        # Each round must bring a commitment not yet tried, so the loop ends.
-        while True:
-            self._prepare_for_outages(forecast, (milp, limits), (opf, opf_limits))
-            try:
-                commitment = self._commit(milp, time_s, limits, state, terminal, is_alone, deadline)
-            except SolveError:
-                if not plans:
-                    raise
-                break
-            key = commitment.running[: settings.opf_steps].tobytes()
-            if key in tried:
-                break
-            if opf is None:
-                plans.append(Plan(commitment, None, commitment.relaxed))
-                break
-            plan, is_short = self._refine(opf, time_s, opf_limits, state, commitment, terminal, deadline)
-            if learns_first and not is_short and not plan.failure and self.memory.losses.is_felt(limits):
-                learns_first = False
-                plans = [plan]
-                continue
-            tried.add(key)
-            plans.append(plan)
-            if not is_short or rounds == _MOST_FEEDBACK_ROUNDS or not milp.dispatch.committable:
-                break
-            rounds = rounds + 1
-            learns_first = False
-        best = min(plans[::-1], key=lambda plan: (bool(plan.failure), plan.severity))
-        failure = (
-            best.failure
-            or "the unit commitment ran out of time, and its best plan is used" * best.commitment.timed_out
+        terminal_mwh = self._terminal_mwh(limits)
+        return _Task(
+            time_s, state, forecast, limits, opf_limits, milp, opf, terminal_mwh, is_single, deadline
         )
-        return replace(best, feedback_rounds=rounds, failure=failure)
 
-    def _commit(
-        self,
-        milp: UnitCommitment,
-        time_s: float,
-        limits: OperatingLimits,
-        state: State,
-        terminal: Levels,
-        is_alone: bool,
-        deadline: float,
-    ) -> Commitment:
+    def nodal_prices(self, plan: Plan, t: int) -> np.ndarray:
+        """The cost of one more MWh at each bus. A plan that does not seek the least cost has none."""
+        if self._settings.objective != "cost":
+            return np.full(len(self._grid.tables["bus"]), np.nan)
+        return nodal_prices(self.memory.islands, plan.commitment, plan.refined, t)
+
+    def _commit(self, task: _Task) -> Commitment:
         memory = self.memory
-        edges_s = time_s + milp.horizon.edges_s
-        deadline -= (self._opf is not None) * _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
+        edges_s = task.time_s + task.milp.horizon.edges_s
+        deadline = task.deadline
+        if task.opf:
+            deadline -= _SHARE_OF_TIME_FOR_OPF * max(deadline - time.monotonic(), 0)
         with self.timed("commitment_s"):
-            extra_mw = memory.losses.expected_mw(edges_s, milp, limits)
-            support = support_for(memory.cuts, edges_s, limits)
-            carried = None if is_alone else memory.carried
-            return milp.solve(time_s, limits, state, terminal, extra_mw, support, carried, deadline)
+            return task.milp.solve(
+                task.time_s,
+                task.limits,
+                task.state,
+                task.terminal_mwh,
+                extra_mw=memory.losses.expected_mw(edges_s, task.milp, task.limits),
+                support=support_for(memory.cuts, edges_s, task.limits),
+                carried=None if task.is_single else memory.carried,
+                deadline=deadline,
+            )
 
-    def _refine(
-        self,
-        opf: Opf,
-        time_s: float,
-        limits: OperatingLimits,
-        state: State,
-        commitment: Commitment,
-        terminal: Levels,
-        deadline: float,
-    ) -> tuple[Plan, bool]:
-        """The plan, and whether the OPF found something short."""
+    def _refine(self, task: _Task, commitment: Commitment) -> tuple[Plan, list[RelaxedConstraint]]:
+        """The plan, and what the OPF had to relax."""
+        opf = task.opf
+        if opf is None:
+            return Plan(commitment, None, commitment.relaxed), []
         steps = len(opf.horizon)
-        memory = self.memory
         is_whole = steps == commitment.limits.steps
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
-        final = (terminal, {}) if is_whole else (targets, targets)
         with self.timed("opf_s"):
             try:
                 refined = opf.solve(
-                    time_s,
-                    limits,
-                    state,
+                    task.time_s,
+                    task.opf_limits,
+                    task.state,
                     commitment.running[:steps],
                     commitment.output_mw[:steps],
-                    final,
+                    (task.terminal_mwh, {}) if is_whole else (targets, targets),
                     commitment.opf_inputs,
-                    deadline,
+                    commitment.for_opf,
+                    task.deadline,
                 )
             except SolveError as error:
-                return Plan(
-                    commitment,
-                    None,
-                    commitment.relaxed,
-                    failure=f"the OPF failed ({error}), so the unit commitment's set-points are used",
-                ), False
-            edges_s = time_s + opf.horizon.edges_s
-            memory.losses.learn(edges_s, opf, refined)
-            memory.cuts += feasibility_cuts(edges_s, refined)
+                return Plan(commitment, None, commitment.relaxed, opf_error=str(error)), []
+            edges_s = task.time_s + opf.horizon.edges_s
+            self.memory.losses.learn(edges_s, opf, refined)
+            self.memory.cuts += feasibility_cuts(edges_s, refined)
         # The levels at the OPF's end are only the unit commitment's estimate, and no limit of the user's.
-        relaxed = [s for s in refined.relaxed if is_whole or not s.name.endswith(("final_min", "final_max"))]
-        kept = [s for s in commitment.relaxed if s.step >= steps or s.name.startswith("switching")]
-        return Plan(commitment, refined, relaxed + kept), bool(relaxed)
+        end_levels = () if is_whole else (Relaxes.FINAL_MIN, Relaxes.FINAL_MAX)
+        by_opf = [constraint for constraint in refined.relaxed if constraint.kind not in end_levels]
+        unseen_by_opf = [
+            constraint
+            for constraint in commitment.relaxed
+            if constraint.step >= steps or constraint.kind in (Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF)
+        ]
+        return Plan(commitment, refined, by_opf + unseen_by_opf), by_opf
 
     def _terminal_mwh(self, limits: OperatingLimits) -> Levels:
         first_mwh = self.memory.terminal_mwh
@@ -303,7 +288,7 @@ class Planner:
             store.NAME: np.minimum(
                 first_mwh[store.NAME], store.range_mwh(limits.values)[1][-1, store.planned]
             )
-            for store in self._study.grid.stores
+            for store in self._grid.stores
             if store.NAME in first_mwh
         }
 
@@ -314,3 +299,9 @@ class Planner:
             yield
         finally:
             self.seconds[part] += time.perf_counter() - started
+
+
+def _losses_break_own_constraints(commitment: Commitment, by_opf: list[RelaxedConstraint]) -> bool:
+    """The commitment kept them and the OPF could not. It may, once the commitment knows the new losses."""
+    kept_them = all(constraint.kind is not Relaxes.OWN for constraint in commitment.relaxed)
+    return kept_them and any(constraint.kind is Relaxes.OWN for constraint in by_opf)

@@ -3,41 +3,26 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra.modelling import Relaxes
+from ..data.settings import Settings
+from ..forecasts.conditions import Conditions
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..plant.ledger import book
+from ..plant.ledger import account
 from ..powerflow.reading import TOLERANCE
-from ..simulation.study import Study
 from ..solvers.failure import SolveError
 from .balance import ramp_range_mw, range_mw
+from .decision import Decision
 from .fallback import shed_by_rule, without_a_plan
-from .planner import Plan, Planner
-
-
-@dataclass(frozen=True)
-class Decision:
-    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
-
-    planned: OperatingPoint
-    actual: OperatingLimits
-    reasons: list[str] = field(default_factory=list)
-    failure: str = ""
-    feedback_rounds: int = 0
-    steered: OperatingPoint | None = None
-    held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
-    has_surplus: bool = False
-
-    @property
-    def set_points(self) -> OperatingPoint:
-        return self.steered or self.planned
+from .plan import Plan
+from .planner import Planner
 
 
 class Origin(NamedTuple):
@@ -49,17 +34,17 @@ class Origin(NamedTuple):
 
 
 class ReplanPolicy:
-    """A restored timetable makes its plan again from the `origin`."""
+    """Once restored, it makes its plan again from the `origin`."""
 
-    def __init__(self, study: Study, planner: Planner, actual: Callable[[float], OperatingLimits]) -> None:
-        self._study = study
+    def __init__(self, grid: Microgrid, settings: Settings, conditions: Conditions, planner: Planner) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._conditions = conditions
         self._planner = planner
-        self._actual = actual
-        self._hours = float(study.horizon.hours[0])
-        interval_s = study.horizon.interval_s
-        self._period_s = interval_s * max(
-            np.ceil(60 * (study.settings.replan_minutes or 0) / interval_s - 1e-9), 1
-        )
+        self._hours = float(conditions.horizon.hours[0])
+        self._interval_s = conditions.horizon.interval_s
+        intervals = np.ceil(60 * (settings.replan_minutes or 0) / self._interval_s - 1e-9)
+        self._period_s = self._interval_s * max(intervals, 1)
         self.origin: Origin | None = None
         # Under `plans_ahead`: the next plan's origin, and why the present period has no plan of its own.
         self.ahead: Origin | None = None
@@ -73,12 +58,14 @@ class ReplanPolicy:
         decision = self._by_the_plan(time_s, state, actual) or self._by_a_new_plan(
             time_s, state, actual, has_run
         )
-        if self._study.settings.plans_ahead and (is_due or (self.origin and self.origin.time_s == time_s)):
+        if self._settings.plans_ahead and (is_due or (self.origin and self.origin.time_s == time_s)):
             self.ahead = self._estimate(time_s, state)
         return decision
 
     def _make(self, origin: Origin) -> Plan:
-        return self._planner.plan(origin.time_s, origin.state, self._actual(origin.issued_s), origin.issued_s)
+        return self._planner.plan(
+            origin.time_s, origin.state, self._conditions.actual_step(origin.issued_s), origin.issued_s
+        )
 
     def _take_over(self, ahead: Origin) -> None:
         """The plan is worked out only now, but from what was known a period ago."""
@@ -96,11 +83,11 @@ class ReplanPolicy:
 
     def _estimate(self, time_s: float, state: State) -> Origin | None:
         """Where the plan's set-points will have taken the state in one period."""
-        for later_s in np.arange(0, self._period_s - 1e-3, self._study.horizon.interval_s).tolist():
+        for later_s in np.arange(0, self._period_s - 1e-3, self._interval_s).tolist():
             step = self._step_at(time_s + later_s)
             if self._plan is None or step is None:
                 return None
-            state = book(self._plan.point(step), state, self._hours).state
+            state = account(self._grid, self._plan.point(step), state, self._hours).state
         return Origin(time_s + self._period_s, state, time_s)
 
     def _step_at(self, time_s: float) -> int | None:
@@ -114,7 +101,7 @@ class ReplanPolicy:
         except SolveError as error:
             step = self._step_at(time_s)
             earlier = self._plan.point(step) if self._plan and step is not None else None
-            planned, remedy = without_a_plan(actual, state, self._hours, earlier, has_run)
+            planned, remedy = without_a_plan(self._grid, actual, state, self._hours, earlier, has_run)
             failure = f"the unit commitment failed ({error}), so {remedy}"
             return Decision(planned, actual, shed_by_rule(planned), failure)
         self.origin = Origin(time_s, state, time_s)
@@ -145,8 +132,8 @@ class ReplanPolicy:
         """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
         expected = planned.limits
         step = planned.step
-        grid = self._study.grid
-        units = self._study.grid.units
+        grid = self._grid
+        units = self._grid.units
         if (
             expected.energisations[step].key != actual.energisations[0].key
             or (expected.could_run[step] != actual.could_run[0]).any()
@@ -155,9 +142,9 @@ class ReplanPolicy:
         is_tied = np.isin(
             actual.unit_island[0], actual.unit_island[0, actual.available[0] & units.is_utility]
         )
-        is_steered = is_tied & (units.table == "storage") & bool(self._study.settings.supervisor)
-        is_held = units.is_dispatched & ~units.is_utility & ~grid.follows_availability & ~is_steered
-        low, high = range_mw(actual, state, self._hours, planned.running)
+        is_steered = is_tied & units.is_storage & bool(self._settings.supervisor)
+        is_held = units.is_dispatched & ~units.is_utility & ~grid.units.follows_availability & ~is_steered
+        low, high = range_mw(self._grid, actual, state, self._hours, planned.running)
         lowest, highest = ramp_range_mw(actual, state, self._hours)
         output_mw = planned.output_mw
         excess_mw = np.maximum(np.maximum(low, lowest) - output_mw, output_mw - np.minimum(high, highest))
@@ -166,10 +153,14 @@ class ReplanPolicy:
 
 
 def _decision(plan: Plan, step: int, actual: OperatingLimits, failure: str, is_new: bool) -> Decision:
-    terminal = [s.text for s in plan.relaxed if is_new and s.name.endswith("final_min")]
-    reasons = plan.reasons(step) + terminal
-    rounds = plan.feedback_rounds * is_new
-    has_surplus = any(s.step == step and s.name == "surplus_mw" for s in plan.relaxed)
+    terminal = [c.text for c in plan.relaxed if is_new and c.kind is Relaxes.FINAL_MIN]
     return Decision(
-        plan.point(step), actual, reasons, failure, rounds, None, plan.held_mwh(step), has_surplus
+        planned=plan.point(step),
+        actual=actual,
+        reasons=plan.reasons(step) + terminal,
+        failure=failure,
+        feedback_rounds=plan.feedback_rounds if is_new else 0,
+        held_mwh=plan.held_mwh(step),
+        has_surplus=any(c.step == step and c.kind is Relaxes.SURPLUS for c in plan.relaxed),
+        plan=plan,
     )

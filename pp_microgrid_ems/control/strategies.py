@@ -9,15 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.settings import Settings
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
 from .balance import Balance, point_at, ramp_range_mw, range_mw
+from .decision import Decision
 from .fallback import shed_by_rule
 from .merit_order import MeritOrder
-from .replan_policy import Decision
 
 _MOST_CHOICES = 8
 _MOST_MEASUREMENTS = 6
@@ -34,21 +35,24 @@ class Rule:
 
     def __init__(
         self,
+        grid: Microgrid,
         actual: OperatingLimits,
         state: State,
         settings: Settings,
         measure: Callable[..., OperatingPoint],
     ) -> None:
+        self._grid = grid
         self._actual = actual
+
         self._state = state
         self._measure = measure
         hours = float(actual.clock.hours[0])
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
-        low, high = range_mw(actual, state, hours, actual.available[0])
+        low, high = range_mw(grid, actual, state, hours, actual.available[0])
         self._ramp_mw = ramp_range_mw(actual, state, hours)
         self._limits_mw = np.clip(self._ramp_mw[0], low, high), np.clip(self._ramp_mw[1], low, high)
         self._islands = {
-            label: MeritOrder(actual, state, settings, self._limits_mw, label)
+            label: MeritOrder(grid, actual, state, settings, self._limits_mw, label)
             for label in actual.energisations[0].islands
         }
         # What each island draws beyond its nominal demand, with all losses.
@@ -76,7 +80,7 @@ class Rule:
 
     def _eased(self, sets: dict[int, np.ndarray]) -> OperatingPoint:
         """A unit that is past its rating hands power to the others, if that helps and they have the room."""
-        units = self._actual.grid.units
+        units = self._actual.units
         most_mw = np.full(len(units), np.inf)
         for _ in range(_MOST_MEASUREMENTS):
             point = self._settled(sets, most_mw)
@@ -91,7 +95,7 @@ class Rule:
 
     def _settled(self, sets: dict[int, np.ndarray], most_mw: np.ndarray | float) -> OperatingPoint:
         """One node of each island holds the voltage. The others' voltages are what sharing makes them."""
-        units = self._actual.grid.units
+        units = self._actual.units
         low, high = (limit[0] for limit in self._actual.q_limits_mvar)
         node = self._actual.energisations[0].network.node_of_bus[units.bus]
         holds = units.keeps_vm_pu.copy()
@@ -120,7 +124,7 @@ class Rule:
 
     def _decision(self, sets: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:
         actual = self._actual
-        units = self._actual.grid.units
+        units = self._actual.units
         shares = {k: order.share(sets[k], self._extra_mw[k]) for k, order in self._islands.items()}
         running = np.zeros(len(units), bool)
         output_mw = np.zeros(len(units))
@@ -134,7 +138,7 @@ class Rule:
         planned = balance.point()
 
         reasons = shed_by_rule(planned)
-        bus = actual.grid.tables["bus"]
+        bus = actual.demand.tables["bus"]
         for k, share in shares.items():
             place = f"in the island of {bus.label(actual.energisations[0].islands[k][0])}"
             if -share.lack_mw > self._tolerance_mw:
@@ -142,9 +146,7 @@ class Rule:
             if share.reserve_short_mw > self._tolerance_mw:
                 reasons.append(f"the reserve is {share.reserve_short_mw:.3g} MW short {place}")
         switched = (
-            actual.grid.switching.is_held(self._state)
-            & actual.could_run[0]
-            & (running != self._state.running)
+            self._grid.switching.is_held(self._state) & actual.could_run[0] & (running != self._state.running)
         )
         reasons += [
             f"{units.label(u)} switches within its up or down time" for u in np.flatnonzero(switched).tolist()

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.settings import SupervisorSettings
+from ..forecasts.conditions import Conditions
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..plant.plant import outputs_from_plan
-from ..simulation.study import Study
 from . import fuzzy
 from .balance import point_at, range_mw
 
@@ -26,13 +27,15 @@ class Supervisor:
     `extra_mw` is the integral action: what each unit supplies beyond its schedule.
     """
 
-    def __init__(self, study: Study, settings: SupervisorSettings) -> None:
-        self._study = study
+    def __init__(self, grid: Microgrid, conditions: Conditions, settings: SupervisorSettings) -> None:
+        self._grid = grid
+        self._conditions = conditions
+
         self._settings = settings
-        grid = study.grid
-        units = study.grid.units
-        self._is_battery = (units.table == "storage") & units.is_dispatched
-        self._is_renewable = grid.is_free_source
+
+        units = grid.units
+        self._is_battery = units.is_storage & units.is_dispatched
+        self._is_renewable = grid.units.is_curtailable
         self._base_mva = settings.base_mva or units.size_mva[self._is_battery | self._is_renewable].max()
         self._capacity_mwh = units.column("max_e_mwh", np.nan)
         self.extra_mw = np.zeros(len(units))
@@ -47,7 +50,7 @@ class Supervisor:
         measure: Callable[[OperatingPoint], OperatingPoint],
     ) -> OperatingPoint:
         """The step's mean set-points. `measure` is the plant."""
-        grid = self._study.grid
+        grid = self._grid
         start_s, end_s = actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
         hours = actual.clock.hours[0] / count
@@ -55,15 +58,15 @@ class Supervisor:
         tied = np.unique(actual.unit_island[0, running & grid.units.is_utility])
         is_steered = (self._is_battery | self._is_renewable) & running & np.isin(actual.unit_island[0], tied)
         self.extra_mw = self.extra_mw * is_steered
-        changes_s = self._study.actual.changes_s(start_s, end_s)
+        changes_s = self._conditions.profiles.changes_s(start_s, end_s)
         pieces = np.searchsorted(changes_s, start_s + (np.arange(count) + 0.5) * hours * 3600) - 1
         outputs_mw = []
         for piece in np.unique(pieces).tolist():
-            now = actual if len(changes_s) == 2 else self._study.actual_limits(changes_s[piece : piece + 2])
+            now = actual if len(changes_s) == 2 else self._conditions.actual(changes_s[piece : piece + 2])
             scheduled_mw = outputs_from_plan(planned, now)
             measured_at = np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
-                limits = range_mw(now, state, hours, running, actual, held_mwh)
+                limits = range_mw(grid, now, state, hours, running, actual, held_mwh)
                 if planned.cap_mw is not None:
                     limits = limits[0], np.fmin(limits[1], np.maximum(planned.cap_mw, limits[0]))
                 output_mw = np.where(
@@ -91,17 +94,16 @@ class Supervisor:
         """What of a contingency charge would pass the limit on import."""
         island = now.unit_island[0] + 1
         charge_mw = output_mw.clip(0) * self.is_recharging
-        beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.grid.units.is_utility
+        beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.units.is_utility
         beyond_mw = np.bincount(island, beyond_mw)[island]
         total_mw = np.bincount(island, charge_mw)[island]
         return charge_mw * np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0).clip(max=1)
 
     def _soc_percent(self, state: State) -> np.ndarray:
-        units = self._study.grid.units
         level_mwh = np.zeros(len(self._is_battery))
-        if self._is_battery.any():
-            level_mwh[self._is_battery] = state.energy_mwh["battery"][units.position[self._is_battery]]
-        return 100 * level_mwh / self._capacity_mwh
+        for storage in self._grid.storages:
+            level_mwh[storage.numbers] = state.energy_mwh[storage.NAME]
+        return 100 * (level_mwh * self._is_battery) / self._capacity_mwh
 
     def _set_points_mw(
         self,
@@ -112,7 +114,7 @@ class Supervisor:
         is_steered: np.ndarray,
     ) -> np.ndarray:
         """The integral is held to what the unit can do, and starts anew after a contingency charge."""
-        injects = self._study.grid.units.injects
+        injects = self._grid.units.injects
         soc_percent = self._soc_percent(state)
         begin, end = self._settings.contingency_soc_percent
         self.is_recharging = (
@@ -131,7 +133,7 @@ class Supervisor:
 
     def _integrate(self, error_pu: float, units: np.ndarray, state: State, can_rise: np.ndarray) -> None:
         """Renewables act first on a lack and last on a surplus, so none is lost while a battery has room."""
-        size_mva = self._study.grid.units.size_mva
+        size_mva = self._grid.units.size_mva
         soc_percent = self._soc_percent(state)
         batteries = units & self._is_battery & ~self.is_recharging
         renewables = units & self._is_renewable

@@ -15,6 +15,7 @@ from ..inputs.tables import Column, Table, Tables
 from ..inputs.values import Values
 from ..model.device import UNIT_COLUMNS, VM_PU, Unit
 from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
+from ..model.units import Role
 from .demand import is_flexible, is_voltage_dependent
 from .generator import SEQUENCE_REACTANCES, sequence_admittances_mva, typical_rating_mva
 
@@ -119,6 +120,7 @@ class FlexibleLoad(Converter):
 
     NAME = "flexible_load"
     COLUMNS: ClassVar = {"load": CONVERTER_COLUMNS}
+    ROLE = Role.LOAD
     INJECTS = -1
 
     def select(self, tables: Tables) -> Table:

@@ -3,34 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, parameter
-from ..algebra.program import Instance
+from ..algebra.program import Inputs, Instance
 from ..data.clock import Clock
 from ..inputs.tables import Column, Table, Tables, Varies, planning
 from ..model.device import DeviceRule
-from ..model.dispatch import Dispatch, Inputs
-from ..model.state import State
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
-    from ..model.operating_point import OperatingPoint
+from ..model.dispatch import Dispatch
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import Figures, State
+from ..model.step_quantities import StepQuantities
 
 
 class DemandCharge(DeviceRule):
-    """Its tally is the peak paid for in the present period."""
+    """It carries the peak that is paid for in the present period."""
 
     NAME = "demand_charge"
-    TALLY = "paid_peak_mw"
+    STATE = ("paid_peak_mw",)
     COLUMNS: ClassVar = {
         "ext_grid": planning(
             Column("peak_eur_per_mw", 0.0, low=0),
             Column("peak_base_mw", 0.0, low=0),
-            Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE),
+            Column("paid_peak_mw", 0.0, low=0, varies=Varies.AS_STATE),
         )
     }
 
@@ -47,7 +46,7 @@ class DemandCharge(DeviceRule):
         block.crosses = parameter(steps)
         block.free_mw = parameter(steps, ties)
         base_mw = self.rows["peak_base_mw"].tolist()
-        prices = self.rows["peak_eur_per_mw"].tolist()
+
         block.peak_mw = pyo.Var(steps, ties)
         block.room_mw = parameter(steps)
         # In a step that crosses into a new period, the import is that period's first peak too.
@@ -73,13 +72,12 @@ class DemandCharge(DeviceRule):
             ties,
             rule=lambda b, t, i: b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i]),
         )
-        tie = dict(zip(units, ties, strict=True))
+        block.charged_mw = pyo.Expression(
+            steps, ties, rule=lambda b, t, i: rise_mw(t, i) + b.first_peak_mw[t, i] - base_mw[i]
+        )
 
-        def charge_eur(t: int, unit: int) -> Expr:
-            i = tie[unit]
-            return prices[i] * (rise_mw(t, i) + block.first_peak_mw[t, i] - base_mw[i])
-
-        dispatch.charge_once(units, charge_eur)
+    def cost_eur(self, step: StepQuantities) -> np.ndarray:
+        return self.rows["peak_eur_per_mw"] * step.own("charged_mw")
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
@@ -97,7 +95,7 @@ class DemandCharge(DeviceRule):
         """What costs nothing in a step with which a period, or the plan, begins."""
         goes_on, crosses = period_flags(clock)
         free_mw = np.append(True, ~goes_on & ~crosses)[:-1, None] * self.rows["peak_base_mw"]
-        free_mw[0] = np.maximum(free_mw[0], state.tallies[self.NAME])
+        free_mw[0] = np.maximum(free_mw[0], state.carried[self.NAME]["paid_peak_mw"])
         return free_mw
 
     def opf_inputs(self, plan: Instance, limits: OperatingLimits, state: State, steps: int) -> Inputs:
@@ -110,16 +108,17 @@ class DemandCharge(DeviceRule):
             free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
         return {"free_mw": free_mw}
 
-    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        goes_on, crosses = (flags[point.step] for flags in period_flags(point.limits.clock))
+    def account(self, point: OperatingPoint, carried: Figures) -> Figures:
+        goes_on, crosses = period_flags(point.limits.clock)
         base_mw = self.rows["peak_base_mw"]
         import_mw = point.output_mw[self.numbers]
-        paid_mw = np.maximum(tally, base_mw)
-        first_peak_mw = np.maximum(base_mw, crosses * import_mw)
+        paid_mw = np.maximum(carried["paid_peak_mw"], base_mw)
         peak_mw = np.maximum(paid_mw, import_mw)
-        cost_eur = np.zeros(len(self.units))
-        cost_eur[self.numbers] = self.rows["peak_eur_per_mw"] * (peak_mw - paid_mw + first_peak_mw - base_mw)
-        return cost_eur, peak_mw if goes_on else first_peak_mw
+        first_peak_mw = np.maximum(base_mw, crosses[point.step] * import_mw)
+        return {
+            "charged_mw": peak_mw - paid_mw + first_peak_mw - base_mw,
+            "paid_peak_mw": peak_mw if goes_on[point.step] else first_peak_mw,
+        }
 
 
 def period_flags(clock: Clock) -> tuple[np.ndarray, np.ndarray]:

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, parameter
-from ..algebra.program import Instance
+from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter
+from ..algebra.program import Inputs, Instance
 from ..data.clock import Clock
 from ..data.errors import Finding
 from ..data.horizon import DAY_S
 from ..inputs.tables import Column, Table, Tables, Varies, planning
 from ..inputs.values import Values
 from ..model.device import DeviceRule
-from ..model.dispatch import Dispatch, Inputs
-from ..model.state import State
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
-    from ..model.operating_point import OperatingPoint
+from ..model.dispatch import Dispatch
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import Figures, State
 
 
 class _Windows(NamedTuple):
@@ -33,16 +31,16 @@ class _Windows(NamedTuple):
 
 
 class EnergyNeed(DeviceRule):
-    """Its tally is the energy delivered in the present window."""
+    """It carries the energy delivered in the present window."""
 
     NAME = "energy_need"
-    TALLY = "delivered_mwh"
+    STATE = ("delivered_mwh",)
     COLUMNS: ClassVar = {
         "load": planning(
             Column("energy_mwh", low=0),
             Column("window_start_h", 0.0, low=0, high=24),
             Column("window_end_h", 24.0, low=0, high=24),
-            Column(TALLY, 0.0, low=0, varies=Varies.AS_STATE),
+            Column("delivered_mwh", 0.0, low=0, varies=Varies.AS_STATE),
         )
     }
 
@@ -68,7 +66,7 @@ class EnergyNeed(DeviceRule):
             columns.append((share, goes_on, goes_on * left_s / 3600))
         return _Windows(*map(np.column_stack, zip(*columns, strict=True)))
 
-    def limit(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
+    def cap_output(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
         highest_mw[:, self.numbers] *= self._windows(limits.clock).share
 
     def _least_mwh(self, limits: OperatingLimits, windows: _Windows) -> np.ndarray:
@@ -104,19 +102,25 @@ class EnergyNeed(DeviceRule):
         block.final_min = pyo.Constraint(
             [steps[-1]], loads, rule=lambda b, t, i: b.delivered_mwh[t, i] >= b.planned_mwh[i]
         )
-        for rows, priority, text in (
-            (block.enough, Priority.LOAD, "gets {amount} MWh less than its energy_mwh"),
-            (block.no_more, Priority.LOAD, "gets {amount} MWh more than its energy_mwh"),
-            (block.final_min, Priority.STORAGE_LEVEL, "is {amount} MWh behind its plan"),
-        ):
-            describe = lambda t, i, text=text: f"{self.rows.label(i)} {text}"  # noqa: E731
-            add_slack(rows, priority, describe, lambda t, i: 1 / dispatch.hours(t))
+
+        def relax(rows: Any, priority: Priority, text: str, kind: Relaxes = Relaxes.LIMIT) -> None:
+            add_slack(
+                rows,
+                priority,
+                describe=lambda t, i: f"{self.rows.label(i)} {text}",
+                size_mw=lambda t, i: 1 / dispatch.hours(t),
+                kind=kind,
+            )
+
+        relax(block.enough, Priority.LOAD, "gets {amount} MWh less than its energy_mwh")
+        relax(block.no_more, Priority.LOAD, "gets {amount} MWh more than its energy_mwh")
+        relax(block.final_min, Priority.STORAGE_LEVEL, "is {amount} MWh behind its plan", Relaxes.FINAL_MIN)
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
         windows = self._windows(limits.clock)
-        initial_mwh = state.tallies[self.NAME] * (windows.share[0] > 0)
+        initial_mwh = state.carried[self.NAME]["delivered_mwh"] * (windows.share[0] > 0)
         is_due = ~windows.goes_on | (np.arange(limits.steps) == limits.steps - 1)[:, None]
         return {
             "initial_mwh": initial_mwh,
@@ -132,16 +136,17 @@ class EnergyNeed(DeviceRule):
     def real_time_range(
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
     ) -> None:
-        delivered_mwh = state.tallies[self.NAME]
+        delivered_mwh = state.carried[self.NAME]["delivered_mwh"]
         units = self.numbers
         least_mwh = self._least_mwh(limits, self._windows(limits.clock))[0]
         high[units] = np.minimum(high[units], np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0) / hours)
         low[units] = np.maximum(low[units], (least_mwh - delivered_mwh) / hours)
 
-    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[float, np.ndarray]:
+    def account(self, point: OperatingPoint, carried: Figures) -> Figures:
         clock = point.limits.clock
-        delivered_mwh = tally + point.output_mw[self.numbers] * clock.hours[point.step]
-        return 0.0, np.maximum(delivered_mwh, 0) * self._windows(clock).goes_on[point.step]
+        delivered_mwh = carried["delivered_mwh"] + point.output_mw[self.numbers] * clock.hours[point.step]
+        goes_on = self._windows(clock).goes_on[point.step]
+        return {"delivered_mwh": np.maximum(delivered_mwh, 0) * goes_on}
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         rows = self.rows

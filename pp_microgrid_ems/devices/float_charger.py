@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Column, Table, Tables, planning
 from ..inputs.values import Values
-from ..model.dispatch import Dispatch, Inputs
+from ..model.dispatch import Dispatch
+from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from .battery import BatteryCare
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
 
 
 class FloatCharger(BatteryCare):

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..inputs.tables import Column, Varies, planning
 from ..inputs.values import Values
 from ..model.device import UNIT_COLUMNS, VM_PU, Unit
+from ..model.operating_point import OperatingPoint
 from ..model.terminal_equations import Node, Phasor, Terminal
+from ..model.units import Role
 from ..network.flows import Results, voltage_results
 from ..network.phases import TO_SEQUENCES
-
-if TYPE_CHECKING:
-    from ..model.operating_point import OperatingPoint
 
 TYPICAL_X2_PU = 0.15
 TYPICAL_X0_PU = 0.05
@@ -47,6 +46,7 @@ class Generator(Unit):
     """
 
     NAME = "generator"
+    ROLE = Role.MACHINE
     COLUMNS: ClassVar = {
         "gen": (
             *UNIT_COLUMNS,

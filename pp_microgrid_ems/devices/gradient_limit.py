@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..algebra.program import Inputs
 from ..inputs.tables import Column, Table, Tables, planning
-from ..model.dispatch import Dispatch, Inputs
+from ..model.dispatch import Dispatch
+from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from .battery import BatteryCare
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
 
 
 class GradientLimit(BatteryCare):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
@@ -11,12 +11,10 @@ import pyomo.core as pyo
 from ..data.errors import Finding
 from ..inputs.tables import Column, Table, Tables
 from ..model.device import Unit
+from ..model.operating_point import OperatingPoint
 from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from ..network.flows import Results
 from .generator import typical_rating_mva
-
-if TYPE_CHECKING:
-    from ..model.operating_point import OperatingPoint
 
 # The machines of Olivares et al., Table VIII.
 _TYPICAL_PU = {"rs_pu": 0.007, "xs_pu": 0.15, "rr_pu": 0.0072, "xr_pu": 0.15, "xm_pu": 2.95}

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..algebra.modelling import parameter
 from ..inputs.tables import IN_SERVICE, Column, Varies, bus_column, planning
 from ..inputs.values import Values
 from ..model.device import POWER_LIMITS, VM_PU, Unit
-from ..model.dispatch import Dispatch, Inputs
-from ..model.state import State
+from ..model.step_quantities import StepQuantities
 from ..model.terminal_equations import Node, Phasor, Terminal
+from ..model.units import Role
 from ..network.branches import SQRT3
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
-    from ..model.operating_point import OperatingPoint
 
 _TYPICAL_FAULT_KA = 20.0
 _TYPICAL = {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
@@ -49,6 +44,7 @@ class Utility(Unit):
             *planning(*(Column(name, 0.0, varies=Varies.FREELY) for name in _PRICES)),
         )
     }
+    ROLE = Role.UTILITY
     FLOOR_MW = -np.inf
 
     @property
@@ -86,21 +82,7 @@ class Utility(Unit):
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
         return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
 
-    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units = self.numbers.tolist()
-        buy = block.buy_eur_per_mwh = parameter(dispatch.steps, units)
-        sell = block.sell_eur_per_mwh = parameter(dispatch.steps, units)
-        dispatch.charge(
-            units,
-            lambda t, u: bill_eur_per_h(
-                buy[t, u], sell[t, u], dispatch.forward(t, u), dispatch.backward(t, u)
-            ),
-        )
-
-    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        return {price: limits.values(self.rows, price) for price in _PRICES}
-
-    def cost_eur_per_h(self, point: OperatingPoint) -> np.ndarray:
-        buy, sell = (point.limits.values(self.rows, price)[point.step] for price in _PRICES)
-        import_mw = point.output_mw[self.numbers]
-        return bill_eur_per_h(buy, sell, np.maximum(import_mw, 0), np.maximum(-import_mw, 0))
+    def cost_eur(self, step: StepQuantities) -> np.ndarray:
+        buy = step.value("buy_eur_per_mwh")
+        sell = step.value("sell_eur_per_mwh")
+        return step.hours * bill_eur_per_h(buy, sell, step.forward_mw, step.backward_mw)

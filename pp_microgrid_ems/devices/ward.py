@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..algebra.modelling import parameter
+from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Column, Tables
 from ..model.device import VM_PU, Unit
-from ..model.dispatch import Inputs
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
 from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
+from ..model.units import Role
 from ..network.flows import Results
 from ..network.phases import TO_SEQUENCES
-
-if TYPE_CHECKING:
-    from ..model.operating_limits import OperatingLimits
-    from ..model.operating_point import OperatingPoint
 
 
 class WardSource(Unit):
@@ -29,6 +28,7 @@ class WardSource(Unit):
 
     NAME = "ward_source"
     COLUMNS: ClassVar = {"xward": (VM_PU, Column("r_ohm", required=True), Column("x_ohm", required=True))}
+    ROLE = Role.OTHER
     INJECTS = -1
 
     def __init__(self, tables: Tables) -> None:

@@ -188,7 +188,7 @@ def remarks(forecast: Forecast, grid: Microgrid) -> Iterator[Finding]:
     units = grid.units
     tables = grid.tables
     said = set()
-    is_steered = units.is_dispatched & ~grid.is_free_source
+    is_steered = units.is_dispatched & ~grid.units.is_curtailable
     steered = set(zip(units.table[is_steered], units.position[is_steered].tolist(), strict=True))
     for key, row in forecast.uncertain():
         if key not in said and (

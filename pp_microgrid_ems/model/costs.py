@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -14,11 +15,6 @@ from ..algebra.modelling import Expr, parameter, total
 from ..data.errors import Finding
 from ..inputs.tables import Column, Table, Tables, Varies, planning
 from ..inputs.values import Values
-from .dispatch import Dispatch, Inputs
-from .units import Units
-
-if TYPE_CHECKING:
-    from .operating_limits import OperatingLimits
 
 _COEFFICIENTS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
@@ -39,9 +35,6 @@ COLUMNS = {
         *_ELEMENT, Column("power_type", "p", choices=("p", "q")), Column("points", "", required=True)
     ),
 }
-# Chords replace a quadratic in the MILP: enough to keep its error below this share of the full cost.
-_CHORD_ERROR = 5e-4
-_MOST_CHORDS = 16
 
 
 def _lines(points: Any) -> np.ndarray | None:
@@ -64,18 +57,20 @@ def _lines(points: Any) -> np.ndarray | None:
 
 
 class CostCurves:
-    """The cost per hour of each unit's active ("p") or reactive ("q") power."""
+    """The cost per hour of each unit's active ("p") or reactive ("q") power.
 
-    def __init__(self, tables: Tables, units: Units, power: str, profiled: Values) -> None:
+    `keys` has the table and the index of each unit.
+    """
+
+    def __init__(self, tables: Tables, keys: Sequence[tuple[str, int]], power: str, profiled: Values) -> None:
         self.tables = tables
-        self.units = units
+        self._count = len(keys)
         self._names = _COEFFICIENTS[power]
         poly = tables["poly_cost"]
         pwl = tables["pwl_cost"]
-        labels = [*zip(units.table, units.gather(lambda d: d.rows.index.to_numpy()).tolist(), strict=True)]
-        unit_of = {label: unit for unit, label in enumerate(labels)}
+        unit_of = {key: unit for unit, key in enumerate(keys)}
         # Members that stand alone each have a copy of the tie, and so of its costs.
-        self._original = np.array([unit_of[label] for label in labels], int)
+        self._original = np.array([unit_of[key] for key in keys], int)
         self._numbers = {
             rows.name: np.array(
                 [unit_of.get(key, -1) for key in zip(rows["et"], rows["element"], strict=True)], int
@@ -94,13 +89,13 @@ class CostCurves:
             if unit >= 0 and kind == power and (lines := _lines(points)) is not None
             for copy in np.flatnonzero(self._original == unit).tolist()
         ]
-        self.has_cost = np.isin(np.arange(len(units)), self.priced + [unit for unit, _ in self.piecewise])
+        self.has_cost = np.isin(np.arange(len(keys)), self.priced + [unit for unit, _ in self.piecewise])
         self.costed = np.flatnonzero(self.has_cost).tolist()
         self.quadratic = self.coefficients(Values(tables))[2, 0]
 
     def coefficients(self, values: Values) -> np.ndarray:
         """(power of the term, step, unit)"""
-        found = np.zeros((3, values.steps, len(self.units) + 1))
+        found = np.zeros((3, values.steps, self._count + 1))
         given = [values(self.tables["poly_cost"], name) for name in self._names]
         np.add.at(found.T, self._numbers["poly_cost"], np.transpose(given))
         return found[..., self._original]
@@ -188,51 +183,10 @@ class CostCurves:
             )
 
 
-class LinearisedCosts:
-    """The quadratic part of the cost in the MILP: exact at even points of each unit's range."""
+@dataclass(frozen=True)
+class RunningCosts:
+    """The curves of active and reactive power, and the units' columns that hold a price of energy."""
 
-    def __init__(self, curves: CostCurves, limits: OperatingLimits) -> None:
-        self._quadratic = curves.quadratic
-        self._numbers = np.flatnonzero(curves.quadratic > 0).tolist()
-        low, high = self._range_mw(limits)
-        full_eur = np.abs(curves.eur_per_h(limits.cost_coefficients[0], np.ones_like(high), high)).max(axis=0)
-        error_eur = self._quadratic * (high - low).max(axis=0) ** 2 / 4
-        counts = np.clip(
-            np.ceil(np.sqrt(error_eur / np.maximum(_CHORD_ERROR * full_eur, 1e-12))), 2, _MOST_CHORDS
-        )
-        chords = [(u, k, counts[u]) for u in self._numbers for k in range(int(counts[u]))]
-        self._unit, self._number, self._count = np.array(chords, int).reshape(-1, 3).T
-
-    @staticmethod
-    def _range_mw(limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
-        reach_mw = limits.reach_mw
-        return np.clip(limits.rated_min_mw, -reach_mw, reach_mw), np.clip(
-            limits.rated_max_mw, -reach_mw, reach_mw
-        )
-
-    def add(self, dispatch: Dispatch, block: Any) -> None:
-        steps = dispatch.steps
-        chords = range(len(self._unit))
-        block.intercept_eur_per_h = parameter(steps, chords)
-        block.slope_eur_per_mwh = parameter(steps, chords)
-        block.quadratic_eur_per_h = pyo.Var(steps, self._numbers)
-
-        @block.Constraint(steps, chords)
-        def fuel_curve(b: Any, t: int, k: int) -> Expr:
-            u = int(self._unit[k])
-            chord = b.intercept_eur_per_h[t, k] * dispatch.on(t, u) + b.slope_eur_per_mwh[
-                t, k
-            ] * dispatch.output(t, u)
-            return b.quadratic_eur_per_h[t, u] >= chord
-
-        dispatch.charge(self._numbers, lambda t, u: block.quadratic_eur_per_h[t, u])
-
-    def inputs(self, limits: OperatingLimits) -> Inputs:
-        low, high = (limit[:, self._unit] for limit in self._range_mw(limits))
-        start = low + (high - low) * (self._number + 0) / self._count
-        end = low + (high - low) * (self._number + 1) / self._count
-        quadratic = self._quadratic[self._unit]
-        return {
-            "intercept_eur_per_h": -quadratic * start * end,
-            "slope_eur_per_mwh": quadratic * (start + end),
-        }
+    p: CostCurves
+    q: CostCurves
+    price_columns: Sequence[str]

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ..algebra.program import Instance
+from ..algebra.program import Inputs, Instance
 from ..data.errors import Finding
 from ..inputs.binding import power_columns
 from ..inputs.tables import IN_SERVICE, KEPT, REPLACED_BY, Column, Table, Tables, Varies, bus_column, planning
 from ..inputs.values import Values
 from ..network.flows import Results
-from .dispatch import Dispatch, Inputs
-from .state import State
+from .dispatch import Dispatch
+from .operating_limits import OperatingLimits
+from .operating_point import OperatingPoint
+from .state import Figures, State
+from .step_quantities import StepQuantities
 from .terminal_equations import Node, Phasor, Terminal, TerminalEquations
-
-if TYPE_CHECKING:
-    from .operating_limits import OperatingLimits
-    from .operating_point import OperatingPoint
-    from .units import Units
+from .units import Role, UnitRows, Units
 
 POWER_LIMITS = (
     *(
@@ -58,13 +57,21 @@ class Device:
     COLUMNS: ClassVar[Mapping[str, tuple[Column, ...]]]
     # The device's own circuit variables that the plant holds at their planned values.
     SET_POINTS: ClassVar[tuple[str, ...]] = ()
-    # The column that holds a figure which the device carries from step to step, if it has one.
-    TALLY: ClassVar[str] = ""
+    # The columns whose values it carries from step to step. `account` moves them on.
+    STATE: ClassVar[tuple[str, ...]] = ()
+    # All units of the microgrid.
     units: Units
 
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.rows = self.select(tables)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The number of each row among all units. Empty if its rows are no units."""
+        in_table = np.flatnonzero(self.units.table == self.rows.name)
+        number_at = dict(zip(self.units.position[in_table].tolist(), in_table.tolist(), strict=True))
+        return np.array([number_at[row] for row in self.rows.positions.tolist() if row in number_at], int)
 
     def select(self, tables: Tables) -> Table:
         """The rows that are of this kind."""
@@ -86,7 +93,7 @@ class Device:
         return []
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        """State the device's own constraints over the horizon."""
+        """State the device's own constraints over the horizon. Its costs belong in `cost_eur`."""
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         """Values for the parameters that `add_dispatch` declared."""
@@ -96,7 +103,7 @@ class Device:
         """Parameters of the OPF over the first `steps`, from the solved unit commitment."""
         return {}
 
-    def limit(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
+    def cap_output(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
         """Lower the units' highest outputs, (step, unit), in place."""
 
     def real_time_range(
@@ -104,9 +111,13 @@ class Device:
     ) -> None:
         """Narrow the units' ranges in place, for set-points that no optimisation has chosen."""
 
-    def book(self, point: OperatingPoint, tally: np.ndarray) -> tuple[np.ndarray | float, np.ndarray]:
-        """What the step costs each unit of the fleet by the tally, and the tally after it."""
-        return 0.0, tally
+    def cost_eur(self, step: StepQuantities) -> np.ndarray | None:
+        """What each row costs in a step, beside its cost curves. It is both minimised and booked."""
+        return None
+
+    def account(self, point: OperatingPoint, carried: Figures) -> Figures:
+        """Its `STATE` at the end of a step, from that at the start, and what `step.own` gives its cost."""
+        return {}
 
     def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         """State the device's own equations for one instant."""
@@ -122,11 +133,6 @@ class Device:
 class DeviceRule(Device):
     """A rule on some rows that are units of another device."""
 
-    @cached_property
-    def numbers(self) -> np.ndarray:
-        units = self.units
-        return np.flatnonzero((units.table == self.rows.name) & np.isin(units.position, self.rows.positions))
-
 
 class Unit(Device):
     """A device with an active power that the EMS may set.
@@ -134,9 +140,27 @@ class Unit(Device):
     Its output is that power in the table's own sign, behind any converter losses.
     """
 
+    ROLE: ClassVar[Role] = Role.SOURCE
+    # 1 if a positive output feeds the network, and -1 if it draws from it.
     INJECTS: ClassVar[int] = 1
+    # The lowest output where min_p_mw is not given.
     FLOOR_MW: ClassVar[float] = 0.0
-    numbers: np.ndarray
+
+    def describe(self, values: Values, has_cost: np.ndarray) -> UnitRows:
+        return UnitRows(
+            rows=self.rows,
+            role=self.ROLE,
+            injects=self.INJECTS,
+            floor_mw=self.FLOOR_MW,
+            sn_mva=self.sn_mva,
+            is_dispatched=self.is_dispatched,
+            forms_grid=self.forms_grid,
+            is_grounded=self.is_grounded,
+            is_two_way=self.is_two_way,
+            sets_q=self.sets_q,
+            follows_availability=self.follows_availability(values) & self.is_dispatched,
+            is_fuelled=self.is_fuelled(values, has_cost),
+        )
 
     @property
     def is_dispatched(self) -> np.ndarray:
@@ -176,13 +200,9 @@ class Unit(Device):
         """Where a two-way unit would cheat by running both ways at once, (steps, rows)."""
         return np.zeros((values.steps, len(self.rows)), bool)
 
-    def cost_eur_per_h(self, point: OperatingPoint) -> np.ndarray:
-        """Of each row, beside its cost curves."""
-        return np.zeros(len(self.rows))
-
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        """State how the unit puts `power` into its node."""
-        raise NotImplementedError
+        """State how the unit puts `power` into its node. By default, a third into each phase."""
+        return node.equal_power(power)
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         rows = self.rows

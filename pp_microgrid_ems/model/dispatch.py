@@ -1,4 +1,4 @@
-"""What a device sees of a model over the horizon."""
+"""What a device or an extension sees of a problem over the horizon."""
 
 from __future__ import annotations
 
@@ -7,15 +7,20 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Block, Expr, parameter, total
+from ..algebra.program import Instance
 from ..data.horizon import Horizon
 from ..data.settings import Settings
+from .islands import Islands
+from .units import Units
 
-Inputs = dict[str, np.ndarray | float]
 OfStep = Callable[..., Expr]
+
+
+# When the most renewable energy is sought, what money still weighs against energy at the dearest price.
+_WEIGHT_OF_MONEY = 0.02
 
 
 @dataclass
@@ -29,7 +34,10 @@ class Dispatch:
     model: Block
     horizon: Horizon
     settings: Settings
+    units: Units
+    islands: Islands
     is_exact: bool
+
     tracks_energy: bool = True
     holds_reserve: bool = False
     committable: list[int] = field(default_factory=list)
@@ -46,6 +54,23 @@ class Dispatch:
     footrooms_mw: dict[int, OfStep] = field(default_factory=dict)
     # Of the step and the island: how far a scenario may take the demand above the plan.
     rise_mw: OfStep = lambda t, k: 0
+    # Money that no one unit causes, over the whole horizon.
+    other_costs_eur: list[Expr] = field(default_factory=list)
+    # The numbers that fill the model, once it is built.
+    instance: Instance = field(init=False)
+
+    @property
+    def followed_steps(self) -> int:
+        """How many steps the plant will follow before there is a new plan."""
+        return self.horizon.steps_within(60 * (self.settings.replan_minutes or 0))
+
+    @property
+    def money_weight(self) -> float:
+        return _WEIGHT_OF_MONEY if self.settings.objective == "renewables" else 1
+
+    def has_terms(self, unit: int) -> bool:
+        """False for an engine that an identical one stands for."""
+        return bool(self.counts.get(unit, 1))
 
     @property
     def knows_ratings(self) -> bool:
@@ -81,15 +106,18 @@ class Dispatch:
         for unit in units:
             self.costs_eur[unit].append(eur)
 
+    def count_charges(self) -> int:
+        return sum(map(len, self.costs_eur.values())) + len(self.other_costs_eur)
+
     def cost_eur(self, units: Iterable[int | None]) -> Expr:
         """Over the whole horizon."""
         return total(part(t, u) for u in units for part in self.costs_eur.get(u, ()) for t in self.steps)
 
     def output(self, t: int, unit: int) -> Expr:
-        return self.model.output_mw[t, unit] if self.counts.get(unit, 1) else 0
+        return self.model.output_mw[t, unit] if self.has_terms(unit) else 0
 
     def on(self, t: int, unit: int) -> Expr:
-        if not self.counts.get(unit, 1):
+        if not self.has_terms(unit):
             return 0
         return self.model.committed[t, unit] if unit in self.committable else self.model.available[t, unit]
 

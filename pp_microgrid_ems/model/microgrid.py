@@ -4,138 +4,110 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..community.bills import HighestPurchase, PaidPeak
-from ..community.members import REACTIVE, Members
-from ..community.standalone import StandaloneNetwork, with_a_tie_each
+from ..data.clock import Clock
 from ..data.errors import Finding, InputWarning
-from ..data.settings import CommunitySettings
-from ..devices import demand
-from ..devices.battery import Battery
-from ..devices.converter import FlexibleLoad, Source
-from ..devices.demand import Demand
-from ..devices.demand_charge import DemandCharge
-from ..devices.energy_need import EnergyNeed
-from ..devices.float_charger import FloatCharger
-from ..devices.generator import Generator
-from ..devices.gradient_limit import GradientLimit
-from ..devices.hydrogen import HydrogenTank
-from ..devices.induction import InductionGenerator
-from ..devices.utility import Utility
-from ..devices.ward import WardSource
 from ..inputs import unsupported
-from ..inputs.reader import Reader
-from ..inputs.tables import KEPT, REPLACED_BY, Net, Tables, merge_schemas
+from ..inputs.tables import KEPT, REPLACED_BY, Net
 from ..inputs.values import Values
 from ..network import branches, transformers
 from ..network.topology import Network
-from ..plant import response
-from ..plant.response import FrequencyResponse
-from . import costs
 from .commitment import Switching
-from .costs import CostCurves
+from .costs import CostCurves, RunningCosts
+from .demand import Demand
 from .device import Device, Unit
 from .energisation import Energisations
+from .extension import Extension
 from .operating_limits import OperatingLimits
 from .state import State
+from .storage import Storage
 from .store import Store
 from .units import Units
 
-DEVICES: tuple[type[Device], ...] = (
-    Utility,
-    Generator,
-    Source,
-    InductionGenerator,
-    Battery,
-    FlexibleLoad,
-    WardSource,
-    HydrogenTank,
-    GradientLimit,
-    FloatCharger,
-    DemandCharge,
-    EnergyNeed,
-)
-SCHEMA = merge_schemas(
-    [
-        branches.COLUMNS,
-        transformers.COLUMNS,
-        demand.COLUMNS,
-        *(kind.COLUMNS for kind in DEVICES),
-        costs.COLUMNS,
-        response.COLUMNS,
-        *(kind.COLUMNS for kind in (Members, HighestPurchase, PaidPeak)),
-    ]
-)
-
-
-class NetReader(Reader):
-    def __init__(self, for_planning: bool) -> None:
-        super().__init__(SCHEMA, for_planning)
-
-    def read(self, net: Net) -> Tables:
-        tables = super().read(net)
-        tables.findings.extend(unsupported.findings(net, self.for_planning))
-        return tables
+_PRICE_UNITS = "_eur_per_mwh", "_eur_per_mvarh"
 
 
 class Microgrid:
     """All that stays fixed while profiles and state change. `values` says what follows a profile.
 
-    Members count only with a `community`. With `stand_alone`, each of them stands alone.
+    `build_microgrid` makes one, with every kind of device.
     """
 
     def __init__(
-        self, values: Values, community: CommunitySettings | None = None, stand_alone: bool = False
+        self,
+        values: Values,
+        demand: Demand,
+        kinds: Sequence[Device],
+        extensions: Sequence[Extension] = (),
+        network_kind: type[Network] = Network,
     ) -> None:
-        tables = self.tables = with_a_tie_each(values.tables) if stand_alone else values.tables
-        every_kind = [kind(tables) for kind in DEVICES]
-        self.demand = Demand(tables)
-        self.members = None
-        if community and len(tables["member"]):
-            self.members = Members(tables, values, self.demand, community, stand_alone)
-            every_kind += [self.members, HighestPurchase(tables), PaidPeak(tables)]
-        # Whether even a plan without a network has reactive power.
-        self.plans_q = self.members is not None and REACTIVE in self.members.commodities
-        self.units = units = Units(
-            [d for d in every_kind if isinstance(d, Unit) and (len(d.rows) or isinstance(d, Generator))]
-        )
-        for device in every_kind:
-            device.units = units
-        self._every_kind = every_kind
-        self.devices = [device for device in every_kind if len(device.rows)]
+        self.tables = demand.tables
+        self.demand = demand
+        self.extensions = list(extensions)
+        self.plans_q = any(extension.plans_q for extension in extensions)
+        self.is_balanced = not demand.is_asymmetric
+
+        self._every_kind = [*kinds, *(device for extension in extensions for device in extension.devices)]
+        self.devices = [device for device in self._every_kind if len(device.rows)]
         self.stores = [device for device in self.devices if isinstance(device, Store)]
-        self.tallying = [device for device in self.devices if device.TALLY]
-        self.p_costs = CostCurves(tables, units, "p", values)
-        self.q_costs = CostCurves(tables, units, "q", values)
-        self.follows_availability = (
-            units.gather(lambda d: d.follows_availability(values)) & units.is_dispatched
-        )
-        self.is_fuelled = units.gather(lambda d: d.is_fuelled(values, self.p_costs.has_cost[d.numbers]))
-        self.is_engine = (
-            (self.is_fuelled | units.is_machine) & ~units.is_utility & (units.column("tank", -1) < 0)
-        )
-        self.is_renewable = (
-            (units.table == "sgen") & units.is_dispatched & ~self.is_fuelled & (units.column("tank", -1) < 0)
-        )
-        # A renewable source that has a limit, and so a power that it would give if left alone.
-        has_limit = np.isfinite(np.fmin(units.sn_mva, units.column("max_p_mw", np.nan)))
-        self.is_free_source = self.is_renewable & (self.follows_availability | has_limit)
-        self.is_balanced = not self.demand.is_asymmetric
-        self.energisations = Energisations(units, StandaloneNetwork if stand_alone else Network)
-        self.switching = Switching(units)
+        self.storages = [device for device in self.devices if isinstance(device, Storage)]
+        # With no unit at all, an empty kind still gives the arrays their types.
+        unit_kinds = [device for device in self._every_kind if isinstance(device, Unit)]
+        self.unit_devices = [device for device in unit_kinds if len(device.rows)] or unit_kinds[:1]
+        _refuse_shared_rows(self.unit_devices)
 
-    @cached_property
-    def responses(self) -> FrequencyResponse:
-        return FrequencyResponse(self.tables, self.units)
+        self.costs = self._running_costs(values)
+        ends = np.cumsum([len(device.rows) for device in self.unit_devices])
+        has_cost = np.split(self.costs.p.has_cost, ends[:-1])
+        self.units = Units(
+            [device.describe(values, own) for device, own in zip(self.unit_devices, has_cost, strict=True)]
+        )
+        for device in self._every_kind:
+            device.units = self.units
+        for device, end in zip(self.unit_devices, ends, strict=True):
+            device.numbers = np.arange(end - len(device.rows), end)
+        self.switching = Switching(self.units)
+        self._energisations = Energisations(self.units, network_kind)
 
-    @cached_property
-    def counts_as_renewable(self) -> np.ndarray:
-        """Sources that are not controllable do too."""
-        return self.is_renewable | ((self.units.table == "sgen") & ~self.units.is_dispatched)
+    def _running_costs(self, values: Values) -> RunningCosts:
+        keys = [(d.rows.name, index) for d in self.unit_devices for index in d.rows.index.tolist()]
+        names = {column.name for d in self.devices for columns in d.COLUMNS.values() for column in columns}
+        return RunningCosts(
+            p=CostCurves(self.tables, keys, "p", values),
+            q=CostCurves(self.tables, keys, "q", values),
+            price_columns=sorted(name for name in names if name.endswith(_PRICE_UNITS)),
+        )
+
+    def limits(
+        self,
+        values: Values,
+        running: np.ndarray | None = None,
+        honours_slack: bool = False,
+        clock: Clock | None = None,
+    ) -> OperatingLimits:
+        """What the units may do in the steps of `values`."""
+        return OperatingLimits(
+            self.units,
+            self.demand,
+            self.costs,
+            self._energisations,
+            values,
+            running,
+            honours_slack,
+            clock,
+            output_caps=[device.cap_output for device in self.devices],
+        )
+
+    def overlap_matters(self, limits: OperatingLimits) -> np.ndarray:
+        """Where a two-way unit would gain by running both ways at once, (step, unit)."""
+        matters = np.hstack([device.overlap_matters(limits.values) for device in self.unit_devices])
+        for extension in self.extensions:
+            matters = matters | extension.overlap_matters(limits)
+        return matters
 
     @property
     def vm_range_pu(self) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +132,11 @@ class Microgrid:
             time_in_state_h=units.column("time_in_state_h", np.inf, tables),
             output_mw=np.where(running, terminal_mw, 0.0),
             energy_mwh={store.NAME: store.level_mwh(tables) for store in self.stores},
-            tallies={d.NAME: tables[d.rows.name][d.TALLY][d.rows.positions] for d in self.tallying},
+            carried={
+                d.NAME: {name: tables[d.rows.name][name][d.rows.positions] for name in d.STATE}
+                for d in self.devices
+                if d.STATE
+            },
         )
 
     def energy_after(self, state: State, output_mw: np.ndarray, hours: float) -> dict[str, np.ndarray]:
@@ -177,7 +153,7 @@ class Microgrid:
         """What stops even a power flow."""
         yield from branches.findings(self.tables)
         yield from transformers.findings(self.tables)
-        yield from self.demand.findings()
+        yield from self.demand.findings
         for device in self.devices:
             yield from device.findings()
         if not self.units.forms_grid.any():
@@ -187,7 +163,7 @@ class Microgrid:
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from values.disordered(self.tables["bus"], "min_vm_pu", "max_vm_pu")
         yield from values.disordered(self.tables["gen"], "min_vm_pu", "max_vm_pu")
-        yield from self.p_costs.findings()
+        yield from self.costs.p.findings()
         for device in self._every_kind:
             yield from device.planning_findings(values)
 
@@ -205,15 +181,14 @@ class Microgrid:
             other = first.setdefault(node, unit)
             for column, values in (("vm_pu", limits.vm_pu[0]), ("va_degree", angles)):
                 if abs(values[unit] - values[other]) > 1e-8:
-                    device, row = units.elements[unit]
                     cause = f"{column} differs from that of {units.label(other)} at the same bus."
-                    yield device.rows.finding(row, column, cause, "Give them the same voltage.")
+                    yield units.finding(unit, column, cause, "Give them the same voltage.")
 
     def _unscaled(self) -> Iterator[Finding]:
-        for device in self.units.devices:
+        for device in self.unit_devices:
             is_unused = (
                 device.is_dispatched
-                & ~self.follows_availability[device.numbers]
+                & ~self.units.follows_availability[device.numbers]
                 & (device.rows.get("scaling", 1.0) != 1)
             )
             cause = "scaling {scaling:g} does not act on the limits of a dispatched unit."
@@ -239,12 +214,12 @@ class Microgrid:
                 f"Typical values stand in for missing data in {columns}. "
                 "They can change the result; give your own."
             )
-        remarks = [*unsupported.remarks(net, SCHEMA), *of_network]
+        remarks = [*unsupported.remarks(net, self.tables.schema), *of_network]
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),
                 *self._unscaled(),
-                *self.p_costs.remarks(),
+                *self.costs.p.remarks(),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]
         alike: dict[tuple[str | None, str | None], list[Finding]] = defaultdict(list)
@@ -255,3 +230,16 @@ class Microgrid:
         ]
         for message in messages:
             warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def _refuse_shared_rows(devices: Sequence[Unit]) -> None:
+    """A row that two kinds select would be two units."""
+    owners: dict[tuple[str, int], Unit] = {}
+    for device in devices:
+        for position in device.rows.positions.tolist():
+            owner = owners.setdefault((device.rows.name, position), device)
+            if owner is not device:
+                raise TypeError(
+                    f"{type(owner).__name__} and {type(device).__name__} select the same row of "
+                    f"net.{device.rows.name}. Give the new kind a table of its own, or make it a DeviceRule."
+                )

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..algebra.program import Scales
-from ..community.members import REACTIVE
 from ..data.clock import Clock
 from ..inputs.values import Values
-
-if TYPE_CHECKING:
-    from .microgrid import Microgrid
+from .costs import RunningCosts
+from .demand import Demand
+from .energisation import Energisations
+from .units import Units
 
 # The OPF limits the current, not the power. This only keeps its bounds finite.
 _HIGHEST_VM_PU = 1.5
@@ -25,31 +25,38 @@ _NO_REAL_LIMIT_MW = 1e6
 class OperatingLimits:
     """Arrays are (step, unit), with powers in each table's own sign.
 
-    `running` narrows the units in service to those that really run, as the plant knows them.
+    `Microgrid.limits` makes them. A unit `could_run` if it is in service at a live bus. It is `available`
+    if it is also `running`, which only the plant knows.
     """
 
     def __init__(
         self,
-        grid: Microgrid,
+        units: Units,
+        demand: Demand,
+        costs: RunningCosts,
+        energisations: Energisations,
         values: Values,
-        running: np.ndarray | None = None,
-        honours_slack: bool = False,
-        clock: Clock | None = None,
+        running: np.ndarray | None,
+        honours_slack: bool,
+        clock: Clock | None,
+        output_caps: Sequence[Callable[[OperatingLimits, np.ndarray], None]],
     ) -> None:
-        self._clock = clock
-        self.grid = grid
+        self.units = units
+        self.demand = demand
+        self.costs = costs
         self.values = values
         self.steps = values.steps
-        units = self._units = grid.units
+        self._clock = clock
+        self._output_caps = output_caps
         in_service = units.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running
-        self.energisations = grid.energisations.of(values, may_run, honours_slack)
+        self.energisations = energisations.of(values, may_run, honours_slack)
         is_joined = ~np.array([energisation.is_cut_off for energisation in self.energisations])
         in_service = in_service & is_joined
         may_run = may_run & is_joined
         self.island_of_bus = np.array([energisation.island_of_bus for energisation in self.energisations])
         self.unit_island = self.island_of_bus[:, units.bus]
-        self.demand_island = self.island_of_bus[:, grid.demand.bus]
+        self.demand_island = self.island_of_bus[:, demand.bus]
         self.could_run = in_service & (self.unit_island >= 0)
         self.available = may_run & (self.unit_island >= 0)
 
@@ -57,8 +64,8 @@ class OperatingLimits:
         self.given_p_mw = units.values(values, "p_mw", 0.0) * scaling
         self.given_q_mvar = units.values(values, "q_mvar", 0.0) * scaling
         self.vm_pu = units.values(values, "vm_pu", 1.0)
-        has_bus = values(values.tables["bus"], "in_service")[:, grid.demand.bus]
-        wanted_mva = grid.demand.nominal_mva(values) * has_bus[..., None, None]
+        has_bus = values(values.tables["bus"], "in_service")[:, demand.bus]
+        wanted_mva = demand.nominal_mva(values) * has_bus[..., None, None]
         self.demand_mva = wanted_mva * (self.demand_island >= 0)[..., None, None]
         self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
         self.demand_mw = self.wanted_mw * (self.demand_island >= 0)
@@ -74,7 +81,7 @@ class OperatingLimits:
 
     @cached_property
     def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
-        units = self._units
+        units = self.units
         low = units.values(self.values, "min_q_mvar", -np.inf)
         high = units.values(self.values, "max_q_mvar", np.inf)
         is_free = units.is_dispatched | units.forms_grid
@@ -90,21 +97,22 @@ class OperatingLimits:
     @cached_property
     def limits_mw(self) -> tuple[np.ndarray, np.ndarray]:
         """The user's limits on the output, and the power available. They may be infinite."""
-        units = self._units
+        units = self.units
         values = self.values
         low = units.values(values, "min_p_mw", np.nan)
         high = units.values(values, "max_p_mw", np.inf)
         low = np.where(np.isnan(low), units.floor_mw, low)
         offered_mw = np.maximum(self.given_p_mw, 0)
-        high = np.where(self.grid.follows_availability, np.minimum(high, offered_mw), high)
-        for device in self.grid.devices if self._clock else ():
-            device.limit(self, high)
+        high = np.where(units.follows_availability, np.minimum(high, offered_mw), high)
+        if self._clock:
+            for cap_output in self._output_caps:
+                cap_output(self, high)
         low = np.where(units.is_committable, low, np.minimum(low, high))
         fixed = units.output_mw(self.given_p_mw, self.given_q_mvar)
         return np.where(units.is_dispatched, low, fixed), np.where(units.is_dispatched, high, fixed)
 
     def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
-        units = self._units
+        units = self.units
         low, high = self.limits_mw
         rating_mva = vm_pu * units.sn_mva
         least, most = (
@@ -133,7 +141,7 @@ class OperatingLimits:
     @cached_property
     def reach_mw(self) -> float:
         """The most that the demand and the units with limits could ask of any one unit."""
-        units = self._units
+        units = self.units
         sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)
         demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
         return float(demand_mva + sizes[sizes < _NO_REAL_LIMIT_MW].sum()) or 1.0
@@ -146,7 +154,7 @@ class OperatingLimits:
     def power_scale_mw(self) -> float:
         """The microgrid's size, as a power of two so that it seldom changes."""
         demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
-        units = self._units
+        units = self.units
         sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)[
             ~units.is_utility
         ]
@@ -157,23 +165,18 @@ class OperatingLimits:
     @cached_property
     def cost_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """Of active and of reactive power."""
-        return self.grid.p_costs.coefficients(self.values), self.grid.q_costs.coefficients(self.values)
+        return self.costs.p.coefficients(self.values), self.costs.q.coefficients(self.values)
 
     @cached_property
     def dearest_eur_per_mwh(self) -> float:
         """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
-        units = self._units
-        costs = self.grid.p_costs
+        units = self.units
+        costs = self.costs.p
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
         prices = [
             np.abs(costs.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)) / full_mw
         ]
-        prices += [
-            np.abs(units.values(self.values, name, 0.0))
-            for name in ("buy_eur_per_mwh", "sell_eur_per_mwh", "wear_eur_per_mwh")
-        ]
-        if self.grid.plans_q:
-            prices += [np.abs(units.values(self.values, name, 0.0)) for name in REACTIVE.prices]
+        prices += [np.abs(units.values(self.values, name, 0.0)) for name in self.costs.price_columns]
         return float(np.max(prices, initial=0))
 
     @property
@@ -187,7 +190,7 @@ class OperatingLimits:
     @cached_property
     def _peak_eur_per_mwh(self) -> float:
         """What a MWh costs that raises the peak of import in the shortest step."""
-        eur_per_mw = self._units.column("peak_eur_per_mw", 0.0).max(initial=0)
+        eur_per_mw = self.units.column("peak_eur_per_mw", 0.0).max(initial=0)
         return float(eur_per_mw / self._clock.hours.min()) if self._clock else 0.0
 
     @property

@@ -40,8 +40,8 @@ class OperatingPoint:
     kept: np.ndarray | float = 1.0
     # For set-points: the most that each renewable may give, whatever it is offered. NaN for other units.
     cap_mw: np.ndarray | None = None
-    # What the plan lets each member trade locally, of "p" and of "q", if no rule says so.
-    local_trade: dict[str, np.ndarray] = field(default_factory=dict)
+    # What the extensions have planned for this step, under names of their own.
+    notes: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def drawn_mva(self) -> tuple[np.ndarray, np.ndarray]:
@@ -51,33 +51,33 @@ class OperatingPoint:
             if self.phases
             else self.limits.demand_mvar[self.step] * self.served
         )
-        return -self.limits.grid.units.injects * (
+        return -self.limits.units.injects * (
             self.terminal_mw + 1j * self.q_mvar
         ), self.demand_mw + 1j * demand_mvar
 
     @property
     def loss_mw(self) -> float:
         """In the network."""
-        return float(self.limits.grid.units.injects @ self.terminal_mw - self.demand_mw.sum())
+        return float(self.limits.units.injects @ self.terminal_mw - self.demand_mw.sum())
 
     @property
     def load_mw(self) -> float:
-        grid = self.limits.grid
-        consumers = grid.units.table == "load"
-        return float(self.demand_mw[grid.demand.draws > 0].sum() + self.terminal_mw[consumers].sum())
+        demand_mw = self.demand_mw[self.limits.demand.draws > 0].sum()
+        return float(demand_mw + self.terminal_mw[self.limits.units.is_load].sum())
 
     @property
     def shed_mw(self) -> np.ndarray:
         """By row of the demand, at nominal voltage. Load in a dead island counts as shed."""
         unserved = self.limits.wanted_mw[self.step] - self.limits.demand_mw[self.step] * self.served
-        return np.maximum(unserved, 0) * self.limits.grid.demand.can_be_shed
+        return np.maximum(unserved, 0) * self.limits.demand.can_be_shed
 
     def unsupplied(self) -> list[str]:
         """A line for each bus whose load is cut off from every source."""
-        grid = self.limits.grid
+        demand = self.limits.demand
+
         shed_mw = self.shed_mw
-        by_bus_mw = np.bincount(grid.demand.bus, shed_mw * (self.limits.demand_island[self.step] < 0))
-        label = grid.tables["bus"].label
+        by_bus_mw = np.bincount(demand.bus, shed_mw * (self.limits.demand_island[self.step] < 0))
+        label = demand.tables["bus"].label
         return [
             f"shed {by_bus_mw[bus]:.3g} MW at {label(bus)}, which no source reaches"
             for bus in np.flatnonzero(by_bus_mw).tolist()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..devices.demand import Demand
+from .demand import Demand
 from .operating_limits import OperatingLimits
 
 

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter
+from ..algebra.program import Inputs
 from ..data.errors import Finding
-from ..inputs.tables import Column, Varies, planning
+from ..inputs.tables import Column, Tables, Varies, planning
 from ..inputs.values import Values
 from .device import Device
-from .dispatch import Dispatch, Inputs
+from .dispatch import Dispatch
+from .operating_limits import OperatingLimits
 from .state import State
-
-if TYPE_CHECKING:
-    from .operating_limits import OperatingLimits
 
 STORE_COLUMNS = planning(
     Column("max_e_mwh"),
@@ -59,8 +58,8 @@ class Store(Device):
     def capacity_mwh(self) -> np.ndarray:
         return np.where(self.rows["max_e_mwh"] > 0, self.rows["max_e_mwh"], np.nan)
 
-    def level_mwh(self, tables: Any) -> np.ndarray:
-        return tables[self.rows.name]["soc_percent"] / 100 * self.capacity_mwh
+    def level_mwh(self, tables: Tables) -> np.ndarray:
+        return tables[self.rows.name]["soc_percent"][self.rows.positions] / 100 * self.capacity_mwh
 
     def beyond_capacity(self, level_mwh: np.ndarray) -> list[int]:
         """Those of the planned rows."""
@@ -128,14 +127,20 @@ class Store(Device):
         block.final_max = pyo.Constraint(
             [last], stores, rule=lambda b, t, i: b.energy_mwh[t, i] <= b.final_max_mwh[i]
         )
-        for constraint, text in (
-            (block.min_level, "is {amount} MWh below its lowest level"),
-            (block.max_level, "is {amount} MWh above its highest level"),
-            (block.final_min, "ends the horizon {amount} MWh below its terminal level"),
-            (block.final_max, "ends the horizon {amount} MWh above its planned level"),
-        ):
-            describe = lambda t, i, text=text: f"{label(i)} {text}"  # noqa: E731
-            add_slack(constraint, Priority.STORAGE_LEVEL, describe, lambda t, i: 1 / dispatch.hours(t))
+
+        def relax(rows: Any, text: str, kind: Relaxes) -> None:
+            add_slack(
+                rows,
+                Priority.STORAGE_LEVEL,
+                describe=lambda t, i: f"{label(i)} {text}",
+                size_mw=lambda t, i: 1 / dispatch.hours(t),
+                kind=kind,
+            )
+
+        relax(block.min_level, "is {amount} MWh below its lowest level", Relaxes.LIMIT)
+        relax(block.max_level, "is {amount} MWh above its highest level", Relaxes.LIMIT)
+        relax(block.final_min, "ends the horizon {amount} MWh below its terminal level", Relaxes.FINAL_MIN)
+        relax(block.final_max, "ends the horizon {amount} MWh above its planned level", Relaxes.FINAL_MAX)
         worth = _WORTH_OF_STORED_ENERGY / dispatch.hours(last)
         dispatch.preferences_mw.append(
             lambda t: -worth * sum(block.energy_mwh[t, i] for i in stores) if t == last else 0

@@ -181,3 +181,12 @@ class Node:
             s.conj() * self._across(k) * (self.magnitude(True, k, -2) / 3) for k, s in enumerate(legs)
         ]
         return [currents[k] - currents[k - 1] for k in range(3)]
+
+
+def add_phasor_output(block: Any, name: str, phasors: list[list[Phasor]], phases: range) -> None:
+    """An expression (row, phase, real or imaginary part), to be read from a solution."""
+
+    def part(_: Any, row: int, phase: int, imaginary: int) -> Any:
+        return phasors[row][phase].imag if imaginary else phasors[row][phase].real
+
+    block.add_component(name, pyo.Expression(range(len(phasors)), phases, range(2), rule=part))

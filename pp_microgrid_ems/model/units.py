@@ -3,64 +3,122 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from ..inputs.tables import Tables
+from ..data.errors import Finding
+from ..inputs.tables import Table, Tables
 from ..inputs.values import Values
-from .device import Unit
+
+
+class Role(Enum):
+    """What a kind of unit is to the rules, the results and the report."""
+
+    UTILITY = "the tie to the utility"
+    MACHINE = "a synchronous machine"
+    SOURCE = "any other generation"
+    STORAGE = "takes energy in and gives it back"
+    LOAD = "a load that is dispatched"
+    OTHER = "has no active power of its own"
+
+
+@dataclass(frozen=True)
+class UnitRows:
+    """The units of one kind. Each array has a value for each of the rows."""
+
+    rows: Table
+    role: Role
+    injects: int
+    floor_mw: float
+    sn_mva: np.ndarray
+    is_dispatched: np.ndarray
+    forms_grid: np.ndarray
+    is_grounded: np.ndarray
+    is_two_way: np.ndarray
+    sets_q: np.ndarray
+    follows_availability: np.ndarray
+    is_fuelled: np.ndarray
 
 
 class Units:
-    def __init__(self, devices: Sequence[Unit]) -> None:
-        self.devices = list(devices)
-        self.elements = [(device, row) for device in devices for row in range(len(device.rows))]
-        first = 0
-        for device in devices:
-            device.numbers = first + np.arange(len(device.rows))
-            first += len(device.rows)
-        self.table = self.gather(lambda d: np.full(len(d.rows), d.rows.name, object))
-        self.position = self.gather(lambda d: d.rows.positions, int)
-        self.bus = self.gather(lambda d: d.rows["bus"], int)
-        self.injects = self.gather(lambda d: np.full(len(d.rows), d.INJECTS))
-        self.floor_mw = self.gather(lambda d: np.full(len(d.rows), d.FLOOR_MW))
-        self.sn_mva = self.gather(lambda d: d.sn_mva)
-        self.is_dispatched = self.gather(lambda d: d.is_dispatched, bool)
-        self.forms_grid = self.gather(lambda d: d.forms_grid, bool)
-        self.is_grounded = self.gather(lambda d: d.is_grounded, bool)
-        self.is_two_way = self.gather(lambda d: d.is_two_way, bool)
-        self.sets_q = self.gather(lambda d: d.sets_q, bool)
-        self.is_utility = self.table == "ext_grid"
-        self.is_machine = self.table == "gen"
+    """A unit's number is its place in every array here, in the limits and in an operating point."""
+
+    def __init__(self, kinds: Sequence[UnitRows]) -> None:
+        self._kinds = list(kinds)
+        self.elements = [(kind.rows, row) for kind in kinds for row in range(len(kind.rows))]
+        self.table = self._joined(lambda kind: np.full(len(kind.rows), kind.rows.name, object))
+        self.position = self._joined(lambda kind: kind.rows.positions, int)
+        self.bus = self._joined(lambda kind: kind.rows["bus"], int)
+        self.injects = self._joined(lambda kind: np.full(len(kind.rows), kind.injects))
+        self.floor_mw = self._joined(lambda kind: np.full(len(kind.rows), kind.floor_mw))
+        self.sn_mva = self._joined(lambda kind: kind.sn_mva)
+        self.is_dispatched = self._joined(lambda kind: kind.is_dispatched, bool)
+        self.forms_grid = self._joined(lambda kind: kind.forms_grid, bool)
+        self.is_grounded = self._joined(lambda kind: kind.is_grounded, bool)
+        self.is_two_way = self._joined(lambda kind: kind.is_two_way, bool)
+        self.sets_q = self._joined(lambda kind: kind.sets_q, bool)
+        self.follows_availability = self._joined(lambda kind: kind.follows_availability, bool)
+        # Their headroom counts as reserve. The utility is one of them.
+        self.is_fuelled = self._joined(lambda kind: kind.is_fuelled, bool)
         self.is_committable = self.column("committable", False)
+
+        role = self._joined(lambda kind: np.full(len(kind.rows), kind.role, object))
+        self.is_utility = role == Role.UTILITY
+        self.is_machine = role == Role.MACHINE
+        self.is_source = role == Role.SOURCE
+        self.is_storage = role == Role.STORAGE
+        self.is_load = role == Role.LOAD
+        self.has_tank = self.column("tank", -1) >= 0
+        self.burns_fuel = self.is_fuelled & ~self.has_tank
+        self.is_engine = (self.is_fuelled | self.is_machine) & ~self.is_utility & ~self.has_tank
+        self.is_renewable = self.is_source & self.is_dispatched & ~self.is_fuelled & ~self.has_tank
+        self.counts_as_renewable = self.is_renewable | (self.is_source & ~self.is_dispatched)
+        # A renewable source that has a limit, and so a power that it would give if left alone.
+        has_limit = np.isfinite(np.fmin(self.sn_mva, self.column("max_p_mw", np.nan)))
+        self.is_curtailable = self.is_renewable & (self.follows_availability | has_limit)
         # As in pandapower's OPF, a gen or an ext_grid that is not controllable holds its own voltage.
         self.keeps_vm_pu = (self.is_utility | self.is_machine) & ~self.column("controllable", False)
+
         self.idle_loss_mw = self.column("loss_idle_mw", 0.0)
         self.loss_per_mva2 = self.column("loss_rated_mw", 0.0) / self.sn_mva**2
         # What each unit's share of a deviation goes by.
         max_p_mw = self.column("max_p_mw", 0.0)
-        self.size_mva = np.where(np.isfinite(self.sn_mva), self.sn_mva, np.where(max_p_mw > 0, max_p_mw, 1.0))
+        unrated_mva = np.where(max_p_mw > 0, max_p_mw, 1.0)
+        self.size_mva = np.where(np.isfinite(self.sn_mva), self.sn_mva, unrated_mva)
 
     def __len__(self) -> int:
         return len(self.elements)
 
-    def gather(self, of: Callable[[Unit], np.ndarray], dtype: Any = None) -> np.ndarray:
-        """The devices' arrays joined along their last axis."""
-        return np.concatenate([of(device) for device in self.devices], axis=-1, dtype=dtype)
+    def _joined(self, of: Callable[[UnitRows], np.ndarray], dtype: Any = None) -> np.ndarray:
+        return np.concatenate([of(kind) for kind in self._kinds], axis=-1, dtype=dtype)
+
+    def follows_profile(self, values: Values, *columns: str) -> np.ndarray:
+        return self._joined(lambda kind: values.follows_profile(kind.rows, *columns))
 
     def column(self, name: str, otherwise: Any, tables: Tables | None = None) -> np.ndarray:
-        """From the tables that the fleet was built on, or from a later reading of them."""
+        """From the tables that the units were read from, or from a later reading of them."""
         if tables is None:
-            return self.gather(lambda d: d.rows.get(name, otherwise))
+            return self._joined(lambda kind: kind.rows.get(name, otherwise))
         return self.values(Values(tables), name, otherwise)[0]
 
     def values(self, values: Values, name: str, otherwise: Any) -> np.ndarray:
-        return self.gather(lambda d: values(d.rows, name, otherwise))
+        return self._joined(lambda kind: values(kind.rows, name, otherwise))
 
     def label(self, unit: int) -> str:
-        device, row = self.elements[unit]
-        return device.rows.label(row)
+        rows, row = self.elements[unit]
+        return rows.label(row)
+
+    def key(self, unit: int) -> tuple[str, int]:
+        """Its table and its index there."""
+        rows, row = self.elements[unit]
+        return rows.name, int(rows.index[row])
+
+    def finding(self, unit: int, column: str, cause: str, remedy: str) -> Finding:
+        rows, row = self.elements[unit]
+        return rows.finding(row, column, cause, remedy)
 
     def loss_mw(self, on: Any, current_squared: Any, unit: int | None = None) -> Any:
         """A converter's loss, from its mean squared current as a power of three phases."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .phases import PHASES, TO_SEQUENCES
-from .reduction import Reduction
+from .reduction import Reduction, Unreduced
 from .topology import Network
 
 # How far the voltage may sink below its limit before load is shed to hold it.
@@ -44,7 +44,7 @@ class LimitGroup:
 
 def network_limits(
     network: Network,
-    reduction: Reduction,
+    reduction: Reduction | Unreduced,
     is_live: np.ndarray,
     vm_range_pu: tuple[np.ndarray, np.ndarray],
 ) -> list[LimitGroup]:

@@ -33,6 +33,7 @@ class Reduction:
         if not is_balanced:
             _ground_idle_sections(admittance, network, is_needed)
 
+        self.full_admittance_mva = _matrix(admittance, network.node_count, network.node_count, width)
         eliminated = _eliminate(admittance, is_needed)
         self.kept = np.array(list(admittance), int)
         self.admittance_mva = admittance
@@ -48,11 +49,21 @@ class Reduction:
         ports = sparse.bsr_array(
             (blocks.reshape(-1, width, width), ends, np.arange(0, len(ends) + 1, 2)), shape
         )
-        self.currents = ports.tocsr() @ self.voltages
+        self.port_admittance_mva = ports.tocsr()
+        self.currents = self.port_admittance_mva @ self.voltages
 
     def on_three_phases(self, values: np.ndarray) -> np.ndarray:
         values = values.reshape(-1, self.width)
         return values * ROTATION if self.width == 1 else values
+
+
+class Unreduced:
+    """The same two matrices, from the voltages of all nodes."""
+
+    def __init__(self, reduction: Reduction) -> None:
+        self.width = reduction.width
+        self.voltages = sparse.eye_array(reduction.voltages.shape[0], format="csr")
+        self.currents = reduction.port_admittance_mva
 
 
 def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.ndarray) -> None:

@@ -8,9 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..data.settings import FrequencySettings
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..powerflow.reading import TOLERANCE
 from .response import BACKED_S, FrequencyResponse
 
 _TIMES_S = np.concatenate([np.arange(0, 5, 0.002), np.arange(5, BACKED_S, 0.02), [BACKED_S]])
@@ -28,19 +30,43 @@ def nadir_hz(responses: FrequencyResponse, running: np.ndarray, room_mw: np.ndar
     return max(responses.nominal_hz + _deepest_hz(inertia, units, step_mw), 0.0) if inertia else math.nan
 
 
-def nadirs_hz(point: OperatingPoint, state: State, step_mw: float) -> Iterator[tuple[int, float]]:
-    """For each live island, one of its buses and its nadir. `state` has the stores' levels."""
-    limits = point.limits
-    step = point.step
-    grid = point.limits.grid
-    room_mw = _room_mw(grid, point, state)
-    for label, buses in limits.energisations[step].islands.items():
-        running = point.running & (limits.unit_island[step] == label)
-        is_tied = (running & grid.units.is_utility).any()
-        yield buses[0], grid.tables.f_hz if is_tied else nadir_hz(grid.responses, running, room_mw, step_mw)
+class NadirCheck:
+    """The simulated nadir at each step's operating point, if the settings and the net's data allow it."""
+
+    def __init__(self, grid: Microgrid, settings: FrequencySettings | None) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._responses = FrequencyResponse(grid)
+
+    def __call__(self, point: OperatingPoint, state: State) -> tuple[dict[str, float], list[str]]:
+        """The nadir of the worst island, and a line for each island in which it is too low."""
+        settings = self._settings
+        if not settings or not settings.step_mw or not self._responses.has_data:
+            return {}, []
+        nadirs = dict(self._by_island(point, state, settings.step_mw))
+        too_low = []
+        for bus, hz in nadirs.items():
+            if not hz >= settings.min_hz * (1 - TOLERANCE):
+                effect = "meet no inertia" if np.isnan(hz) else f"take the frequency to {hz:.2f} Hz"
+                island = f"the island of {self._grid.tables['bus'].label(bus)}"
+                too_low.append(f"a step of {settings.step_mw:g} MW would {effect} in {island}")
+        return {"nadir_hz": float(np.min([*nadirs.values()])) if nadirs else np.nan}, too_low
+
+    def _by_island(self, point: OperatingPoint, state: State, step_mw: float) -> Iterator[tuple[int, float]]:
+        """For each live island, one of its buses and its nadir."""
+        limits = point.limits
+        room_mw = _room_mw(self._grid, self._responses, point, state)
+        for label, buses in limits.energisations[point.step].islands.items():
+            running = point.running & (limits.unit_island[point.step] == label)
+            if (running & limits.units.is_utility).any():
+                yield buses[0], self._responses.nominal_hz
+            else:
+                yield buses[0], nadir_hz(self._responses, running, room_mw, step_mw)
 
 
-def _room_mw(grid: Microgrid, point: OperatingPoint, state: State) -> np.ndarray:
+def _room_mw(
+    grid: Microgrid, responses: FrequencyResponse, point: OperatingPoint, state: State
+) -> np.ndarray:
     """Within the units' limits, the power available, and the energy that a store can give."""
     limits = point.limits
     step = point.step
@@ -49,7 +75,7 @@ def _room_mw(grid: Microgrid, point: OperatingPoint, state: State) -> np.ndarray
     high = limits.rated_max_mw[step].copy()
     for store in grid.stores:
         left_mw = (state.energy_mwh[store.NAME] - store.range_mwh(limits.values)[0][step]) * 3600 / BACKED_S
-        drains = grid.responses.drains(store)
+        drains = responses.drains(store)
         for unit, row in zip(*np.nonzero(drains), strict=True):
             most_mw = max(left_mw[row], 0) / drains[unit, row]
             if units.injects[unit] > 0:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.program import Instance
 from ..model.energisation import LruCache
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..network.phases import TO_SEQUENCES
@@ -45,7 +46,7 @@ def set_points_from_net(limits: OperatingLimits) -> SetPoints:
     """As pandapower has it: slack units balance. Units at one bus share P by `slack_weight`, and Q
     by their ranges, of which an `ext_grid` has none. Where no unit has a weight, they share equally.
     """
-    units = limits.grid.units
+    units = limits.units
     running = limits.available[0]
     node = limits.energisations[0].network.node_of_bus[units.bus]
     is_slack = running & (units.is_utility | units.values(limits.values, "slack", False)[0])
@@ -75,7 +76,7 @@ def set_points_from_net(limits: OperatingLimits) -> SetPoints:
         holds_output=np.zeros(len(units), bool),
         p_weight=p_weight,
         q_weight=q_weight,
-        served=np.ones(limits.grid.demand.count),
+        served=np.ones(limits.demand.count),
     )
 
 
@@ -83,7 +84,7 @@ def outputs_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> np.nd
     """A source that the plan does not curtail gives all that is really there, up to any cap."""
     low, high = (limit[0] for limit in actual.limits_mw)
     unused_mw = planned.limits.limits_mw[1][planned.step] - planned.output_mw
-    is_uncurtailed = actual.grid.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
+    is_uncurtailed = actual.units.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
     wanted_mw = np.where(is_uncurtailed, high, planned.output_mw)
     if planned.cap_mw is not None:
         wanted_mw = np.where(np.isnan(planned.cap_mw), wanted_mw, np.minimum(planned.cap_mw, high))
@@ -92,7 +93,7 @@ def outputs_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> np.nd
 
 def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
     """(step, unit): the utility's ties and, in an island that has none, the grid-forming units."""
-    units = limits.grid.units
+    units = limits.units
     island = limits.unit_island
     is_tie = running & units.is_utility
     is_tied = np.array(
@@ -101,9 +102,9 @@ def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
     return is_tie | (running & units.forms_grid & ~is_tied)
 
 
-def set_points_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> SetPoints:
+def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: OperatingLimits) -> SetPoints:
     """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
-    grid = actual.grid
+
     running = actual.available[0]
     output_mw = outputs_from_plan(planned, actual)
     units = grid.units

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..data.errors import Finding
 from ..devices.generator import typical_rating_mva
-from ..inputs.tables import Column, Tables, planning
+from ..inputs.tables import Column, planning
+from ..model.microgrid import Microgrid
 from ..model.store import Store
-from ..model.units import Units
 
 # For how long the response is followed, and a store must be able to keep it up.
 BACKED_S = 30.0
@@ -35,14 +35,20 @@ COLUMNS = {
 class FrequencyResponse:
     """Arrays have a value for each unit."""
 
-    def __init__(self, tables: Tables, units: Units) -> None:
-        self._tables = tables
+    def __init__(self, grid: Microgrid) -> None:
+        units = grid.units
+        self._grid = grid
         self._units = units
-        self.nominal_hz = tables.f_hz
-        rating_mva = units.gather(
-            lambda d: typical_rating_mva(d) if "max_p_mw" in d.rows.columns else d.sn_mva * 0
+        self.nominal_hz = grid.tables.f_hz
+        rating_mva = np.concatenate(
+            [
+                typical_rating_mva(device)
+                if "max_p_mw" in device.rows.columns
+                else np.zeros(len(device.rows))
+                for device in grid.unit_devices
+            ]
         )
-        rating_mva = np.nan_to_num(rating_mva)
+
         self.mw_s_per_hz = 2 * units.column("inertia_s", 0.0) * rating_mva / self.nominal_hz
         self.mw_per_hz = (
             rating_mva * units.is_dispatched / (units.column("droop_percent", np.inf) / 100 * self.nominal_hz)
@@ -68,7 +74,7 @@ class FrequencyResponse:
     def remarks(self) -> Iterator[Finding]:
         """For a study that simulates the frequency."""
         assumed = []
-        for device in self._units.devices:
+        for device in self._grid.unit_devices:
             rows = device.rows
             responds = self.mw_per_hz[device.numbers] > 0
             if "droop_percent" in rows.columns:
@@ -81,12 +87,12 @@ class FrequencyResponse:
                 "They change the nadir; give your own.",
             )
         for name in COLUMNS:
-            rows = self._tables[name]
+            rows = self._grid.tables[name]
             cause = "droop_percent has no effect, since it is not controllable."
             yield from rows.findings(
                 (rows["droop_percent"] > 0) & ~rows["controllable"], "droop_percent", cause, "Make it so."
             )
-        gen = self._tables["gen"]
+        gen = self._grid.tables["gen"]
         for column, lack in (("inertia_s", "inertia"), ("droop_percent", "governor")):
             cause = f"{column} is missing, so it is taken to have no {lack}."
             yield from gen.findings(

@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import numbers
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged
 from pandapower.control.basic_controller import Controller
 
-from ..control.replan_policy import Decision
+from ..control.decision import Decision
 from ..data.errors import InputError, InputWarning, raise_any
 from ..data.packing import from_text, to_text
 from ..data.result import steps_table
@@ -23,19 +25,21 @@ from ..inputs.binding import controllers_in_service
 from ..inputs.profile_files import as_profiles
 from ..inputs.reader import edited_ratings
 from ..inputs.tables import Net
-from ..model.microgrid import NetReader
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..plant.plant import SetPoints, set_points_from_plan
 from ..powerflow.results import clear_results, point_results, write_results
+from ..problems.own_rows import as_constraints
 from ..simulation import snapshot
+from ..simulation.kinds import NetReader
 from ..simulation.step import Operator
-from ..simulation.study import Study
+from ..simulation.study import EnergyManager, Study
 from ..solvers.failure import SolveError
 from . import net_writer
 
 logger = logging.getLogger("pp_microgrid_ems")
 _MOST_CELLS_CHECKED = 100_000
+_GIVE_CONSTRAINTS_AGAIN = "After loading, set the controller's constraints to it again, or to None."
 
 
 @dataclass
@@ -50,12 +54,12 @@ class _Step:
     point: OperatingPoint | None = None
 
 
-class EMSControl(Controller):
+class EMSControl(Controller, EnergyManager):
     """Plans at each time step, and writes the profiles' values and its set-points into the net.
 
     With no `profiles` it reads the net's ConstControls ahead, and SimBench's `net.profiles`. Time
-    step k is k control intervals from the start of the profiles; a time stamp serves too. `kwargs`
-    are those of any pandapower controller, such as `in_service`.
+    step k is k control intervals from the start of the profiles; a time stamp serves too. `constraints`
+    is as for `simulate`. `kwargs` are those of any pandapower controller, such as `in_service`.
     """
 
     # Saved nets name this module, which stays whatever becomes of the private ones.
@@ -68,6 +72,7 @@ class EMSControl(Controller):
         settings: Settings | None = None,
         *,
         forecast: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
         **kwargs: Any,
     ) -> None:
         forecast = as_forecast(forecast)
@@ -75,6 +80,7 @@ class EMSControl(Controller):
             {
                 "profiles": None if profiles is None else as_profiles(profiles, "profiles").copy(),
                 "forecast": [frame.copy() for frame in forecast] if isinstance(forecast, list) else forecast,
+                "constraints": as_constraints(constraints),
                 "settings": as_settings(settings).model_dump(),
             }
         )
@@ -84,7 +90,9 @@ class EMSControl(Controller):
         super().__init__(net, **{"matching_params": {}} | kwargs | {"recycle": False, "initial_run": True})
 
     def _begin(self, saved: dict[str, Any]) -> None:
-        self._inputs = {name: saved[name] for name in ("profiles", "forecast")}
+        self._inputs: dict[str, Any] = {
+            name: saved.get(name) for name in ("profiles", "forecast", "constraints")
+        }
         self.settings = Settings(**saved["settings"])
         self._rows: list[dict[str, Any]] = saved.get("rows", [])
         self._last_s: float | None = saved.get("last_s")
@@ -101,6 +109,10 @@ class EMSControl(Controller):
             self._inputs["forecast"] = as_forecast(value)
             self._built_for = None
             return
+        if name == "constraints":
+            self._inputs["constraints"] = as_constraints(value)
+            self._built_for = None
+            return
         if name in ("profiles", "forecast"):
             raise InputError(
                 f"EMSControl: its {name} cannot be replaced. "
@@ -112,6 +124,11 @@ class EMSControl(Controller):
     def forecast(self) -> Any:
         """As it was given, but a DataFrame is a list of one. Only a function can be replaced."""
         return self._inputs["forecast"]
+
+    @property
+    def constraints(self) -> Callable[[Any], Any] | None:
+        """The function that adds your own constraints. It may be replaced between steps."""
+        return self._inputs["constraints"]
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -129,8 +146,8 @@ class EMSControl(Controller):
         operator, time_s = self._operator_for(net)
         decision = operator.decide(time_s)
         limits = operator.plant_limits(decision, decision.actual.values)
-        set_points = set_points_from_plan(decision.set_points, limits)
-        net_writer.write_set_points(net, limits, set_points, decision.set_points)
+        set_points = set_points_from_plan(operator.study.grid, decision.set_points, limits)
+        net_writer.write_set_points(net, operator.study.grid, limits, set_points, decision.set_points)
         written = operator.plant_limits(decision, net_writer.as_applied(net, self._reader.read(net)))
         self._step = _Step(
             operator, time_s, decision, written, net_writer.add_stand_ins(net, limits, set_points)
@@ -171,7 +188,7 @@ class EMSControl(Controller):
             # A run that was broken off, and the net edited since.
             self._step = None
             return False
-        write_results(net, step.operator.study.tables, point_results(step.point))
+        write_results(net, step.operator.study.tables, point_results(step.operator.study.grid, step.point))
         net["converged"] = True
         return True
 
@@ -185,7 +202,9 @@ class EMSControl(Controller):
                 "Change these between steps, or give them as profiles."
             )
         limits = step.operator.plant_limits(step.decision, net_writer.as_applied(net, tables))
-        set_points = _overruled(set_points_from_plan(step.decision.set_points, limits), step.written, limits)
+        set_points = _overruled(
+            set_points_from_plan(study.grid, step.decision.set_points, limits), step.written, limits
+        )
         return step.operator.apply(limits, set_points)
 
     def _book(self, net: Net, step: _Step, point: OperatingPoint | None, failure: str = "") -> None:
@@ -194,6 +213,7 @@ class EMSControl(Controller):
         entry = operator.settle(step.decision, point, failure)
         row = entry.row
         net_writer.write_bills(net, operator.study.grid, entry.results)
+        net_writer.write_prices(net, entry.results)
         net_writer.accept_changes(net, operator.study.tables)
         net_writer.write_state(net, operator.study.grid, operator.state)
         if asked is None:
@@ -275,12 +295,19 @@ class EMSControl(Controller):
 
     def to_dict(self) -> dict[str, Any]:
         """One text, since pandapower's JSON would change stamps, flags and infinities."""
-        return self._packed(to_stored(self._inputs["forecast"], f"controller {self.index} (EMSControl)"))
+        place = f"controller {self.index} (EMSControl)"
+        if self.constraints:
+            message = (
+                f"{place}: its constraints are a function, which is not saved. {_GIVE_CONSTRAINTS_AGAIN}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return self._packed(to_stored(self._inputs["forecast"], place))
 
     def _packed(self, forecast: Any) -> dict[str, Any]:
         operator = snapshot.take(self._operator) if self._operator else self._saved
         content = self._inputs | {
             "forecast": forecast,
+            "constraints": self.constraints is not None,
             "rows": self._rows,
             "last_s": self._last_s,
             "operator": operator,
@@ -305,12 +332,15 @@ class EMSControl(Controller):
         self.index = saved["index"]
         self.matching_params = saved["matching_params"]
         content = from_text(saved["ems"], label := f"controller {self.index} (EMSControl)")
-        self._begin(content | {"forecast": from_stored(content["forecast"], label)})
+        forecast = from_stored(content["forecast"], label)
+        constraints = partial(_lost_constraints, label) if content.get("constraints") else None
+        self._begin(content | {"forecast": forecast, "constraints": constraints})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> EMSControl:
-        """The copy shares the forecast, which nothing changes, and so keeps a function too."""
+        """The copy shares the forecast and the constraints, and so keeps functions too."""
         control = memo[id(self)] = self.from_dict(self._packed(None))
         control._inputs["forecast"] = self._inputs["forecast"]
+        control._inputs["constraints"] = self.constraints
         return control
 
     def __eq__(self, other: object) -> bool:
@@ -335,6 +365,12 @@ def _fingerprints(net: Net) -> list[tuple[Any, ...]]:
             checksums[id(table)] = hash(table.select_dtypes(["number", "bool"]).to_numpy(float).tobytes())
         found.append((id(control), id(source), checksums.get(id(table)), getattr(control, "scale_factor", 1)))
     return found
+
+
+def _lost_constraints(place: str, model: Any) -> None:
+    raise InputError(
+        f"{place}: its constraints were a function, which was not saved. {_GIVE_CONSTRAINTS_AGAIN}"
+    )
 
 
 def _label(time: Any) -> Any:

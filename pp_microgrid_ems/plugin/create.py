@@ -15,7 +15,7 @@ import pandas as pd
 from ..data.errors import InputError, suggestion
 from ..devices.generator import TYPICAL_MVA_PER_MW, TYPICAL_X0_PU, TYPICAL_X2_PU
 from ..inputs.tables import Net
-from ..model.microgrid import SCHEMA
+from ..simulation.kinds import SCHEMA
 
 _OWN_KEYWORDS = "fuel_eur_per_mwh", "no_load_eur_per_h", "induction"
 

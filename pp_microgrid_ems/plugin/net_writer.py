@@ -12,6 +12,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from ..community.community import members_of
 from ..inputs.reader import is_stand_in
 from ..inputs.tables import KEPT, REPLACED_BY, STAND_IN, Net, Table, Tables
 from ..inputs.values import Key, Values
@@ -20,7 +21,7 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..network.flows import Results
-from ..plant.ledger import state_results
+from ..plant.outcome import state_results
 from ..plant.plant import SetPoints
 
 
@@ -62,10 +63,10 @@ class Cells:
 
 
 def write_set_points(
-    net: Net, limits: OperatingLimits, set_points: SetPoints, planned: OperatingPoint
+    net: Net, grid: Microgrid, limits: OperatingLimits, set_points: SetPoints, planned: OperatingPoint
 ) -> None:
     """So that pandapower's own power flow has the step too."""
-    grid = limits.grid
+
     running = limits.available[0]
     cells = Cells(limits.values)
     units = grid.units
@@ -76,7 +77,7 @@ def write_set_points(
     is_set = units.is_dispatched | units.forms_grid
     needs_scaling = (scaling == 0) & is_set & running & (np.hypot(set_points.terminal_mw, q_mvar) > 1e-9)
     per_scaling = running / np.where(scaling == 0, 1.0, scaling)
-    for device in units.devices:
+    for device in grid.unit_devices:
         rows = device.rows
         numbers = device.numbers
         cells.set(rows, "p_mw", (set_points.terminal_mw * per_scaling)[numbers], units.is_dispatched[numbers])
@@ -100,7 +101,7 @@ def write_set_points(
 def _islands_without(limits: OperatingLimits, held: np.ndarray, among: np.ndarray) -> list[int]:
     """For each island with none of the `held` units, the largest running unit `among` these."""
     island = limits.unit_island[0]
-    size_mva = limits.grid.units.size_mva
+    size_mva = limits.units.size_mva
     running = limits.available[0]
     candidates = np.flatnonzero(running & among & ~np.isin(island, island[running & held]))
     candidates = candidates[np.argsort(-size_mva[candidates], kind="stable")]
@@ -108,7 +109,7 @@ def _islands_without(limits: OperatingLimits, held: np.ndarray, among: np.ndarra
 
 
 def _slack_machines(limits: OperatingLimits) -> np.ndarray:
-    units = limits.grid.units
+    units = limits.units
     is_slack = units.values(limits.values, "slack", False)[0] & limits.available[0]
     is_slack[_islands_without(limits, is_slack | units.is_utility, units.is_machine)] = True
     return is_slack
@@ -119,7 +120,7 @@ def add_stand_ins(net: Net, limits: OperatingLimits, set_points: SetPoints) -> d
 
     Returns the converter for each such `gen`.
     """
-    units = limits.grid.units
+    units = limits.units
     buses = limits.values.tables["bus"].index
     if not limits.energisations[0].islands:
         # Nor can it solve a net that is all dark.
@@ -136,9 +137,9 @@ def drop_stand_ins(net: Net, grid: Microgrid | None = None, converters: dict[int
     """With `converters`, each first gets what its stand-in supplied."""
     for gen, unit in (converters or {}).items():
         if grid and gen in net.res_gen.index:
-            device, row = grid.units.elements[unit]
-            powers = net.res_gen.loc[gen, ["p_mw", "q_mvar"]] * device.INJECTS
-            net[f"res_{device.rows.name}"].loc[device.rows.index[row], powers.index] += powers
+            rows, row = grid.units.elements[unit]
+            powers = net.res_gen.loc[gen, ["p_mw", "q_mvar"]] * grid.units.injects[unit]
+            net[f"res_{rows.name}"].loc[rows.index[row], powers.index] += powers
     for table in ("gen", "bus"):
         if len(stand_ins := net[table].index[is_stand_in(net[table])]):
             net[table].drop(stand_ins, inplace=True)
@@ -169,7 +170,7 @@ def accept_changes(net: Net, tables: Tables) -> None:
 
 def write_bills(net: Net, grid: Microgrid, results: Results) -> None:
     """A step with no power flow has none."""
-    if grid.members:
+    if members_of(grid):
         bills = {
             name.split(".")[1]: values for name, values in results.items() if name.startswith("res_member.")
         }
@@ -177,8 +178,17 @@ def write_bills(net: Net, grid: Microgrid, results: Results) -> None:
         net["res_member"] = pd.DataFrame(bills, net["member"].index, columns, float)
 
 
+def write_prices(net: Net, results: Results) -> None:
+    if "res_bus.lam_p" in results:
+        if not net["res_bus"].index.equals(net["bus"].index):
+            net["res_bus"] = net["res_bus"].reindex(net["bus"].index)
+        net["res_bus"]["lam_p"] = results["res_bus.lam_p"]
+    elif "lam_p" in net["res_bus"]:
+        net["res_bus"]["lam_p"] = np.nan
+
+
 def write_state(net: Net, grid: Microgrid, state: State) -> None:
-    for device in grid.units.devices:
+    for device in grid.unit_devices:
         rows = device.rows
         units = device.numbers
         is_committable = grid.units.is_committable[units]
@@ -189,12 +199,11 @@ def write_state(net: Net, grid: Microgrid, state: State) -> None:
                 whole = np.where(whole.isna(), default, whole).astype(type(default))
                 whole[rows.positions[is_committable]] = values[units[is_committable]]
                 net[rows.name][column] = whole
-    for tallying in grid.tallying:
-        frame = net[tallying.rows.name]
-        rows = tallying.rows
-        whole = np.full(len(frame), np.nan)
-        whole[rows.positions] = state.tallies[tallying.NAME]
-        frame[tallying.TALLY] = whole
+    for carrier in grid.devices:
+        for column in carrier.STATE:
+            whole = np.full(len(net[carrier.rows.name]), np.nan)
+            whole[carrier.rows.positions] = state.carried[carrier.NAME][column]
+            net[carrier.rows.name][column] = whole
     for name, values in state_results(grid, state).items():
         result, column = name.split(".")
         elements = net[result.removeprefix("res_")]

@@ -11,12 +11,13 @@ from ..data.errors import InputError, raise_any
 from ..inputs.tables import Net
 from ..inputs.values import Values
 from ..model.energisation import LruCache
-from ..model.microgrid import Microgrid, NetReader
-from ..model.operating_limits import OperatingLimits
+from ..model.microgrid import Microgrid
 from ..plant.plant import Plant, set_points_from_net
 from ..powerflow.circuit import Circuits
 from ..powerflow.results import clear_results, point_results, write_results
+from ..simulation.kinds import NetReader, build_microgrid
 from ..solvers.failure import SolveError
+from .controller import EMSControl
 
 # What pandapower's loops pass on to any power flow, and options that only tune its own solver.
 _PASSED_ON = {
@@ -59,7 +60,7 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
     for control in net["controller"]["object"] if isinstance(net, dict) and "controller" in net else ():
         # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
-        if hasattr(control, "_run_power_flow") and control._run_power_flow(net):
+        if isinstance(control, EMSControl) and control._run_power_flow(net):
             return
     tables = _kept.reader.read(net)
     net["converged"] = net["OPF_converged"] = False
@@ -67,13 +68,13 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
     values = Values(tables)
 
     def prepare() -> tuple[Microgrid, Plant]:
-        grid = Microgrid(values)
+        grid = build_microgrid(values)
         raise_any(grid.findings())
         return grid, Plant(Circuits(grid))
 
     grid, plant = _kept.prepared.get(tables.signature({}), prepare)
     grid.warn(net, for_planning=False)
-    limits = OperatingLimits(grid, values, honours_slack=True)
+    limits = grid.limits(values, honours_slack=True)
     try:
         if not limits.energisations[0].references:
             raise InputError(
@@ -86,5 +87,5 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
     except SolveError as error:
         clear_results(net, tables)
         raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None
-    write_results(net, tables, point_results(point))
+    write_results(net, tables, point_results(grid, point))
     net["converged"] = True

@@ -1,9 +1,10 @@
-"""The equations of one topology: which nodes have them, and the numbers that fill them."""
+"""The equations of one topology: compiled, and the numbers that fill them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,69 +14,22 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..network.limits import LimitGroup, network_limits
 from ..network.phases import ROTATION
-from ..network.reduction import Reduction
+from ..network.reduction import Unreduced
 from .equations import Equations
+from .nodes import Nodes
 
 
-class Circuit:
-    """A slot is a node that has equations. Without a network, each island is one slot at 1 pu.
-
-    With `keeps_buses`, no bus is eliminated, so that each has a marginal price.
-    """
+class Circuit(Nodes):
+    """The nodes, with their equations compiled."""
 
     def __init__(
-        self,
-        grid: Microgrid,
-        energisation: Energisation,
-        network_model: str,
-        keeps_buses: bool,
-        max_loss_mw: float | None,
+        self, grid: Microgrid, energisation: Energisation, network_model: str, max_loss_mw: float | None
     ) -> None:
-        self.grid = grid
-        self.energisation = energisation
+        super().__init__(grid, energisation, network_model)
         self.max_loss_mw = max_loss_mw
-        self.has_network = network_model != "copper_plate"
-        self.has_q = self.has_network or grid.plans_q
-        self.phase_count = 3 if network_model == "unbalanced" else 1
-        network = energisation.network
-        units = grid.units
-        is_needed = np.zeros(network.node_count, bool)
-        is_needed[
-            network.node_of_bus[slice(None) if keeps_buses else np.concatenate([units.bus, grid.demand.bus])]
-        ] = True
-        slot_of_node = np.full(network.node_count, -1)
-        if self.has_network:
-            self.reduction = Reduction(network, energisation.is_live, is_needed, self.phase_count == 1)
-            slot_of_node[self.reduction.kept] = np.arange(len(self.reduction.kept))
-        else:
-            slot_of_node[energisation.is_live] = np.searchsorted(
-                list(energisation.islands), network.island[energisation.is_live]
-            )
-        self.slot_of_node = slot_of_node
-        self.slot_count = int(slot_of_node.max(initial=-1)) + 1
-        self.slot_of_bus = slot_of_node[network.node_of_bus]
-        self.unit_slot = self.slot_of_bus[units.bus]
-        self.powered = np.unique(slot_of_node[is_needed & energisation.is_live]).tolist()
-        self.references = np.unique(slot_of_node[list(energisation.references)]).tolist()
-
-        # The units that may take a deviation from the plan, and for which reference and which slot.
-        self.regulating = np.flatnonzero(units.forms_grid & (self.unit_slot >= 0))
-        self.q_balanced = np.unique(self.unit_slot[self.regulating]).tolist() if self.has_q else []
-        self.held = self.q_balanced if self.has_network else []
-        first_reference = {network.island[node]: slot_of_node[node] for node in energisation.references[::-1]}
-        self.reference_of = np.array(
-            [
-                slot if slot in self.references else first_reference[energisation.island_of_bus[bus]]
-                for slot, bus in zip(self.unit_slot[self.regulating], units.bus[self.regulating], strict=True)
-            ],
-            int,
-        )
-        is_open = ~network.is_grounded & (self.phase_count == 3)
-        is_open[network.section[list(energisation.tied)]] = False
-        self.open_sections = np.intersect1d(
-            np.flatnonzero(is_open), network.section[is_needed & energisation.is_live]
-        ).tolist()
-        self.program = Program(Equations(self).model())
+        # Of the admittances between the nodes with no device, once a price has needed them.
+        self.price_factors: Any = None
+        self.program = Program(Equations(self, max_loss_mw).model())
 
     @cached_property
     def limits(self) -> list[LimitGroup]:
@@ -83,6 +37,17 @@ class Circuit:
             return []
         return network_limits(
             self.energisation.network, self.reduction, self.energisation.is_live, self.grid.vm_range_pu
+        )
+
+    @cached_property
+    def unreduced(self) -> Unreduced:
+        return Unreduced(self.reduction)
+
+    @cached_property
+    def unreduced_limits(self) -> list[LimitGroup]:
+        """The same limits, on the voltages of all nodes."""
+        return network_limits(
+            self.energisation.network, self.unreduced, self.energisation.is_live, self.grid.vm_range_pu
         )
 
     def fill(self, instance: Instance, limits: OperatingLimits, running: np.ndarray) -> None:
@@ -168,10 +133,10 @@ class Circuits:
         self._max_loss_mw = max_loss_mw
         self._built: LruCache[Circuit] = LruCache()
 
-    def of(self, energisation: Energisation, network_model: str, keeps_buses: bool = False) -> Circuit:
+    def of(self, energisation: Energisation, network_model: str) -> Circuit:
         if network_model == "unbalanced" and self._grid.is_balanced:
             network_model = "balanced"
-        key = energisation.key, network_model, keeps_buses
+        key = energisation.key, network_model
         return self._built.get(
-            key, lambda: Circuit(self._grid, energisation, network_model, keeps_buses, self._max_loss_mw)
+            key, lambda: Circuit(self._grid, energisation, network_model, self._max_loss_mw)
         )

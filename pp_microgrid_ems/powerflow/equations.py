@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Block, Expr, Priority, add_slack, new_block, new_model, parameter, total
-from ..community.members import Members
-from ..devices.demand import add_phasor_output
-from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations, combine, phasor_sum
+from ..algebra.modelling import (
+    Block,
+    Expr,
+    Priority,
+    Relaxes,
+    add_slack,
+    new_block,
+    new_model,
+    parameter,
+    total,
+)
+from ..model.terminal_equations import (
+    Node,
+    Phasor,
+    Terminal,
+    TerminalEquations,
+    add_phasor_output,
+    combine,
+    phasor_sum,
+)
 from ..network.phases import PHASES
-
-if TYPE_CHECKING:
-    from .circuit import Circuit
+from .nodes import Nodes
 
 # Keeps a bound clear of the limit that it backs up, so that the two never bind together.
 _SPARE_PU = 1e-3
@@ -41,7 +54,8 @@ def _add_loss_limit(equations: TerminalEquations, nodes: list[Node], max_loss_mw
 
 
 class Equations:
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Nodes, max_loss_mw: float | None) -> None:
+        self._max_loss_mw = max_loss_mw
         self.circuit = circuit
         self.grid = circuit.grid
 
@@ -54,13 +68,13 @@ class Equations:
             device.add_circuit(equations, new_block(model, device.NAME))
         terminals = self._add_units(equations)
         self._add_current_limits(model, terminals)
-        if self.grid.members:
-            self._add_exchanges(equations, self.grid.members, terminals)
+        for extension in self.grid.extensions:
+            extension.add_circuit(equations, terminals)
         self._add_regulation(equations, nodes)
         self._add_last_resorts(model, nodes)
         self._add_balance(equations, nodes)
-        if self.circuit.max_loss_mw and self.circuit.has_network and nodes:
-            _add_loss_limit(equations, nodes, self.circuit.max_loss_mw)
+        if self._max_loss_mw and self.circuit.has_network and nodes:
+            _add_loss_limit(equations, nodes, self._max_loss_mw)
         self._add_objective(equations)
         return model
 
@@ -106,7 +120,8 @@ class Equations:
         model.terminal_mw = pyo.Var(numbers)
         model.q_mvar = pyo.Var(numbers, bounds=lambda m, u: (m.min_q_mvar[u], m.max_q_mvar[u]))
         terminals = {}
-        for u, (device, row) in enumerate(units.elements):
+        elements = [(device, row) for device in self.grid.unit_devices for row in range(len(device.rows))]
+        for u, (device, row) in enumerate(elements):
             if node := equations.node_of_bus.get(units.bus[u]):
                 power = Phasor(model.terminal_mw[u], model.q_mvar[u]) * device.INJECTS
                 terminals[u] = device.terminal(row, node, power, model.on[u])
@@ -124,26 +139,6 @@ class Equations:
         powers = [terminals[u].powers if u in terminals else [Phasor()] * len(phases) for u in numbers]
         add_phasor_output(model, "unit_mva", powers, phases)
         return terminals
-
-    def _add_exchanges(
-        self, equations: TerminalEquations, members: Members, terminals: dict[int, Terminal]
-    ) -> None:
-        model = equations.model
-        draws = (-self.grid.units.injects).tolist()
-        rows_of = defaultdict(list)
-        for row, member in enumerate(members.of_demand.tolist()):
-            rows_of[member].append(row)
-        for part, commodity in enumerate(members.commodities):
-            model.add_component(f"exchange_{commodity.power}", exchange := pyo.Var(range(len(members))))
-            power = (model.terminal_mw, model.q_mvar)[part]
-            for i in range(len(members)):
-                legs = [
-                    model.demand.leg_mva[row, k, part]
-                    for row in rows_of[i]
-                    for k in range(equations.phase_count)
-                ]
-                by_units = total(draws[u] * power[u] for u in members.units_of[i] if u in terminals)
-                equations.equate("exchange", exchange[i], equations.all_phases(legs) + by_units)
 
     def _add_current_limits(self, model: Block, terminals: dict[int, Terminal]) -> None:
         units = self.grid.units
@@ -246,7 +241,8 @@ class Equations:
         ):
             model.add_component(name, amount := pyo.Var(slots, bounds=(0, None)))
             describe = lambda k, text=text: f"{{amount}} {text} at {label(bus_of_slot[k])}"  # noqa: E731
-            add_slack(amount, Priority.EQUIPMENT, describe)
+            kind = Relaxes.SURPLUS if direction == -1 else Relaxes.LIMIT
+            add_slack(amount, Priority.EQUIPMENT, describe, kind=kind)
             for k in slots:
                 nodes[k].inject([Phasor(amount[k]) * (direction / 3)] * self.circuit.phase_count)
 
@@ -292,7 +288,7 @@ class Equations:
         model.scale_mw = parameter()
         model.per_mva = parameter(range(len(units)))
         model.wanted_vm_squared = parameter(self.circuit.held)
-        q_cost = self.grid.q_costs.add(
+        q_cost = self.grid.costs.q.add(
             new_block(model, "q_cost"), range(1), lambda t, u: model.on[u], lambda t, u: model.q_mvar[u], True
         )
         preferences = [
@@ -306,7 +302,7 @@ class Equations:
         model.cost = pyo.Objective(
             expr=model.hours
             * (
-                total(q_cost(0, u) for u in self.grid.q_costs.costed)
+                total(q_cost(0, u) for u in self.grid.costs.q.costed)
                 + model.preference_eur_per_mwh * total(preferences)
             )
         )

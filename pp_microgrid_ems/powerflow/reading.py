@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..algebra.program import Instance
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint, PhaseQuantities
 from ..network.phases import PHASES
@@ -69,11 +70,11 @@ def _three_wire(powers_mva: np.ndarray, voltages: np.ndarray) -> np.ndarray:
     return powers_mva - voltages * (powers_mva / voltages).mean(axis=1, keepdims=True)
 
 
-def broken_limits(point: OperatingPoint, circuit: Circuit | None) -> Iterator[str]:
+def broken_limits(grid: Microgrid, point: OperatingPoint, circuit: Circuit | None) -> Iterator[str]:
     """A line for each limit of a unit or of the network that the flow breaks."""
     limits = point.limits
     step = point.step
-    units = point.limits.grid.units
+    units = point.limits.units
     tolerance_mw = TOLERANCE * limits.power_scale_mw
     is_limited = point.running & (units.is_dispatched | units.forms_grid)
     low, high = (limit[step] for limit in limits.limits_mw)
@@ -81,7 +82,7 @@ def broken_limits(point: OperatingPoint, circuit: Circuit | None) -> Iterator[st
         low = np.maximum(low, units.output_mw(-units.sn_mva))
         high = np.minimum(high, units.output_mw(units.sn_mva))
     checks = [(point.output_mw, low, high, point.running & units.is_dispatched, "MW")]
-    if point.phases is not None or limits.grid.plans_q:
+    if point.phases is not None or grid.plans_q:
         checks.append(
             (point.q_mvar, limits.q_limits_mvar[0][step], limits.q_limits_mvar[1][step], is_limited, "Mvar")
         )
@@ -89,9 +90,9 @@ def broken_limits(point: OperatingPoint, circuit: Circuit | None) -> Iterator[st
         for u in np.flatnonzero(applies & (np.maximum(low - power, power - high) > tolerance_mw)).tolist():
             bounds = f"{low[u]:.4g} to {high[u]:.4g}"
             yield f"{units.label(u)} is at {power[u]:.4g} {unit}, outside its limits of {bounds}"
-    if limits.grid.members:
-        yield from limits.grid.members.violations(point, tolerance_mw)
-    if point.phases is None and limits.grid.plans_q:
+    for extension in grid.extensions:
+        yield from extension.violations(point, tolerance_mw)
+    if point.phases is None and grid.plans_q:
         is_beyond = np.hypot(point.terminal_mw, point.q_mvar) > units.sn_mva + tolerance_mw
         yield from (
             f"{units.label(u)} is beyond its sn_mva" for u in np.flatnonzero(is_limited & is_beyond).tolist()
@@ -110,7 +111,7 @@ def broken_limits(point: OperatingPoint, circuit: Circuit | None) -> Iterator[st
 
 def overload_mva(point: OperatingPoint) -> np.ndarray:
     """How far each unit that forms the grid is past its rating on its worst phase, or its reactive limits."""
-    units = point.limits.grid.units
+    units = point.limits.units
     if point.phases is None:
         return np.zeros(len(units))
     with np.errstate(invalid="ignore"):
@@ -143,7 +144,7 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
 def outputs_at_their_limit(point: OperatingPoint, is_surplus: bool) -> Iterator[str]:
     """The units that could give no more active power or, in a surplus, no less. The largest come first."""
     limits = point.limits
-    units = point.limits.grid.units
+    units = point.limits.units
     wants_more = (units.injects > 0) != is_surplus
     low, high = (limit[point.step] for limit in limits.limits_mw)
     own_mw = np.where(wants_more, high, low)
@@ -159,7 +160,7 @@ def outputs_at_their_limit(point: OperatingPoint, is_surplus: bool) -> Iterator[
                 yield f"{label} gives {abs(output_mw):.3g} MW and is not controllable"
         elif abs(output_mw - own_mw[unit]) < tolerance_mw:
             limit = "max_p_mw" if wants_more[unit] else "min_p_mw"
-            if wants_more[unit] and limits.grid.follows_availability[unit]:
+            if wants_more[unit] and limits.units.follows_availability[unit]:
                 limit = "available power"
             yield f"{label} is at its {limit} of {own_mw[unit]:.3g} MW"
         elif point.phases is None and abs(output_mw - rated_mw[unit]) < tolerance_mw:

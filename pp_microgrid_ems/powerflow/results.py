@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.result import table_of
 from ..inputs.tables import Net, Table, Tables
+from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
 from ..network.flows import Results, branch_results, bus_results, power_results
 
@@ -18,9 +19,9 @@ _HAVE_TOTALS_IN_3PH = ("load", "sgen", "storage")
 _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 
-def point_results(point: OperatingPoint) -> Results:
+def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
     """Each array has a value for every row of its table. Without a network, only the units' powers."""
-    grid = point.limits.grid
+
     phases = point.phases
     units = grid.units
     demand = grid.demand
@@ -49,7 +50,7 @@ def point_results(point: OperatingPoint) -> Results:
         draws = demand.draws[part]
         legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
         add_powers(rows, demand_mva[part] * draws, legs_mva)
-    for kind in units.devices:
+    for kind in grid.unit_devices:
         rows = kind.rows
         numbers = kind.numbers
         add_powers(

@@ -79,7 +79,7 @@ class CommitmentReuse:
         is_integer[self._undecided] = False
         problem = replace(problem, is_integer=is_integer)
         if not is_integer.any():
-            found = Relaxation(self._milp.strict(problem), carried.bases, "strict", deadline).solve()
+            found = Relaxation(problem.strict(), carried.bases, "strict", deadline).solve()
             return found or self._milp.solve(problem, deadline)
         is_young = carried.edges_s[0] <= edges_s[0] < carried.expires_s
         if is_young and (adjusted := self._adjust(problem, carried, edges_s, was_running, deadline)):
@@ -118,7 +118,7 @@ class CommitmentReuse:
 
         Something may give way only if it must even in the LP. Its penalty then counts in the excess.
         """
-        for name, prepare in (("strict", self._milp.strict), ("penalised", self._milp.penalised)):
+        for name, prepare in (("strict", LinearProblem.strict), ("penalised", LinearProblem.penalised)):
             prepared = prepare(problem)
             if bound := Relaxation(prepared, carried.bases, name, deadline).solve():
                 break
@@ -127,7 +127,8 @@ class CommitmentReuse:
         found: LinearSolution | None = bound
         if is_fractional(bound.x[prepared.is_integer]).any():
             held = self._held(prepared, carried.on_steps(edges_s), was_running)
-            near = np.flatnonzero(problem.is_integer & (self._steps < self._near_steps))
+            near = np.flatnonzero(problem.is_integer)
+            near = near[self._steps[near] < self._near_steps]
             near = near[np.argsort(self._steps[near], kind="stable")]
             found = Relaxation(held, carried.bases, f"{name}, held", deadline).dive(near)
         if found is None:

@@ -3,35 +3,43 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, building, new_block, new_model, parameter, total
+from ..algebra.modelling import (
+    Block,
+    Expr,
+    Priority,
+    Relaxes,
+    add_slack,
+    building,
+    new_block,
+    new_model,
+    parameter,
+    total,
+)
 from ..algebra.program import Instance, Program, Scales
-from ..community.exchange import Community
-from ..community.members import Members
-from ..community.reactive import Reactive
 from ..data.errors import raise_any
 from ..data.horizon import Horizon
 from ..data.settings import Settings
-from ..model.commitment import Ramps
+from ..model.device import Device
 from ..model.dispatch import Dispatch
+from ..model.islands import Island, Islands
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..model.shedding import Shedding
 from ..model.state import State
+from ..model.step_quantities import PlannedStep
 from .identical_engines import IdenticalEngines
 from .nadir import Nadir
+from .ramps import Ramps
 from .ride_through import RideThrough
 from .scenarios import Scenarios
 from .unit_output import UnitOutput
 
-Island = tuple[int, ...]
 Levels = dict[str, np.ndarray]
-# When the most renewable energy is sought, what money still weighs against energy at the dearest price.
-_WEIGHT_OF_MONEY = 0.02
 
 
 @dataclass(frozen=True)
@@ -42,104 +50,125 @@ class ProblemShape:
     islands: tuple[Island, ...]
     scenarios: int = 0
     identical: IdenticalEngines = field(default_factory=IdenticalEngines)
+    # The units whose commitment an extension needs one by one.
+    distinct: tuple[int, ...] = ()
 
 
 class DispatchProblem:
-    """It has rows for every island seen so far; those of islands absent in a step are switched off."""
+    """It is built once, and filled with new parameters for each plan."""
 
     @building()
     def __init__(
         self,
+        grid: Microgrid,
         limits: OperatingLimits,
         shape: ProblemShape,
         settings: Settings,
         is_exact: bool,
         is_instant: bool = False,
     ) -> None:
-        grid = self.grid = limits.grid
+        self.grid = grid
         self.shape = shape
         self.settings = settings
+        self.horizon = shape.horizon
         self.identical = shape.identical
-        horizon, islands = self.horizon, self.islands = shape.horizon, shape.islands
-        self.followed_steps = horizon.steps_within(60 * (settings.replan_minutes or 0))
-        self.is_unit_in, self.is_demand_in = (
-            np.array([np.isin(at, buses) for buses in islands], bool).reshape(len(islands), len(at))
-            for at in (grid.units.bus, grid.demand.bus)
-        )
-        self.units_in = [np.flatnonzero(is_in).tolist() for is_in in self.is_unit_in]
-        self.shedding = Shedding(grid.demand, self.is_demand_in)
-        self._number = {buses: k for k, buses in enumerate(islands)}
+        self.islands = Islands(shape.islands, grid.units, grid.demand)
+        self.model = new_model("opf" if is_exact else "unit_commitment")
+        self.dispatch = self._new_dispatch(is_exact, is_instant)
+        self.output = UnitOutput(grid, is_exact)
 
-        model = self.model = new_model("opf" if is_exact else "unit_commitment")
-        committable = [] if is_exact else np.flatnonzero(grid.units.is_committable).tolist()
-        holds_reserve = settings.reserve_mw > 0 or settings.reserve_percent > 0 or shape.scenarios > 0
-        dispatch = self.dispatch = Dispatch(
-            model,
-            horizon,
-            settings,
-            is_exact,
-            not is_instant,
-            holds_reserve,
-            [u for u in committable if u not in shape.identical.hidden],
-            np.flatnonzero(grid.is_free_source).tolist(),
-            shape.scenarios > 0,
-            shape.identical.counts,
-        )
-        self.output = UnitOutput(grid.units, is_exact)
-        self._ramps = None if is_instant else Ramps(limits, horizon, is_exact)
-
-        self.output.add(dispatch)
-        self._add_own_constraints(limits)
-        if self._ramps:
-            self._ramps.add(dispatch, new_block(model, "ramps"))
-        dispatch.reserves_mw = {
-            u: lambda t, u=u: dispatch.headroom(t, u) for u in np.flatnonzero(grid.is_fuelled).tolist()
-        }
-        for device in grid.devices:
-            device.add_dispatch(dispatch, new_block(model, device.NAME))
-        self.scenarios = self._add_scenarios(new_block(model, "scenarios")) if shape.scenarios else None
-        if holds_reserve:
-            self._add_reserve()
-        frequency = settings.frequency
-        self.nadir = Nadir(self, frequency) if frequency and frequency.intercept_hz is not None else None
-        if self.nadir:
-            self.nadir.add(new_block(model, "frequency"))
-        self.ride_through = (
-            RideThrough(self, settings.island_hours) if settings.island_hours and not is_instant else None
-        )
-        if self.ride_through:
-            self.ride_through.add(new_block(model, "ride_through"))
+        self.output.add(self.dispatch)
+        self._add_commitment(limits)
+        self._add_ramps(limits)
+        self._add_devices()
+        self.scenarios = self._add_scenarios(new_block(self.model, "scenarios")) if shape.scenarios else None
+        self._add_reserve()
+        self._add_nadir()
+        self._add_ride_through()
         self._add_cost_curves()
-        self._add_community()
+        self.parts = [extension.add_to(self.dispatch) for extension in grid.extensions]
         self._add_preferences()
         self._minimize_cost()
-        self.instance = Instance(Program(model))
+        self.instance = Instance(Program(self.model))
+        self.dispatch.instance = self.instance
 
-    def _add_own_constraints(self, limits: OperatingLimits) -> None:
-        """What one of the two problems has and the other has not."""
+    def _new_dispatch(self, is_exact: bool, is_instant: bool) -> Dispatch:
+        units = self.grid.units
+        settings = self.settings
+        committable = [] if is_exact else np.flatnonzero(units.is_committable).tolist()
+        has_scenarios = self.shape.scenarios > 0
+        return Dispatch(
+            model=self.model,
+            horizon=self.horizon,
+            settings=settings,
+            units=units,
+            islands=self.islands,
+            is_exact=is_exact,
+            tracks_energy=not is_instant,
+            holds_reserve=settings.reserve_mw > 0 or settings.reserve_percent > 0 or has_scenarios,
+            committable=[u for u in committable if u not in self.identical.hidden],
+            renewables=np.flatnonzero(units.is_curtailable).tolist(),
+            has_scenarios=has_scenarios,
+            counts=self.identical.counts,
+        )
+
+    def _add_ramps(self, limits: OperatingLimits) -> None:
+        self._ramps = None
+        if self.dispatch.tracks_energy:
+            self._ramps = Ramps(limits, self.horizon, self.dispatch.is_exact)
+            self._ramps.add(self.dispatch, new_block(self.model, "ramps"))
+
+    def _add_devices(self) -> None:
+        dispatch = self.dispatch
+        for unit in np.flatnonzero(self.grid.units.is_fuelled).tolist():
+            dispatch.reserves_mw[unit] = partial(dispatch.headroom, unit=unit)
+        # By device, the columns that its cost reads for each step.
+        self._cost_columns: dict[str, set[str]] = {}
+        for device in self.grid.devices:
+            block = new_block(self.model, device.NAME)
+            charges = dispatch.count_charges()
+            device.add_dispatch(dispatch, block)
+            if dispatch.count_charges() != charges:
+                name = type(device).__name__
+                raise TypeError(f"{name}.add_dispatch charges what the plant would not book. Use cost_eur.")
+            self._add_device_cost(device, block)
+
+    def _add_device_cost(self, device: Device, block: Block) -> None:
+        dispatch = self.dispatch
+        numbers = device.numbers.tolist()
+        columns = self._cost_columns.setdefault(device.NAME, set())
+        steps = [PlannedStep(dispatch, block, device.rows, numbers, t, columns) for t in dispatch.steps]
+        costs_eur = [cost for cost in map(device.cost_eur, steps) if cost is not None]
+        if not costs_eur:
+            return
+        if numbers:
+            row_of = {unit: row for row, unit in enumerate(numbers)}
+            dispatch.charge_once(numbers, lambda t, unit: costs_eur[t][row_of[unit]])
+        else:
+            dispatch.charge_once([None], lambda t, _: total(costs_eur[t]))
+
+    def _add_nadir(self) -> None:
+        frequency = self.settings.frequency
+        self.nadir = None
+        if frequency and frequency.intercept_hz is not None:
+            self.nadir = Nadir(self.grid, self.dispatch, frequency, self.scenarios)
+            self.nadir.add(new_block(self.model, "frequency"))
+
+    def _add_ride_through(self) -> None:
+        self.ride_through = None
+        if self.settings.island_hours and self.dispatch.tracks_energy:
+            self.ride_through = RideThrough(self.grid, self.dispatch, self.settings.island_hours)
+            self.ride_through.add(new_block(self.model, "ride_through"))
+
+    def _add_commitment(self, limits: OperatingLimits) -> None:
+        """What the unit commitment has and the OPF has not."""
 
     def _add_scenarios(self, block: Any) -> Scenarios:
         raise NotImplementedError
 
-    def _add_community(self) -> None:
-        members = self.grid.members
-        self.margins_eur: list[Expr] = []
-        self._reactive = Reactive(self, members) if members and self.grid.plans_q else None
-        if self._reactive:
-            self._reactive.add(new_block(self.model, "reactive"))
-        self.community = Community(self, members) if members else None
-        if members and self.community:
-            self.community.add(new_block(self.model, "community"))
-            if members.settings.weighs_members:
-                self._weigh_members(new_block(self.model, "bargain"), members, self.community)
-
-    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
-        raise NotImplementedError
-
-    def island_label(self, k: int) -> str:
-        return f"the island of {self.grid.tables['bus'].label(self.islands[k][0])}"
-
     def _add_reserve(self) -> None:
+        if not self.dispatch.holds_reserve:
+            return
         model = self.model
         dispatch = self.dispatch
         islands = range(len(self.islands))
@@ -147,13 +176,20 @@ class DispatchProblem:
 
         @model.Constraint(dispatch.steps, islands)
         def reserve(m: Any, t: int, k: int) -> Expr:
-            held_mw = total(dispatch.reserves_mw[u](t) for u in self.units_in[k] if u in dispatch.reserves_mw)
+            held_mw = total(
+                dispatch.reserves_mw[u](t) for u in self.islands.units_in[k] if u in dispatch.reserves_mw
+            )
             return held_mw >= m.required_reserve_mw[t, k] + dispatch.rise_mw(t, k)
 
         text = "the reserve is {amount} MW short" + " in a scenario" * dispatch.has_scenarios
         if not (self.settings.reserve_mw or self.settings.reserve_percent):
             text = "a scenario lacks {amount} MW"
-        add_slack(model.reserve, Priority.RESERVE, lambda t, k: f"{text} in {self.island_label(k)}")
+        add_slack(
+            model.reserve,
+            Priority.RESERVE,
+            lambda t, k: f"{text} in {self.islands.label(k)}",
+            kind=Relaxes.RESERVE,
+        )
 
     def _add_preferences(self) -> None:
         """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
@@ -166,7 +202,7 @@ class DispatchProblem:
                 forward, backward = (1.0, -0.5) if units.is_utility[u] else (0.05, 0.05)
                 return forward * dispatch.forward(t, u) + backward * dispatch.backward(t, u)
             return (
-                0.25 if grid.is_free_source[u] else 1.0 if units.injects[u] > 0 else 0.0
+                0.25 if grid.units.is_curtailable[u] else 1.0 if units.injects[u] > 0 else 0.0
             ) * dispatch.output(t, u)
 
         numbers = np.flatnonzero(units.is_dispatched).tolist()
@@ -174,7 +210,7 @@ class DispatchProblem:
 
     def _add_cost_curves(self) -> None:
         dispatch = self.dispatch
-        curves = self.grid.p_costs
+        curves = self.grid.costs.p
         block = new_block(self.model, "p_cost")
         dispatch.charge(
             curves.costed, curves.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
@@ -188,9 +224,9 @@ class DispatchProblem:
             dispatch.hours(t) * part(t) for t in dispatch.steps for part in dispatch.preferences_mw
         )
         seeks_renewables = self.settings.objective == "renewables"
-        weight = _WEIGHT_OF_MONEY if seeks_renewables else 1
-        money_eur = dispatch.cost_eur(dispatch.costs_eur) + total(self.margins_eur)
-        cost = weight * money_eur + model.preference_eur_per_mwh * preferred_mwh
+
+        money_eur = dispatch.cost_eur(dispatch.costs_eur) + total(dispatch.other_costs_eur)
+        cost = dispatch.money_weight * money_eur + model.preference_eur_per_mwh * preferred_mwh
         if seeks_renewables:
             model.energy_eur_per_mwh = parameter()
             cost += model.energy_eur_per_mwh * self._other_energy_mwh()
@@ -201,7 +237,7 @@ class DispatchProblem:
         dispatch = self.dispatch
         grid = self.grid
         units = self.grid.units
-        is_counted = (grid.is_fuelled | (units.is_dispatched & (units.table == "load"))) & (
+        is_counted = (grid.units.is_fuelled | (units.is_dispatched & units.is_load)) & (
             units.column("tank", -1) < 0
         )
         signs = {u: int(units.injects[u]) for u in np.flatnonzero(is_counted).tolist()}
@@ -216,20 +252,13 @@ class DispatchProblem:
             for row in store.planned
         )
 
-    def is_present(self, limits: OperatingLimits) -> np.ndarray:
-        """(step, island)"""
-        found = np.zeros((limits.steps, len(self.islands)), bool)
-        for t, energisation in enumerate(limits.energisations):
-            found[t, [self._number[buses] for buses in energisation.islands.values()]] = True
-        return found
-
     def fill(self, limits: OperatingLimits, state: State, available: np.ndarray, preference: float) -> None:
         """`preference` is the weight of the preferences, as a share of the dearest price."""
         grid = self.grid
         dispatch = self.dispatch
         instance = self.instance
         instance.update(self.output.inputs(dispatch, limits, self.identical.fold(available)))
-        instance.update(grid.p_costs.inputs(limits.values), "p_cost")
+        instance.update(grid.costs.p.inputs(limits.values), "p_cost")
         instance["preference_eur_per_mwh"] = (
             preference * limits.price_scale_eur_per_mwh if limits.has_prices else 1.0
         )
@@ -237,18 +266,18 @@ class DispatchProblem:
             instance["energy_eur_per_mwh"] = limits.price_scale_eur_per_mwh
         if self.nadir:
             instance.update(self.nadir.inputs(limits), "frequency")
-        if self._reactive:
-            instance.update(self._reactive.inputs(limits), "reactive")
-        if self.community:
-            instance.update(self.community.inputs(limits, state), "community")
+        for part in self.parts:
+            part.fill(limits, state)
         if self._ramps:
             instance.update(self._ramps.inputs(limits, state, available), "ramps")
         for device in grid.devices:
             instance.update(device.dispatch_inputs(dispatch, limits, state), device.NAME)
+            for column in self._cost_columns[device.NAME]:
+                instance[f"{device.NAME}.{column}"] = limits.values(device.rows, column)
         if dispatch.holds_reserve:
-            load_mw = (limits.demand_mw * (grid.demand.draws > 0)) @ self.is_demand_in.T
+            load_mw = (limits.demand_mw * (grid.demand.draws > 0)) @ self.islands.has_demand.T
             required_mw = np.maximum(self.settings.reserve_mw, self.settings.reserve_percent / 100 * load_mw)
-            instance["required_reserve_mw"] = np.where(self.is_present(limits), required_mw, -np.inf)
+            instance["required_reserve_mw"] = np.where(self.islands.is_present(limits), required_mw, -np.inf)
 
     def scales(self, limits: OperatingLimits) -> Scales:
         """In an outage with no end in sight, `island_hours` has promised the load of the present."""
@@ -280,9 +309,9 @@ class DispatchProblem:
         spare_mw = np.min(spares_mw, axis=0).clip(0, limits.unlimited_mw)
         size_mva = self.grid.units.size_mva[units]
         is_open = top_mw - cap_mw < 1e-5 * limits.power_scale_mw
-        weights = (self.is_present(limits)[..., None] & self.is_unit_in[:, units]) * (is_open * size_mva)[
-            :, None
-        ]
+        weights = (self.islands.is_present(limits)[..., None] & self.islands.has_unit[:, units]) * (
+            is_open * size_mva
+        )[:, None]
         more_mw = (spare_mw[..., None] * weights / weights.sum(axis=2, keepdims=True).clip(1e-12)).sum(axis=1)
         found = np.full(limits.available.shape, np.nan)
         found[:, units] = np.minimum(cap_mw + more_mw, np.maximum(size_mva, top_mw)).clip(0)
@@ -298,6 +327,6 @@ class DispatchProblem:
         is_endless = (np.abs(self.instance["output_mw"]) > 0.5 * limits.unlimited_mw).any(axis=0)
         cause = "at these prices it pays to trade without end, and it has no limit."
         raise_any(
-            device.rows.finding(row, "max_p_mw", cause, "Give it min_p_mw and max_p_mw.")
-            for device, row in compress(self.grid.units.elements, is_endless)
+            self.grid.units.finding(unit, "max_p_mw", cause, "Give it min_p_mw and max_p_mw.")
+            for unit in np.flatnonzero(is_endless).tolist()
         )

@@ -10,9 +10,9 @@ import numpy as np
 from ..algebra.modelling import Priority
 from ..data.horizon import DAY_S, steps_at_midpoints
 from ..model.operating_limits import OperatingLimits
+from .commitment import SUPPORT_ROWS, Support
 from .dispatch_problem import DispatchProblem
-from .opf import OpfSolution
-from .unit_commitment import SUPPORT_ROWS, Support
+from .opf_solution import OpfSolution
 
 _MEMORY_S = 6 * 3600.0
 _LARGEST_SHARE = 0.3
@@ -44,18 +44,18 @@ class LossEstimate:
         served = np.array(
             [demand.served(v["demand.shed_mw"][0] * v["demand.share_per_mw"][0]) for v in values]
         )
-        nominal_mw = (limits.demand_mw * served) @ model.is_demand_in.T
+        nominal_mw = (limits.demand_mw * served) @ model.islands.has_demand.T
         extra_mw = (
             np.column_stack(
                 [
                     np.zeros((len(values), 0)),
-                    *(supply_mw[:, numbers].sum(axis=1) for numbers in model.units_in),
+                    *(supply_mw[:, numbers].sum(axis=1) for numbers in model.islands.units_in),
                 ]
             )
             - nominal_mw
         )
         # A step that did not even balance says nothing about losses.
-        is_telling = model.is_present(limits)
+        is_telling = model.islands.is_present(limits)
         is_telling[[s.step for s in refined.relaxed if s.priority is Priority.EQUIPMENT]] = False
 
         hours = np.diff(edges_s) / 3600
@@ -80,7 +80,7 @@ class LossEstimate:
     def expected_mw(self, edges_s: np.ndarray, model: DispatchProblem, limits: OperatingLimits) -> np.ndarray:
         """(step, island)"""
         count = len(model.islands)
-        load_mw = np.abs(limits.demand_mw @ model.is_demand_in.T)
+        load_mw = np.abs(limits.demand_mw @ model.islands.has_demand.T)
         if not len(self.edges_s):
             return 0 * load_mw
         by_share = load_mw * self.shares(count)
@@ -112,7 +112,7 @@ class FeasibilityCut:
 
     def relief(self, limits: OperatingLimits) -> np.ndarray:
         """The most that each unit could do, (step, unit)."""
-        units = limits.grid.units
+        units = limits.units
         prices = self.unit_prices
         mean = prices.mean(axis=1)
         size_mva = np.minimum(units.sn_mva, limits.reach_mw)
@@ -130,15 +130,15 @@ class FeasibilityCut:
     def burden(self, limits: OperatingLimits) -> np.ndarray:
         """What the demand adds, less what the units that always run can do, in each step."""
         by_demand = (limits.demand_mva.sum(axis=3) * self.demand_prices.conj()).real.sum(axis=(1, 2))
-        return by_demand - self.relief(limits) @ ~limits.grid.units.is_committable
+        return by_demand - self.relief(limits) @ ~limits.units.is_committable
 
 
 def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[FeasibilityCut]:
     """One for each step in which the network, the load or the equipment had to give way."""
     limits = refined.limits
-    grid = refined.limits.grid
+
     price = refined.limits.penalty_eur_per_mwh
-    units = grid.units
+    units = limits.units
     cuts = []
     for t, solution in enumerate(refined.steps):
         shortage = sum(
@@ -150,8 +150,10 @@ def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[Feasibil
             continue
         prices = np.nan_to_num(solution.prices())
         prices *= np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY * price
-        at_demand = prices[grid.demand.bus]
-        at_demand = np.where(grid.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand)
+        at_demand = prices[limits.demand.bus]
+        at_demand = np.where(
+            limits.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand
+        )
         cut = FeasibilityCut(
             limits.energisations[t].fingerprint,
             edges_s[t],
@@ -164,7 +166,7 @@ def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[Feasibil
         relief = cut.relief(limits)[t]
         given_mva = units.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
         unused = np.maximum(relief - (given_mva * cut.unit_prices.mean(axis=1).conj()).real, 0)
-        stores = (units.table == "storage") | (units.column("tank", -1) >= 0)
+        stores = units.is_storage | (units.has_tank)
         constant = shortage + relief @ (refined.running[t] & units.is_committable) - cut.burden(limits)[t]
         cuts.append(
             replace(
@@ -182,7 +184,7 @@ def remembered(cuts: Sequence[FeasibilityCut], time_s: float) -> list[Feasibilit
 
 def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: OperatingLimits) -> Support:
     """In each step, the newest lessons from that time, and then the most demanding of the others."""
-    is_committable = limits.grid.units.is_committable
+    is_committable = limits.units.is_committable
     count = max(len(cuts), SUPPORT_ROWS)
     weights = np.zeros((limits.steps, count, is_committable.sum()))
     needed = np.full((limits.steps, count), -np.inf)

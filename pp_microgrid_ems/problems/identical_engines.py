@@ -1,8 +1,9 @@
-"""Equal engines, which the unit commitment counts rather than tells apart."""
+"""Identical engines, which the unit commitment counts rather than tells apart."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,23 +23,23 @@ class IdenticalEngines:
     groups: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
-    def of(cls, limits: OperatingLimits, marks: np.ndarray) -> IdenticalEngines:
-        """Engines whose `marks` differ are not equal."""
-        grid = limits.grid
+    def of(cls, limits: OperatingLimits, marks: np.ndarray, distinct: Collection[int]) -> IdenticalEngines:
+        """Engines whose `marks` differ are not identical, and the `distinct` ones are like no other."""
+        tables = limits.demand.tables
+
         values = limits.values
-        units = grid.units
-        gen = grid.tables["gen"]
-        costs = grid.p_costs
+        units = limits.units
+        gen = tables["gen"]
+        costs = limits.costs.p
         columns = [
-            c.name
-            for c in grid.tables.schema["gen"].values()
-            if c.varies in (Varies.NEVER, Varies.BY_PROFILE)
+            c.name for c in tables.schema["gen"].values() if c.varies in (Varies.NEVER, Varies.BY_PROFILE)
         ]
         numbers = np.flatnonzero(units.is_machine)
         is_plain = (
             gen["committable"] & np.isinf(gen["ramp_up_mw_per_h"]) & np.isinf(gen["ramp_down_mw_per_h"])
         )
         is_plain &= ~values.follows_profile(gen, *gen.columns)
+        is_plain &= ~np.isin(numbers, list(distinct))
         if is_plain.sum() < 2:
             return cls()
         prices = costs.coefficients(values)

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..algebra.program import Inputs
 from ..data.settings import FrequencySettings
 from ..inputs.values import Values
-from ..model.dispatch import Inputs
+from ..model.dispatch import Dispatch
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..plant.response import BACKED_S
-
-if TYPE_CHECKING:
-    from .dispatch_problem import DispatchProblem
+from ..plant.response import BACKED_S, FrequencyResponse
+from .scenarios import Scenarios
 
 
 def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.ndarray:
@@ -31,70 +30,77 @@ def hz_per_engine(grid: Microgrid, settings: FrequencySettings | None) -> np.nda
 class Nadir:
     """It holds in each island that has no utility. With `step_mw`, so does what `fit_nadir` assumes."""
 
-    def __init__(self, model: DispatchProblem, settings: FrequencySettings) -> None:
-        self._model = model
+    def __init__(
+        self, grid: Microgrid, dispatch: Dispatch, settings: FrequencySettings, scenarios: Scenarios | None
+    ) -> None:
+        self._scenarios = scenarios
+        self._grid = grid
+        self._dispatch = dispatch
         self._settings = settings
-        grid = model.grid
-        responses = grid.responses
+        responses = FrequencyResponse(grid)
+        self._responses = responses
         units = grid.units
         self._shares_mw = responses.shares_mw(settings.step_mw or 0.0)
         is_engine = (
             responses.is_governed if responses.is_governed.any() else units.is_machine & units.is_dispatched
         )
-        self._engines = [u for u in np.flatnonzero(is_engine).tolist() if u not in model.identical.hidden]
-        rated_mw = -OperatingLimits(grid, Values(grid.tables)).rated_min_mw[0]
-        self._drooping = (units.table == "storage") & (responses.mw_per_hz > 0) & np.isfinite(rated_mw)
+        self._engines = [u for u in np.flatnonzero(is_engine).tolist() if dispatch.has_terms(u)]
+        rated_mw = -grid.limits(Values(grid.tables)).rated_min_mw[0]
+        self._drooping = units.is_storage & (responses.mw_per_hz > 0) & np.isfinite(rated_mw)
         self._discharge_mw = rated_mw[self._drooping]
         self._stores = [
             (store, row)
             for store in grid.stores
             for row in store.planned
-            if model.dispatch.tracks_energy and responses.drains(store)[:, row].any()
+            if dispatch.tracks_energy and responses.drains(store)[:, row].any()
         ]
 
     def add(self, block: Any) -> None:
-        model = self._model
+        dispatch = self._dispatch
         settings = self._settings
-        grid = self._model.grid
-        dispatch = model.dispatch
-        islands = range(len(model.islands))
+        grid = self._grid
+        islands = range(len(dispatch.islands))
         by_engine = hz_per_engine(grid, settings).tolist()
-        is_storage = (grid.units.table == "storage").tolist()
+        is_storage = grid.units.is_storage.tolist()
         block.min_hz = parameter(dispatch.steps, islands)
 
         def part_hz(t: int, u: int) -> Expr:
             if is_storage[u]:
                 return -settings.hz_per_storage_mw * dispatch.output(t, u)
-            if grid.counts_as_renewable[u]:
+            if grid.units.counts_as_renewable[u]:
                 # A cap above the power available must earn nothing.
-                is_capped = model.scenarios and settings.hz_per_renewable_mw < 0 and grid.is_free_source[u]
+                is_capped = (
+                    self._scenarios and settings.hz_per_renewable_mw < 0 and grid.units.is_curtailable[u]
+                )
                 return settings.hz_per_renewable_mw * (
-                    model.scenarios.cap(t, u) if model.scenarios and is_capped else dispatch.output(t, u)
+                    self._scenarios.cap(t, u) if self._scenarios and is_capped else dispatch.output(t, u)
                 )
             return by_engine[u] * dispatch.on(t, u)
 
         @block.Constraint(dispatch.steps, islands)
         def nadir(b: Any, t: int, k: int) -> Expr:
-            return settings.intercept_hz + total(part_hz(t, u) for u in model.units_in[k]) >= b.min_hz[t, k]
+            return (
+                settings.intercept_hz + total(part_hz(t, u) for u in dispatch.islands.units_in[k])
+                >= b.min_hz[t, k]
+            )
 
         slopes = [abs(slope) for slope in (settings.hz_per_storage_mw, settings.hz_per_renewable_mw) if slope]
         mw_per_hz = float(min(1 / min(slopes, default=1.0), 100 * grid.units.size_mva.sum()))
         add_slack(
             block.nadir,
             Priority.RESERVE,
-            lambda t, k: f"the planned nadir is {{amount}} Hz below min_hz in {model.island_label(k)}",
+            lambda t, k: f"the planned nadir is {{amount}} Hz below min_hz in {dispatch.islands.label(k)}",
             lambda t, k: mw_per_hz,
         )
         if settings.step_mw:
             self._add_headroom(block)
 
     def _add_headroom(self, block: Any) -> None:
-        model = self._model
+        dispatch = self._dispatch
         engines = self._engines
         stores = self._stores
-        dispatch = model.dispatch
-        steps = model.dispatch.steps
-        islands = range(len(model.islands))
+        steps = dispatch.steps
+        islands = range(len(dispatch.islands))
         block.step_mw = parameter(steps, islands)
         block.floor_mwh = parameter(steps, range(len(stores)))
         block.share_mw = parameter(engines)
@@ -102,7 +108,7 @@ class Nadir:
 
         @block.Constraint(steps, islands)
         def headroom(b: Any, t: int, k: int) -> Expr:
-            room_mw = total(dispatch.headroom(t, u) for u in model.units_in[k] if u in engines)
+            room_mw = total(dispatch.headroom(t, u) for u in dispatch.islands.units_in[k] if u in engines)
             return room_mw >= b.step_mw[t, k] + dispatch.rise_mw(t, k)
 
         @block.Constraint(steps, engines)
@@ -112,11 +118,11 @@ class Nadir:
         @block.Constraint(steps, range(len(stores)))
         def stored(b: Any, t: int, number: int) -> Expr:
             store, row = stores[number]
-            return model.model.component(store.NAME).energy_mwh[t, row] >= b.floor_mwh[t, number]
+            return dispatch.model.component(store.NAME).energy_mwh[t, row] >= b.floor_mwh[t, number]
 
-        label = model.grid.units.label
+        label = self._grid.units.label
         short = "is {amount} MW short of headroom for step_mw"
-        add_slack(block.headroom, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}")
+        add_slack(block.headroom, Priority.RESERVE, lambda t, k: f"{dispatch.islands.label(k)} {short}")
         add_slack(block.own_headroom, Priority.RESERVE, lambda t, u: f"{label(u)} {short}")
         add_slack(
             block.stored,
@@ -127,11 +133,11 @@ class Nadir:
 
     def _is_alone(self, limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
         """Where there is no utility: (step, island) and (step, unit)."""
-        model = self._model
-        is_alone = model.is_present(limits) & ~(
-            (limits.available & model.grid.units.is_utility) @ model.is_unit_in.T
+        dispatch = self._dispatch
+        is_alone = dispatch.islands.is_present(limits) & ~(
+            (limits.available & self._grid.units.is_utility) @ dispatch.islands.has_unit.T
         )
-        return is_alone, (is_alone @ model.is_unit_in) & limits.available
+        return is_alone, (is_alone @ dispatch.islands.has_unit) & limits.available
 
     def most_mw(self, limits: OperatingLimits) -> np.ndarray:
         return limits.rated_max_mw - self._shares_mw * self._is_alone(limits)[1]
@@ -139,12 +145,14 @@ class Nadir:
     def _lost_hz(self, limits: OperatingLimits) -> np.ndarray:
         """(step, island). The plane takes a battery's droop for granted, so lost power counts as in use."""
         there_mw = (-limits.rated_min_mw * limits.available)[:, self._drooping]
-        kept_mw = np.minimum(there_mw, self._discharge_mw) @ self._model.is_unit_in[:, self._drooping].T
+        kept_mw = (
+            np.minimum(there_mw, self._discharge_mw) @ self._dispatch.islands.has_unit[:, self._drooping].T
+        )
         return max(-self._settings.hz_per_storage_mw, 0) * (self._discharge_mw.sum() - kept_mw)
 
     def inputs(self, limits: OperatingLimits) -> Inputs:
         settings = self._settings
-        grid = limits.grid
+        grid = self._grid
         islands, units = self._is_alone(limits)
         inputs: Inputs = {"min_hz": np.where(islands, settings.min_hz + self._lost_hz(limits), -np.inf)}
         if not settings.step_mw:
@@ -152,7 +160,7 @@ class Nadir:
         supply_mw = np.where(grid.units.injects > 0, limits.rated_max_mw, -limits.rated_min_mw) * units
         floors_mwh = np.zeros((limits.steps, len(self._stores)))
         for number, (store, row) in enumerate(self._stores):
-            held_mwh = supply_mw @ grid.responses.drains(store)[:, row] * BACKED_S / 3600
+            held_mwh = supply_mw @ self._responses.drains(store)[:, row] * BACKED_S / 3600
             floors_mwh[:, number] = np.where(
                 held_mwh > 0, store.range_mwh(limits.values)[0][:, row] + held_mwh, -np.inf
             )

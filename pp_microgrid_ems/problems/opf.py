@@ -2,98 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..algebra.modelling import Priority
-from ..algebra.program import Instance, RelaxedConstraint, Scales
+from ..algebra.program import Inputs, Instance, RelaxedConstraint, Scales
 from ..algebra.system import Link, System
-from ..community.allocation_in_opf import keep_to_bargain
-from ..community.exchange import Community
-from ..community.members import Members
 from ..data.horizon import steps_at_midpoints
 from ..data.settings import Settings
-from ..model.dispatch import Inputs
 from ..model.energisation import LruCache
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..powerflow.circuit import Circuit, Circuits
-from ..powerflow.reading import read_operating_point
 from ..solvers import ipopt
 from .active_limits import ActiveLimits
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
-from .scenarios import OpfScenarios
+from .opf_scenarios import OpfScenarios
+from .opf_solution import OpfSolution, StepSolution, WarmStart
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
 _PREFERENCE = 1e-4
 _PREFERENCE_FOR_PRICES = 1e-6
 _LOAD_FIRST = 1e4
-
-
-@dataclass(frozen=True)
-class StepSolution:
-    """One step of a solved OPF."""
-
-    circuit: Circuit
-    values: Instance
-    limit_duals: np.ndarray
-
-    def point(self, limits: OperatingLimits) -> OperatingPoint:
-        return read_operating_point(self.circuit, self.values, 0, limits)
-
-    def prices(self) -> np.ndarray:
-        """Per MWh + j per Mvarh of further demand, (bus, phase). NaN at buses with no equation."""
-        circuit = self.circuit
-        values = self.values
-        duals = values.duals("p_balance")[0] + (
-            1j * values.duals("q_balance")[0] if circuit.has_network else 0
-        )
-        by_slot = np.full((circuit.slot_count + 1, 3), complex(np.nan, np.nan))
-        by_slot[circuit.powered] = duals * circuit.phase_count / 3 / values["hours"][0]
-        return by_slot[circuit.slot_of_bus]
-
-
-@dataclass(frozen=True)
-class OpfSolution:
-    limits: OperatingLimits
-    running: np.ndarray
-    steps: list[StepSolution]
-    relaxed: list[RelaxedConstraint]
-    cap_mw: np.ndarray | None
-
-
-@dataclass
-class WarmStart:
-    """All that one solve leaves for the next, as plain data that a saved run can hold.
-
-    Where dispatches tie in cost, the start decides between them.
-    """
-
-    time_s: float = 0.0
-    point: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    duals: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    steps: list[dict[str, Any]] = field(default_factory=list)
-    was_short: bool = False
-    active_limits: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
-        self.time_s = time_s
-        self.was_short = was_short
-        self.point = dispatch.point[0].copy()
-        self.duals = dispatch.row_duals[0].copy()
-        self.steps = [
-            {
-                "energisation": s.circuit.energisation.fingerprint,
-                "point": s.values.point[0],
-                "duals": s.values.row_duals[0],
-                "limit_duals": s.limit_duals,
-            }
-            for s in steps
-        ]
 
 
 @dataclass
@@ -113,6 +48,7 @@ class Opf(DispatchProblem):
 
     def __init__(
         self,
+        grid: Microgrid,
         limits: OperatingLimits,
         shape: ProblemShape,
         settings: Settings,
@@ -120,24 +56,20 @@ class Opf(DispatchProblem):
         warm: WarmStart,
         is_instant: bool = False,
     ) -> None:
-        super().__init__(limits, shape, settings, is_exact=True, is_instant=is_instant)
+        super().__init__(grid, limits, shape, settings, is_exact=True, is_instant=is_instant)
         self._circuits = circuits
         self._is_instant = is_instant
         self._active_limits: LruCache[ActiveLimits] = LruCache()
         self._groups: list[_Group] = []
         self._system: System | None = None
+        self._extension_links: list[Link] = []
         self.warm = warm
 
     def _add_scenarios(self, block: Any) -> OpfScenarios:
-        return OpfScenarios(self, block)
-
-    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
-        keep_to_bargain(self.dispatch, block, members)
+        return OpfScenarios(self.grid, self.dispatch, block)
 
     def circuit_of(self, limits: OperatingLimits, t: int) -> Circuit:
-        return self._circuits.of(
-            limits.energisations[t], self.settings.network_model, keeps_buses=self._is_instant
-        )
+        return self._circuits.of(limits.energisations[t], self.settings.network_model)
 
     def solve(
         self,
@@ -148,6 +80,7 @@ class Opf(DispatchProblem):
         output_mw: np.ndarray,
         final: tuple[Levels, Levels],
         opf_inputs: Inputs,
+        planned_by_extensions: Sequence[Any],
         deadline: float,
     ) -> OpfSolution:
         """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
@@ -156,11 +89,13 @@ class Opf(DispatchProblem):
         self.end_at(*final)
         self.instance.update(opf_inputs)
         if self.scenarios:
-            self.instance.update(self.scenarios.inputs(limits, running), "scenarios")
+            highest_mw = self.nadir.most_mw(limits) if self.nadir else limits.rated_max_mw
+            self.instance.update(self.scenarios.inputs(limits, running, highest_mw), "scenarios")
         self.instance.fixed[:] = False
         self._arrange(limits)
         for group in self._groups:
             self._fill_circuit(group, limits, running)
+        self._follow_extensions(planned_by_extensions)
         self._start(time_s, limits, output_mw)
         self.warm.steps = []
         self._minimize(limits, output_mw, scales, deadline)
@@ -172,13 +107,14 @@ class Opf(DispatchProblem):
             int(t): StepSolution(
                 g.active.circuit,
                 g.circuit.one_copy(copy),
+                [(group, number) for group, number in g.active.limits],
                 g.limits.row_duals[copy].copy() if g.limits else np.zeros(0),
             )
             for g in self._groups
             for copy, t in enumerate(g.steps)
         }
         steps = [solved[t] for t in self.dispatch.steps]
-        relaxed = self._shortfalls(scales)
+        relaxed = self._relaxed(scales)
         self.warm.keep(
             time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in relaxed)
         )
@@ -193,12 +129,12 @@ class Opf(DispatchProblem):
             if not any(widened) and not self._forbid_overlap(limits, guess_mw, scales):
                 return
 
-    def _shortfalls(self, scales: Scales) -> list[RelaxedConstraint]:
+    def _relaxed(self, scales: Scales) -> list[RelaxedConstraint]:
         return [s for instance in self._joined().instances for s in instance.relaxed(scales.negligible_mw)]
 
     def _may_shed_too_much(self, scales: Scales) -> bool:
         """Penalties can trade a little load for a limit of the network, which ought to give way first."""
-        if not self.warm.was_short or all(s.priority != Priority.LOAD for s in self._shortfalls(scales)):
+        if not self.warm.was_short or all(s.priority != Priority.LOAD for s in self._relaxed(scales)):
             return False
         return any(
             (instance.program.constraints.priority == Priority.NETWORK)[
@@ -234,6 +170,15 @@ class Opf(DispatchProblem):
                     _Group(active, np.array(steps), Instance(circuit.program, np.array(steps)))
                 )
 
+    def _follow_extensions(self, planned: Sequence[Any]) -> None:
+        circuits = [group.circuit for group in self._groups]
+        links = [
+            link for part, own in zip(self.parts, planned, strict=True) for link in part.follow(own, circuits)
+        ]
+        if links or self._extension_links:
+            self._extension_links = links
+            self._system = None
+
     def _joined(self) -> System:
         for group in self._groups:
             is_lazy = np.isfinite(group.circuit.program.constraints.margin)
@@ -247,16 +192,17 @@ class Opf(DispatchProblem):
                 if old:
                     group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
         if self._system is None:
-            commodities = self.grid.members.commodities if self.grid.members else ()
-            shared = [
-                "output_mw",
-                *["q_mvar"] * self.grid.plans_q,
-                *(f"exchange_{commodity.power}" for commodity in commodities),
+            shared = ["output_mw", *(name for part in self.parts for name in part.shared_variables)]
+            links = [
+                Link.by_name(name, self.instance, group.circuit) for group in self._groups for name in shared
             ]
-            links = [Link(name, self.instance, group.circuit) for group in self._groups for name in shared]
             links += [
-                Link(name, g.circuit, g.limits) for g in self._groups if g.limits for name in ("v_re", "v_im")
+                Link.by_name(name, g.circuit, g.limits)
+                for g in self._groups
+                if g.limits
+                for name in ("v_re", "v_im")
             ]
+            links += self._extension_links
             self._system = System([self.instance, *dict.fromkeys(link.child for link in links)], links)
         return self._system
 
@@ -279,7 +225,7 @@ class Opf(DispatchProblem):
         instance.enforce("p_sharing", False)
         instance.enforce("q_sharing", False)
         instance.update(
-            {name: value[steps][:, None] for name, value in self.grid.q_costs.inputs(limits.values).items()},
+            {name: value[steps][:, None] for name, value in self.grid.costs.q.inputs(limits.values).items()},
             "q_cost",
         )
         instance.update(

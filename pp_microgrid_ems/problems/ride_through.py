@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
-from ..model.dispatch import Inputs
+from ..algebra.program import Inputs
+from ..model.dispatch import Dispatch
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-
-if TYPE_CHECKING:
-    from .dispatch_problem import DispatchProblem
 
 
 class RideThrough:
@@ -22,26 +21,27 @@ class RideThrough:
     surplus could put back during the outage does not count.
     """
 
-    def __init__(self, model: DispatchProblem, hours: float) -> None:
-        self._model = model
+    def __init__(self, grid: Microgrid, dispatch: Dispatch, hours: float) -> None:
+        self._grid = grid
+        self._dispatch = dispatch
         self._hours = hours
-        units = model.grid.units
+        units = grid.units
         # What each MWh at a unit's terminals takes from each store, at the converter's full power.
         lost_share = units.loss_per_mva2 * np.where(np.isfinite(units.sn_mva), units.sn_mva, 0)
         supplies = np.diag(units.injects * units.is_dispatched * ((units.injects > 0) | units.is_two_way))
         self._drains = {
             store: -store.changes_mw(supplies).clip(max=0) * (1 + lost_share)[:, None]
-            for store in model.grid.stores
+            for store in grid.stores
         }
         self._is_backing = np.zeros(len(units), bool)
         for drains in self._drains.values():
             self._is_backing |= drains.any(axis=1)
 
     def add(self, block: Any) -> None:
-        model = self._model
+        dispatch = self._dispatch
         units = np.flatnonzero(self._is_backing).tolist()
-        steps = model.dispatch.steps
-        islands = range(len(model.islands))
+        steps = dispatch.steps
+        islands = range(len(dispatch.islands))
         stores = [(store, row) for store in self._drains for row in store.planned]
         block.needed_mwh = parameter(steps, islands)
         block.reachable_mwh = parameter(steps, islands)
@@ -50,7 +50,7 @@ class RideThrough:
         block.backing_mwh = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.most_mwh[t, u]))
 
         def backing_mwh(t: int, k: int) -> Expr:
-            return total(block.backing_mwh[t, u] for u in model.units_in[k] if self._is_backing[u])
+            return total(block.backing_mwh[t, u] for u in dispatch.islands.units_in[k] if self._is_backing[u])
 
         drawing = [np.flatnonzero(self._drains[store][:, row]).tolist() for store, row in stores]
 
@@ -60,7 +60,9 @@ class RideThrough:
             drawn_mwh = total(
                 float(self._drains[store][u, row]) * b.backing_mwh[t, u] for u in drawing[number]
             )
-            return drawn_mwh + b.floor_mwh[t, number] <= model.model.component(store.NAME).energy_mwh[t, row]
+            return (
+                drawn_mwh + b.floor_mwh[t, number] <= dispatch.model.component(store.NAME).energy_mwh[t, row]
+            )
 
         block.power = pyo.Constraint(
             steps, islands, rule=lambda b, t, k: backing_mwh(t, k) <= b.reachable_mwh[t, k]
@@ -70,10 +72,12 @@ class RideThrough:
         )
 
         def per_hour(t: int, _: int) -> float:
-            return 1 / model.dispatch.hours(t)
+            return 1 / dispatch.hours(t)
 
         short = "is {amount} MWh short of island_hours, for want of energy or of power"
-        add_slack(block.energy, Priority.RESERVE, lambda t, k: f"{model.island_label(k)} {short}", per_hour)
+        add_slack(
+            block.energy, Priority.RESERVE, lambda t, k: f"{dispatch.islands.label(k)} {short}", per_hour
+        )
         add_slack(
             block.stored,
             Priority.RESERVE,
@@ -83,7 +87,7 @@ class RideThrough:
 
     def held_mwh(self) -> dict[str, np.ndarray]:
         """What each store holds above its lowest level for the solved plan's promise, (step, row)."""
-        backing_mwh = self._model.instance["ride_through.backing_mwh"]
+        backing_mwh = self._dispatch.instance["ride_through.backing_mwh"]
         found = {}
         for store, drains in self._drains.items():
             found[store.NAME] = backing_mwh @ drains[self._is_backing] - store.idle_inflow_mw * self._hours
@@ -91,8 +95,8 @@ class RideThrough:
 
     def inputs(self, limits: OperatingLimits, ahead: OperatingLimits, extra_share: np.ndarray) -> Inputs:
         """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""
-        model = self._model
-        units = limits.grid.units
+        dispatch = self._dispatch
+        units = limits.units
         edges_s = ahead.clock.edges_s
         begins_s = limits.clock.edges_s[1:, None]
         overlap_s = np.minimum(edges_s[1:], begins_s + 3600 * self._hours) - np.maximum(
@@ -105,13 +109,13 @@ class RideThrough:
         supply_mw = np.where(units.is_committable, np.maximum(supply_mw, 0), supply_mw)
         idle_mw = units.idle_loss_mw * self._is_backing * ahead.available
 
-        is_tied = model.is_present(limits)
+        is_tied = dispatch.islands.is_present(limits)
         needed_mwh, reachable_mwh = np.zeros((2, *is_tied.shape))
         most_mwh = np.zeros((limits.steps, len(units)))
-        for k, numbers in enumerate(model.units_in):
+        for k, numbers in enumerate(dispatch.islands.units_in):
             is_in = np.isin(np.arange(len(units)), numbers)
             is_tied[:, k] &= (limits.available & units.is_utility & is_in).any(axis=1)
-            demand_mw = ahead.demand_mw @ model.is_demand_in[k] * (1 + max(extra_share[k], 0))
+            demand_mw = ahead.demand_mw @ dispatch.islands.has_demand[k] * (1 + max(extra_share[k], 0))
             lack_mw = np.maximum(demand_mw - supply_mw @ (is_in & ~self._is_backing), 0) + idle_mw @ is_in
             backing_mw = (supply_mw + idle_mw).clip(0) * (is_in & self._is_backing)
             needed_mwh[:, k] = hours @ lack_mw

@@ -3,111 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
-from ..algebra.program import RelaxedConstraint
-from ..community.allocation_in_opf import bargain_to_keep
-from ..community.cost_allocation import CostAllocation
-from ..community.exchange import Community
-from ..community.members import Members
+from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, new_block, parameter, total
+from ..algebra.program import Inputs, Scales
 from ..data.settings import Settings
 from ..inputs.values import Values
-from ..model.costs import LinearisedCosts
-from ..model.dispatch import Inputs
+from ..model.extension import SolvedCommitment
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
+from .balance_prices import BalancePrices
+from .commitment import SUPPORT_ROWS, Commitment, SolvedProblem, Support
 from .commitment_reuse import SMALLEST_GAP, CommitmentReuse, ReusedCommitment
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
+from .export import ProblemNames
+from .linearised_costs import LinearisedCosts
 from .scenarios import CommitmentScenarios, ScenarioValues
+from .starts_and_stops import StartsAndStops
+from .unit_output import without_directions
 
-SUPPORT_ROWS = 4
 _PREFERENCE = 1e-6
 # An interior-point method sees a preference only as far as that outweighs its gap.
-_PREFERENCE_IN_A_COMMUNITY = 1e-5
-
-
-@dataclass(frozen=True)
-class Support:
-    """What the OPF has asked for: in each step and row, `weights @ committed >= needed`."""
-
-    weights: np.ndarray
-    needed: np.ndarray
-
-
-@dataclass(frozen=True)
-class Commitment:
-    """Arrays have the step as their first axis."""
-
-    limits: OperatingLimits
-    running: np.ndarray
-    output_mw: np.ndarray
-    terminal_mw: np.ndarray
-    q_mvar: np.ndarray
-    served: np.ndarray
-    levels_mwh: Levels
-    relaxed: list[RelaxedConstraint]
-    timed_out: bool
-    # Values for the parameters of the OPF.
-    opf_inputs: Inputs
-    # What `island_hours` holds back in each store.
-    held_mwh: Levels
-    cap_mw: np.ndarray | None
-    local_trade: dict[str, np.ndarray]
-
-    def point(self, t: int) -> OperatingPoint:
-        running = self.running[t]
-        limits = self.limits
-        output_mw = self.output_mw[t] * running
-        terminal_mw = self.terminal_mw[t] * running
-        q_mvar = self.q_mvar[t] * running
-        demand_mw = limits.demand_mw[t] * self.served[t]
-        return OperatingPoint(limits, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
+_PREFERENCE_WITH_SUBPROBLEMS = 1e-5
 
 
 class UnitCommitment(DispatchProblem):
     scenarios: CommitmentScenarios | None
-    _bargain: CostAllocation | None = None
 
-    def __init__(self, limits: OperatingLimits, shape: ProblemShape, settings: Settings) -> None:
-        super().__init__(limits, shape, settings, is_exact=False)
-        program = self.instance.program
-        gap = settings.mip_gap
-        self._milp = Milp(
-            program, shape.horizon.hours, settings.milp_solver, gap, len(self.grid.members or ())
+    def __init__(
+        self, grid: Microgrid, limits: OperatingLimits, shape: ProblemShape, settings: Settings
+    ) -> None:
+        self._starts = StartsAndStops(grid.switching)
+        super().__init__(grid, limits, shape, settings, is_exact=False)
+        dispatch = self.dispatch
+        self._subproblems = sum(part.subproblems for part in self.parts)
+        self._milp = Milp(settings.milp_solver, settings.mip_gap, self._subproblems)
+        is_tracked = np.isin(dispatch.committable, [*self._starts.tracked(dispatch), *shape.distinct])
+        near_steps = max(settings.opf_steps, dispatch.followed_steps * (1 + settings.plans_ahead))
+        self._reuse = CommitmentReuse(
+            self.instance.program, self._milp, is_tracked, near_steps, settings.mip_gap
         )
-        is_tracked = np.isin(self.dispatch.committable, self.grid.switching.tracked(self.dispatch))
-        near_steps = max(settings.opf_steps, self.followed_steps * (1 + settings.plans_ahead))
-        self._reuse = CommitmentReuse(program, self._milp, is_tracked, near_steps, gap)
-        self._may_reuse = settings.milp_solver == "highs" and gap >= SMALLEST_GAP
-        # A bargain begins with a plan that is whole in every step.
-        self._may_reuse &= not (self._bargain and self.dispatch.committable)
+        self._pricing = BalancePrices(self.instance.program)
 
-    def _add_own_constraints(self, limits: OperatingLimits) -> None:
-        self._chords = LinearisedCosts(self.grid.p_costs, limits)
+    def _add_commitment(self, limits: OperatingLimits) -> None:
+        self._chords = LinearisedCosts(self.grid.costs.p, limits)
         self._chords.add(self.dispatch, new_block(self.model, "chords"))
-        self.grid.switching.add(self.dispatch, new_block(self.model, "switching"))
+        self._starts.add(self.dispatch, new_block(self.model, "switching"))
         self._add_power_balance()
         self._add_grid_forming()
         self._add_support()
 
     def _add_scenarios(self, block: Any) -> CommitmentScenarios:
-        return CommitmentScenarios(self, block, self.shape.scenarios)
-
-    def _weigh_members(self, block: Any, members: Members, community: Community) -> None:
-        self._bargain = CostAllocation(self, block, members, community)
+        return CommitmentScenarios(self.grid, self.dispatch, block, self.shape.scenarios)
 
     def foresee(self, limits: OperatingLimits, scenarios: Iterable[Values]) -> None:
         if self.scenarios:
             self.instance.update(
-                self.scenarios.inputs(limits, ScenarioValues.of(self, limits, scenarios)), "scenarios"
+                self.scenarios.inputs(limits, ScenarioValues.of(self.islands, self.grid, limits, scenarios)),
+                "scenarios",
             )
 
     def _add_power_balance(self) -> None:
@@ -128,11 +89,13 @@ class UnitCommitment(DispatchProblem):
 
         @model.Constraint(steps, islands)
         def power_balance(m: Any, t: int, k: int) -> Expr:
-            supply_mw = m.is_present[t, k] * total(injects[u] * m.terminal_mw[t, u] for u in self.units_in[k])
+            supply_mw = m.is_present[t, k] * total(
+                injects[u] * m.terminal_mw[t, u] for u in self.islands.units_in[k]
+            )
             served_mw = m.demand_mw[t, k] - total(m.shed_mw[t, k, c] for c in classes)
             return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
 
-        place = self.island_label
+        place = self.islands.label
         add_slack(
             model.shed_mw,
             Priority.LOAD,
@@ -141,7 +104,10 @@ class UnitCommitment(DispatchProblem):
         )
         add_slack(model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}")
         add_slack(
-            model.surplus_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is in surplus in {place(k)}"
+            model.surplus_mw,
+            Priority.EQUIPMENT,
+            lambda t, k: f"{{amount}} MW is in surplus in {place(k)}",
+            kind=Relaxes.SURPLUS,
         )
 
     def _add_grid_forming(self) -> None:
@@ -150,7 +116,8 @@ class UnitCommitment(DispatchProblem):
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
             return (
-                total(self.dispatch.on(t, u) for u in self.units_in[k] if forms_grid[u]) >= m.is_present[t, k]
+                total(self.dispatch.on(t, u) for u in self.islands.units_in[k] if forms_grid[u])
+                >= m.is_present[t, k]
             )
 
     def _add_support(self) -> None:
@@ -168,7 +135,7 @@ class UnitCommitment(DispatchProblem):
                 >= m.support_needed[t, row]
             )
 
-        add_slack(model.support, Priority.NETWORK, lambda t, row: "")
+        add_slack(model.support, Priority.NETWORK, lambda t, row: "a cut from the feedback", kind=Relaxes.CUT)
 
     def solve(
         self,
@@ -185,96 +152,157 @@ class UnitCommitment(DispatchProblem):
 
         With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
         """
-        grid = self.grid
-        instance = self.instance
-        committable = self.dispatch.committable
-        self.fill(
-            limits, state, limits.available, _PREFERENCE_IN_A_COMMUNITY if grid.members else _PREFERENCE
+        self._fill_all(limits, state, terminal, extra_mw, support)
+        scales = self.scales(limits)
+        problem = self._stated(scales)
+        for part in self.parts:
+            problem = part.set_aside(problem)
+        problem, cheapest = self._least_cost(problem, time_s, limits, state, carried, deadline)
+        surcharge = np.zeros(limits.steps)
+        for part in self.parts:
+            surcharge += part.price_surcharge_eur_per_mwh()
+        solved = SolvedProblem(problem, cheapest, self._pricing, surcharge, self._names())
+
+        solution = cheapest
+        context = SolvedCommitment(
+            limits=limits,
+            problem=problem,
+            x=cheapest.x,
+            overlap_matters=partial(self.output.overlap_matters, limits),
+            milp=self._milp,
+            bases=carried.bases if carried else {},
+            deadline=deadline,
+            restate=partial(self._stated, scales),
         )
+        for part in self.parts:
+            if improved := part.improve(context):
+                solution = replace(improved, timed_out=improved.timed_out or solution.timed_out)
+        return self._commitment(solved, solution, limits, state)
+
+    def _fill_all(
+        self, limits: OperatingLimits, state: State, terminal: Levels, extra_mw: np.ndarray, support: Support
+    ) -> None:
+        instance = self.instance
+        preference = _PREFERENCE_WITH_SUBPROBLEMS if self._subproblems else _PREFERENCE
+        self.fill(limits, state, limits.available, preference)
         self.end_at(terminal)
-        if self._bargain:
-            self._bargain.fill(limits, state)
         instance.update(self._chords.inputs(limits), "chords")
-        instance.update(grid.switching.inputs(self.dispatch, limits, state, self.identical), "switching")
-        is_present = instance["is_present"] = self.is_present(limits)
-        instance["demand_mw"] = (limits.demand_mw @ self.is_demand_in.T + extra_mw) * is_present
-        instance.update(
-            {
-                "sheddable_mw": self.shedding.sheddable_mw(limits) * is_present[..., None],
-                "support_weight": support.weights[
-                    ..., np.isin(np.flatnonzero(grid.units.is_committable), committable)
-                ],
-                "support_needed": support.needed,
-            }
+        instance.update(self._starts.inputs(self.dispatch, limits, state, self.identical), "switching")
+        is_present = self.islands.is_present(limits)
+        instance["is_present"] = is_present
+        instance["demand_mw"] = (limits.demand_mw @ self.islands.has_demand.T + extra_mw) * is_present
+        instance["sheddable_mw"] = self.islands.shedding.sheddable_mw(limits) * is_present[..., None]
+        has_terms = np.isin(np.flatnonzero(self.grid.units.is_committable), self.dispatch.committable)
+        instance["support_weight"] = support.weights[..., has_terms]
+        instance["support_needed"] = support.needed
+
+    def _stated(self, scales: Scales) -> LinearProblem:
+        problem = LinearProblem.of(self.instance, scales)
+        for part in self.parts:
+            problem = part.extend(problem)
+        return problem
+
+    def _names(self) -> ProblemNames:
+        program = self.instance.program
+        added = [part.names() for part in self.parts]
+        return ProblemNames(
+            columns=program.variables.keys,
+            rows=program.constraints.keys,
+            added_columns=[name for columns, _ in added for name in columns],
+            added_rows=[name for _, rows in added for name in rows],
         )
 
-        scales = self.scales(limits)
-        problem = LinearProblem.of(instance, scales)
-        direction = instance.program.symbols["direction"]
-        if self._bargain:
-            problem = self._bargain.set_aside(problem)
-        is_interior = self._milp.is_wide or (grid.members and self.settings.milp_solver == "highs")
+    def _move_to(self, x: np.ndarray, problem: LinearProblem) -> None:
+        count = len(self.instance.program.variables)
+        self.instance.point[:] = (x * problem.column_unit)[:count]
+
+    def _least_cost(
+        self,
+        problem: LinearProblem,
+        time_s: float,
+        limits: OperatingLimits,
+        state: State,
+        carried: ReusedCommitment | None,
+        deadline: float,
+    ) -> tuple[LinearProblem, LinearSolution]:
+        """A unit that gains by running both ways at once gets a binary direction, and all is solved again."""
+        uses_highs = self.settings.milp_solver == "highs"
+        is_interior = self._milp.is_wide or (self._subproblems > 0 and uses_highs)
+        may_reuse = uses_highs and self.settings.mip_gap >= SMALLEST_GAP
+        may_reuse = may_reuse and not any(part.needs_whole_plan for part in self.parts)
+        direction = self.instance.program.symbols["direction"]
         while True:
             if is_interior and not problem.is_integer.any():
                 solution = self._solve_by_interior_point(problem, limits, deadline)
-            elif carried and self._may_reuse:
+            elif carried and may_reuse:
                 edges_s = time_s + self.horizon.edges_s
-                was_running = self.identical.fold(state.running)[committable]
+                was_running = self.identical.fold(state.running)[self.dispatch.committable]
                 solution = self._reuse.solve(problem, carried, edges_s, was_running, deadline)
             else:
                 solution = self._milp.solve(problem, deadline)
-            instance.point[:] = solution.x * problem.column_unit
+            self._move_to(solution.x, problem)
+            overlaps = self.output.overlaps(self.instance, limits, problem.scales.negligible_mw)
             is_integer = problem.is_integer.copy()
-            is_integer[direction[:, self.output.overlaps(instance, limits, scales.negligible_mw)]] = True
+            is_integer[direction[:, overlaps]] = True
             if (is_integer == problem.is_integer).all():
-                break
+                return problem, solution
             problem = replace(problem, is_integer=is_integer)
-        timed_out = solution.timed_out
-        if self._bargain:
-            bases = carried.bases if carried else {}
-            timed_out |= self._bargain.solve(limits, problem, self._milp, bases, deadline)
-        # A network may yet set the limit.
-        if self.settings.network_model == "copper_plate":
-            self.refuse_unlimited(limits)
-
-        counts = limits.available.astype(float)
-        counts[:, committable] = instance["committed"]
-        running = self.identical.unfold(counts, state)
-        return Commitment(
-            limits,
-            running,
-            self.identical.share(instance["output_mw"], running),
-            self.identical.share(instance["terminal_mw"], running),
-            self.identical.share(instance["q_mvar"], running) if grid.plans_q else limits.least_q_mvar,
-            served=self.shedding.served(limits, instance["shed_mw"]),
-            levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in grid.stores},
-            relaxed=[s for s in instance.relaxed(scales.negligible_mw) if s.text],
-            timed_out=timed_out,
-            opf_inputs=self._opf_inputs(limits, state),
-            held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
-            cap_mw=self.caps_mw(limits),
-            local_trade=self._bargain.local_trade() if self._bargain else {},
-        )
 
     def _solve_by_interior_point(
         self, problem: LinearProblem, limits: OperatingLimits, deadline: float
     ) -> LinearSolution:
         def against_the_flow(x: np.ndarray) -> np.ndarray:
-            self.instance.point[:] = x * problem.column_unit
+            self._move_to(x, problem)
             return self.output.against_the_flow(self.instance, limits, problem.scales.negligible_mw)
 
-        undirected = self.output.undirected(problem, self.instance.program)
-        return self._milp.solve_by_interior_point(undirected, against_the_flow, deadline) or self._milp.solve(
-            problem, deadline
+        smaller = without_directions(problem, self.instance.program)
+        found = self._milp.solve_by_interior_point(smaller, against_the_flow, deadline)
+        return found or self._milp.solve(problem, deadline)
+
+    def _commitment(
+        self, solved: SolvedProblem, solution: LinearSolution, limits: OperatingLimits, state: State
+    ) -> Commitment:
+        instance = self.instance
+        problem = solved.problem
+        self._move_to(solution.x, problem)
+        # A network may yet set the limit.
+        if self.settings.network_model == "copper_plate":
+            self.refuse_unlimited(limits)
+        relaxed = [r for r in instance.relaxed(problem.scales.negligible_mw) if r.kind is not Relaxes.CUT]
+        for part in self.parts:
+            relaxed += part.read(solution.x * problem.column_unit)
+
+        counts = limits.available.astype(float)
+        counts[:, self.dispatch.committable] = instance["committed"]
+        running = self.identical.unfold(counts, state)
+        q_mvar = limits.least_q_mvar
+        if self.grid.plans_q:
+            q_mvar = self.identical.share(instance["q_mvar"], running)
+        opf_steps = min(self.settings.opf_steps, len(self.horizon))
+        return Commitment(
+            limits=limits,
+            running=running,
+            output_mw=self.identical.share(instance["output_mw"], running),
+            terminal_mw=self.identical.share(instance["terminal_mw"], running),
+            q_mvar=q_mvar,
+            served=self.islands.shedding.served(limits, instance["shed_mw"]),
+            levels_mwh={store.NAME: instance[f"{store.NAME}.energy_mwh"] for store in self.grid.stores},
+            relaxed=relaxed,
+            timed_out=solution.timed_out,
+            opf_inputs=self._opf_inputs(limits, state, opf_steps),
+            for_opf=[part.for_opf(limits, opf_steps) for part in self.parts],
+            held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
+            cap_mw=self.caps_mw(limits),
+            notes={name: values for part in self.parts for name, values in part.notes().items()},
+            solved=solved,
         )
 
-    def _opf_inputs(self, limits: OperatingLimits, state: State) -> Inputs:
+    def _opf_inputs(self, limits: OperatingLimits, state: State, steps: int) -> Inputs:
         instance = self.instance
-        steps = min(self.settings.opf_steps, len(self.horizon))
         inputs: Inputs = {name: instance[name][:steps].round() for name in self.dispatch.modes}
         for device in self.grid.devices:
             own = device.opf_inputs(instance, limits, state, steps)
             inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
-        if self._bargain and self.grid.members:
-            inputs |= bargain_to_keep(instance, self.grid.members, limits, steps)
-        return inputs | (self.scenarios.opf_inputs(limits, steps) if self.scenarios else {})
+        if self.scenarios:
+            inputs |= self.scenarios.opf_inputs(limits, steps)
+        return inputs

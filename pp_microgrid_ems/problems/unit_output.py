@@ -9,11 +9,10 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, parameter, total
-from ..algebra.program import Instance, Program
-from ..community.members import ACTIVE
-from ..model.dispatch import Dispatch, Inputs
+from ..algebra.program import Inputs, Instance, Program
+from ..model.dispatch import Dispatch
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
-from ..model.units import Units
 from ..solvers.linear import LinearProblem
 
 # The MILP follows a two-way converter's quadratic loss with this many chords in each direction.
@@ -21,7 +20,9 @@ _LOSS_PIECES = 3
 
 
 class UnitOutput:
-    def __init__(self, units: Units, is_exact: bool) -> None:
+    def __init__(self, grid: Microgrid, is_exact: bool) -> None:
+        units = grid.units
+        self._grid = grid
         self._units = units
         self._is_exact = is_exact
         self.two_way = np.flatnonzero(units.is_two_way).tolist()
@@ -152,15 +153,6 @@ class UnitOutput:
         backward_mw = np.maximum(-two_way_mw, 0)
         return {"output_mw": output_mw, "forward_mw": forward_mw, "backward_mw": backward_mw}
 
-    def undirected(self, problem: LinearProblem, program: Program) -> LinearProblem:
-        """Smaller, for a problem in which no direction is binary."""
-        rows = program.constraints.numbers
-        upper = problem.upper.copy()
-        upper[program.symbols["direction"]] = 0
-        return replace(
-            problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper
-        )
-
     def overlaps(self, instance: Instance, limits: OperatingLimits, negligible_mw: float) -> np.ndarray:
         """For each two-way unit, whether it gains by running both ways at once in some step."""
         firsts = np.flatnonzero(self._number == 0)
@@ -183,10 +175,12 @@ class UnitOutput:
 
     def overlap_matters(self, limits: OperatingLimits) -> np.ndarray:
         """(step, piece)"""
-        matters = self._units.gather(lambda d: d.overlap_matters(limits.values))
-        members = limits.grid.members
-        if members and not members.stand_alone:
-            # Import and export at once would then pass for trade that saves the margin.
-            margin, spread = members.margin_and_spread(limits, ACTIVE)
-            matters[:, members.ties] |= (margin > spread)[:, None]
-        return matters[:, self.unit_of_piece]
+        return self._grid.overlap_matters(limits)[:, self.unit_of_piece]
+
+
+def without_directions(problem: LinearProblem, program: Program) -> LinearProblem:
+    """A smaller problem, for when no direction is binary."""
+    rows = program.constraints.numbers
+    upper = problem.upper.copy()
+    upper[program.symbols["direction"]] = 0
+    return replace(problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper)

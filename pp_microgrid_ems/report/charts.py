@@ -33,6 +33,9 @@ _KW_BELOW_MW = 0.5
 _RED = "#c0392b"
 
 
+_LOADS = "electrolyser", "flexible load"
+
+
 def plot_dispatch(result: Result) -> go.Figure:
     """What feeds the microgrid, stacked. Charging and export are below zero."""
     view = View(result)
@@ -54,8 +57,8 @@ def plot_dispatch(result: Result) -> go.Figure:
 
     for kind, (together, colors) in _KINDS.items():
         units = [unit for unit in view.site.units if unit.kind == kind]
-        power_mw = view.named(units, "p_mw") * (-1 if units and units[0].table in ("storage", "load") else 1)
-        if units and units[0].table == "load":
+        power_mw = view.named(units, "p_mw") * (-1 if kind in ("battery", *_LOADS) else 1)
+        if units and kind in _LOADS:
             steered_mw -= power_mw.sum(axis=1)
         if len(units) > _MOST_OF_A_KIND:
             power_mw = power_mw.sum(axis=1).to_frame(f"{len(units)} {together}")

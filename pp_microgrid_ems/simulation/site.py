@@ -64,22 +64,20 @@ def _position(geo: Any) -> tuple[float, float] | None:
 
 def _units(grid: Microgrid) -> Iterator[Unit]:
     units = grid.units
-    has_tank = units.column("tank", -1) >= 0
+    has_tank = units.has_tank
     kinds: dict[Kind, np.ndarray] = {
         "utility": units.is_utility,
-        "battery": units.table == "storage",
+        "battery": units.is_storage,
         "electrolyser": has_tank & (units.injects < 0),
         "fuel cell": has_tank,
-        "flexible load": units.table == "load",
-        "engine": grid.is_engine,
-        "renewable": units.table == "sgen",
+        "flexible load": units.is_load,
+        "engine": grid.units.is_engine,
+        "renewable": units.is_source,
     }
-    for unit, (device, row) in enumerate(units.elements):
+    for unit, (rows, row) in enumerate(units.elements):
         if kind := next((kind for kind, is_so in kinds.items() if is_so[unit]), None):
             at = int(grid.tables["bus"].index[units.bus[unit]])
-            yield Unit(
-                **_named(device.rows, row), kind=kind, bus=at, is_committable=units.is_committable[unit]
-            )
+            yield Unit(**_named(rows, row), kind=kind, bus=at, is_committable=units.is_committable[unit])
 
 
 def _stores(grid: Microgrid, first: State) -> Iterator[Store]:

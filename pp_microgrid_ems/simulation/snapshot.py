@@ -21,9 +21,18 @@ from ..control.replan_policy import Origin
 from ..model.state import State
 from ..problems.commitment_reuse import ReusedCommitment
 from ..problems.feedback import FeasibilityCut, LossEstimate
-from ..problems.opf import WarmStart
+from ..problems.opf_solution import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
+
+# The keys under which format 1 holds these columns of state.
+_SHORT_KEYS = {
+    "demand_charge.paid_peak_mw": "demand_charge",
+    "energy_need.delivered_mwh": "energy_need",
+    "members.exchange_mw": "members",
+    "members.highest_purchase_mw": "highest_purchase_mw",
+    "members.paid_peak_eur": "paid_peak_eur",
+}
 
 
 def take(operator: Operator) -> dict[str, Any]:
@@ -46,8 +55,8 @@ def take(operator: Operator) -> dict[str, Any]:
         "hints": {
             "models": _fingerprint(operator),
             "islands": memory.islands,
-            "extras": asdict(memory.losses),
-            "lessons": [*map(asdict, memory.cuts)],
+            "losses": asdict(memory.losses),
+            "cuts": [*map(asdict, memory.cuts)],
             "carried": asdict(replace(memory.carried, bases=bases)),
             "warm": vars(memory.warm),
             "shapes": memory.shapes,
@@ -78,10 +87,10 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
     if hints.get("models") == _fingerprint(operator):
         bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
         memory.islands = [*map(tuple, hints["islands"])]
-        memory.losses = LossEstimate(**hints["extras"])
+        memory.losses = LossEstimate(**hints["losses"])
         memory.carried = ReusedCommitment(**hints["carried"] | {"bases": bases})
         memory.warm = WarmStart(**hints["warm"])
-        memory.cuts = [FeasibilityCut(**cut) for cut in hints["lessons"]]
+        memory.cuts = [FeasibilityCut(**cut) for cut in hints["cuts"]]
         memory.shapes = hints["shapes"]
         replan_policy = operator.replan_policy
         replan_policy.origin, replan_policy.ahead = (
@@ -96,15 +105,19 @@ def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
     units, rows = _names(operator)
     for key in ("running", "time_in_state_h", "output_mw"):
         yield key, units, getattr(state, key)
-    for name, values in (state.energy_mwh | state.tallies).items():
+    for name, values in state.energy_mwh.items():
         yield name, rows[name], values
+    for name, columns in state.carried.items():
+        for column, values in columns.items():
+            key = f"{name}.{column}"
+            yield _SHORT_KEYS.get(key, key), rows[name], values
     for key in ("extra_mw", "is_recharging") if operator.supervisor else ():
         yield f"supervisor.{key}", units, getattr(operator.supervisor, key)
 
 
 def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
     grid = operator.study.grid
-    units = [f"{device.rows.name} {device.rows.index[row]}" for device, row in grid.units.elements]
+    units = [f"{rows.name} {rows.index[row]}" for rows, row in grid.units.elements]
     rows = {s.NAME: _numbered([f"{s.rows.name} {index}" for index in s.rows.index]) for s in grid.devices}
     return _numbered(units), rows
 

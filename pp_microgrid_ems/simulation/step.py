@@ -8,9 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from ..community.bills import beside_alone
+from ..community.community import members_of
+from ..control.decision import Decision
 from ..control.fallback import left_alone, protected, shed_by_rule
 from ..control.planner import Planner
-from ..control.replan_policy import Decision, ReplanPolicy
+from ..control.replan_policy import ReplanPolicy
 from ..control.strategies import Rule
 from ..control.supervisor import Supervisor
 from ..data.result import Entry
@@ -20,20 +23,13 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..plant.ledger import (
-    beside_alone,
-    book,
-    cap_results,
-    frequency_figures,
-    price_results,
-    state_results,
-    store_violations,
-    verdict,
-)
+from ..network.flows import Results
+from ..plant.frequency import NadirCheck
+from ..plant.ledger import account
+from ..plant.outcome import step_results, store_violations, verdict
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import broken_limits
-from ..powerflow.results import point_results
 from ..solvers.failure import SolveError
 from .study import Study
 
@@ -43,28 +39,31 @@ class Operator:
         self.study = study
         self._hours = float(study.horizon.hours[0])
         settings = study.settings
-        circuits = Circuits(study.grid, settings.max_loss_mw)
-        self.state = study.grid.state(self._actual(time_s))
-        self.planner = Planner(study, circuits, self.state)
-        self.supervisor = Supervisor(study, settings.supervisor) if settings.supervisor else None
+        grid = study.grid
+        circuits = Circuits(grid, settings.max_loss_mw)
+        self.state = study.grid.state(self.study.conditions.actual_step(time_s))
+        self.planner = Planner(grid, settings, study.conditions, circuits, self.state)
+        self.replan_policy = ReplanPolicy(grid, settings, study.conditions, self.planner)
+        self.supervisor = None
+        if settings.supervisor:
+            self.supervisor = Supervisor(grid, study.conditions, settings.supervisor)
+        self.check_nadir = NadirCheck(grid, settings.frequency)
         self._plant = Plant(circuits, settings.network_model != "copper_plate")
-        self.replan_policy = ReplanPolicy(study, self.planner, self._actual)
         self.has_run = False
         # The same members with no community, whose batteries go their own way.
         self.alone: Operator | None = None
-        if study.grid.members and study.grid.members.settings.bills_alone:
-            self.alone = Operator(study.apart(), time_s)
-
-    def _actual(self, time_s: float) -> OperatingLimits:
-        return self.study.actual_limits(time_s + self.study.horizon.edges_s[:2])
+        members = members_of(grid)
+        self.gives_prices = not (members and members.stand_alone)
+        if members and members.settings.bills_alone:
+            self.alone = Operator(study.standing_alone(), time_s)
 
     def follow(self, tables: Tables, time_s: float) -> None:
         """Take a later reading of the same net, and any state that the user has changed in it."""
-        self.study.tables = tables
+        self.study.follow(tables)
         if self.alone:
-            self.alone.study.tables = tables
+            self.alone.study.follow(tables)
         own = self.state
-        given = self.study.grid.state(self._actual(time_s))
+        given = self.study.grid.state(self.study.conditions.actual_step(time_s))
 
         def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
             return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
@@ -79,7 +78,13 @@ class Operator:
             ),
             np.where(is_committable & (given.running != own.running), given.output_mw, own.output_mw),
             {name: unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()},
-            {name: unless_changed(tally, given.tallies[name]) for name, tally in own.tallies.items()},
+            {
+                name: {
+                    column: unless_changed(values, given.carried[name][column])
+                    for column, values in columns.items()
+                }
+                for name, columns in own.carried.items()
+            },
         )
 
     def step(self, time_s: float) -> Entry:
@@ -87,7 +92,8 @@ class Operator:
         limits = self.plant_limits(decision, decision.actual.values)
         try:
             return self.settle(
-                decision, self.apply(limits, set_points_from_plan(decision.set_points, limits))
+                decision,
+                self.apply(limits, set_points_from_plan(self.study.grid, decision.set_points, limits)),
             )
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
@@ -95,14 +101,18 @@ class Operator:
     def decide(self, time_s: float) -> Decision:
         self.planner.seconds.clear()
         with self.planner.timed("solve_s"):
-            actual = self._actual(time_s)
+            actual = self.study.conditions.actual_step(time_s)
             supervision = self.study.settings.supervisor
             if supervision and not supervision.follows_plan:
                 decision = Decision(
-                    planned := left_alone(actual, self.state, self._hours), actual, shed_by_rule(planned)
+                    planned := left_alone(self.study.grid, actual, self.state, self._hours),
+                    actual,
+                    shed_by_rule(planned),
                 )
             elif self.study.settings.strategy != "optimal":
-                decision = Rule(actual, self.state, self.study.settings, self._measure).decide()
+                decision = Rule(
+                    self.study.grid, actual, self.state, self.study.settings, self._measure
+                ).decide()
             else:
                 decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
             if self.supervisor:
@@ -131,7 +141,7 @@ class Operator:
         with suppress(SolveError), self.planner.timed("power_flow_s"):
             measure = partial(self._measure, actual=actual)
             if changed := protected(
-                decision.set_points, self.state, self._hours, measure, decision.has_surplus
+                self.study.grid, decision.set_points, self.state, self._hours, measure, decision.has_surplus
             ):
                 return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
         return decision
@@ -142,7 +152,7 @@ class Operator:
         """Of the units that would hold their voltage, only those that `holds` names do."""
         now = actual or planned.limits
         limits = self.plant_limits(Decision(planned, now), now.values)
-        set_points = set_points_from_plan(planned, limits)
+        set_points = set_points_from_plan(self.study.grid, planned, limits)
         return self._plant.run(limits, replace(set_points, q_weight=set_points.q_weight * holds))
 
     def apply(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
@@ -151,8 +161,7 @@ class Operator:
 
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
         units = self.study.grid.units
-        limits = OperatingLimits(
-            self.study.grid,
+        limits = self.study.grid.limits(
             values,
             decision.planned.running | ~units.is_committable,
             clock=decision.actual.clock,
@@ -162,44 +171,46 @@ class Operator:
         return limits
 
     def settle(self, decision: Decision, point: OperatingPoint | None, failure: str = "") -> Entry:
-        """Book the step and move the state on. With no flow, the state follows the plan."""
-        planned, state, _ = book(decision.planned, self.state, self._hours)
+        """Book the step and move the state on. With no operating point, the state follows the plan."""
+        grid = self.study.grid
+        planned = account(grid, decision.planned, self.state, self._hours)
         row = {
-            "planned_cost_eur": planned["cost_eur"],
-            "planned_load_mw": planned["load_mw"],
+            "planned_cost_eur": planned.figures["cost_eur"],
+            "planned_load_mw": planned.figures["load_mw"],
             "feedback_rounds": decision.feedback_rounds,
         }
         reasons = list(decision.reasons)
         violations = []
         results = {}
+        state = _within_capacity(grid, planned.state)
         if point is not None:
-            figures, state, bills = book(
-                replace(point, local_trade=decision.planned.local_trade), self.state, self._hours
-            )
-            nadir, too_low = frequency_figures(point, state, self.study.settings.frequency)
+            booked = account(grid, replace(point, notes=decision.planned.notes), self.state, self._hours)
+            nadir, too_low = self.check_nadir(point, booked.state)
             violations = [
-                *broken_limits(point, self._plant.circuit(point.limits)),
-                *store_violations(point, state),
+                *broken_limits(grid, point, self._plant.circuit(point.limits)),
+                *store_violations(grid, point, booked.state),
                 *too_low,
             ]
             reasons += point.unsupplied()
-            state = _within_capacity(self.study.grid, state)
-            row = row | figures | nadir
-            results = (
-                point_results(point)
-                | state_results(self.study.grid, state)
-                | cap_results(decision.planned)
-                | price_results(point)
-                | bills
-            )
-            is_utility = self.study.grid.units.is_utility
-            if is_utility.any():
-                results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
-        self.state = _within_capacity(self.study.grid, state)
+            state = _within_capacity(grid, booked.state)
+            row |= booked.figures | nadir
+            results = step_results(grid, point, decision.planned, state) | booked.results
+            results |= self._planned_results(decision)
+        self.state = state
         self.has_run = True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
         return beside_alone(entry, self.alone.step(decision.actual.clock.edges_s[0])) if self.alone else entry
+
+    def _planned_results(self, decision: Decision) -> Results:
+        results = {}
+        is_utility = self.study.grid.units.is_utility
+        if is_utility.any():
+            results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
+        if decision.plan and self.gives_prices:
+            with self.planner.timed("solve_s"):
+                results["res_bus.lam_p"] = self.planner.nodal_prices(decision.plan, decision.planned.step)
+        return results
 
 
 def _within_capacity(grid: Microgrid, state: State) -> State:

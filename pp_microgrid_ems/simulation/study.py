@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from pandapower.control import ConstControl
 
-from ..data.clock import Clock, stamps_at
+from ..data.clock import stamps_at
 from ..data.errors import Finding, InputError, InputWarning, raise_any
 from ..data.horizon import DAY_S, Horizon
 from ..data.settings import CommunitySettings, Settings, as_settings
+from ..forecasts.conditions import Conditions
 from ..forecasts.forecast import Forecast
 from ..forecasts.forecaster import Forecaster, as_forecast, refusals, remarks
 from ..inputs.binding import Binder, ControllerProfile, const_control_feeds, controllers_in_service
@@ -25,14 +26,20 @@ from ..inputs.reader import edited_ratings
 from ..inputs.stamps import gaps
 from ..inputs.tables import Column, Net, Tables
 from ..inputs.timeline import Timeline
-from ..model.microgrid import Microgrid, NetReader
-from ..model.operating_limits import OperatingLimits
+from ..model.microgrid import Microgrid
+from ..problems.own_constraints import OwnConstraints
+from ..problems.own_rows import as_constraints
 from ..solvers.glpk import find_glpsol
-from .suitability import settings_findings, settings_remarks
+from .kinds import NetReader, build_microgrid
+from .suitability import constraints_remarks, settings_findings, settings_remarks
 
 _USUAL_MINUTES = 15.0
 _OF_THE_WHOLE = "max_loss_mw", "supervisor", "uncertainty", "frequency"
 _NO_DATE = pd.Timestamp("2000-01-01")
+
+
+class EnergyManager:
+    """Marks the controller of this package, which a run of its own replaces rather than misses."""
 
 
 class Study:
@@ -44,14 +51,17 @@ class Study:
         profiles: Any,
         settings: Settings | None,
         forecast: Any = None,
+        constraints: Any = None,
         is_instant: bool = False,
         is_in_a_controller: bool = False,
         is_a_check: bool = False,
     ) -> None:
         started = time.perf_counter()
-        self._is_instant = is_instant
+
         self.settings = settings = as_settings(settings)
-        self.tables = tables = NetReader(for_planning=True).read(net)
+        tables = NetReader(for_planning=True).read(net)
+        self.tables = tables
+        constraints = as_constraints(constraints)
         self.title = net.get("name")
         self.bus_geo = net["bus"].get("geo", pd.Series()).to_dict()
         if is_a_check and len(tables["member"]):
@@ -98,6 +108,10 @@ class Study:
             forecast, binder, Forecast(self.actual, spreads), self.origin, self._edges_s
         )
         self.grid = self._checked_grid(binder.findings, is_instant)
+        self.conditions = self._conditions()
+        if constraints:
+            self.grid.extensions.append(OwnConstraints(constraints, self.grid))
+            binder.remarks += constraints_remarks(settings)
         self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
         raise_any(settings_findings(self.grid, settings, self.horizon) if not is_instant else ())
         binder.remarks += [*remarks(self.forecaster.standing, self.grid)]
@@ -136,7 +150,7 @@ class Study:
         }
         return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
-    def apart(self) -> Study:
+    def standing_alone(self) -> Study:
         """The community's members each alone, on one node, and planning on the forecast's mean."""
         study = copy.copy(self)
         keys = dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
@@ -144,8 +158,19 @@ class Study:
             **keys | {"network_model": "copper_plate", "community": {"bills_alone": False}}
         )
         all_values = self.forecaster.standing.expected.all_values(self.tables)
-        study.grid = Microgrid(all_values, study.settings.community, stand_alone=True)
+        study.grid = build_microgrid(all_values, study.settings.community, stand_alone=True)
+        study.conditions = study._conditions()
         return study
+
+    def _conditions(self) -> Conditions:
+        return Conditions(
+            self.grid, self.tables, self.settings, self.origin, self.horizon, self.actual, self.forecaster
+        )
+
+    def follow(self, tables: Tables) -> None:
+        """Take a later reading of the same net."""
+        self.tables = tables
+        self.conditions.tables = tables
 
     def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
         expected = self.forecaster.standing.expected
@@ -156,7 +181,7 @@ class Study:
         if any(str(finding.column).endswith("bus") for finding in findings):
             raise_any(findings)
         with np.errstate(all="ignore"):
-            grid = Microgrid(all_values, None if is_instant else self.settings.community)
+            grid = build_microgrid(all_values, None if is_instant else self.settings.community)
             more = [*grid.findings(), *grid.planning_findings(all_values)]
             if expected is not self.actual:
                 more += grid.planning_findings(self.actual.all_values(self.tables))
@@ -166,7 +191,7 @@ class Study:
             findings
             + [finding for finding in more if (finding.table, finding.row, finding.column) not in named]
         )
-        limits = OperatingLimits(grid, self.actual.window(self.tables, self.horizon.edges_s[:2]))
+        limits = grid.limits(self.actual.window(self.tables, self.horizon.edges_s[:2]))
         raise_any(grid.voltage_conflicts(limits, grid.units.keeps_vm_pu))
         return grid
 
@@ -230,21 +255,6 @@ class Study:
     def stamps(self, seconds: Any) -> pd.DatetimeIndex:
         return stamps_at(self.origin, np.asarray(seconds))
 
-    def horizon_at(self, time_s: float) -> Horizon:
-        if not self.settings.ends_at_midnight:
-            return self.horizon
-        clock = Clock(self.origin, np.array([time_s]), self.settings.billing_period)
-        return self.horizon.until(float(clock.daily_s(0, np.array([1]))[0]) - time_s)
-
-    def limits(
-        self, forecast: Forecast, edges_s: np.ndarray, present: OperatingLimits | None = None
-    ) -> OperatingLimits:
-        """What is expected. With `present`, an outage that the forecast lacks is taken to last."""
-        now = present.values if present and not self.forecaster.is_exact else None
-        return OperatingLimits(
-            self.grid, forecast.expected.window(self.tables, edges_s, now), clock=self._clock(edges_s)
-        )
-
     def has_stale_feeds(self, tables: Tables, time_s: float) -> bool:
         """Whether the ConstControls have just written other values than were read ahead."""
         ahead = self.feeds.window(tables, np.array([time_s, time_s + 1e-3]))
@@ -253,18 +263,10 @@ class Study:
             for (name, column), rows in self.feeds.profiled.items()
         )
 
-    def actual_limits(self, edges_s: np.ndarray) -> OperatingLimits:
-        return OperatingLimits(
-            self.grid, self.actual.window(self.tables, edges_s), clock=self._clock(edges_s)
-        )
-
-    def _clock(self, edges_s: np.ndarray) -> Clock | None:
-        return None if self._is_instant else Clock(self.origin, edges_s, self.settings.billing_period)
-
 
 def _point_out_controllers(net: Net) -> None:
     for number, control in controllers_in_service(net):
-        if not isinstance(control, ConstControl) and type(control).__module__ != "pp_microgrid_ems":
+        if not isinstance(control, ConstControl | EnergyManager):
             message = f"controller {number} ({type(control).__name__}) does not act here."
             warnings.warn(
                 f"{message} Use EMSControl in run_timeseries to run beside it.", InputWarning, stacklevel=4

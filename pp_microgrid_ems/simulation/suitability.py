@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..community.community import members_of
 from ..community.members import REACTIVE
 from ..data.errors import Finding
 from ..data.horizon import Horizon
@@ -14,6 +15,7 @@ from ..data.settings import FrequencySettings, Settings
 from ..forecasts.forecaster import Forecaster, without_spread
 from ..inputs.tables import Tables
 from ..model.microgrid import Microgrid
+from ..plant.response import FrequencyResponse
 
 _OF_A_PLAN = (
     "max_loss_mw",
@@ -28,7 +30,7 @@ _OF_A_PLAN = (
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
     units = grid.units
-    can_be_steered = units.is_dispatched & ((units.table == "storage") | grid.is_free_source)
+    can_be_steered = units.is_dispatched & (units.is_storage | grid.units.is_curtailable)
     for key, is_wrong, cause, remedy in (
         (
             "island_hours",
@@ -136,7 +138,7 @@ def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterat
         ),
         (
             "step_mw",
-            frequency.step_mw and frequency.intercept_hz is None and not grid.responses.has_data,
+            frequency.step_mw and frequency.intercept_hz is None and not FrequencyResponse(grid).has_data,
             "is set, but no gen has the inertia to simulate it with",
             "Give inertia_s and droop_percent.",
         ),
@@ -177,14 +179,14 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
         yield from _beyond_a_rule(settings)
     elif forecaster:
         yield from _uncertainty_remarks(settings, forecaster)
-    if settings.frequency and grid.responses.has_data:
+    if settings.frequency and FrequencyResponse(grid).has_data:
         if settings.frequency.step_mw:
-            yield from grid.responses.remarks()
+            yield from FrequencyResponse(grid).remarks()
         else:
             yield Finding(
                 "settings: the nadir is not simulated, since frequency has no step_mw.", "Give it one."
             )
-    if not grid.members:
+    if not members_of(grid):
         yield from _unused_members(grid.tables)
     if settings.strategy == "optimal" and settings.cycle_soc_percent != Settings().cycle_soc_percent:
         yield Finding('settings: cycle_soc_percent has no effect, since strategy is "optimal".')
@@ -203,3 +205,11 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
         yield from storage.findings(
             storage["controllable"] & (lowest < begin), "min_soc_percent", cause, remedy
         )
+
+
+def constraints_remarks(settings: Settings) -> Iterator[Finding]:
+    """Where a user's own constraints have nothing to act on."""
+    if settings.strategy != "optimal":
+        yield Finding(f'constraints: the rule "{settings.strategy}" makes no plan, and does not keep them.')
+    elif settings.supervisor and not settings.supervisor.follows_plan:
+        yield Finding("constraints: the supervisor follows no plan, and does not keep them.")

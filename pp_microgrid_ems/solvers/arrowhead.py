@@ -19,7 +19,7 @@ Limits = tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Arrowhead:
-    """`columns` are the problem's, or -1 for a sum that was added. 1 in a column is its `unit` there.
+    """`rows` and `columns` are the problem's, or -1 for an added sum. 1 in a column is its `unit` there.
 
     The problem's units are those of the whole. Here they are a small problem's, for which the tolerances
     are to hold, except in totals, such as the import of a community.
@@ -27,6 +27,7 @@ class Arrowhead:
 
     def __init__(self, left: Presolved) -> None:
         self.matrix = left.matrix
+        self.rows = left.rows
         self.columns = left.columns
         self.row_lower = left.row_lower
         self.row_upper = left.row_upper
@@ -138,6 +139,7 @@ class Arrowhead:
         self.lower = self.lower[order]
         self.upper = self.upper[order]
         self.columns = self.columns[order]
+        self.rows = np.pad(self.rows, (0, len(new)), constant_values=-1)[row_order]
         self.row_lower = np.pad(self.row_lower, (0, len(new)))[row_order]
         self.row_upper = np.pad(self.row_upper, (0, len(new)))[row_order]
         self._weight = np.pad(self._weight, (0, len(new)), constant_values=1)[order]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import shutil
 import subprocess
 import sysconfig
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -37,23 +37,39 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     seconds = math.ceil(min(deadline - time.monotonic(), 1e6))
     if seconds <= 0:
         raise SolveError("no time was left for GLPK")
+    is_lp = not problem.is_integer.any()
+    options = ["--mipgap", repr(gap), "--tmlim", str(seconds), "--pcost", "--mir", "--gomory"]
+    records, log = _run(problem, options)
+    status = _status(records)
+    if is_lp and "u" in status and time.monotonic() < deadline:
+        # The presolver leaves the status undefined where it finds an LP infeasible. The simplex does not.
+        records, log = _run(problem, [*options, "--nopresol"])
+        status = _status(records)
+    if status[:1] == ["n"]:
+        raise InfeasibleError("GLPK found the problem infeasible")
+    # An LP is optimal if it is primal and dual feasible. A MILP is optimal, or just feasible.
+    if status not in ([["f", "f"]] if is_lp else [["o"], ["f"]]):
+        raise SolveError(f"GLPK found no solution: {' / '.join(log.strip().splitlines()[-4:-1])}")
+    # An LP's records have a status before each value.
+    x = np.array([float(record[2 + is_lp]) for record in records if record[0] == "j"])
+    timed_out = status == ["f"] and time.monotonic() >= deadline
+    return replace(problem.solution(x), timed_out=timed_out)
+
+
+def _run(problem: LinearProblem, options: list[str]) -> tuple[list[list[str]], str]:
+    """The records of the solution file, and the log."""
     with tempfile.TemporaryDirectory() as folder:
         given = Path(folder, "problem.glp")
         found = Path(folder, "solution.txt")
         given.write_text("\n".join(_lines(problem)) + "\n")
-        options = ["--mipgap", repr(gap), "--tmlim", str(seconds), "--pcost", "--mir", "--gomory"]
         command = [find_glpsol(), "--glp", str(given), "--write", str(found), *options]
         log = subprocess.run(command, capture_output=True, text=True, check=False).stdout
         records = [line.split() for line in found.read_text().splitlines()] if found.exists() else []
-    if re.search("HAS NO (PRIMAL |INTEGER )?FEASIBLE", log):
-        raise InfeasibleError("GLPK found the problem infeasible")
-    summary = next((record for record in records if record[0] == "s"), None)
-    # An LP's records have a status before each value, and are optimal if primal and dual feasible.
-    is_lp = summary is not None and summary[1] == "bas"
-    if summary is None or summary[4:-1] not in ([["f", "f"]] if is_lp else [["o"], ["f"]]):
-        raise SolveError(f"GLPK found no solution: {' / '.join(log.strip().splitlines()[-4:-1])}")
-    x = np.array([float(record[2 + is_lp]) for record in records if record[0] == "j"])
-    return LinearSolution(x, float(summary[-1]), "TIME LIMIT" in log)
+    return records, log
+
+
+def _status(records: list[list[str]]) -> list[str]:
+    return next((record[4:-1] for record in records if record[0] == "s"), [])
 
 
 def _lines(problem: LinearProblem) -> Iterator[str]:

@@ -40,7 +40,8 @@ _FINE_GAP = 1e-11
 
 
 def solve(problem: LinearProblem, deadline: float, gap: float = GAP) -> LinearSolution:
-    return problem.solution(_minimize(problem, np.zeros(len(problem.cost)), gap, deadline))
+    x, row_duals = _minimize(problem, np.zeros(len(problem.cost)), gap, deadline)
+    return problem.solution(x, row_duals)
 
 
 def nearest(
@@ -62,35 +63,43 @@ def nearest(
         upper=problem.upper - origin,
     )
     # A distance is known only to the root of the gap, and a small problem can afford a finer one.
-    x = _minimize(moved, curvature, gap if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
+    x, _ = _minimize(moved, curvature, gap if len(origin) > _FEW_COLUMNS else _FINE_GAP, deadline)
     return LinearSolution(origin + x, float(np.linalg.norm(x[columns])))
 
 
-def _minimize(problem: LinearProblem, curvature: np.ndarray, gap: float, deadline: float) -> np.ndarray:
-    """PIQP is three times as fast, and Clarabel solves what it cannot."""
+def _minimize(
+    problem: LinearProblem, curvature: np.ndarray, gap: float, deadline: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The solution, and the multipliers of the equations that presolve has left.
+
+    PIQP is three times as fast, and Clarabel solves what it cannot.
+    """
     if time.monotonic() > deadline:
         raise SolveError("the time ran out")
     left = Presolved.of(problem)
+    row_duals = np.full(len(problem.row_lower), np.nan)
     if len(left.columns):
         parts = Arrowhead(left)
         is_given = parts.columns >= 0
         cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
         curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
         hessian = sparse.csc_matrix(sparse.diags(curvature))
-        x = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
-        if x is None:
-            x = _by_clarabel(parts, hessian, cost, deadline)
+        found = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
+        x, multipliers = found or _by_clarabel(parts, hessian, cost, deadline)
+        # An equation has the unit of a small problem, and so has the objective.
+        equations = parts.rows[parts.row_lower == parts.row_upper]
+        row_duals[equations[equations >= 0]] = -TYPICAL_COST * multipliers[: len(equations)][equations >= 0]
         x = np.select(
             [x < parts.lower + _AT_BOUND, x > parts.upper - _AT_BOUND], [parts.lower, parts.upper], x
         )
         left.x[parts.columns[is_given]] = (parts.unit * x)[is_given]
-    return left.x
+    return left.x, row_duals
 
 
 @calling("PIQP")
 def _by_piqp(
     parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float
-) -> np.ndarray | None:
+) -> tuple[np.ndarray, np.ndarray] | None:
     matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
     is_equation = row_upper == row_lower
     solver = piqp.SparseSolver()
@@ -114,13 +123,13 @@ def _by_piqp(
     x = np.array(solver.result.x)
     errors = [] if status == piqp.PIQP_SOLVED else [info.primal_res, info.dual_res, info.duality_gap_rel]
     error = np.concatenate([parts.lower - x, x - parts.upper, errors]).max()
-    return x if error < max(gap, _GOOD_ENOUGH) else None
+    return (x, np.array(solver.result.y)) if error < max(gap, _GOOD_ENOUGH) else None
 
 
 @calling("Clarabel")
 def _by_clarabel(
     parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, deadline: float
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     rows = sparse.vstack([parts.matrix, sparse.eye_array(len(cost))], format="csr")
     lower = np.append(parts.row_lower, parts.lower)
     upper = np.append(parts.row_upper, parts.upper)
@@ -141,7 +150,7 @@ def _by_clarabel(
         ],
         settings,
     ).solve()
-    if str(found.status).endswith("PrimalInfeasible"):
+    if found.status in (clarabel.SolverStatus.PrimalInfeasible, clarabel.SolverStatus.AlmostPrimalInfeasible):
         raise InfeasibleError("Clarabel found the problem infeasible")
     is_near = (
         max(found.r_prim, found.r_dual) < _GOOD_ENOUGH and found.status == clarabel.SolverStatus.AlmostSolved
@@ -152,4 +161,4 @@ def _by_clarabel(
     # Its residuals are relative to the whole, of which a small problem may be a millionth.
     if np.maximum(lower - rows @ x, rows @ x - upper).max() > _CLARABELS_BREACH:
         raise SolveError("Clarabel ended outside the limits")
-    return x
+    return x, np.array(found.z)

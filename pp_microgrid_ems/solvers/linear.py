@@ -7,11 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..algebra.program import Instance, Scales
+from ..algebra.program import Entries, Instance, Scales
 
 # Large enough that the solvers' tolerances on cost do not hide the preferences between equal costs.
 TYPICAL_COST = 100.0
 _NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Slacks:
+    """For each column or each row: its priority if it may be relaxed, else 0; and what 1 of it is in MWh."""
+
+    priority: np.ndarray
+    mwh: np.ndarray
+
+    @classmethod
+    def of(cls, entries: Entries, scales: Scales, unit: np.ndarray) -> Slacks:
+        hours = entries.weights(entries.steps, scales.hours, scales.is_in_doubt)
+        return cls(entries.priorities(entries.steps, scales.is_in_doubt), entries.size_mw * hours * unit)
+
+    def followed_by(self, other: Slacks) -> Slacks:
+        return Slacks(np.append(self.priority, other.priority), np.append(self.mwh, other.mwh))
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,8 @@ class LinearProblem:
     row_unit: np.ndarray
     cost_unit_eur: float
     scales: Scales
+    column_slacks: Slacks
+    row_slacks: Slacks
 
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
@@ -61,11 +79,90 @@ class LinearProblem:
             row_unit=unit[:-1],
             cost_unit_eur=unit[-1],
             scales=scales,
+            column_slacks=Slacks.of(program.variables, scales, column_unit),
+            row_slacks=Slacks.of(program.constraints, scales, unit[:-1]),
         )
 
-    def solution(self, x: np.ndarray) -> LinearSolution:
+    def solution(self, x: np.ndarray, row_duals: np.ndarray | None = None) -> LinearSolution:
         """From that of a problem that has further columns."""
-        return LinearSolution(x[: len(self.cost)], float(self.cost @ x[: len(self.cost)]) + self.offset)
+        own = x[: len(self.cost)]
+        return LinearSolution(own, float(self.cost @ own) + self.offset, row_duals=row_duals)
+
+    def with_columns(
+        self, lower: np.ndarray, upper: np.ndarray, is_integer: np.ndarray, unit: np.ndarray
+    ) -> LinearProblem:
+        """With further columns, which are in no row yet. Their bounds are in the model's units."""
+        count = len(unit)
+        empty = sparse.csc_array((self.matrix.shape[0], count))
+        return replace(
+            self,
+            cost=np.append(self.cost, np.zeros(count)),
+            matrix=sparse.hstack([self.matrix, empty], format="csc"),
+            lower=np.append(self.lower, lower / unit),
+            upper=np.append(self.upper, upper / unit),
+            is_integer=np.append(self.is_integer, is_integer),
+            column_unit=np.append(self.column_unit, unit),
+            column_slacks=self.column_slacks.followed_by(Slacks(np.zeros(count, int), np.zeros(count))),
+        )
+
+    def with_rows(self, matrix: sparse.csr_array, upper: np.ndarray, slacks: Slacks) -> LinearProblem:
+        """With further rows `matrix @ columns <= upper`. All is in the model's units."""
+        scaled = (matrix @ sparse.diags_array(self.column_unit)).tocoo()
+        unit = np.zeros(len(upper))
+        np.maximum.at(unit, scaled.row, np.abs(scaled.data))
+        unit[unit == 0] = 1.0
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, sparse.diags_array(1 / unit) @ scaled], format="csc"),
+            row_lower=np.append(self.row_lower, np.full(len(upper), -np.inf)),
+            row_upper=np.append(self.row_upper, upper / unit),
+            row_unit=np.append(self.row_unit, unit),
+            row_slacks=self.row_slacks.followed_by(Slacks(slacks.priority, slacks.mwh * unit)),
+        )
+
+    def with_cost(self, eur_per_unit: np.ndarray, constant_eur: float) -> LinearProblem:
+        """With a further cost on the columns, in the model's units."""
+        return replace(
+            self,
+            cost=self.cost + eur_per_unit * self.column_unit / self.cost_unit_eur,
+            offset=self.offset + constant_eur / self.cost_unit_eur,
+        )
+
+    def strict(self) -> LinearProblem:
+        """With nothing relaxed."""
+        return replace(self, upper=np.where(self.column_slacks.priority > 0, 0.0, self.upper))
+
+    def relaxed_as_at(self, x: np.ndarray) -> LinearProblem:
+        """With each constraint relaxed just as far as it is at `x`."""
+        is_soft = self.row_slacks.priority > 0
+        return replace(
+            self,
+            upper=np.where(self.column_slacks.priority > 0, x.clip(0), self.upper),
+            row_upper=np.where(is_soft, np.maximum(self.row_upper, self.matrix @ x), self.row_upper),
+        )
+
+    def elastic(self) -> LinearProblem:
+        """With a column of slack for each row that may be relaxed."""
+        soft = np.flatnonzero(self.row_slacks.priority)
+        count = len(soft)
+        entries = sparse.csc_array((-np.ones(count), (soft, np.arange(count))), (self.matrix.shape[0], count))
+        of_rows = Slacks(self.row_slacks.priority[soft], self.row_slacks.mwh[soft])
+        return replace(
+            self,
+            cost=np.append(self.cost, np.zeros(count)),
+            matrix=sparse.hstack([self.matrix, entries], format="csc"),
+            lower=np.append(self.lower, np.zeros(count)),
+            upper=np.append(self.upper, np.where(np.isfinite(self.row_upper[soft]), np.inf, 0)),
+            is_integer=np.append(self.is_integer, np.zeros(count, bool)),
+            column_slacks=self.column_slacks.followed_by(of_rows),
+        )
+
+    def penalised(self) -> LinearProblem:
+        """Elastic, with each slack charged as the OPF charges it."""
+        elastic = self.elastic()
+        slacks = elastic.column_slacks
+        penalty_eur = slacks.priority * slacks.mwh * self.scales.penalty_eur_per_mwh
+        return replace(elastic, cost=elastic.cost + penalty_eur / self.cost_unit_eur)
 
     def minimizing(self, columns: np.ndarray) -> LinearProblem:
         """Their sum, in place of the cost."""
@@ -84,13 +181,13 @@ class LinearProblem:
         lower[columns] = upper[columns] = 0
         return replace(self, lower=lower, upper=upper)
 
-    def relaxed(self) -> LinearProblem:
+    def continuous(self) -> LinearProblem:
         return replace(self, is_integer=np.zeros_like(self.is_integer))
 
     def with_integers_at(self, x: np.ndarray) -> LinearProblem:
         lower = np.where(self.is_integer, x.round(), self.lower)
         upper = np.where(self.is_integer, x.round(), self.upper)
-        return replace(self.relaxed(), lower=lower, upper=upper)
+        return replace(self.continuous(), lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)
@@ -99,3 +196,5 @@ class LinearSolution:
     objective: float
     timed_out: bool = False
     pivots: int = 0
+    # How the objective rises with each row's limit, from a solver that says so. NaN where it does not.
+    row_duals: np.ndarray | None = None

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..algebra.program import Program
 from . import glpk, highs, interior
 from .failure import InfeasibleError, SolveError
 from .linear import LinearProblem, LinearSolution
@@ -31,33 +30,13 @@ Solve = Callable[[LinearProblem], LinearSolution]
 
 
 class Milp:
-    """`parts` counts the small problems that a few rows join, such as the members of a community."""
+    """`subproblems` counts the small problems that a few rows join, such as the members of a community."""
 
-    def __init__(self, program: Program, hours: np.ndarray, solver: str, gap: float, parts: int) -> None:
-        self.is_wide = parts >= _WIDE
-        self.is_very_large = parts >= _VAST
-        self._program = program
-        self._hours = hours
+    def __init__(self, solver: str, gap: float, subproblems: int) -> None:
+        self.is_wide = subproblems >= _WIDE
+        self.is_very_large = subproblems >= _VAST
         self._solver = SOLVERS[solver]
         self._gap = gap
-        self._soft_rows = np.flatnonzero(program.constraints.priority)
-
-    def strict(self, problem: LinearProblem) -> LinearProblem:
-        return replace(problem, upper=np.where(self._program.variables.priority > 0, 0.0, problem.upper))
-
-    def penalised(self, problem: LinearProblem) -> LinearProblem:
-        """With slack on the soft rows, and with all that gives way charged as the OPF charges it."""
-        elastic, given_mwh = self._elastic(problem)
-        penalty_eur = self._priority(problem) * given_mwh * problem.scales.penalty_eur_per_mwh
-        return replace(elastic, cost=elastic.cost + penalty_eur / problem.cost_unit_eur)
-
-    def relaxed_as_at(self, problem: LinearProblem, x: np.ndarray) -> LinearProblem:
-        """The problem in which things may give way just as far as they do at `x`."""
-        row_upper = problem.row_upper.copy()
-        soft = self._soft_rows
-        row_upper[soft] = np.maximum(row_upper[soft], (problem.matrix @ x)[soft])
-        upper = np.where(self._program.variables.priority > 0, x.clip(0), problem.upper)
-        return replace(problem, upper=upper, row_upper=row_upper)
 
     def solve_by_interior_point(
         self, problem: LinearProblem, to_shut: Callable[[np.ndarray], np.ndarray], deadline: float
@@ -71,10 +50,10 @@ class Milp:
         def solve(prepared: LinearProblem) -> tuple[LinearSolution, float]:
             """The solution, and the penalties that it pays."""
             whole = interior.solve(prepared, deadline, _VAST_GAP if self.is_very_large else _GAP)
-            found = problem.solution(whole.x)
+            found = problem.solution(whole.x, whole.row_duals)
             return found, whole.objective - found.objective
 
-        for prepare in (self.strict, self.penalised)[: 1 + self.is_very_large]:
+        for prepare in (LinearProblem.strict, LinearProblem.penalised)[: 1 + self.is_very_large]:
             with suppress(SolveError):
                 least, least_penalty = solve(prepared := prepare(problem))
                 if len(shut := to_shut(least.x)):
@@ -118,7 +97,7 @@ class Milp:
             return found
 
         try:
-            found = solve(self.strict(problem))
+            found = solve(problem.strict())
         except InfeasibleError:
             found = self._relax_by_priority(problem, solve)
             if problem.is_integer.any() and not found.timed_out:
@@ -127,44 +106,15 @@ class Milp:
                 found = _or_else(relax, problem.with_integers_at(found.x), found)
         return replace(found, pivots=pivots)
 
-    def _priority(self, problem: LinearProblem) -> np.ndarray:
-        """Of each column of the elastic problem."""
-        of_columns = self._program.variables.priorities(
-            self._program.variables.steps, problem.scales.is_in_doubt
-        )
-        of_rows = self._program.constraints.priorities(
-            self._program.constraints.steps, problem.scales.is_in_doubt
-        )
-        return np.concatenate([of_columns, of_rows[self._soft_rows]])
-
-    def _elastic(self, problem: LinearProblem) -> tuple[LinearProblem, np.ndarray]:
-        """The problem with a further column for each soft row, and what 1 in each column gives, in MWh."""
-        variables = self._program.variables
-        constraints = self._program.constraints
-        soft = self._soft_rows
-        count = len(soft)
-        none = np.zeros(len(soft))
-        slacks = sparse.csc_array((none - 1, (soft, np.arange(count))), (len(constraints), count))
-        when = self._hours, problem.scales.is_in_doubt
-        row_mwh = constraints.size_mw * constraints.weights(constraints.steps, *when) * problem.row_unit
-        column_mwh = variables.size_mw * variables.weights(variables.steps, *when) * problem.column_unit
-        return replace(
-            problem,
-            cost=np.concatenate([problem.cost, none]),
-            matrix=sparse.hstack([problem.matrix, slacks], format="csc"),
-            lower=np.concatenate([problem.lower, none]),
-            upper=np.concatenate([problem.upper, np.where(np.isfinite(problem.row_upper[soft]), np.inf, 0)]),
-            is_integer=np.concatenate([problem.is_integer, none > 0]),
-        ), np.concatenate([column_mwh, row_mwh[soft]])
-
     def _relax_by_priority(self, problem: LinearProblem, solve: Solve) -> LinearSolution:
         """Minimise what is given at each priority, the highest first, and last of all the cost.
 
         Penalties in one objective would not do: they trade a little load for a saved start, and a
         relative gap on a large penalty hides the cost altogether.
         """
-        elastic, given_mwh = self._elastic(problem)
-        priority = self._priority(problem)
+        elastic = problem.elastic()
+        priority = elastic.column_slacks.priority
+        given_mwh = elastic.column_slacks.mwh
         best = None
         timed_out = False
         for level in np.unique(priority[priority > 0])[::-1]:

@@ -17,13 +17,14 @@ _PASSES = 2
 
 @dataclass
 class Presolved:
-    """`columns` are those that are left. `x` has the values of all others, and zero for these."""
+    """`rows` and `columns` are those that are left. `x` has the other columns' values, and zero for these."""
 
     matrix: sparse.csr_array
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    rows: np.ndarray
     columns: np.ndarray
     x: np.ndarray
 
@@ -36,6 +37,7 @@ class Presolved:
             problem.row_lower,
             problem.row_upper,
             *bounds,
+            np.arange(len(problem.row_lower)),
             np.arange(count),
             np.zeros(count),
         )
@@ -48,6 +50,7 @@ class Presolved:
 
     def _keep_rows(self, is_kept: np.ndarray) -> None:
         self.matrix = self.matrix[is_kept]
+        self.rows = self.rows[is_kept]
         self.row_lower = self.row_lower[is_kept]
         self.row_upper = self.row_upper[is_kept]
 

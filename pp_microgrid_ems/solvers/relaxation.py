@@ -40,11 +40,12 @@ class Relaxation:
     """
 
     def __init__(self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float) -> None:
-        self._highs = load(problem.relaxed(), deadline)
+        self._highs = load(problem.continuous(), deadline)
         self._bases = bases
         self._name = name
         # Steepest-edge weights take longer to set up than a few pivots do.
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX_PRICING)
+        # A user's own constraints may have changed the problem's size, and HiGHS then refuses the basis.
         if name in bases:
             self._highs.setBasis(bases[name])
 
@@ -54,6 +55,10 @@ class Relaxation:
         if basis.valid:
             self._bases[self._name] = basis
         return found
+
+    def row_duals(self) -> np.ndarray:
+        """Of the last solve."""
+        return np.array(self._highs.getSolution().row_dual)
 
     @calling("HiGHS")
     def _run(self) -> LinearSolution | None:

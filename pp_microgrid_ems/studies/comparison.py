@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -39,6 +39,7 @@ def compare(
     start: Any = None,
     end: Any = None,
     forecast: Any = None,
+    constraints: Callable[[Any], Any] | None = None,
     stored_eur_per_mwh: float | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -54,7 +55,16 @@ def compare(
         raise InputError(f"stored_eur_per_mwh is {stored_eur_per_mwh!r}. Give a number.")
     rows = {
         name: _figures(
-            simulate(net, profiles, keys, start=start, end=end, forecast=forecast, progress=progress)
+            simulate(
+                net,
+                profiles,
+                keys,
+                start=start,
+                end=end,
+                forecast=forecast,
+                constraints=constraints,
+                progress=progress,
+            )
         )
         for name, keys in _named(settings).items()
     }

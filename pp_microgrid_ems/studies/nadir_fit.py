@@ -15,9 +15,11 @@ from scipy.optimize import LinearConstraint, lsq_linear, minimize
 from ..data.errors import InputError, InputWarning, raise_any
 from ..inputs.tables import Net
 from ..inputs.values import Values
-from ..model.microgrid import Microgrid, NetReader
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..plant.frequency import nadir_hz
+from ..plant.response import FrequencyResponse
+from ..simulation.kinds import NetReader, build_microgrid
 
 _MOST_COMMITMENTS = 64
 _MOST_POINTS = 1500
@@ -52,10 +54,10 @@ def fit_nadir(
     if safe not in (True, False):
         raise InputError(f"fit_nadir: safe is {safe!r}. Give True or False.")
     raise_any(tables.findings)
-    grid = Microgrid(Values(tables))
+    grid = build_microgrid(Values(tables))
     raise_any(grid.findings())
     sweep = _Sweep(grid, float(step_mw), available_percent / 100)
-    if remarks := [*grid.responses.remarks()]:
+    if remarks := [*sweep.responses.remarks()]:
         warnings.warn("\n".join(remarks), InputWarning, stacklevel=2)
     features, nadirs_hz = map(np.array, zip(*sweep.points(), strict=True))
 
@@ -114,8 +116,9 @@ class _Sweep:
         self._step_mw = step_mw
         self._available = available
         units = grid.units
-        responses = grid.responses
-        limits = OperatingLimits(grid, Values(grid.tables))
+        responses = FrequencyResponse(grid)
+        self.responses = responses
+        limits = grid.limits(Values(grid.tables))
         self._low_mw = limits.rated_min_mw[0]
         self._high_mw = limits.rated_max_mw[0]
         # An engine that is out of service today may run tomorrow, and one that must run may fail.
@@ -142,7 +145,7 @@ class _Sweep:
         )
 
     def _refuse_unfit(self, limits: OperatingLimits) -> None:
-        responses = self._grid.responses
+        responses = self.responses
         units = self._grid.units
         if not (responses.is_governed & (responses.mw_s_per_hz > 0)).any():
             raise InputError(
@@ -171,7 +174,7 @@ class _Sweep:
             counts = random.binomial(sizes, random.uniform(size=(64 * _MOST_COMMITMENTS, 1)))
             counts = np.unique(np.vstack([counts, sizes]), axis=0)
         running = (self.kinds * (self.kinds.cumsum(axis=1) <= counts[..., None])).sum(axis=1) > 0
-        responses = self._grid.responses
+        responses = self.responses
         can_take = running @ ((self._high_mw - self._low_mw) * responses.is_governed) >= self._step_mw - 1e-12
         running = running[can_take & (running @ responses.mw_s_per_hz > 0)]
         running = running[np.argsort(running @ responses.mw_s_per_hz, kind="stable")]
@@ -181,7 +184,7 @@ class _Sweep:
 
     def _headrooms_mw(self, running: np.ndarray) -> list[np.ndarray]:
         """Each engine's own share, and the rest on the weakest governors or on the slowest."""
-        responses = self._grid.responses
+        responses = self.responses
         range_mw = self._high_mw - self._low_mw
         found = []
         engines = np.flatnonzero(running & responses.is_governed)
@@ -199,10 +202,12 @@ class _Sweep:
         """1, the engines of each kind, the discharge and the renewables' output; and the nadir there."""
         grid = self._grid
         units = self._grid.units
-        responses = self._grid.responses
-        is_storage = (units.table == "storage") & self._may_run
-        is_renewable = grid.counts_as_renewable & self._may_run
-        rating_mw = np.where(grid.is_free_source | ~units.is_dispatched, self._high_mw, 0) * is_renewable
+        responses = self.responses
+        is_storage = units.is_storage & self._may_run
+        is_renewable = grid.units.counts_as_renewable & self._may_run
+        rating_mw = (
+            np.where(grid.units.is_curtailable | ~units.is_dispatched, self._high_mw, 0) * is_renewable
+        )
         caps = (
             np.linspace(0, 1, 5) if self._available and (is_renewable @ (responses.mw_per_hz > 0)) else [0.0]
         )
@@ -228,9 +233,7 @@ class _Sweep:
         low_mw = np.where(is_storage, self._low_mw, 0)
         high_mw = np.where(is_storage, self._high_mw, 0)
         span_mw = high_mw - low_mw
-        order = np.argsort(
-            -self._grid.responses.mw_per_hz * self._is_sure / span_mw.clip(1e-12), kind="stable"
-        )
+        order = np.argsort(-self.responses.mw_per_hz * self._is_sure / span_mw.clip(1e-12), kind="stable")
         before_mw = (span_mw[order].cumsum() - span_mw[order])[np.argsort(order)]
         shares = np.linspace(0, 1, levels)[:, None]
         falls_mw = np.vstack([shares * span_mw, (shares * span_mw.sum() - before_mw).clip(0, span_mw)])

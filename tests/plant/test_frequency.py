@@ -4,8 +4,9 @@ import pytest
 
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.inputs.values import Values
-from pp_microgrid_ems.model.microgrid import Microgrid, NetReader
 from pp_microgrid_ems.plant.frequency import _integrated, _island
+from pp_microgrid_ems.plant.response import FrequencyResponse
+from pp_microgrid_ems.simulation.kinds import NetReader, build_microgrid
 from tests.sites import column, engine, hourly, near, one_bus, profiles, simulate
 
 TIMES_S = np.linspace(0, 30, 30001)
@@ -27,10 +28,12 @@ def island(**columns):
 
 
 def response_hz(net, step_mw, room_mw=9.0):
-    grid = Microgrid(Values(NetReader(True).read(net)))
-    count = len(grid.fleet)
+    grid = build_microgrid(Values(NetReader(True).read(net)))
+    count = len(grid.units)
     return _integrated(
-        *_island(grid.responses, np.ones(count, bool), np.ones((2, count)) * room_mw), step_mw, TIMES_S
+        *_island(FrequencyResponse(grid), np.ones(count, bool), np.ones((2, count)) * room_mw),
+        step_mw,
+        TIMES_S,
     )
 
 

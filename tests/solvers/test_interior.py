@@ -9,15 +9,24 @@ from scipy import optimize, sparse
 from pp_microgrid_ems.algebra.program import Scales
 from pp_microgrid_ems.solvers import interior
 from pp_microgrid_ems.solvers.failure import InfeasibleError
-from pp_microgrid_ems.solvers.linear import LinearProblem
+from pp_microgrid_ems.solvers.linear import LinearProblem, Slacks
 
 
 def stated(cost, matrix, row_lower, row_upper, lower, upper):
     cost, *limits = (np.array(values, float) for values in (cost, row_lower, row_upper, lower, upper))
     matrix = sparse.csc_array(matrix, dtype=float)
     units = np.ones(len(cost)), np.ones(matrix.shape[0])
+    slacks = [Slacks(np.zeros(len(unit), int), 0 * unit) for unit in units]
     return LinearProblem(
-        cost, 0.0, matrix, *limits, np.zeros(len(cost), bool), *units, 1.0, Scales(1, 1, 1, np.ones(1))
+        cost,
+        0.0,
+        matrix,
+        *limits,
+        np.zeros(len(cost), bool),
+        *units,
+        1.0,
+        Scales(1, 1, 1, np.ones(1)),
+        *slacks,
     )
 
 

@@ -1,0 +1,31 @@
+"""What is decided for one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from .plan import Plan
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
+
+    planned: OperatingPoint
+    actual: OperatingLimits
+    reasons: list[str] = field(default_factory=list)
+    failure: str = ""
+    feedback_rounds: int = 0
+    steered: OperatingPoint | None = None
+    held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
+    has_surplus: bool = False
+    # The plan that `planned` is a step of, if there is one.
+    plan: Plan | None = None
+
+    @property
+    def set_points(self) -> OperatingPoint:
+        return self.steered or self.planned

@@ -1,0 +1,71 @@
+"""One plan over the horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ..algebra.modelling import Priority, Relaxes
+from ..algebra.program import RelaxedConstraint
+from ..model.operating_point import OperatingPoint
+from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
+from ..problems.commitment import Commitment
+from ..problems.dispatch_problem import Levels
+from ..problems.opf_solution import OpfSolution
+
+_MOST_CAUSES = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The OPF's steps come first, and the unit commitment's fill the rest of the horizon."""
+
+    commitment: Commitment
+    refined: OpfSolution | None
+    relaxed: list[RelaxedConstraint]
+    feedback_rounds: int = 0
+    # Why the OPF has no solution, if it has none.
+    opf_error: str = ""
+
+    @property
+    def failure(self) -> str:
+        """Why this is not the plan that was asked for, if it is not."""
+        if self.opf_error:
+            return f"the OPF failed ({self.opf_error}), so the unit commitment's set-points are used"
+        return (
+            "the unit commitment ran out of time, and its best plan is used"
+            if self.commitment.timed_out
+            else ""
+        )
+
+    def point(self, t: int) -> OperatingPoint:
+        if self.refined and t < len(self.refined.steps):
+            point = self.refined.steps[t].point(self.refined.limits)
+            cap_mw = self.refined.cap_mw
+        else:
+            point = self.commitment.point(t)
+            cap_mw = self.commitment.cap_mw
+        notes = {name: values[t] for name, values in self.commitment.notes.items()}
+        return replace(point, cap_mw=None if cap_mw is None else cap_mw[t], notes=notes)
+
+    def held_mwh(self, t: int) -> Levels:
+        return {name: held[t] for name, held in self.commitment.held_mwh.items()}
+
+    def reasons(self, t: int) -> list[str]:
+        """What was relaxed in that step, the most severe first, and which units could give no more."""
+        found = sorted((s for s in self.relaxed if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
+        reasons = [constraint.text for constraint in found]
+        if not found:
+            return []
+        causes: list[str] = []
+        if found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
+            solution = self.refined.steps[t]
+            causes += units_at_their_limit(solution.circuit, solution.values)
+        if found[0].priority >= Priority.LOAD or found[0].kind is Relaxes.RESERVE:
+            causes += outputs_at_their_limit(self.point(t), is_surplus=found[0].kind is Relaxes.SURPLUS)
+        return reasons[:1] + causes[:_MOST_CAUSES] + reasons[1:]
+
+    @property
+    def severity(self) -> tuple[float, ...]:
+        return tuple(
+            sum(s.amount_mw for s in self.relaxed if s.priority is level) for level in reversed(Priority)
+        )

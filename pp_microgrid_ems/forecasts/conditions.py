@@ -1,0 +1,66 @@
+"""A microgrid's operating limits over any steps: as they really are, or as a forecast expects them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..data.clock import Clock
+from ..data.horizon import Horizon
+from ..data.settings import Settings
+from ..inputs.tables import Tables
+from ..inputs.timeline import Timeline
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from .forecast import Forecast
+from .forecaster import Forecaster
+
+
+class Conditions:
+    """Time is in seconds from `origin`, the first stamp. `tables` may be replaced by a later reading."""
+
+    def __init__(
+        self,
+        grid: Microgrid,
+        tables: Tables,
+        settings: Settings,
+        origin: pd.Timestamp,
+        horizon: Horizon,
+        profiles: Timeline,
+        forecaster: Forecaster,
+    ) -> None:
+        self.tables = tables
+        self.horizon = horizon
+        self.profiles = profiles
+        self._grid = grid
+        self._settings = settings
+        self._origin = origin
+        self._forecaster = forecaster
+
+    def horizon_at(self, time_s: float) -> Horizon:
+        if not self._settings.ends_at_midnight:
+            return self.horizon
+        midnight_s = float(self._clock(np.array([time_s])).daily_s(0, np.array([1]))[0])
+        return self.horizon.until(midnight_s - time_s)
+
+    def actual(self, edges_s: np.ndarray) -> OperatingLimits:
+        return self._grid.limits(self.profiles.window(self.tables, edges_s), clock=self._clock(edges_s))
+
+    def actual_step(self, time_s: float) -> OperatingLimits:
+        """In the control interval that begins then."""
+        return self.actual(time_s + self.horizon.edges_s[:2])
+
+    def forecast(self, issued_s: float, reach_s: float) -> Forecast:
+        """What is known at that time of the `reach_s` seconds to come."""
+        return self._forecaster.issued(issued_s, reach_s, self._grid, self.tables, self._settings)
+
+    def expected(
+        self, forecast: Forecast, edges_s: np.ndarray, present: OperatingLimits | None = None
+    ) -> OperatingLimits:
+        """With `present`, an outage that the forecast lacks is taken to last."""
+        now = present.values if present and not self._forecaster.is_exact else None
+        values = forecast.expected.window(self.tables, edges_s, now)
+        return self._grid.limits(values, clock=self._clock(edges_s))
+
+    def _clock(self, edges_s: np.ndarray) -> Clock:
+        return Clock(self._origin, edges_s, self._settings.billing_period)

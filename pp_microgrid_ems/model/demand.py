@@ -1,0 +1,142 @@
+"""All that draws a given power, end to end, and how it is shed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..algebra.modelling import Priority, add_slack, parameter
+from ..algebra.program import Inputs
+from ..data.errors import Finding
+from ..inputs.tables import Table, Tables
+from ..inputs.values import Values
+from .terminal_equations import Phasor, TerminalEquations, add_phasor_output, phasor_sum
+
+# Power goes with the voltage to the power 0, 1 or 2: constant power, current or impedance.
+_EXPONENTS = range(3)
+
+
+@dataclass(frozen=True)
+class DemandKind:
+    """`nominal_mva` gives (step, row, leg, exponent), and `has_exponent` says which of those a row uses."""
+
+    rows: Table
+    nominal_mva: Callable[[Table, Values], np.ndarray]
+    has_exponent: np.ndarray
+    is_asymmetric: bool = False
+    draws: int = 1
+    can_be_shed: bool = True
+
+
+class Demand:
+    """Rows of one bus and price are shed together."""
+
+    def __init__(self, tables: Tables, kinds: list[DemandKind], findings: list[Finding]) -> None:
+        self.tables = tables
+        self.findings = findings
+        self._kinds = kinds
+        self.parts = [kind.rows for kind in kinds]
+        sizes = [len(rows) for rows in self.parts]
+        self.slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        self.count = sum(sizes)
+        self.bus = self._column("bus", -1)
+        self.is_delta = self._column("type", "") == "delta"
+        self.draws = np.repeat([kind.draws for kind in self._kinds], sizes)
+        self.is_asymmetric = any(kind.is_asymmetric for kind in self._kinds)
+
+        self.shed_eur_per_mwh = self._column("shed_eur_per_mwh", np.inf)
+        self.can_be_shed = np.repeat([kind.can_be_shed for kind in self._kinds], sizes)
+        # A load with no price is the last to go.
+        self.prices, self.price_class = np.unique(self.shed_eur_per_mwh, return_inverse=True)
+        keys = (self.bus * len(self.prices) + self.price_class)[self.can_be_shed]
+        groups, group = np.unique(keys, return_inverse=True)
+        self.group = np.full(self.count, -1)
+        self.group[self.can_be_shed] = group
+        self.group_bus, self.group_class = np.divmod(groups, max(len(self.prices), 1))
+
+    def _column(self, name: str, otherwise: Any) -> np.ndarray:
+        return np.concatenate([rows.get(name, otherwise) for rows in self.parts])
+
+    def shed_weight(self, price_class: int) -> float:
+        return 1 + price_class / len(self.prices)
+
+    def nominal_mva(self, values: Values) -> np.ndarray:
+        """The power drawn at nominal voltage, (step, row, leg, exponent)."""
+        parts = []
+        for kind, rows in zip(self._kinds, self.parts, strict=True):
+            scaling = kind.draws * values(rows, "scaling", 1.0) * values(rows, "in_service")
+            parts.append(kind.nominal_mva(rows, values) * scaling[..., None, None])
+        return np.concatenate(parts, axis=1)
+
+    def sheddable_mw(self, nominal_mva: np.ndarray) -> np.ndarray:
+        """(step, group). A purely reactive load counts a little, so that shedding it is not free."""
+        total_mva = nominal_mva.sum(axis=(2, 3))[:, self.can_be_shed]
+        size_mw = np.maximum(total_mva.real, 0.01 * np.abs(total_mva.imag))
+        found = np.zeros((len(nominal_mva), len(self.group_bus)))
+        np.add.at(found.T, self.group[self.can_be_shed], size_mw.T)
+        return found
+
+    def served(self, shed_share: np.ndarray) -> np.ndarray:
+        """The share of each row that stays on, from the share of each group that is shed."""
+        return 1 - np.append(shed_share, 0.0)[self.group]
+
+    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
+        rows = range(self.count)
+        legs = range(equations.phase_count)
+        groups = range(len(self.group_bus))
+        block.p_mw = parameter(rows, legs, _EXPONENTS)
+        block.q_mvar = parameter(rows, legs, _EXPONENTS)
+        block.sheddable_mw = parameter(groups)
+        block.share_per_mw = parameter(groups)
+        block.shed_mw = pyo.Var(groups, bounds=lambda b, g: (0, b.sheddable_mw[g]))
+        bus_label = self.tables["bus"].label
+        add_slack(
+            block.shed_mw,
+            Priority.LOAD,
+            lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
+            lambda g: self.shed_weight(int(self.group_class[g])),
+        )
+        on_legs = [[Phasor()] * len(legs)] * self.count
+        on_phases = [[Phasor()] * len(legs)] * self.count
+        for row, exponents in enumerate(self._exponents()):
+            if node := equations.node_of_bus.get(self.bus[row]):
+                group = int(self.group[row])
+                is_delta = bool(self.is_delta[row])
+                served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
+                on_legs[row] = [
+                    phasor_sum(
+                        [
+                            Phasor(block.p_mw[row, k, e], block.q_mvar[row, k, e])
+                            * node.magnitude(is_delta, k, e)
+                            for e in exponents
+                        ]
+                    )
+                    * served
+                    for k in legs
+                ]
+                on_phases[row] = node.phase_powers(is_delta, on_legs[row])
+                node.inject([power * -1.0 for power in on_phases[row]])
+        add_phasor_output(block, "leg_mva", on_legs, legs)
+        add_phasor_output(
+            block, "delta_phase_mva", [on_phases[row] for row in np.flatnonzero(self.is_delta)], legs
+        )
+
+    def _exponents(self) -> Iterator[list[int]]:
+        for kind in self._kinds:
+            for is_used in np.broadcast_to(kind.has_exponent, (len(kind.rows), len(_EXPONENTS))):
+                yield np.flatnonzero(is_used).tolist()
+
+    def circuit_inputs(self, nominal_mva: np.ndarray, phase_count: int) -> Inputs:
+        sheddable_mw = self.sheddable_mw(nominal_mva)
+        legs_mva = nominal_mva if phase_count == 3 else nominal_mva.mean(axis=2, keepdims=True)
+        share_per_mw = np.divide(1, sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0)
+        return {
+            "p_mw": legs_mva.real,
+            "q_mvar": legs_mva.imag,
+            "sheddable_mw": sheddable_mw,
+            "share_per_mw": share_per_mw,
+        }

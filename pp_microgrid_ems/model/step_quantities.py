@@ -1,0 +1,148 @@
+"""One step as a device's cost sees it: as Pyomo expressions in a plan, and as numbers in the plant."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ..algebra.modelling import Block, Expr, parameter
+from ..inputs.tables import Table
+from .dispatch import Dispatch
+from .operating_point import OperatingPoint
+from .state import Figures
+
+
+class StepQuantities(ABC):
+    """Each array has a value for each of the device's rows. Combine them by +, - and * alone."""
+
+    hours: float
+
+    @property
+    @abstractmethod
+    def output_mw(self) -> np.ndarray:
+        """In the table's own sign."""
+
+    @property
+    @abstractmethod
+    def forward_mw(self) -> np.ndarray:
+        """The positive part of the output: a storage unit's charge, or the import."""
+
+    @property
+    @abstractmethod
+    def backward_mw(self) -> np.ndarray:
+        """The size of the negative part: a storage unit's discharge, or the export."""
+
+    @property
+    @abstractmethod
+    def on(self) -> np.ndarray:
+        """1 while the unit runs, and 0 otherwise."""
+
+    @abstractmethod
+    def value(self, column: str) -> np.ndarray:
+        """A column of the device's table, which may follow a profile."""
+
+    @abstractmethod
+    def own(self, name: str) -> np.ndarray:
+        """A quantity that `add_dispatch` puts on the block by step and row, and that `account` returns."""
+
+
+class PlannedStep(StepQuantities):
+    """`profiled` collects the columns for which the block has got a parameter."""
+
+    def __init__(
+        self, dispatch: Dispatch, block: Block, rows: Table, numbers: list[int], t: int, profiled: set[str]
+    ) -> None:
+        self.hours = dispatch.hours(t)
+        self._dispatch = dispatch
+        self._block = block
+        self._rows = range(len(rows))
+        self._numbers = numbers
+        self._t = t
+        self._profiled = profiled
+
+    def _of_units(self, term: Callable[[int, int], Expr]) -> np.ndarray:
+        return _objects([term(self._t, unit) for unit in self._numbers])
+
+    @property
+    def output_mw(self) -> np.ndarray:
+        return self._of_units(self._dispatch.output)
+
+    @property
+    def forward_mw(self) -> np.ndarray:
+        dispatch = self._dispatch
+
+        def forward(t: int, unit: int) -> Expr:
+            if unit in dispatch.pieces:
+                return dispatch.forward(t, unit)
+            # No plan can change what a unit costs that is not dispatched.
+            return dispatch.output(t, unit) if dispatch.units.is_dispatched[unit] else 0
+
+        return self._of_units(forward)
+
+    @property
+    def backward_mw(self) -> np.ndarray:
+        dispatch = self._dispatch
+        return self._of_units(lambda t, unit: dispatch.backward(t, unit) if unit in dispatch.pieces else 0)
+
+    @property
+    def on(self) -> np.ndarray:
+        return self._of_units(self._dispatch.on)
+
+    def value(self, column: str) -> np.ndarray:
+        if column not in self._profiled:
+            self._profiled.add(column)
+            self._block.add_component(column, parameter(self._dispatch.steps, self._rows))
+        return self.own(column)
+
+    def own(self, name: str) -> np.ndarray:
+        component = self._block.component(name)
+        if component is not None:
+            return _objects([component[self._t, row] for row in self._rows])
+        if self._dispatch.tracks_energy:
+            raise LookupError(f'add_dispatch of "{self._block.name}" states no "{name}", which its cost uses')
+        return np.zeros(len(self._rows))
+
+
+class ActualStep(StepQuantities):
+    """`figures` is what the device's `account` returned. A single instant has none."""
+
+    def __init__(
+        self, point: OperatingPoint, rows: Table, numbers: np.ndarray, hours: float, figures: Figures | None
+    ) -> None:
+        self.hours = hours
+        self._point = point
+        self._rows = rows
+        self._numbers = numbers
+        self._figures = figures
+
+    @property
+    def output_mw(self) -> np.ndarray:
+        return self._point.output_mw[self._numbers]
+
+    @property
+    def forward_mw(self) -> np.ndarray:
+        return np.maximum(self.output_mw, 0)
+
+    @property
+    def backward_mw(self) -> np.ndarray:
+        return np.maximum(-self.output_mw, 0)
+
+    @property
+    def on(self) -> np.ndarray:
+        return self._point.running[self._numbers].astype(float)
+
+    def value(self, column: str) -> np.ndarray:
+        return self._point.limits.values(self._rows, column)[self._point.step]
+
+    def own(self, name: str) -> np.ndarray:
+        if self._figures is None:
+            return np.zeros(len(self._rows))
+        if name not in self._figures:
+            raise LookupError(f'account returns no "{name}" for {self._rows.name}, which its cost uses')
+        return self._figures[name]
+
+
+def _objects(terms: list[Expr]) -> np.ndarray:
+    return np.fromiter(terms, object, len(terms))

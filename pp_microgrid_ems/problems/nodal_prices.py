@@ -1,0 +1,89 @@
+"""The cost of one more MWh at each bus, from the OPF and the unit commitment together.
+
+The OPF knows losses and congestion, but must leave the stores as the commitment planned. So it cannot say
+what stored energy is worth. Where no engine and no utility sets the price, the commitment gives its level
+and the OPF the loss factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..algebra.modelling import Relaxes
+from ..model.islands import Island
+from ..model.operating_limits import OperatingLimits
+from .commitment import Commitment
+from .opf_solution import OpfSolution
+
+# A price this many times the dearest energy comes from a penalty, if anything was relaxed.
+_PENALTY_FROM = 3.0
+# Prices that lie further apart than by this factor differ by congestion, not by losses.
+_WIDEST_LOSS_FACTOR = 2.0
+# As shares of the microgrid's size, and of the dearest price.
+_NEAR_A_LIMIT = 1e-4
+_NO_PRICE = 1e-3
+
+
+def nodal_prices(
+    islands: Sequence[Island], commitment: Commitment, refined: OpfSolution | None, t: int
+) -> np.ndarray:
+    """For each bus in step `t`. NaN at a dead bus, and where one more MWh would break a limit.
+
+    `islands` are those of the commitment's rows, in order.
+    """
+    limits = commitment.limits
+    island_of_bus = limits.island_of_bus[t]
+    prices = np.full(len(island_of_bus), np.nan)
+    by_opf = refined.steps[t].bus_prices().real.mean(axis=1) if refined and t < len(refined.steps) else None
+    for label, buses in limits.energisations[t].islands.items():
+        k = islands.index(buses)
+        is_in = island_of_bus == label
+        if not limits.has_prices:
+            prices[is_in] = 0.0
+        elif refined is None or by_opf is None:
+            prices[is_in] = commitment.solved.prices_eur_per_mwh[t, k]
+        else:
+            prices[is_in] = _in_island(by_opf, label, k, commitment, refined, t)[is_in]
+    return prices
+
+
+def _in_island(
+    by_opf: np.ndarray, label: int, k: int, commitment: Commitment, refined: OpfSolution, t: int
+) -> np.ndarray:
+    limits = commitment.limits
+    units = limits.units
+    is_running = commitment.running[t] & (limits.unit_island[t] == label)
+    highest = _PENALTY_FROM * limits.penalty_eur_per_mwh if refined.relaxed else np.inf
+    without_penalties = np.where(np.abs(by_opf) < highest, by_opf, np.nan)
+
+    opf_mw = refined.steps[t].values["output_mw"][0]
+    can_move = _can_move(commitment.output_mw[t], limits, t) & _can_move(opf_mw, limits, t)
+    setters = np.flatnonzero(is_running & units.burns_fuel & can_move)
+    is_set = np.isfinite(without_penalties[units.bus[setters]]).any()
+    end_levels = Relaxes.FINAL_MIN, Relaxes.FINAL_MAX
+    breaks_a_limit = any(constraint.kind not in end_levels for constraint in refined.relaxed)
+    if is_set or breaks_a_limit:
+        return without_penalties
+
+    # The commitment counts the losses as demand, so its price is that at the sources.
+    size_mva = units.size_mva * is_running * units.is_dispatched
+    at_sources = np.nan_to_num(by_opf[units.bus]) @ size_mva / (size_mva.sum() or 1.0)
+    own = by_opf[limits.island_of_bus[t] == label]
+    if np.abs(own).max() < _NO_PRICE * limits.price_scale_eur_per_mwh:
+        loss_factors = np.ones(len(by_opf))
+    elif (own * at_sources > 0).all() and np.abs(np.log(own / at_sources)).max() < np.log(
+        _WIDEST_LOSS_FACTOR
+    ):
+        loss_factors = by_opf / at_sources
+    else:
+        return without_penalties
+    return commitment.solved.prices_eur_per_mwh[t, k] * loss_factors
+
+
+def _can_move(output_mw: np.ndarray, limits: OperatingLimits, t: int) -> np.ndarray:
+    """Whether a unit's cost has the same slope up and down. A tie's changes at zero."""
+    near_mw = _NEAR_A_LIMIT * limits.power_scale_mw
+    room_mw = np.minimum(output_mw - limits.rated_min_mw[t], limits.rated_max_mw[t] - output_mw)
+    return (room_mw > near_mw) & (np.abs(output_mw) > near_mw)

@@ -1,0 +1,79 @@
+"""Every kind of device, and the microgrid that they make of a net."""
+
+from __future__ import annotations
+
+from importlib import import_module
+
+from ..community.community import Community
+from ..community.members import Members
+from ..community.standalone import StandaloneNetwork, with_a_tie_each
+from ..data.settings import CommunitySettings
+from ..devices import demand
+from ..inputs import unsupported
+from ..inputs.reader import Reader
+from ..inputs.tables import Net, Tables, merge_schemas
+from ..inputs.values import Values
+from ..model import costs
+from ..model.device import Device
+from ..model.microgrid import Microgrid
+from ..network import branches, transformers
+from ..network.topology import Network
+from ..plant import response
+
+# The file in devices/, and the class. A new device needs a line here, and nothing else outside its file.
+_DEVICES = (
+    "utility.Utility",
+    "generator.Generator",
+    "converter.Source",
+    "induction.InductionGenerator",
+    "battery.Battery",
+    "converter.FlexibleLoad",
+    "ward.WardSource",
+    "hydrogen.HydrogenTank",
+    "gradient_limit.GradientLimit",
+    "float_charger.FloatCharger",
+    "demand_charge.DemandCharge",
+    "energy_need.EnergyNeed",
+)
+
+
+def _device_class(path: str) -> type[Device]:
+    file, name = path.split(".")
+    return getattr(import_module(f"..devices.{file}", __package__), name)
+
+
+DEVICES = tuple(map(_device_class, _DEVICES))
+SCHEMA = merge_schemas(
+    [
+        branches.COLUMNS,
+        transformers.COLUMNS,
+        demand.COLUMNS,
+        *(kind.COLUMNS for kind in DEVICES),
+        costs.COLUMNS,
+        response.COLUMNS,
+        Members.COLUMNS,
+    ]
+)
+
+
+class NetReader(Reader):
+    def __init__(self, for_planning: bool) -> None:
+        super().__init__(SCHEMA, for_planning)
+
+    def read(self, net: Net) -> Tables:
+        tables = super().read(net)
+        tables.findings.extend(unsupported.findings(net, self.for_planning))
+        return tables
+
+
+def build_microgrid(
+    values: Values, community: CommunitySettings | None = None, stand_alone: bool = False
+) -> Microgrid:
+    """Members count only with a `community`. With `stand_alone`, each of them has a tie of its own."""
+    tables = with_a_tie_each(values.tables) if stand_alone else values.tables
+    given_demand = demand.demand_of(tables)
+    extensions = []
+    if community and len(tables["member"]):
+        extensions.append(Community(Members(tables, values, given_demand, community, stand_alone)))
+    devices = [kind(tables) for kind in DEVICES]
+    return Microgrid(values, given_demand, devices, extensions, StandaloneNetwork if stand_alone else Network)
