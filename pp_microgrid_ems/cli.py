@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = _print_warning
         try:
             return int(options.command(options))
         except InputError as error:
@@ -39,6 +39,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return _INTERRUPTED
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -96,9 +100,10 @@ def _run(options: argparse.Namespace) -> int:
     from .simulation.study import Study
 
     changes = dict(map(_setting, options.set))
-    resumes = _claim(options)
-    (net, profiles, settings), forecast = _case(options)
-    study = Study(net, profiles, ems.Settings(**_changed(settings.model_dump(), changes)), forecast)
+    resumes = _prepare_out_folder(options)
+    (net, profiles, settings), forecast = _case_and_forecast(options)
+    keys = _changed(settings.model_dump(), changes)
+    study = Study(net, profiles, ems.Settings(**keys), forecast)
     loop = Loop(study, options.start, options.end, options.out, resumes)
     status = 0
     try:
@@ -107,9 +112,11 @@ def _run(options: argparse.Namespace) -> int:
         if not loop.done:
             raise
         status = _INTERRUPTED
-    _print_summary(result := loop.finish())
+    result = loop.finish()
+    _print_summary(result)
     if options.out:
-        print(f"Saved in {options.out}." + " Add --resume to go on." * bool(status))
+        hint = " Add --resume to go on." if status == _INTERRUPTED else ""
+        print(f"Saved in {options.out}.{hint}")
     try:
         _write_report(result, options.out or Path())
     except (InputError, OSError) as error:
@@ -125,7 +132,8 @@ def _report(options: argparse.Namespace) -> int:
 def _write_report(result: Any, folder: Path) -> None:
     from .report.page import is_a_report
 
-    if (file := folder / _REPORT).exists() and not is_a_report(file):
+    file = folder / _REPORT
+    if file.exists() and not is_a_report(file):
         raise InputError(f"{file} is not a report of pp-ems, and is left as it is. Move it away.")
     result.report(file)
     print(f"Open {file} for the report.")
@@ -136,44 +144,49 @@ def _compare(options: argparse.Namespace) -> int:
     varied = dict(map(_variation, options.vary))
     if len(varied) < len(options.vary):
         raise InputError("--vary: a key stands twice. Give all its values at once, as KEY=A,B.")
-    (net, profiles, settings), forecast = _case(options)
+    (net, profiles, settings), forecast = _case_and_forecast(options)
     keys = _changed(settings.model_dump(), changes)
-    variants = {
-        ", ".join(f"{key}={value}" for key, value in zip(varied, values, strict=True)): _changed(
-            dict(keys), dict(zip(varied, values, strict=True))
-        )
-        for values in product(*varied.values())
-    }
-    table = ems.compare(
-        net, profiles, variants if varied else keys, start=options.start, end=options.end, forecast=forecast
-    )
+    variants = _variants(keys, varied) if varied else keys
+    table = ems.compare(net, profiles, variants, start=options.start, end=options.end, forecast=forecast)
+    # Adding 0 turns -0.0 into 0.0.
     print(table.T.to_string(float_format=lambda value: f"{round(value, 9) + 0:,.6g}"))
     return 0
+
+
+def _variants(keys: dict[str, Any], varied: dict[str, list[Any]]) -> dict[str, dict[str, Any]]:
+    """The settings for each combination of the varied values, by its label."""
+    variants = {}
+    for values in product(*varied.values()):
+        changes = dict(zip(varied, values, strict=True))
+        label = ", ".join(f"{key}={value}" for key, value in changes.items())
+        variants[label] = _changed(dict(keys), changes)
+    return variants
 
 
 def _variation(text: str) -> tuple[str, list[Any]]:
     key, equals, values = text.partition("=")
     if not equals or not values.strip():
         raise InputError(f"--vary {text}: there are no values. Write it as KEY=A,B.")
-    listed = _setting(f"{key}=[{values}]")[1]
-    return key.strip(), listed if isinstance(listed, list) else [
-        _setting(f"={v}")[1] for v in values.split(",")
-    ]
+    listed = _value(f"[{values}]")
+    if not isinstance(listed, list):
+        # Words without quotes are not a TOML list.
+        listed = [_value(value) for value in values.split(",")]
+    return key.strip(), listed
 
 
 def _print_summary(result: Any) -> None:
     steps = result.steps
     for label, text in summary_lines(steps, result.summary):
         print(f"{label:<27}{text}")
-    remarkable = steps[steps["message"] != ""]
-    for stamp, step in remarkable.head(_MOST_MESSAGES).iterrows():
+    with_message = steps[steps["message"] != ""]
+    for stamp, step in with_message.head(_MOST_MESSAGES).iterrows():
         print(f"{stamp:%Y-%m-%d %H:%M} {step['status']}: {step['message']}.")
-    if len(remarkable) > _MOST_MESSAGES:
-        print(f"{len(remarkable) - _MOST_MESSAGES} more steps have a message; the report lists them all.")
+    if len(with_message) > _MOST_MESSAGES:
+        print(f"{len(with_message) - _MOST_MESSAGES} more steps have a message; the report lists them all.")
 
 
-def _claim(options: argparse.Namespace) -> bool:
-    """Before the run, so that none is lost to a folder that cannot take it. Returns whether to resume."""
+def _prepare_out_folder(options: argparse.Namespace) -> bool:
+    """Check before the run that its result can be saved. Returns whether to resume."""
     from .data.result_files import has_state, is_taken
 
     folder = options.out
@@ -183,7 +196,7 @@ def _claim(options: argparse.Namespace) -> bool:
         return False
     resumes = options.resume and has_state(folder)
     if is_taken(folder) and not options.force and not resumes:
-        go_on = "add --resume to go on with it, " * has_state(folder)
+        go_on = "add --resume to go on with it, " if has_state(folder) else ""
         raise InputError(
             f"{folder} already holds a result. Give another folder, {go_on}or add --force to replace it."
         )
@@ -201,33 +214,45 @@ def _changed(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """`section.key` reaches into a section, and "none" clears a setting."""
     for name, value in changes.items():
         section, dot, key = name.partition(".")
-        value = None if isinstance(value, str) and value.lower() == "none" else value
-        within = keys.get(section)
-        keys[section] = (within if isinstance(within, dict) else {}) | {key: value} if dot else value
+        if isinstance(value, str) and value.lower() == "none":
+            value = None
+        if not dot:
+            keys[name] = value
+        elif isinstance(keys.get(section), dict):
+            keys[section] = keys[section] | {key: value}
+        else:
+            keys[section] = {key: value}
     return keys
 
 
 def _setting(text: str) -> tuple[str, Any]:
-    key, equals, value = (part.strip() for part in text.partition("="))
+    key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f'--set {text}: there is no "=". Write it as KEY=VALUE.')
+    return key.strip(), _value(value)
+
+
+def _value(text: str) -> Any:
+    """The text read as a TOML value, or else the text itself."""
+    text = text.strip()
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        return key, value
+        return text
 
 
-def _case(options: argparse.Namespace) -> tuple[Any, Any]:
-    """The case and its forecast."""
+def _case_and_forecast(options: argparse.Namespace) -> tuple[Any, Any]:
     case = ems.load_case(options.case, options.tz, dayfirst=options.dayfirst)
     if options.forecast == "persistence":
         return case, options.forecast
     file = options.forecast or find_file(case_folder(options.case), "forecast")
-    return case, file and ems.read_profiles(file, options.tz, dayfirst=options.dayfirst)
+    if file is None:
+        return case, None
+    return case, ems.read_profiles(file, options.tz, dayfirst=options.dayfirst)
 
 
 def _check(options: argparse.Namespace) -> int:
-    (net, profiles, _), forecast = _case(options)
+    (net, profiles, _), forecast = _case_and_forecast(options)
     findings = ems.check(net, profiles, forecast=forecast)
     print("\n".join(findings) or "Nothing to mend.")
     return _BAD_INPUT if findings else 0
@@ -235,7 +260,8 @@ def _check(options: argparse.Namespace) -> int:
 
 def _cases(options: argparse.Namespace) -> int:
     for name, folder in bundled_cases().items():
-        title = (folder / "README.md").read_text("utf-8").splitlines()[0].lstrip("# ")
+        readme = (folder / "README.md").read_text("utf-8")
+        title = readme.splitlines()[0].lstrip("# ")
         print(f"{name:<22}{title}")
     return 0
 

@@ -12,12 +12,13 @@ _PERIODS = {"day": "D", "week": "W", "month": "M", "year": "Y"}
 
 
 def stamps_at(origin: pd.Timestamp, seconds: np.ndarray) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(origin + pd.to_timedelta(np.round(seconds * 1000), "ms"), name="time")
+    offsets = pd.to_timedelta(np.round(seconds * 1000), "ms")
+    return pd.DatetimeIndex(origin + offsets, name="time")
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Arrays have a value for each edge of the steps, and follow the local time."""
+    """The edges of some steps in local time, on which billing periods and daily hours depend."""
 
     origin: pd.Timestamp
     edges_s: np.ndarray
@@ -25,7 +26,7 @@ class Clock:
 
     @cached_property
     def hours(self) -> np.ndarray:
-        """Of each step."""
+        """The length of each step."""
         return np.diff(self.edges_s) / 3600
 
     @cached_property
@@ -34,13 +35,13 @@ class Clock:
 
     @cached_property
     def periods(self) -> np.ndarray:
-        """A number for the billing period."""
+        """For each edge, the number of its billing period."""
         return self._local.to_period(_PERIODS[self.billing_period]).asi8
 
     def daily_s(self, hour: float, days: np.ndarray) -> np.ndarray:
-        """When the clock shows that hour, so many days from the first edge's date."""
-        local = self._local[0].normalize() + pd.to_timedelta(np.round((24 * days + hour) * 3600), "s")
-        stamps = local.tz_localize(
-            self.origin.tz, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward"
-        )
+        """The seconds from `origin` to that local hour, so many days after the first edge's date."""
+        midnight = self._local[0].normalize()
+        local = midnight + pd.to_timedelta(np.round((24 * days + hour) * 3600), "s")
+        is_summer_time = np.ones(len(days), bool)
+        stamps = local.tz_localize(self.origin.tz, ambiguous=is_summer_time, nonexistent="shift_forward")
         return (stamps - self.origin).total_seconds().to_numpy()

@@ -41,11 +41,13 @@ class Horizon:
         count = self.steps_within(seconds)
         if count == 1 or seconds >= self.edges_s[count]:
             return self.first(count)
-        return Horizon((*self.minutes[: count - 1], float(seconds - self.edges_s[count - 1]) / 60))
+        last_minutes = float(seconds - self.edges_s[count - 1]) / 60
+        return Horizon((*self.minutes[: count - 1], last_minutes))
 
     def steps_within(self, seconds: float) -> int:
         """How many steps begin within so long. The first always does."""
-        return max(int((self.edges_s[:-1] < seconds - 1e-3).sum()), 1)
+        begins_within = self.edges_s[:-1] < seconds - 1e-3
+        return max(int(begins_within.sum()), 1)
 
     @property
     def interval_s(self) -> float:
@@ -67,10 +69,12 @@ class Horizon:
     @cached_property
     def ramp_hours(self) -> np.ndarray:
         """From the previous step's midpoint to this one's; the control interval for the first."""
-        return (self.hours + np.concatenate([self.hours[:1], self.hours[:-1]])) / 2
+        previous_hours = np.concatenate([self.hours[:1], self.hours[:-1]])
+        return (self.hours + previous_hours) / 2
 
 
 def steps_at_midpoints(old_edges_s: np.ndarray, new_edges_s: np.ndarray) -> np.ndarray:
     """For each new step, the old step that holds its midpoint, or else the nearest."""
     midpoints = (new_edges_s[:-1] + new_edges_s[1:]) / 2
-    return np.clip(np.searchsorted(old_edges_s, midpoints) - 1, 0, len(old_edges_s) - 2)
+    old_steps = np.searchsorted(old_edges_s, midpoints) - 1
+    return np.clip(old_steps, 0, len(old_edges_s) - 2)

@@ -16,7 +16,7 @@ PICKLE_SUFFIXES = ".p", ".pkl", ".pickle"
 
 
 def refuse_unless_plain(file: Path) -> None:
-    """A workbook counts with its unpacked size."""
+    """Refuse a pickle, and a file that is too large. A workbook counts with its unpacked size."""
     if file.suffix.lower() in PICKLE_SUFFIXES:
         raise InputError(
             f"{file}: a pickle can run code, and is never opened. Save it as JSON, CSV or Excel."

@@ -17,11 +17,11 @@ _FORMAT_VERSION = 1
 
 
 def to_text(content: dict[str, Any]) -> str:
-    return json.dumps({"format_version": _FORMAT_VERSION} | content, default=_plain)
+    return json.dumps({"format_version": _FORMAT_VERSION} | content, default=_encode)
 
 
 def from_text(text: str, place: object) -> dict[str, Any]:
-    content: dict[str, Any] = json.loads(text, object_hook=_revived)
+    content: dict[str, Any] = json.loads(text, object_hook=_decode)
     if content["format_version"] > _FORMAT_VERSION:
         raise InputError(f"{place}: it was saved by a newer release. Upgrade pp-microgrid-ems.")
     return content
@@ -38,10 +38,11 @@ def replace_file(file: Path, text: str) -> None:
     partial.replace(file)
 
 
-def _plain(value: Any) -> Any:
+def _encode(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         numbers = value.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-        return {"frame": numbers, "columns": [*map(str, value)], "index": value.index, "attrs": value.attrs}
+        columns = [str(name) for name in value.columns]
+        return {"frame": numbers, "columns": columns, "index": value.index, "attrs": value.attrs}
     if isinstance(value, pd.DatetimeIndex):
         return {"stamps_ns": value.as_unit("ns").asi8, "zone": zone_name(value)}
     if isinstance(value, np.ndarray):
@@ -50,11 +51,13 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
-def _revived(value: dict[str, Any]) -> Any:
+def _decode(value: dict[str, Any]) -> Any:
     if value.keys() == {"array", "dtype", "shape"}:
-        return np.frombuffer(base64.b64decode(value["array"]), value["dtype"]).reshape(value["shape"]).copy()
+        flat = np.frombuffer(base64.b64decode(value["array"]), value["dtype"])
+        return flat.reshape(value["shape"]).copy()
     if value.keys() == {"stamps_ns", "zone"}:
-        return pd.to_datetime(value["stamps_ns"], utc=True).tz_convert(value["zone"]).rename("time")
+        stamps = pd.to_datetime(value["stamps_ns"], utc=True)
+        return stamps.tz_convert(value["zone"]).rename("time")
     if value.keys() == {"frame", "columns", "index", "attrs"}:
         frame = pd.DataFrame(value["frame"], value["index"], value["columns"])
         frame.attrs = value["attrs"]
@@ -63,7 +66,7 @@ def _revived(value: dict[str, Any]) -> Any:
 
 
 def zone_name(stamps: pd.DatetimeIndex) -> str | None:
-    """A name that pandas takes back. A zone that has none keeps its instants, in UTC."""
+    """The time zone's name, or "UTC" if it has no name that pandas can read back."""
     if stamps.tz is None:
         return None
     try:

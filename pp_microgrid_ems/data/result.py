@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 
 from . import result_files
+from .clock import stamps_at
 from .errors import InputError, suggestion
 from .site import Site
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
-_WHERE_THEY_APPLY = (
+# These are columns of `steps` only if some step has them.
+_OPTIONAL_FIGURES = (
     "fuel_eur",
     "marginal_eur_per_mwh",
     "starts",
@@ -65,9 +67,9 @@ class Result(Mapping[str, pd.DataFrame]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result) or self.keys() != other.keys():
             return False
-        return self.steps.equals(other.steps) and all(
-            frame.equals(other[name]) for name, frame in self.items()
-        )
+        if not self.steps.equals(other.steps):
+            return False
+        return all(frame.equals(other[name]) for name, frame in self.items())
 
     def __repr__(self) -> str:
         first = self.steps.index[0]
@@ -105,9 +107,13 @@ def table_of(result_name: str) -> str:
 
 
 def steps_table(rows: Sequence[dict[str, Any]], index: pd.Index) -> pd.DataFrame:
-    blank: dict[str, Any] = {"status": "", "message": ""} | dict.fromkeys(_FIGURES, np.nan)
-    blank |= dict.fromkeys(_COUNTS, 0) | dict.fromkeys(_TIMES, 0.0)
-    blank |= {name: np.nan for name in _WHERE_THEY_APPLY if any(name in row for row in rows)}
+    blank: dict[str, Any] = {"status": "", "message": ""}
+    blank |= dict.fromkeys(_FIGURES, np.nan)
+    blank |= dict.fromkeys(_COUNTS, 0)
+    blank |= dict.fromkeys(_TIMES, 0.0)
+    for name in _OPTIONAL_FIGURES:
+        if any(name in row for row in rows):
+            blank[name] = np.nan
     return pd.DataFrame([blank | row for row in rows], index, list(blank))
 
 
@@ -125,7 +131,8 @@ class Collector:
     def add(self, entry: Entry) -> None:
         step = len(self.rows)
         for name in entry.results.keys() - self._tables.keys():
-            self._tables[name] = np.empty((self._most_steps, len(self._indices[table_of(name)])))
+            element_count = len(self._indices[table_of(name)])
+            self._tables[name] = np.empty((self._most_steps, element_count))
             self._tables[name][:step] = np.nan
         for name, table in self._tables.items():
             table[step] = entry.results.get(name, np.nan)
@@ -133,13 +140,12 @@ class Collector:
 
     def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float, site: Site | None) -> Result:
         steps = steps_table(self.rows, stamps)
-        frames = {
-            name: pd.DataFrame(
-                table[: len(stamps)], stamps, pd.Index(self._indices[table_of(name)], copy=True), copy=False
-            )
-            for name, table in sorted(self._tables.items())
-        }
-        return Result(frames, steps, _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s}, site)
+        frames = {}
+        for name, table in sorted(self._tables.items()):
+            elements = pd.Index(self._indices[table_of(name)], copy=True)
+            frames[name] = pd.DataFrame(table[: len(stamps)], stamps, elements, copy=False)
+        summary = _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s}
+        return Result(frames, steps, summary, site)
 
 
 def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
@@ -159,10 +165,11 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
 def _worse_off(frames: Mapping[str, pd.DataFrame]) -> dict[str, list[int]]:
     if "res_member.alone_cost_eur" not in frames:
         return {}
-    paid = frames["res_member.cost_eur"]
-    alone = frames["res_member.alone_cost_eur"]
-    is_above = (paid - alone).sum() > _SAME_BILL * alone.abs().sum().max()
-    return {"members_worse_off": paid.columns[is_above].tolist()}
+    paid_eur = frames["res_member.cost_eur"]
+    alone_eur = frames["res_member.alone_cost_eur"]
+    tolerance_eur = _SAME_BILL * alone_eur.abs().sum().max()
+    is_worse_off = (paid_eur - alone_eur).sum() > tolerance_eur
+    return {"members_worse_off": paid_eur.columns[is_worse_off].tolist()}
 
 
 def saved_entries(folder: Path, count: int) -> list[Entry]:
@@ -171,17 +178,18 @@ def saved_entries(folder: Path, count: int) -> list[Entry]:
     if result_files.has_tables(folder):
         frames, steps, _ = result_files.read(folder)
         arrays = {name: frame.to_numpy() for name, frame in frames.items()}
-        entries = [
-            Entry(row, {name: array[k] for name, array in arrays.items()})
-            for k, row in enumerate(steps.to_dict("records")[:count])
-        ]
-    return entries + [Entry(*result_files.read_step(folder, k)) for k in range(len(entries), count)]
+        for step, row in enumerate(steps.to_dict("records")[:count]):
+            results = {name: array[step] for name, array in arrays.items()}
+            entries.append(Entry(row, results))
+    for step in range(len(entries), count):
+        row, results = result_files.read_step(folder, step)
+        entries.append(Entry(row, results))
+    return entries
 
 
 def _from_journal(folder: Path) -> Result:
     run = result_files.read_state(folder)
-    offsets = pd.to_timedelta(np.round(np.arange(run["steps"]) * run["interval_s"] * 1000), "ms")
-    stamps = (run["first"][0] + offsets).rename("time")
+    stamps = stamps_at(run["first"][0], np.arange(run["steps"]) * run["interval_s"])
     entries = saved_entries(folder, run["steps"])
     collector = Collector(run["indices"], len(entries), entries)
     return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], None)
@@ -191,7 +199,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` or `pp-ems run` wrote. Of a run that was cut off, the finished steps."""
     root = Path(folder)
     try:
-        result = _from_journal(root) if result_files.has_journal(root) else Result(*result_files.read(root))
+        if result_files.has_journal(root):
+            result = _from_journal(root)
+        else:
+            frames, steps, summary = result_files.read(root)
+            result = Result(frames, steps, summary)
         result._site = result_files.read_site(root, result)
         return result
     except InputError:

@@ -51,11 +51,13 @@ def clear(folder: Path) -> None:
 
 
 def drop_journal(folder: Path) -> None:
-    if (journal := folder / _JOURNAL).exists():
-        for file in [*journal.glob("step_*.json"), *journal.glob(".step_*.partial")]:
-            file.unlink()
-        if not any(journal.iterdir()):
-            shutil.rmtree(journal)
+    journal = folder / _JOURNAL
+    if not journal.exists():
+        return
+    for file in [*journal.glob("step_*.json"), *journal.glob(".step_*.partial")]:
+        file.unlink()
+    if not any(journal.iterdir()):
+        shutil.rmtree(journal)
 
 
 def write(
@@ -65,15 +67,16 @@ def write(
     summary: dict[str, Any],
     site: Site | None,
 ) -> None:
-    """The index comes last and counts the steps. While a run's tables grow, its earlier ones still open."""
+    """The index is written last and counts the steps, so the folder still opens while its tables grow."""
     if site:
         write_site(folder, site)
     for name, frame in frames.items():
         replace_file(_file_of(folder, name), frame.to_csv())
-    messages = steps["message"].where(
-        ~steps["message"].str.startswith(_FORMULA_STARTS), "'" + steps["message"]
-    )
+    messages = steps["message"]
+    looks_like_formula = messages.str.startswith(_FORMULA_STARTS)
+    messages = messages.mask(looks_like_formula, "'" + messages)
     replace_file(folder / _STEPS, steps.assign(message=messages).to_csv())
+    # JSON has no NaN, which is the one value that differs from itself.
     known = {key: None if value != value else value for key, value in summary.items()}
     index = {
         "time_zone": zone_name(steps.index),
@@ -98,7 +101,8 @@ def read(folder: Path) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, dict[str,
     for name in index["results"]:
         frame = pd.read_csv(_file_of(folder, name), **options)
         frames[name] = pd.DataFrame(frame.to_numpy(float), steps.index, frame.columns.astype(int))
-    return frames, steps, {key: np.nan if value is None else value for key, value in index["summary"].items()}
+    summary = {key: np.nan if value is None else value for key, value in index["summary"].items()}
+    return frames, steps, summary
 
 
 def write_site(folder: Path, site: Site) -> None:
@@ -106,14 +110,16 @@ def write_site(folder: Path, site: Site) -> None:
 
 
 def read_site(folder: Path, frames: Mapping[str, pd.DataFrame]) -> Site | None:
-    if not (file := folder / _SITE).exists():
+    file = folder / _SITE
+    if not file.exists():
         return None
     try:
         site = Site.model_validate(from_text(file.read_text("utf-8-sig"), folder))
         indices = {name.split(".")[0]: frame.columns for name, frame in frames.items()}
-        for e in (*site.units, *site.stores, *site.buses, *site.branches, *site.members):
-            if e.index not in indices.get(f"res_{e.table}", [e.index]):
-                raise ValueError(f"the result has no {e.table} {e.index}")
+        for element in (*site.units, *site.stores, *site.buses, *site.branches, *site.members):
+            table = f"res_{element.table}"
+            if table in indices and element.index not in indices[table]:
+                raise ValueError(f"the result has no {element.table} {element.index}")
     except (ValueError, KeyError, TypeError) as error:
         cause = str(error).splitlines()[0]
         warnings.warn(f"{file} cannot be used ({cause}), so charts go by index.", InputWarning, stacklevel=3)

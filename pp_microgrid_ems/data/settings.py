@@ -137,9 +137,11 @@ def _input_error(error: ValidationError, *section: str) -> InputError:
     findings: dict[str, Finding] = {}
     for fault in error.errors():
         parts = [part for part in (*section, *fault["loc"]) if isinstance(part, str)]
-        parts = parts[: 1 + (parts[0] in SECTIONS)]
+        # Past the key, pydantic names the member of a union that failed.
+        parts = parts[:2] if parts[0] in SECTIONS else parts[:1]
         key = ".".join(parts)
-        known = (SECTIONS[parts[0]] if len(parts) > 1 else Settings).model_fields
+        is_in_section = len(parts) > 1
+        known = (SECTIONS[parts[0]] if is_in_section else Settings).model_fields
         if fault["type"] == "missing":
             cause = f"settings: {key} is missing."
             remedy = "Give it a value."
@@ -149,7 +151,7 @@ def _input_error(error: ValidationError, *section: str) -> InputError:
         else:
             cause = f'settings: there is no key "{key}".' + suggestion(parts[-1], known)
             remedy = (
-                f"Its keys are {', '.join(known)}." if len(parts) > 1 else "docs/inputs.md lists the keys."
+                f"Its keys are {', '.join(known)}." if is_in_section else "docs/inputs.md lists the keys."
             )
         findings.setdefault(key, Finding(cause, remedy, table="settings", column=key))
     return InputError(*findings.values())

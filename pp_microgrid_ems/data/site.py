@@ -47,7 +47,7 @@ class Site(BaseModel):
     title: str = ""
     strategy: str = ""
     last_step_h: float = Field(gt=0, allow_inf_nan=False)
-    # Of a run that may be cut off, how many it was to have.
+    # How many steps the run was to have. A run that was cut off has fewer.
     steps: int = 0
     min_hz: float | None = None
     units: list[Unit] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,10 +25,11 @@ def summary_lines(
     counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
     lines = [("Steps", counts)]
     for label, key, pattern in _LINES:
-        is_known = summary[key] == summary[key]
-        lines.append((label, pattern.format(round(summary[key], 9) + 0) if is_known else "unknown"))
+        value = summary[key]
+        # Adding 0 turns -0.0 into 0.0.
+        text = "unknown" if math.isnan(value) else pattern.format(round(value, 9) + 0)
+        lines.append((label, text))
     if "members_worse_off" in summary:
-        lines.append(
-            ("Members worse off", ", ".join(map(member_name, summary["members_worse_off"])) or "none")
-        )
+        names = ", ".join(map(member_name, summary["members_worse_off"]))
+        lines.append(("Members worse off", names or "none"))
     return lines
