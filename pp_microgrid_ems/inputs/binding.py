@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ _TIMES_THE_RATING = 100
 _TIMES_THE_NET = 3
 _Cell = tuple[Key, int]
 SPREAD = ".std"
+
+
+class _Link(NamedTuple):
+    """A cell and the series that it follows. A relative series multiplies the cell's own value."""
+
+    cell: _Cell
+    series: int
+    is_relative: bool
 
 
 def power_columns(*names: str) -> tuple[Column, ...]:
@@ -49,7 +57,7 @@ def controllers_in_service(net: Net) -> list[tuple[int, Any]]:
 
 
 def const_control_feeds(net: Net, tables: Tables) -> tuple[list[ControllerProfile], list[Finding]]:
-    """Those that can be read ahead, and a finding for each other one that writes what the EMS reads."""
+    """The ConstControls' profiles, and a finding for each that the EMS needs but cannot read ahead."""
     feeds = []
     unread = []
     for number, control in controllers_in_service(net):
@@ -58,27 +66,16 @@ def const_control_feeds(net: Net, tables: Tables) -> tuple[list[ControllerProfil
         if control.variable not in tables.schema.get(control.element, ()):
             continue
         label = f"controller {number} (ConstControl)"
-        source = control.data_source
         elements = np.atleast_1d(control.element_index)
         if control.variable not in varying_columns(tables, control.element):
             cause = f"{label}: {control.element}.{control.variable} cannot be planned ahead."
-            unread.append(
-                Finding(
-                    cause,
-                    "Under EMSControl, each plan takes its present value.",
-                    "controller",
-                    number,
-                    "object",
-                )
-            )
+            remedy = "Under EMSControl, each plan takes its present value."
+            unread.append(Finding(cause, remedy, "controller", number, "object"))
             continue
         try:
-            if isinstance(getattr(source, "df", None), pd.DataFrame):
-                frame = pd.DataFrame(source.df.loc[:, control.profile_name])
-            else:
-                steps = range(source.get_time_steps_len())
-                frame = pd.DataFrame([source.get_time_step_value(k, control.profile_name) for k in steps])
-            data = np.broadcast_to(frame.to_numpy(float) * control.scale_factor, (len(frame), len(elements)))
+            frame = _read_ahead(control)
+            scaled = frame.to_numpy(float) * control.scale_factor
+            data = np.broadcast_to(scaled, (len(frame), len(elements)))
         except (AttributeError, KeyError, TypeError, ValueError, NotImplementedError) as error:
             remedy = "Give it a DFData with a column of numbers for each of its elements."
             cause = f"{label}: its profile cannot be read ahead of time ({error})."
@@ -88,6 +85,14 @@ def const_control_feeds(net: Net, tables: Tables) -> tuple[list[ControllerProfil
             frame = pd.DataFrame(data, frame.index, elements).sort_index()
             feeds.append(ControllerProfile(label, control.element, control.variable, frame))
     return feeds, unread
+
+
+def _read_ahead(control: ConstControl) -> pd.DataFrame:
+    source = control.data_source
+    if isinstance(getattr(source, "df", None), pd.DataFrame):
+        return pd.DataFrame(source.df.loc[:, control.profile_name])
+    steps = range(source.get_time_steps_len())
+    return pd.DataFrame([source.get_time_step_value(step, control.profile_name) for step in steps])
 
 
 class Binder:
@@ -100,58 +105,64 @@ class Binder:
         self._drivers: dict[_Cell, str] = {}
 
     def anew(self) -> Binder:
-        """One that knows the same drivers, and has found nothing yet."""
+        """A binder that knows the same drivers, and has no findings yet."""
         binder = Binder(self.tables)
         binder._drivers = self._drivers
         return binder
 
     def feed(self, feed: ControllerProfile, edges_s: np.ndarray) -> Source:
-        cells = []
+        links = []
         for series, element in enumerate(feed.frame.columns):
-            if cell := self._cell(feed.label, feed.table, str(element), feed.column):
-                cells.append((cell, series, False))
+            cell = self._cell(feed.label, feed.table, str(element), feed.column)
+            if cell:
+                links.append(_Link(cell, series, is_relative=False))
                 self._drive(cell, feed.label)
-        return self._source(feed.label, feed.frame, edges_s, cells)
+        return self._source(feed.label, feed.frame, edges_s, links)
 
     def frame(
         self, label: str, frame: pd.DataFrame, edges_s: np.ndarray, is_forecast: bool = False
     ) -> Source:
         """A forecast may leave out any series, and may drive the cells that the profiles do."""
-        cells = []
+        links = []
         names = _names(frame, are_spreads=False)
         for name, series in names.items():
-            match = OUTRIGHT.fullmatch(name.lower())
-            if match and (cell := self._cell(f'{label}, column "{name}"', *match.groups())):
-                cells.append((cell, series, False))
+            cell = self._named_cell(f'{label}, column "{name}"', name)
+            if cell:
+                links.append(_Link(cell, series, is_relative=False))
                 if not is_forecast:
                     self._drive(cell, f'{label} column "{name}"')
-        outright = {cell for cell, _, _ in cells} | self._drivers.keys()
-        cells += self._by_name(names, outright, is_forecast)
+        taken = {link.cell for link in links} | self._drivers.keys()
+        links += self._by_name(names, taken, optional=is_forecast)
         if not frame.attrs.get("is_catalogue"):
             self._point_out_unused(label, [name for name in names if not OUTRIGHT.fullmatch(name)])
-        return self._source(label, frame, edges_s, cells)
+        return self._source(label, frame, edges_s, links)
 
     def spreads(self, label: str, frame: pd.DataFrame, edges_s: np.ndarray) -> list[Source]:
         """The standard deviations in the frame's `.std` columns, if it has any."""
-        cells = []
+        links = []
         names = _names(frame, are_spreads=True)
         for name, series in names.items():
-            match = OUTRIGHT.fullmatch(name.lower())
-            if match and (cell := self._cell(f'{label}, column "{name}{SPREAD}"', *match.groups())):
-                cells.append((cell, series, False))
-        cells += self._by_name(names, {cell for cell, _, _ in cells} | self._drivers.keys(), optional=True)
-        used = {series for _, series, _ in cells}
-        for name in (name for name in names if names[name] not in used and not OUTRIGHT.fullmatch(name)):
-            cause = f'{label}, column "{name}{SPREAD}": no element follows a profile "{name}".'
-            self.remarks.append(Finding(cause, "Correct its name.", label, None, name + SPREAD))
-        return [self._source(label, frame, edges_s, cells, are_spreads=True)] if cells else []
+            cell = self._named_cell(f'{label}, column "{name}{SPREAD}"', name)
+            if cell:
+                links.append(_Link(cell, series, is_relative=False))
+        taken = {link.cell for link in links} | self._drivers.keys()
+        links += self._by_name(names, taken, optional=True)
+        used = {link.series for link in links}
+        for name, series in names.items():
+            if series not in used and not OUTRIGHT.fullmatch(name):
+                cause = f'{label}, column "{name}{SPREAD}": no element follows a profile "{name}".'
+                self.remarks.append(Finding(cause, "Correct its name.", label, None, name + SPREAD))
+        if not links:
+            return []
+        return [self._source(label, frame, edges_s, links, are_spreads=True)]
 
     def _point_out_unused(self, label: str, names: list[str]) -> None:
         """A name that is nearly `table.index.column` is a fault. Others may just be spare columns."""
         tables = self.tables.tables.values()
         wanted = {str(name).lower() for table in tables for name in table.get("profile", "")}
         for name in names:
-            if wanted & {name.lower(), name.lower().removesuffix("_pload").removesuffix("_qload")}:
+            without_suffix = name.lower().removesuffix("_pload").removesuffix("_qload")
+            if name.lower() in wanted or without_suffix in wanted:
                 continue
             cause = f'{label}, column "{name}": no element follows it.'
             near = _NEARLY_OUTRIGHT.fullmatch(name.lower().replace(" ", "_"))
@@ -162,16 +173,15 @@ class Binder:
                 remedy = "Name it as table.index.column, or put its name in an element's profile column."
                 self.remarks.append(Finding(cause + suggestion(name, wanted), remedy, label, None, name))
 
-    def _by_name(
-        self, names: dict[str, int], taken: set[_Cell], optional: bool
-    ) -> Iterator[tuple[_Cell, int, bool]]:
+    def _by_name(self, names: dict[str, int], taken: set[_Cell], optional: bool) -> Iterator[_Link]:
+        """Link the powers of each element to the series that its `profile` column names."""
         any_case = {name.lower(): series for name, series in names.items()}
 
         def find(name: str, otherwise: int | None) -> int | None:
             return names.get(name, any_case.get(name.lower(), otherwise))
 
         for table in self.tables.tables.values():
-            powers = [column.name for column in self.tables.schema[table.name].values() if column.is_rating]
+            powers = _rating_columns(self.tables, table.name)
             follows = table.get("profile", "") != ""
             if table.name == "storage":
                 follows &= ~table["controllable"]
@@ -183,7 +193,7 @@ class Binder:
                     cell = ((table.name, column), row)
                     series = active if column[0] == "p" else reactive
                     if cell not in taken and series is not None:
-                        yield cell, series, True
+                        yield _Link(cell, series, is_relative=True)
                 is_driven = any(((table.name, column), row) in taken for column in powers)
                 if active is None and not optional and not is_driven:
                     cause = f'its profile "{profile}" is not among the profiles.{suggestion(profile, names)}'
@@ -192,14 +202,23 @@ class Binder:
                     )
                     self.findings.append(table.finding(row, "profile", cause, remedy))
 
+    def _named_cell(self, place: str, name: str) -> _Cell | None:
+        """The cell of a series that is named as `table.index.column`."""
+        match = OUTRIGHT.fullmatch(name.lower())
+        if not match:
+            return None
+        table, element, column = match.groups()
+        return self._cell(place, table, element, column)
+
     def _cell(self, place: str, table: str, element: str, column: str) -> _Cell | None:
         schema = self.tables.schema
+        varying = varying_columns(self.tables, table) if table in schema else []
         if table not in schema:
             cause = f'the EMS reads no table "{table}".{suggestion(table, schema)}'
             remedy = "Correct the name or remove the profile."
-        elif column not in (may := varying_columns(self.tables, table)):
-            cause = f"{table}.{column} cannot follow a profile.{suggestion(column, may)}"
-            remedy = f"Those that can: {', '.join(may) or 'none'}."
+        elif column not in varying:
+            cause = f"{table}.{column} cannot follow a profile.{suggestion(column, varying)}"
+            remedy = f"Those that can: {', '.join(varying) or 'none'}."
         elif not element.lstrip("-").isdigit() or int(element) not in self.tables[table].index:
             cause = f"net.{table} has no index {element}."
             remedy = "Correct the index or remove the profile."
@@ -223,31 +242,16 @@ class Binder:
         label: str,
         frame: pd.DataFrame,
         edges_s: np.ndarray,
-        cells: list[tuple[_Cell, int, bool]],
+        links: list[_Link],
         are_spreads: bool = False,
     ) -> Source:
-        used = sorted({series for _, series, _ in cells})
+        used = sorted({link.series for link in links})
         given = frame.iloc[:, used]
-        is_text = any(not pd.api.types.is_numeric_dtype(dtype) for dtype in given.dtypes)
-        data = (given.apply(pd.to_numeric, errors="coerce") if is_text else given).to_numpy(
-            float, na_value=np.nan
-        )
-        grouped: dict[Key, list[tuple[int, int, bool]]] = defaultdict(list)
-        for (key, row), series, is_relative in cells:
-            grouped[key].append((row, int(np.searchsorted(used, series)), is_relative))
-        bindings = {key: Binding(*map(np.array, zip(*rows, strict=True))) for key, rows in grouped.items()}
-
-        checks: list[tuple[Any, np.ndarray, str]] = [(np.arange(len(used)), ~np.isfinite(data), "a number")]
-        if are_spreads:
-            checks.append((np.arange(len(used)), data < 0, "at least 0"))
-        for (table, name), binding in bindings.items() if not are_spreads else ():
-            column = self.tables.schema[table][name]
-            series = binding.series[~binding.is_relative]
-            values = np.nan_to_num(data[:, series], nan=1, posinf=1, neginf=1)
-            checks += [(series, wrong, wanted) for wrong, wanted in column.faults(values)]
-            if isinstance(column.default, bool):
-                checks.append((series, (values != 0) & (values != 1), "1 or 0"))
-        for series, wrong, wanted in checks:
+        is_numeric = all(pd.api.types.is_numeric_dtype(dtype) for dtype in given.dtypes)
+        numbers = given if is_numeric else given.apply(pd.to_numeric, errors="coerce")
+        data = numbers.to_numpy(float, na_value=np.nan)
+        bindings = _bindings(links, used)
+        for series, wrong, wanted in self._checks(data, bindings, are_spreads):
             for k in np.flatnonzero(wrong.any(axis=0)):
                 row = int(np.argmax(wrong[:, k]))
                 name = str(given.columns[series[k]])
@@ -258,26 +262,46 @@ class Binder:
             self.findings += self._in_kilowatts(label, given, data, key, binding)
         return Source(edges_s, data, bindings, [str(name).strip() for name in given.columns])
 
+    def _checks(
+        self, data: np.ndarray, bindings: dict[Key, Binding], are_spreads: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, str]]:
+        """For each check, the series that it covers, where their values are wrong, and what is wanted."""
+        all_series = np.arange(data.shape[1])
+        yield all_series, ~np.isfinite(data), "a number"
+        if are_spreads:
+            yield all_series, data < 0, "at least 0"
+            return
+        for (table, name), binding in bindings.items():
+            column = self.tables.schema[table][name]
+            series = binding.series[~binding.is_relative]
+            # What is not a number is already reported.
+            values = np.nan_to_num(data[:, series], nan=1, posinf=1, neginf=1)
+            for wrong, wanted in column.faults(values):
+                yield series, wrong, wanted
+            if isinstance(column.default, bool):
+                yield series, (values != 0) & (values != 1), "1 or 0"
+
     def _in_kilowatts(
         self, label: str, given: pd.DataFrame, data: np.ndarray, key: Key, binding: Binding
     ) -> Iterator[Finding]:
+        """Powers so far above the element's rating and the net's capacity that they must be in kW."""
         name, column = key
         tables = self.tables
         if not tables.schema[name][column].is_rating:
             return
         table = tables[name]
         values = np.abs(np.nan_to_num(data[:, binding.series], posinf=0, neginf=0))
-        powers = [c.name for c in tables.schema[name].values() if c.is_rating]
-        own_mw = np.max([np.abs(table.get(c, 0.0)) for c in (*powers, "sn_mva", "max_p_mw")], axis=0)[
-            binding.rows
-        ]
-        peak_mw = values.max(axis=0, initial=0) * np.where(
-            binding.is_relative, np.abs(table[column][binding.rows]), 1
-        )
+        size_columns = [*_rating_columns(tables, name), "sn_mva", "max_p_mw"]
+        sizes_mw = [np.abs(table.get(size, 0.0)) for size in size_columns]
+        own_mw = np.max(sizes_mw, axis=0)[binding.rows]
+        factor = np.where(binding.is_relative, np.abs(table[column][binding.rows]), 1)
+        peak_mw = values.max(axis=0, initial=0) * factor
         net_mw = _capacity_mw(tables)
-        # With no rating of its own, or no capacity known, the one measure that is left must do.
+        # An element with no rating is measured against the net's capacity.
         rating_mw = np.where(own_mw > 0, own_mw, net_mw or np.inf)
-        limit_mw = np.maximum(_TIMES_THE_RATING * rating_mw * (1 if net_mw else 3), _TIMES_THE_NET * net_mw)
+        # Where that capacity is unknown, the rating alone decides, with a wider margin.
+        margin = 1 if net_mw else 3
+        limit_mw = np.maximum(_TIMES_THE_RATING * rating_mw * margin, _TIMES_THE_NET * net_mw)
         for k in np.flatnonzero(peak_mw > limit_mw).tolist():
             row = given.index[values[:, k].argmax()]
             series = str(given.columns[binding.series[k]])
@@ -291,8 +315,28 @@ class Binder:
             yield Finding(cause, remedy, label, row, series)
 
 
+def _bindings(links: list[_Link], used: list[int]) -> dict[Key, Binding]:
+    """The links of each table's column, with the series numbered by their place in `used`."""
+    by_column: dict[Key, list[tuple[int, _Link]]] = defaultdict(list)
+    for link in links:
+        key, row = link.cell
+        by_column[key].append((row, link))
+    return {
+        key: Binding(
+            rows=np.array([row for row, _ in group]),
+            series=np.searchsorted(used, [link.series for _, link in group]),
+            is_relative=np.array([link.is_relative for _, link in group]),
+        )
+        for key, group in by_column.items()
+    }
+
+
+def _rating_columns(tables: Tables, table: str) -> list[str]:
+    return [column.name for column in tables.schema[table].values() if column.is_rating]
+
+
 def _names(frame: pd.DataFrame, are_spreads: bool) -> dict[str, int]:
-    """The places of the columns of that sort, by their names without `.std`."""
+    """The positions of the `.std` columns or of all others, by their names without `.std`."""
     names = {str(name).strip(): series for series, name in enumerate(frame.columns)}
     return {
         name[: -len(SPREAD)] if are_spreads else name: series
@@ -302,7 +346,7 @@ def _names(frame: pd.DataFrame, are_spreads: bool) -> dict[str, int]:
 
 
 def _capacity_mw(tables: Tables) -> float:
-    """Of the transformers and the units that have a limit, together."""
+    """The sum of the ratings of the transformers and of the units that have a limit."""
     sizes = [
         np.fmax(tables[name].get("sn_mva", np.nan), tables[name].get("max_p_mw", np.nan))
         for name in ("trafo", "ext_grid", "gen", "sgen", "storage")

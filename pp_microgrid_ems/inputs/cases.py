@@ -27,15 +27,19 @@ class Case(NamedTuple):
 
 def bundled_cases() -> dict[str, Path]:
     """In a checkout they lie beside the package, and once installed in a package of their own."""
-    beside = Path(__file__).parents[2]
+    folders: list[Path] = []
+    checkout = Path(__file__).parents[2]
+    if (checkout / "pyproject.toml").exists():
+        folders.append(checkout / "networks")
     installed = find_spec("pp_microgrid_ems_networks")
-    folders = [beside / "networks"] if (beside / "pyproject.toml").exists() else []
-    folders += map(Path, (installed.submodule_search_locations or ()) if installed else ())
-    return {
-        file.parent.name: file.parent
-        for folder in folders[::-1]
-        for file in sorted(folder.glob("*/net.json"))
-    }
+    if installed and installed.submodule_search_locations:
+        folders += map(Path, installed.submodule_search_locations)
+    cases = {}
+    # Of two cases with one name, that of the earlier folder is kept.
+    for folder in reversed(folders):
+        for file in sorted(folder.glob("*/net.json")):
+            cases[file.parent.name] = file.parent
+    return cases
 
 
 def case_folder(name_or_folder: str | os.PathLike[str]) -> Path:
@@ -53,11 +57,25 @@ def case_folder(name_or_folder: str | os.PathLike[str]) -> Path:
 
 def find_file(folder: Path, stem: str) -> Path | None:
     """A pickle is found only if nothing else is, so that its reader can say why it is not opened."""
-    plain = [file for suffix in (_SUFFIXES[stem], ".xlsx") if (file := folder / f"{stem}{suffix}").is_file()]
+    plain = _existing(folder, stem, (_SUFFIXES[stem], ".xlsx"))
     if len(plain) > 1:
         raise InputError(f"{folder}: there are both {plain[0].name} and {plain[1].name}. Keep one.")
-    pickles = [file for suffix in PICKLE_SUFFIXES if (file := folder / f"{stem}{suffix}").is_file()]
-    return next(iter(plain + pickles), None)
+    found = plain or _existing(folder, stem, PICKLE_SUFFIXES)
+    return found[0] if found else None
+
+
+def _existing(folder: Path, stem: str, suffixes: tuple[str, ...]) -> list[Path]:
+    files = [folder / f"{stem}{suffix}" for suffix in suffixes]
+    return [file for file in files if file.is_file()]
+
+
+def _required_file(folder: Path, stem: str) -> Path:
+    file = find_file(folder, stem)
+    if file is None:
+        raise InputError(
+            f"{folder}: {stem}{_SUFFIXES[stem]} is missing. A case needs net.json and profiles.csv."
+        )
+    return file
 
 
 def load_case(
@@ -73,16 +91,8 @@ def load_case(
     from .profile_files import decode, read_profiles
 
     folder = case_folder(name_or_folder)
-
-    def required(stem: str) -> Path:
-        if found := find_file(folder, stem):
-            return found
-        raise InputError(
-            f"{folder}: {stem}{_SUFFIXES[stem]} is missing. A case needs net.json and profiles.csv."
-        )
-
-    net_file = required("net")
-    profiles_file = required("profiles")
+    net_file = _required_file(folder, "net")
+    profiles_file = _required_file(folder, "profiles")
     file = folder / "settings.toml"
     keys = {}
     if file.exists():
@@ -92,4 +102,6 @@ def load_case(
         except (OSError, ValueError) as error:
             raise InputError(f"{file}: cannot be read ({error}). Write it as TOML.") from None
     settings = Settings(**keys)
-    return Case(read_net_file(net_file), read_profiles(profiles_file, tz, dayfirst=dayfirst), settings)
+    net = read_net_file(net_file)
+    profiles = read_profiles(profiles_file, tz, dayfirst=dayfirst)
+    return Case(net, profiles, settings)

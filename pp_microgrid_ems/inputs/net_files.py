@@ -31,21 +31,16 @@ _TRUSTED_PACKAGES = {
 
 def read_net_file(file: Path) -> Any:
     refuse_unless_plain(file)
-    is_excel = file.suffix == ".xlsx"
     try:
-        if is_excel:
+        if file.suffix == ".xlsx":
             sheets = pd.read_excel(file, sheet_name=None, engine="openpyxl").values()
-            content: Any = [sheet.select_dtypes(exclude="number").to_numpy().tolist() for sheet in sheets]
+            cells = [sheet.select_dtypes(exclude="number").to_numpy().tolist() for sheet in sheets]
+            _refuse_untrusted_modules(file, cells)
+            net = pp.from_excel(str(file))
         else:
-            content = text = decode(file.read_bytes())
-        for module in _modules(content):
-            parts = str(module).split(".")
-            if parts[0] not in _TRUSTED_PACKAGES or {"__main__", "test", "tests"} & set(parts):
-                raise InputError(
-                    f'{file}: it names the module "{module}", and a case may not run code. '
-                    "Drop that object or, if you trust the file, open it with pandapower."
-                )
-        net = pp.from_excel(str(file)) if is_excel else pp.from_json_string(text, convert=True)
+            text = decode(file.read_bytes())
+            _refuse_untrusted_modules(file, text)
+            net = pp.from_json_string(text, convert=True)
     except InputError:
         raise
     except Exception as error:  # pandapower raises all kinds, UserWarning among them.
@@ -55,8 +50,18 @@ def read_net_file(file: Path) -> Any:
     return net
 
 
+def _refuse_untrusted_modules(file: Path, content: Any) -> None:
+    for module in _modules(content):
+        parts = str(module).split(".")
+        if parts[0] not in _TRUSTED_PACKAGES or {"__main__", "test", "tests"} & set(parts):
+            raise InputError(
+                f'{file}: it names the module "{module}", and a case may not run code. '
+                "Drop that object or, if you trust the file, open it with pandapower."
+            )
+
+
 def _modules(content: Any) -> Iterator[object]:
-    """pandapower nests JSON as text within JSON, to any depth."""
+    """Every module that the content names. pandapower nests JSON as text within JSON, to any depth."""
     if isinstance(content, str) and content.lstrip()[:1] in ("{", "[", '"'):
         try:
             inner = json.loads(content, strict=False, object_pairs_hook=_pairs)
@@ -72,7 +77,10 @@ def _modules(content: Any) -> Iterator[object]:
         key, value = content
         if key == "_object" and isinstance(value, str) and Path(value[:4096]).is_absolute():
             yield f"a table in {value}"
-        yield from [value] if key == "_module" else _modules(value)
+        if key == "_module":
+            yield value
+        else:
+            yield from _modules(value)
     elif isinstance(content, list):
         for item in content:
             if isinstance(item, str | list | dict | tuple):

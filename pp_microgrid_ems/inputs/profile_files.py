@@ -45,47 +45,62 @@ def read_profiles(
     """
     file = Path(path)
     refuse_unless_plain(file)
-    try:
-        rows = (
-            _excel_rows(file) if zipfile.is_zipfile(file) else _csv_rows(decode(file.read_bytes(), encoding))
-        )
-    except (OSError, ValueError, LookupError, csv.Error, zipfile.BadZipFile) as error:
-        raise InputError(f"{file}: cannot be read ({error}). Give a CSV or .xlsx file.") from None
-    cells, names, header_line = _table(rows, file)
-    at = _time_column(cells.head(_SAMPLE_ROWS).to_numpy().tolist())
-    stamps = cells.pop(at)
-    for k in (at + 1, at - 1):
-        if k in cells and cells[k].str.fullmatch(LOOKS_LIKE_A_TIME).mean() > 0.5:
-            stamps = stamps.str.removesuffix(" 00:00:00") + " " + cells.pop(k)
-            break
-    # A column with no name may be empty or, before the time, hold the row numbers that pandas writes.
-    cells = cells.loc[
-        :,
-        [names[k] != "" or not cells[k].str.fullmatch(r"\d*" if k < at else "").all() for k in cells.columns],
-    ]
-    cells.columns = [names[k].lower() if OUTRIGHT.fullmatch(names[k]) else names[k] for k in cells.columns]
-    raise_any(
-        f"{file}, line {header_line}: "
-        + (f'the column "{name}" stands twice.' if name else "a column has no name.")
-        + " Give each its own."
-        for name in cells.columns[cells.columns.duplicated() | (cells.columns == "")]
-    )
+    cells, names, header_line = _table(_rows(file, encoding), file)
+    time_column = _time_column(cells.head(_SAMPLE_ROWS).to_numpy().tolist())
+    stamps = _pop_stamps(cells, time_column)
+    cells = _named_columns(cells, names, time_column, f"{file}, line {header_line}")
     # A column of remarks stays text, and is a fault only if an element follows it.
     remarks = [name for name in cells if not OUTRIGHT.fullmatch(name) and _is_prose(cells[name])]
-    profiles = _numbers(cells.drop(columns=remarks), str(file)).assign(
-        **{name: cells[name].to_numpy() for name in remarks}
-    )
+    profiles = _numbers(cells.drop(columns=remarks), str(file))
+    for name in remarks:
+        profiles[name] = cells[name].to_numpy()
     profiles.index = parse_stamps(stamps, str(file), tz, dayfirst)
     order = np.argsort(profiles.index)
     profiles = profiles.iloc[order]
     lines = stamps.index[order]
     raise_any(
-        f'{file}, line {lines[row]}, column "{names[at]}": there is a gap from {profiles.index[row - 1]} '
-        f"to {profiles.index[row]}. Add the missing rows, repeating the values if they hold."
+        f'{file}, line {lines[row]}, column "{names[time_column]}": '
+        f"there is a gap from {profiles.index[row - 1]} to {profiles.index[row]}. "
+        "Add the missing rows, repeating the values if they hold."
         for row in gaps(profiles.index).tolist()
     )
     profiles.attrs["file"] = str(file)
     return profiles
+
+
+def _rows(file: Path, encoding: str) -> list[list[str]]:
+    try:
+        if zipfile.is_zipfile(file):
+            return _excel_rows(file)
+        return _csv_rows(decode(file.read_bytes(), encoding))
+    except (OSError, ValueError, LookupError, csv.Error, zipfile.BadZipFile) as error:
+        raise InputError(f"{file}: cannot be read ({error}). Give a CSV or .xlsx file.") from None
+
+
+def _pop_stamps(cells: pd.DataFrame, time_column: int) -> pd.Series:
+    """Take the stamps out of the cells. The time of day may stand in a column beside the date."""
+    stamps = cells.pop(time_column)
+    for beside in (time_column + 1, time_column - 1):
+        if beside in cells and cells[beside].str.fullmatch(LOOKS_LIKE_A_TIME).mean() > 0.5:
+            return stamps.str.removesuffix(" 00:00:00") + " " + cells.pop(beside)
+    return stamps
+
+
+def _named_columns(cells: pd.DataFrame, names: list[str], time_column: int, place: str) -> pd.DataFrame:
+    def is_filler(column: int) -> bool:
+        """A column with no name may be empty or, before the time, hold the row numbers that pandas writes."""
+        pattern = r"\d*" if column < time_column else ""
+        return names[column] == "" and cells[column].str.fullmatch(pattern).all()
+
+    named = cells.loc[:, [not is_filler(column) for column in cells.columns]]
+    kept = [names[column] for column in named.columns]
+    named.columns = [name.lower() if OUTRIGHT.fullmatch(name) else name for name in kept]
+    faults = []
+    for name in named.columns[named.columns.duplicated() | (named.columns == "")]:
+        cause = f'the column "{name}" stands twice.' if name else "a column has no name."
+        faults.append(f"{place}: {cause} Give each its own.")
+    raise_any(faults)
+    return named
 
 
 def decode(content: bytes, code_page: str = "cp1252") -> str:
@@ -106,66 +121,65 @@ def _csv_rows(text: str) -> list[list[str]]:
     def rows(separator: str) -> Iterator[list[str]]:
         return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
 
-    def fit(separator: str) -> int:
-        return sum(
-            len(row) > 1
-            and any(
-                LOOKS_LIKE_A_DATE.match(cell.strip()) and not set(cell.strip()) & set(_SEPARATORS)
-                for cell in row
-            )
-            for row in islice(rows(separator), _SAMPLE_ROWS)
-        )
+    def is_stamp(cell: str) -> bool:
+        text = cell.strip()
+        return bool(LOOKS_LIKE_A_DATE.match(text)) and set(text).isdisjoint(_SEPARATORS)
 
-    return list(rows(max(_SEPARATORS, key=fit)))
+    def stamp_count(separator: str) -> int:
+        sample = islice(rows(separator), _SAMPLE_ROWS)
+        return sum(len(row) > 1 and any(map(is_stamp, row)) for row in sample)
+
+    best = max(_SEPARATORS, key=stamp_count)
+    return list(rows(best))
 
 
 def _time_column(rows: list[list[str]]) -> int:
+    """The first of the columns with the most dates."""
     dates = Counter(k for row in rows for k, cell in enumerate(row) if LOOKS_LIKE_A_DATE.match(cell))
     return max(sorted(dates), key=dates.__getitem__, default=0)
 
 
 def _table(rows: list[list[str]], file: Path) -> tuple[pd.DataFrame, list[str], int]:
-    """The cells by line, without any title above them; the header; and its line."""
+    """The cells below the header by line number, the names in the header, and the header's line number."""
     by_line = {
         line: [cell.strip() for cell in row] for line, row in enumerate(rows, 1) if "".join(row).strip()
     }
     lines = list(by_line)
     rows = list(by_line.values())
-    at = _time_column(rows[:_SAMPLE_ROWS])
-    has_date = [len(row) > at and bool(LOOKS_LIKE_A_DATE.match(row[at])) for row in rows]
+    time_column = _time_column(rows[:_SAMPLE_ROWS])
+    has_date = [len(row) > time_column and bool(LOOKS_LIKE_A_DATE.match(row[time_column])) for row in rows]
     first = next((k for k in range(1, len(rows)) if has_date[k] and not has_date[k - 1]), 0)
     if first == 0:
         raise InputError(
             f"{file}: no header above a row that starts with a date. "
             "Give each column a name, and each row a time."
         )
-    width = max(map(len, rows[first - 1 :]))
-    names, *cells = (row + [""] * (width - len(row)) for row in rows[first - 1 :])
-    if (
-        first > 1
-        and any(names[at + 1 :])
-        and np.mean([bool(_NO_NAME.fullmatch(name)) for name in names[at + 1 :] if name]) > 0.5
-    ):
+    header = first - 1
+    width = max(map(len, rows[header:]))
+    padded = [row + [""] * (width - len(row)) for row in rows[header:]]
+    names = padded[0]
+    if header > 0 and _are_units_or_numbers(names[time_column + 1 :]):
         raise InputError(
-            f"{file}, line {lines[first - 1]}: this is neither a header nor a row with a time "
-            f'("{names[at]}"). '
+            f"{file}, line {lines[header]}: this is neither a header nor a row with a time "
+            f'("{names[time_column]}"). '
             "Correct the time or, if it holds units, drop it; powers are in MW."
         )
-    return pd.DataFrame(cells, lines[first:]), names, lines[first - 1]
+    return pd.DataFrame(padded[1:], lines[first:]), names, lines[header]
+
+
+def _are_units_or_numbers(names: list[str]) -> bool:
+    matches = [bool(_NO_NAME.fullmatch(name)) for name in names if name]
+    return sum(matches) > len(matches) / 2
 
 
 def _excel_rows(file: Path) -> list[list[str]]:
-    return (
-        pd.read_excel(file, header=None, dtype=object, engine="openpyxl", keep_default_na=False)
-        .fillna("")
-        .astype(str)
-        .to_numpy()
-        .tolist()
-    )
+    sheet = pd.read_excel(file, header=None, dtype=object, engine="openpyxl", keep_default_na=False)
+    return sheet.fillna("").astype(str).to_numpy().tolist()
 
 
 def _is_prose(cells: pd.Series) -> bool:
-    return not re.search(r"(?im)^\W*(\d|true$|false$|nan$)", "\n".join(cells)) and (cells != "").any()
+    has_a_value = re.search(r"(?im)^\W*(\d|true$|false$|nan$)", "\n".join(cells))
+    return not has_a_value and (cells != "").any()
 
 
 def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
@@ -175,23 +189,20 @@ def _numbers(cells: pd.DataFrame, place: str) -> pd.DataFrame:
     is_commoner = len(with_comma) > texts.str.contains(".", regex=False).sum()
     if is_commoner and not with_comma.str.fullmatch(_AMBIGUOUS_NUMBER).all():
         texts = texts.str.replace(".", "?", regex=False).str.replace(",", ".", regex=False)
-    is_number = np.isfinite(pd.to_numeric(texts, errors="coerce").to_numpy(float)).reshape(cells.shape)
-    raise_any(
-        Finding(
-            f'{place}, line {cells.index[row]}, column "{cells.columns[k]}": '
-            + (
-                f'"{cells.iat[row, k]}" is not a plain number.'
-                if cells.iat[row, k]
-                else "the value is missing."
-            ),
-            "Give a number, with no unit, no thousands separator, and the file's decimal mark.",
-            place,
-            cells.index[row],
-            cells.columns[k],
-        )
-        for row, k in zip(*np.nonzero(~is_number), strict=True)
-    )
-    return pd.DataFrame(texts.to_numpy().astype(float).reshape(cells.shape), columns=cells.columns)
+    numbers = pd.to_numeric(texts, errors="coerce").to_numpy(float)
+    is_number = np.isfinite(numbers).reshape(cells.shape)
+    remedy = "Give a number, with no unit, no thousands separator, and the file's decimal mark."
+    faults = []
+    for row, column in np.argwhere(~is_number):
+        line = cells.index[row]
+        name = cells.columns[column]
+        text = cells.iat[row, column]
+        cause = f'"{text}" is not a plain number.' if text else "the value is missing."
+        faults.append(Finding(f'{place}, line {line}, column "{name}": {cause}', remedy, place, line, name))
+    raise_any(faults)
+    # `to_numeric` may be off in the last digit, so the texts are converted again.
+    values = texts.to_numpy().astype(float).reshape(cells.shape)
+    return pd.DataFrame(values, columns=cells.columns)
 
 
 def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
@@ -215,19 +226,14 @@ def as_profiles(profiles: Any, label: str) -> pd.DataFrame:
         profiles = profiles.drop(columns="time").set_axis(stamps)
     if profiles.index.tz is None and not profiles.index.hasnans:
         profiles = profiles.set_axis(localized(profiles.index, None))
-    index = profiles.index
-    columns = profiles.columns
-    raise_any(
-        [
-            *(
-                f"{label}: the stamp {stamp} stands twice. Drop one, or give the index a time zone."
-                for stamp in index[index.duplicated()]
-            ),
-            *(f"{label}: row {row} has no stamp. Give it one." for row in np.flatnonzero(index.isna())),
-            *(
-                f'{label}: the column "{name}" stands twice. Drop one.'
-                for name in columns[columns.duplicated()]
-            ),
-        ]
-    )
-    return profiles if index.is_monotonic_increasing else profiles.sort_index()
+    raise_any(_index_faults(profiles, label))
+    return profiles if profiles.index.is_monotonic_increasing else profiles.sort_index()
+
+
+def _index_faults(profiles: pd.DataFrame, label: str) -> Iterator[str]:
+    for stamp in profiles.index[profiles.index.duplicated()]:
+        yield f"{label}: the stamp {stamp} stands twice. Drop one, or give the index a time zone."
+    for row in np.flatnonzero(profiles.index.isna()):
+        yield f"{label}: row {row} has no stamp. Give it one."
+    for name in profiles.columns[profiles.columns.duplicated()]:
+        yield f'{label}: the column "{name}" stands twice. Drop one.'

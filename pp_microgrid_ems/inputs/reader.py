@@ -13,7 +13,10 @@ from ..data.limits import MOST_BUSES
 from .tables import KEPT, REPLACED_BY, STAND_IN, Column, Net, Schema, Table, Tables
 
 _NO_ROWS = pd.DataFrame()
+# A row, a cause and a remedy.
 _Faults = list[tuple[int, str, str]]
+# Which rows are wrong, and what they should be.
+_Checks = list[tuple[np.ndarray, str]]
 
 
 class _Converted(NamedTuple):
@@ -38,9 +41,11 @@ class Reader:
         if not isinstance(net, Mapping) or not isinstance(net.get("bus"), pd.DataFrame):
             raise InputError(f"net: got a {type(net).__name__}. Pass a pandapower net.")
         frames = {name: net.get(name, _NO_ROWS) for name in self._schema}
-        if (left_over := is_stand_in(frames["gen"])).any():
-            # From a step that was broken off.
-            frames |= {"gen": frames["gen"][~left_over], "bus": frames["bus"][~is_stand_in(frames["bus"])]}
+        is_left_over = is_stand_in(frames["gen"])
+        if is_left_over.any():
+            # A step that was broken off has left its stand-ins in the net.
+            frames["gen"] = frames["gen"][~is_left_over]
+            frames["bus"] = frames["bus"][~is_stand_in(frames["bus"])]
         if len(frames["bus"]) > MOST_BUSES:
             raise InputError(
                 f"net: {len(frames['bus']):,} buses are more than the limit of {MOST_BUSES:,}. "
@@ -62,22 +67,42 @@ class Reader:
         count = len(frame.index)
         present = set(frame.columns.tolist()) if count else set()
         names = frame["name"].to_numpy(object, copy=True) if "name" in present else np.full(count, None)
-        if self._defaults.get(name, (-1,))[0] != count:
-            self._defaults[name] = count, {column.name: _default(column, count) for column in columns}
-        table = Table(name, frame.index, names, np.arange(count), dict(self._defaults[name][1]))
-        for column in columns if count else ():
-            if (self.for_planning or not column.for_planning) and (column.name in present or column.required):
-                given = frame[column.name].to_numpy() if column.name in present else np.full(count, np.nan)
-                if self.for_planning and {KEPT + column.name, REPLACED_BY + column.name} <= present:
-                    given = _as_the_user_gave_it(given, frame, column.name)
-                referred = frames[column.refers_to].index if column.refers_to else None
-                last = self._converted.get((name, column.name))
-                if not (last and last.referred is referred and _is_same(last.given, given)):
-                    last = _Converted(given.copy(), referred, *_convert(given, column, referred))
-                    self._converted[name, column.name] = last
-                table.columns[column.name] = last.values
-                findings += [table.finding(row, column.name, *fault) for row, *fault in last.faults]
+        table = Table(name, frame.index, names, np.arange(count), self._default_columns(name, count))
+        if not count:
+            return table
+        for column in columns:
+            if column.for_planning and not self.for_planning:
+                continue
+            if column.name in present:
+                given = frame[column.name].to_numpy()
+            elif column.required:
+                given = np.full(count, np.nan)
+            else:
+                continue
+            if self.for_planning and {KEPT + column.name, REPLACED_BY + column.name} <= present:
+                given = _as_the_user_gave_it(given, frame, column.name)
+            referred = frames[column.refers_to].index if column.refers_to else None
+            converted = self._convert_if_changed(name, column, given, referred)
+            table.columns[column.name] = converted.values
+            for row, cause, remedy in converted.faults:
+                findings.append(table.finding(row, column.name, cause, remedy))
         return table
+
+    def _default_columns(self, name: str, count: int) -> dict[str, np.ndarray]:
+        last_count, defaults = self._defaults.get(name, (-1, {}))
+        if last_count != count:
+            defaults = {column.name: _default(column, count) for column in self._schema[name].values()}
+            self._defaults[name] = count, defaults
+        return dict(defaults)
+
+    def _convert_if_changed(self, name: str, column: Column, given: np.ndarray, referred: Any) -> _Converted:
+        last = self._converted.get((name, column.name))
+        if last and last.referred is referred and _is_same(last.given, given):
+            return last
+        values, faults = _convert(given, column, referred)
+        converted = _Converted(given.copy(), referred, values, faults)
+        self._converted[name, column.name] = converted
+        return converted
 
 
 def is_stand_in(frame: pd.DataFrame) -> np.ndarray:
@@ -87,23 +112,25 @@ def is_stand_in(frame: pd.DataFrame) -> np.ndarray:
 
 
 def edited_ratings(net: Net, tables: Tables, driven: Collection[tuple[str, Any]]) -> Iterator[Finding]:
-    """Between steps such a cell holds the last step's power, so `p_mw *= 1.1` is seldom what is meant."""
+    """Ratings that were changed while their cell held a step's power, as by `p_mw *= 1.1` between steps."""
     for name, table in tables.tables.items():
-        for column in (c.name for c in tables.schema[name].values() if c.is_rating and len(table)):
-            if {KEPT + column, REPLACED_BY + column} <= set(net[name].columns) and len(net[name]) == len(
-                table
-            ):
-                kept = net[name][KEPT + column].to_numpy(float)
-                frame = net[name]
-                is_edited = ~np.isnan(kept) & (table[column] != kept) & (table["profile"] != "")
-                is_edited &= ~frame.index.isin([index for of, index in driven if of == name])
-                cause = (
-                    f"{column} was changed after EMSControl wrote a step's power there, "
-                    f"so its rating is now {{{column}:g}}."
-                )
-                yield from table.findings(
-                    is_edited, column, cause, f"To scale the old rating, change {KEPT}{column} instead."
-                )
+        if not len(table):
+            continue
+        ratings = [column.name for column in tables.schema[name].values() if column.is_rating]
+        for column in ratings:
+            frame = net[name]
+            was_written = {KEPT + column, REPLACED_BY + column} <= set(frame.columns)
+            if not was_written or len(frame) != len(table):
+                continue
+            kept = frame[KEPT + column].to_numpy(float)
+            is_driven = frame.index.isin([index for table_name, index in driven if table_name == name])
+            is_edited = ~np.isnan(kept) & (table[column] != kept) & (table["profile"] != "") & ~is_driven
+            cause = (
+                f"{column} was changed after EMSControl wrote a step's power there, "
+                f"so its rating is now {{{column}:g}}."
+            )
+            remedy = f"To scale the old rating, change {KEPT}{column} instead."
+            yield from table.findings(is_edited, column, cause, remedy)
 
 
 def _is_same(one: np.ndarray, other: np.ndarray) -> bool:
@@ -126,42 +153,48 @@ def _convert(given: np.ndarray, column: Column, referred: Any) -> tuple[np.ndarr
         return given.copy(), []
     name = column.name
     absent = pd.isna(given)
-    checks: list[tuple[np.ndarray, str]] = []
     if isinstance(column.default, str):
         # Some of pandapower's create functions turn a missing text into "nan".
         absent |= np.where(absent, "", given.astype(object)) == "nan"
-        values = np.where(absent, column.default, given.astype(object))
-        if column.choices:
-            values[values == ""] = column.default
-            wrong = np.array([value not in (*column.choices, column.default) for value in values])
-            checks.append((wrong, "one of " + ", ".join(f'"{c}"' for c in column.choices)))
+        values, checks = _texts(given, absent, column)
     else:
-        values = (pd.to_numeric(given, errors="coerce") if given.dtype == object else given).astype(float)
+        numbers = pd.to_numeric(given, errors="coerce") if given.dtype == object else given
+        values = numbers.astype(float)
         if isinstance(column.default, bool):
-            checks.append((~absent & (values != 0) & (values != 1), "True or False"))
+            checks = [(~absent & (values != 0) & (values != 1), "True or False")]
             values = np.where(absent, column.default, values == 1)
         elif column.refers_to:
+            # No index is -0.5, so a missing value gets the position -1.
             values = referred.get_indexer(np.nan_to_num(values, nan=-0.5))
-            checks.append((~absent & (values < 0), f"an index of net.{column.refers_to}"))
+            checks = [(~absent & (values < 0), f"an index of net.{column.refers_to}")]
         else:
             if name.startswith(("min_", "max_")):
-                absent |= values == (np.inf if name.startswith("max_") else -np.inf)
+                no_limit = np.inf if name.startswith("max_") else -np.inf
+                absent |= values == no_limit
                 values[absent] = np.nan
-            checks += [(~absent & np.isnan(values), "a number"), *column.faults(values)]
+            checks = [(~absent & np.isnan(values), "a number"), *column.faults(values)]
             values[absent] = column.default
 
     faults: _Faults = []
     if column.required and absent.any():
-        faults += [
-            (row, f"{name} is missing.", "Give it a value.") for row in np.flatnonzero(absent).tolist()
-        ]
+        for row in np.flatnonzero(absent).tolist():
+            faults.append((row, f"{name} is missing.", "Give it a value."))
     for wrong, wanted in checks:
         if wrong.any():
             shown = given.tolist()
-            faults += [
-                (row, f"{name} is {shown[row]!r}.", f"Give {wanted}.")
-                for row in np.flatnonzero(wrong).tolist()
-            ]
+            for row in np.flatnonzero(wrong).tolist():
+                faults.append((row, f"{name} is {shown[row]!r}.", f"Give {wanted}."))
             if not column.refers_to:
                 values[wrong] = column.default
     return values, faults
+
+
+def _texts(given: np.ndarray, absent: np.ndarray, column: Column) -> tuple[np.ndarray, _Checks]:
+    values = np.where(absent, column.default, given.astype(object))
+    if not column.choices:
+        return values, []
+    values[values == ""] = column.default
+    allowed = (*column.choices, column.default)
+    wrong = np.array([value not in allowed for value in values])
+    listed = ", ".join(f'"{choice}"' for choice in column.choices)
+    return values, [(wrong, f"one of {listed}")]

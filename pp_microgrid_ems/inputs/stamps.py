@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -27,17 +28,14 @@ _ZONES = (
 
 
 def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """`texts` is indexed by the line that each stands on."""
+    """The index of `texts` is the line that each stands on."""
     iso = _year_first(texts, place, dayfirst)
     ends_day = iso.str.contains(_MIDNIGHT)
     iso = iso.str.replace(_MIDNIGHT, "00:00", regex=True)
     has_offset = iso.str.contains(_OFFSET)
     stamps = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
-    stamps = stamps.fillna(
-        pd.to_datetime(
-            iso[stamps.isna() & iso.str.match(r"\d{4}\D")], format="mixed", errors="coerce", utc=True
-        )
-    )
+    not_quite_iso = iso[stamps.isna() & iso.str.match(r"\d{4}\D")]
+    stamps = stamps.fillna(pd.to_datetime(not_quite_iso, format="mixed", errors="coerce", utc=True))
     is_wrong = stamps.isna() | (has_offset != has_offset.iloc[0])
     raise_any(
         f'{place}, line {line}: "{text}" is not a time like the others. Write it as 2024-04-03 17:30.'
@@ -46,18 +44,11 @@ def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | 
     index = pd.DatetimeIndex(stamps + pd.to_timedelta(ends_day.astype(int), "D"), name="time")
     try:
         if has_offset.iloc[0]:
-            offsets = {pd.Timestamp(text).tzinfo for text in iso.iloc[:: max(len(iso) // 400, 1)]}
-            index = index.tz_convert(tz or (offsets.pop() if len(offsets) == 1 else "UTC"))
+            index = index.tz_convert(tz or _common_offset(iso))
         else:
             local = index.tz_localize(None)
             index = localized(local, tz)
-            is_in_order = any(s.is_monotonic_increasing or s.is_monotonic_decreasing for s in (local, index))
-            if local.has_duplicates and index.is_unique and not is_in_order:
-                line = texts.index[local.duplicated()][0]
-                raise InputError(
-                    f'{place}, line {line}: "{texts[line]}" stands twice at a clock change, and the rows are '
-                    "not in order, so neither can be told from the other. Sort the rows, or write offsets."
-                )
+            _refuse_unsorted_clock_change(local, index, texts, place)
     except KeyError:
         raise InputError(
             f'{place}: there is no time zone "{tz}". Give a name such as "Europe/Berlin".'
@@ -74,34 +65,57 @@ def parse_stamps(texts: pd.Series, place: str, tz: str | None, dayfirst: bool | 
     return index
 
 
+def _common_offset(iso: pd.Series) -> tzinfo | str:
+    """The offset that a sample of the stamps share, or else UTC."""
+    stride = max(len(iso) // 400, 1)
+    offsets = {pd.Timestamp(text).tzinfo for text in iso.iloc[::stride]}
+    return offsets.pop() if len(offsets) == 1 else "UTC"
+
+
+def _refuse_unsorted_clock_change(
+    local: pd.DatetimeIndex, zoned: pd.DatetimeIndex, texts: pd.Series, place: str
+) -> None:
+    is_in_order = any(s.is_monotonic_increasing or s.is_monotonic_decreasing for s in (local, zoned))
+    if local.has_duplicates and zoned.is_unique and not is_in_order:
+        line = texts.index[local.duplicated()][0]
+        raise InputError(
+            f'{place}, line {line}: "{texts[line]}" stands twice at a clock change, and the rows are '
+            "not in order, so neither can be told from the other. Sort the rows, or write offsets."
+        )
+
+
 def gaps(stamps: pd.DatetimeIndex) -> np.ndarray:
-    """The sorted rows that come late, in profiles that are otherwise evenly spaced."""
+    """The rows that follow a gap, in sorted profiles that are otherwise evenly spaced."""
     spacings = np.diff(stamps.asi8)
     is_usual = spacings == spacings.min(initial=np.iinfo(np.int64).max)
-    return np.flatnonzero(~is_usual & (is_usual.sum() >= _REGULAR_SHARE * len(spacings))) + 1
+    is_regular = is_usual.sum() >= _REGULAR_SHARE * len(spacings)
+    return np.flatnonzero(~is_usual & is_regular) + 1
 
 
 def _year_first(texts: pd.Series, place: str, dayfirst: bool | None) -> pd.Series:
     parts = texts.str.extract(_DAY_AND_MONTH).dropna()
     if parts.empty:
         return texts
-    first = parts[0].astype(int)
-    second = parts[2].astype(int)
+    parts.columns = ["first", "separator", "second", "year", "time"]
+    first = parts["first"].astype(int)
+    second = parts["second"].astype(int)
     if dayfirst is None:
-        if second.max() <= 12 and first.max() <= 12 and (parts[1] != ".").any() and (first != second).any():
-            text = texts[parts.index[(first != second).argmax()]]
+        both_may_be_months = second.max() <= 12 and first.max() <= 12
+        # Dates with dots always have the day first.
+        has_dots = (parts["separator"] == ".").all()
+        differs = first != second
+        if both_may_be_months and not has_dots and differs.any():
+            text = texts[parts.index[differs.argmax()]]
             raise InputError(
                 f'{place}: "{text}" may have the day or the month first. '
                 "Pass dayfirst=True or False (--dayfirst or --no-dayfirst), or write the year first."
             )
         dayfirst = second.max() <= 12
-    day, month = (parts[0], parts[2]) if dayfirst else (parts[2], parts[0])
-    year = parts[3].where(parts[3].str.len() == 4, "20" + parts[3])
-    return (
-        (year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + parts[4])
-        .reindex(texts.index)
-        .fillna(texts)
-    )
+    day = parts["first" if dayfirst else "second"].str.zfill(2)
+    month = parts["second" if dayfirst else "first"].str.zfill(2)
+    year = parts["year"].where(parts["year"].str.len() == 4, "20" + parts["year"])
+    iso = year + "-" + month + "-" + day + parts["time"]
+    return iso.reindex(texts.index).fillna(texts)
 
 
 def localized(local: pd.DatetimeIndex, tz: str | None) -> pd.DatetimeIndex:
@@ -112,10 +126,17 @@ def localized(local: pd.DatetimeIndex, tz: str | None) -> pd.DatetimeIndex:
         return local.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
 
     def is_even(index: pd.DatetimeIndex) -> bool:
-        return not index.hasnans and len(np.unique(np.diff(np.sort(index.asi8)))) <= 1
+        if index.hasnans:
+            return False
+        spacings = np.diff(np.sort(index.asi8))
+        return len(np.unique(spacings)) <= 1
 
     if tz:
         return in_zone(tz)
-    return next(
-        (index for index in (local, *map(in_zone, () if is_even(local) else _ZONES)) if is_even(index)), local
-    )
+    if is_even(local):
+        return local
+    for zone in _ZONES:
+        zoned = in_zone(zone)
+        if is_even(zoned):
+            return zoned
+    return local

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.horizon import DAY_S
-from .tables import Tables
+from .tables import Column, Tables
 from .values import Key, Values
 
 
@@ -34,34 +34,42 @@ class Source:
 
     def cuts_s(self, edges_s: np.ndarray) -> np.ndarray:
         """The edges, and the times between them at which a row begins."""
-        stamps = self.edges_s
-        end = self.edges_s[-1]
-        cuts = [edges_s, stamps[np.searchsorted(stamps, edges_s[0]) : np.searchsorted(stamps, edges_s[-1])]]
-        if self._repeats and edges_s[-1] > end:
-            last_day = stamps[np.searchsorted(stamps, end - DAY_S, side="right") :]
-            days = np.arange(max((edges_s[0] - end) // DAY_S, 0), (edges_s[-1] - end) // DAY_S + 1) + 1
-            cuts.append((last_day + DAY_S * days[:, None]).ravel())
-        return np.unique(np.clip(np.concatenate(cuts), edges_s[0], edges_s[-1]))
+        stamps_s = self.edges_s
+        end_s = stamps_s[-1]
+        first = np.searchsorted(stamps_s, edges_s[0])
+        last = np.searchsorted(stamps_s, edges_s[-1])
+        cuts_s = [edges_s, stamps_s[first:last]]
+        if self._repeats and edges_s[-1] > end_s:
+            last_day_s = stamps_s[np.searchsorted(stamps_s, end_s - DAY_S, side="right") :]
+            first_day = max((edges_s[0] - end_s) // DAY_S, 0)
+            final_day = (edges_s[-1] - end_s) // DAY_S
+            days = np.arange(first_day, final_day + 1) + 1
+            cuts_s.append((last_day_s + DAY_S * days[:, None]).ravel())
+        return np.unique(np.clip(np.concatenate(cuts_s), edges_s[0], edges_s[-1]))
 
     @property
     def _repeats(self) -> bool:
+        """Past its end, a source of a day or more repeats its last day. A shorter one holds its last row."""
         return bool(self.edges_s[-1] - self.edges_s[0] >= DAY_S)
 
     def rows_at(self, times_s: np.ndarray) -> np.ndarray:
-        end = self.edges_s[-1]
+        end_s = self.edges_s[-1]
         if self._repeats:
-            times_s = np.where(times_s < end, times_s, end - DAY_S + (times_s - end) % DAY_S)
-        return np.clip(np.searchsorted(self.edges_s, times_s, "right") - 1, 0, len(self.data) - 1)
+            in_last_day_s = end_s - DAY_S + (times_s - end_s) % DAY_S
+            times_s = np.where(times_s < end_s, times_s, in_last_day_s)
+        rows = np.searchsorted(self.edges_s, times_s, "right") - 1
+        return np.clip(rows, 0, len(self.data) - 1)
 
     def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
         """The share of each step that each row fills."""
-        pieces = self.cuts_s(edges_s)
-        middles = (pieces[:-1] + pieces[1:]) / 2
-        step = np.searchsorted(edges_s, middles) - 1
-        row = self.rows_at(middles)
+        cuts_s = self.cuts_s(edges_s)
+        middles_s = (cuts_s[:-1] + cuts_s[1:]) / 2
+        step = np.searchsorted(edges_s, middles_s) - 1
+        row = self.rows_at(middles_s)
+        share = np.diff(cuts_s) / np.diff(edges_s)[step]
         starts = np.searchsorted(step, np.arange(len(edges_s)))
         shape = len(edges_s) - 1, len(self.data)
-        return sparse.csr_array((np.diff(pieces) / np.diff(edges_s)[step], row, starts), shape)
+        return sparse.csr_array((share, row, starts), shape)
 
 
 @dataclass(frozen=True)
@@ -85,31 +93,31 @@ class Timeline:
 
     def changes_s(self, start_s: float, end_s: float) -> np.ndarray:
         """These two times, and those between at which a row begins."""
-        return np.unique(
-            np.concatenate([[start_s, end_s], *(s.cuts_s(np.array([start_s, end_s])) for s in self.sources)])
-        )
+        span_s = np.array([start_s, end_s])
+        cuts_s = [source.cuts_s(span_s) for source in self.sources]
+        return np.unique(np.concatenate([span_s, *cuts_s]))
 
     def window(self, tables: Tables, edges_s: np.ndarray, present: Values | None = None) -> Values:
-        """`present` says what is switched on in the first step. What is off against expectation stays off."""
+        """The values in the steps between these edges.
+
+        `present` says what is switched on in the first step. What is off there, though its profile
+        says on, stays off in all steps.
+        """
         weighted = [(source, source.weights(edges_s)) for source in self.sources]
 
         def follow(key: Key) -> np.ndarray:
-            table = tables[key[0]]
-            column = tables.schema[key[0]][key[1]]
-            values = table[column.name][None].repeat(len(edges_s) - 1, axis=0)
+            table_name, column_name = key
+            table = tables[table_name]
+            column = tables.schema[table_name][column_name]
+            values = table[column_name][None].repeat(len(edges_s) - 1, axis=0)
             for source, weights in weighted:
-                if binding := source.bindings.get(key):
-                    pieces = source.data[np.ix_(weights.indices, binding.series)]
-                    starts = weights.indptr[:-1]
-                    if isinstance(column.default, bool):
-                        found = np.minimum.reduceat(pieces, starts) > 0
-                    elif column.stepwise:
-                        found = pieces[starts]
-                    else:
-                        found = np.add.reduceat(pieces * weights.data[:, None], starts)
-                    if binding.is_relative.any():
-                        found = found * np.where(binding.is_relative, table[column.name][binding.rows], 1.0)
-                    values[:, binding.rows] = found
+                binding = source.bindings.get(key)
+                if binding is None:
+                    continue
+                found = _by_step(source, weights, binding, column)
+                if binding.is_relative.any():
+                    found = found * np.where(binding.is_relative, table[column_name][binding.rows], 1.0)
+                values[:, binding.rows] = found
             if present and isinstance(column.default, bool):
                 is_on = present(table, column.name)[0]
                 values &= is_on | ~values[0]
@@ -117,3 +125,14 @@ class Timeline:
             return values
 
         return Values(tables, len(edges_s) - 1, self.profiled, follow)
+
+
+def _by_step(source: Source, weights: sparse.csr_array, binding: Binding, column: Column) -> np.ndarray:
+    """A flag must hold all through a step, a tap keeps its first position, and all else is averaged."""
+    pieces = source.data[np.ix_(weights.indices, binding.series)]
+    starts = weights.indptr[:-1]
+    if isinstance(column.default, bool):
+        return np.minimum.reduceat(pieces, starts) > 0
+    if column.stepwise:
+        return pieces[starts]
+    return np.add.reduceat(pieces * weights.data[:, None], starts)

@@ -37,13 +37,11 @@ class Values:
             if key not in self._known:
                 self._known[key] = self._follow(key)
             found = self._known[key][:, rows.positions]
-            return (
-                found
-                if otherwise is None or found.dtype != float
-                else np.where(np.isnan(found), otherwise, found)
-            )
-        whole = table[column] if otherwise is None else table.get(column, otherwise)
-        return whole[None, rows.positions].repeat(self.steps, axis=0)
+            if otherwise is None or found.dtype != float:
+                return found
+            return np.where(np.isnan(found), otherwise, found)
+        constant = table[column] if otherwise is None else table.get(column, otherwise)
+        return constant[None, rows.positions].repeat(self.steps, axis=0)
 
     def follows_profile(self, rows: Table, *columns: str) -> np.ndarray:
         found = np.zeros(len(self.tables[rows.name]), bool)
@@ -59,7 +57,8 @@ class Values:
         else:
             lows = rows[low][None]
             highs = rows[high][None]
-        for row in np.flatnonzero((lows > highs).any(axis=0)).tolist():
-            step = np.argmax(lows[:, row] > highs[:, row])
+        is_above = lows > highs
+        for row in np.flatnonzero(is_above.any(axis=0)).tolist():
+            step = np.argmax(is_above[:, row])
             cause = f"{low} {lows[step, row]:g} is above {high} {highs[step, row]:g}."
             yield rows.finding(row, low, cause, "Lower one or raise the other.")
