@@ -6,7 +6,7 @@ voltage, so an admittance is in MVA too. Here those are for three phases togethe
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -85,10 +85,20 @@ class Branches:
     grounds: np.ndarray
 
     @classmethod
-    def of(cls, rows: Table, sides: tuple[str, str], admittance_mva: np.ndarray, **given: Any) -> Branches:
+    def of(
+        cls,
+        rows: Table,
+        sides: tuple[str, str],
+        admittance_mva: np.ndarray,
+        *,
+        ends: Sequence[np.ndarray],
+        rating_mva: Sequence[np.ndarray],
+        **given: Any,
+    ) -> Branches:
+        """`ends` and `rating_mva` have an array for each end. Fields that are not given are as for a line."""
         count = len(rows)
-        rating_mva = np.column_stack(given.pop("rating_mva"))
-        plain = {
+        ratings_mva = np.column_stack(rating_mva)
+        defaults = {
             "in_service": rows.get("in_service", True),
             "series_mva": np.abs(admittance_mva[:, 1, 0, 1]),
             "shift_rad": np.zeros(count),
@@ -100,16 +110,19 @@ class Branches:
             table=np.full(count, rows.name, object),
             row=rows.positions,
             sides=np.tile(np.array(sides, object), (count, 1)),
-            ends=np.column_stack(given.pop("ends")),
+            ends=np.column_stack(ends),
             admittance_mva=admittance_mva,
             # pandapower reads a rating of 0 as none.
-            rating_mva=np.where(rating_mva > 0, rating_mva, np.inf),
-            **(plain | given),
+            rating_mva=np.where(ratings_mva > 0, ratings_mva, np.inf),
+            **(defaults | given),
         )
 
     @classmethod
     def join(cls, parts: list[Branches]) -> Branches:
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        joined = {}
+        for field in fields(cls):
+            joined[field.name] = np.concatenate([getattr(part, field.name) for part in parts])
+        return cls(**joined)
 
 
 def two_port(own_from: Any, from_to: Any, to_from: Any, own_to: Any) -> np.ndarray:
@@ -118,6 +131,7 @@ def two_port(own_from: Any, from_to: Any, to_from: Any, own_to: Any) -> np.ndarr
 
 
 def _symmetrical(zero: np.ndarray, positive: np.ndarray) -> np.ndarray:
+    """The three sequences of a branch whose negative sequence is as its positive."""
     return np.stack([zero, positive, positive], axis=1)
 
 
@@ -126,15 +140,17 @@ def lines(tables: Tables) -> Branches:
     vn_kv = tables["bus"]["vn_kv"]
     ends = line["from_bus"], line["to_bus"]
 
-    def pi_section(sequence: str, typical: float) -> np.ndarray:
-        r = line.get(f"r{sequence}_ohm_per_km", typical * line["r_ohm_per_km"])
-        x = line.get(f"x{sequence}_ohm_per_km", typical * line["x_ohm_per_km"])
-        g_us = line.get(f"g{sequence}_us_per_km", line["g_us_per_km"])
-        c_nf = line.get(f"c{sequence}_nf_per_km", line["c_nf_per_km"])
-        base = vn_kv[ends[0]] ** 2 * line["parallel"]
-        series = base / ((r + 1j * x) * line["length_km"])
-        shunt = base * (g_us * 1e-6 + 2j * np.pi * tables.f_hz * c_nf * 1e-9) * line["length_km"] / 2
-        return two_port(series + shunt, -series, -series, series + shunt)
+    def pi_section(sequence: str, typical_per_z1: float) -> np.ndarray:
+        r_ohm_per_km = line.get(f"r{sequence}_ohm_per_km", typical_per_z1 * line["r_ohm_per_km"])
+        x_ohm_per_km = line.get(f"x{sequence}_ohm_per_km", typical_per_z1 * line["x_ohm_per_km"])
+        g_us_per_km = line.get(f"g{sequence}_us_per_km", line["g_us_per_km"])
+        c_nf_per_km = line.get(f"c{sequence}_nf_per_km", line["c_nf_per_km"])
+        z_ohm = (r_ohm_per_km + 1j * x_ohm_per_km) * line["length_km"]
+        y_siemens_per_km = g_us_per_km * 1e-6 + 2j * np.pi * tables.f_hz * c_nf_per_km * 1e-9
+        mva_per_siemens = vn_kv[line["from_bus"]] ** 2 * line["parallel"]
+        series_mva = mva_per_siemens / z_ohm
+        shunt_mva = mva_per_siemens * y_siemens_per_km * line["length_km"] / 2
+        return two_port(series_mva + shunt_mva, -series_mva, -series_mva, series_mva + shunt_mva)
 
     max_i_ka = line["max_i_ka"] * line["df"] * line["parallel"]
     admittance = _symmetrical(pi_section("0", _TYPICAL_Z0_PER_Z1), pi_section("", 1.0))
@@ -151,13 +167,16 @@ def impedances(tables: Tables) -> Branches:
     rows = tables["impedance"]
 
     def pi_section(sequence: str) -> np.ndarray:
-        def value(real: str, imaginary: str) -> np.ndarray:
-            parts = [rows.get(f"{name}{sequence}_pu", rows[f"{name}_pu"]) for name in (real, imaginary)]
-            return parts[0] + 1j * parts[1]
+        def complex_pu(real: str, imaginary: str) -> np.ndarray:
+            real_pu = rows.get(f"{real}{sequence}_pu", rows[f"{real}_pu"])
+            imaginary_pu = rows.get(f"{imaginary}{sequence}_pu", rows[f"{imaginary}_pu"])
+            return real_pu + 1j * imaginary_pu
 
-        forward = 1 / value("rft", "xft")
-        backward = 1 / value("rtf", "xtf")
-        per_unit = two_port(forward + value("gf", "bf"), -forward, -backward, backward + value("gt", "bt"))
+        forward = 1 / complex_pu("rft", "xft")
+        backward = 1 / complex_pu("rtf", "xtf")
+        shunt_from = complex_pu("gf", "bf")
+        shunt_to = complex_pu("gt", "bt")
+        per_unit = two_port(forward + shunt_from, -forward, -backward, backward + shunt_to)
         return per_unit * rows["sn_mva"][:, None, None]
 
     admittance = _symmetrical(pi_section("0"), pi_section(""))
@@ -169,15 +188,20 @@ def impedances(tables: Tables) -> Branches:
 
 def switched_rows(tables: Tables) -> np.ndarray:
     """For each switch, the position of its element in that element's table, or -1."""
-    switch, rows = tables["switch"], np.full(len(tables["switch"]), -1)
+    switch = tables["switch"]
+    rows = np.full(len(switch), -1)
     for kind, table in SWITCHED_TABLES.items():
         is_kind = switch["et"] == kind
         rows[is_kind] = tables[table].index.get_indexer(switch["element"][is_kind])
     return rows
 
 
+def _has_impedance(switch: Table) -> np.ndarray:
+    return (switch["et"] == "b") & (switch["z_ohm"] > 0)
+
+
 def impedance_switches(tables: Tables) -> Branches:
-    has_impedance = (tables["switch"]["et"] == "b") & (tables["switch"]["z_ohm"] > 0)
+    has_impedance = _has_impedance(tables["switch"])
     rows = tables["switch"].take(has_impedance)
     vn_kv = tables["bus"]["vn_kv"][rows["bus"]]
     series = vn_kv**2 / (rows["z_ohm"] * _SWITCH_ANGLE)
@@ -200,10 +224,10 @@ def assumed(tables: Tables) -> list[str]:
 
 def remarks(tables: Tables) -> Iterator[Finding]:
     switch = tables["switch"]
-    has_own_current = (switch["et"] == "b") & (switch["z_ohm"] > 0)
-    is_unheeded = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0) & ~has_own_current
+    is_rated = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0)
+    is_ignored = is_rated & ~_has_impedance(switch)
     cause = "in_ka is not kept as a limit."
-    yield from switch.findings(is_unheeded, "in_ka", cause, "Put the limit on the line or transformer.")
+    yield from switch.findings(is_ignored, "in_ka", cause, "Put the limit on the line or transformer.")
 
 
 def findings(tables: Tables) -> Iterator[Finding]:
@@ -223,8 +247,7 @@ def findings(tables: Tables) -> Iterator[Finding]:
         yield from switch.findings(is_kind & (rows < 0), "element", cause, "Correct it or drop the switch.")
         if kind != "b" and len(table):
             buses = np.array([values for column, values in table.columns.items() if column.endswith("_bus")])
-            astray = (
-                is_kind & (rows >= 0) & (buses[:, np.where(is_kind, rows, 0)] != switch["bus"]).all(axis=0)
-            )
+            end_buses = buses[:, np.where(is_kind, rows, 0)]
+            is_at_no_end = is_kind & (rows >= 0) & (end_buses != switch["bus"]).all(axis=0)
             cause = f"its bus is not an end of {name} {{element:g}}."
-            yield from switch.findings(astray, "bus", cause, "Move the switch to one of the ends.")
+            yield from switch.findings(is_at_no_end, "bus", cause, "Move the switch to one of the ends.")

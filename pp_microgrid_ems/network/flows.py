@@ -24,7 +24,7 @@ def per_phase(pattern: str, values: np.ndarray) -> Results:
 
 
 def _over_phases(combine: Any, values: np.ndarray) -> np.ndarray:
-    """Several times faster than a reduction along so short an axis."""
+    """Combine the three phases. This is several times faster than a reduction along so short an axis."""
     return combine(combine(values[..., 0], values[..., 1]), values[..., 2])
 
 
@@ -61,16 +61,18 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     branches = network.branches
     tables = network.tables
     end_voltages = voltages[network.end_nodes.ravel()]
-    powers = np.nan_to_num(end_voltages) * currents_mva.conj()
+    powers_mva = np.nan_to_num(end_voltages) * currents_mva.conj()
     # As in pandapower, a dead end has a power of 0 and no figure for its current.
     currents_mva = np.where(np.isnan(end_voltages), np.nan, currents_mva)
-    vn_kv = np.append(tables["bus"]["vn_kv"], np.full(len(tables["trafo3w"]), np.nan))[branches.ends.ravel()]
+    star_points_kv = np.full(len(tables["trafo3w"]), np.nan)
+    vn_kv = np.append(tables["bus"]["vn_kv"], star_points_kv)[branches.ends.ravel()]
     ka_per_mva = SQRT3 / vn_kv
-    magnitudes = np.abs(currents_mva)
-    currents_ka = magnitudes * ka_per_mva[:, None]
-    loadings = 300 * magnitudes / branches.rating_mva.reshape(-1, 1)
+    magnitudes_mva = np.abs(currents_mva)
+    currents_ka = magnitudes_mva * ka_per_mva[:, None]
+    # Each phase has a third of the rating.
+    loadings_percent = 300 * magnitudes_mva / branches.rating_mva.reshape(-1, 1)
     neutral_ka = np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva
-    positive = end_voltages @ TO_SEQUENCES[1]
+    positive_pu = end_voltages @ TO_SEQUENCES[1]
 
     worst_ka = _over_phases(np.maximum, currents_ka)
     results = Results()
@@ -80,35 +82,42 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
         name = f"res_{table}"
         ends = np.array([network.ends_of(table, side) for side in sides])
         for side, end in zip(sides, ends, strict=True):
-            results |= power_results(table, powers[end], f"_{side}")
+            results |= power_results(table, powers_mva[end], f"_{side}")
             results |= per_phase(f"{name}_3ph.i_{{}}_{side}_ka", currents_ka[end])
             results[f"{name}_3ph.i_n_{side}_ka"] = neutral_ka[end]
             results[f"{name}.i_{side}_ka"] = worst_ka[end]
             if table != "impedance":
-                results[f"{name}.vm_{side}_pu"] = np.abs(positive[end])
-                results[f"{name}.va_{side}_degree"] = np.angle(positive[end], deg=True)
-        loss = powers[ends].sum(axis=0)
-        total = _over_phases(np.add, loss)
-        results |= {f"{name}.pl_mw": total.real, f"{name}.ql_mvar": total.imag}
-        results |= per_phase(f"{name}_3ph.pl_{{}}_mw", loss.real) | per_phase(
-            f"{name}_3ph.ql_{{}}_mvar", loss.imag
-        )
+                results[f"{name}.vm_{side}_pu"] = np.abs(positive_pu[end])
+                results[f"{name}.va_{side}_degree"] = np.angle(positive_pu[end], deg=True)
+        results |= _loss_results(name, powers_mva[ends].sum(axis=0))
         if table != "impedance":
-            loading = loadings[ends].max(axis=0)
-            results |= per_phase(f"{name}_3ph.loading_{{}}_percent", loading)
-            worst = _over_phases(np.maximum, loading)
-            results |= {f"{name}.loading_percent": worst, f"{name}_3ph.loading_percent": worst}
+            results |= _loading_results(name, loadings_percent[ends].max(axis=0))
         if table == "line":
             results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
             results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)
             results["res_line.i_ka"] = worst_ka[ends].max(axis=0)
         if table == "trafo3w":
-            star = positive[ends[0] + 1]
-            results |= {
-                f"{name}.vm_internal_pu": np.abs(star),
-                f"{name}.va_internal_degree": np.angle(star, deg=True),
-            }
-    return results | _switch_results(network, worst_ka, _over_phases(np.add, powers))
+            # The star point is the other end of the high-voltage winding.
+            star_pu = positive_pu[ends[0] + 1]
+            results[f"{name}.vm_internal_pu"] = np.abs(star_pu)
+            results[f"{name}.va_internal_degree"] = np.angle(star_pu, deg=True)
+    return results | _switch_results(network, worst_ka, _over_phases(np.add, powers_mva))
+
+
+def _loss_results(name: str, loss_mva: np.ndarray) -> Results:
+    total_mva = _over_phases(np.add, loss_mva)
+    results = {f"{name}.pl_mw": total_mva.real, f"{name}.ql_mvar": total_mva.imag}
+    results |= per_phase(f"{name}_3ph.pl_{{}}_mw", loss_mva.real)
+    results |= per_phase(f"{name}_3ph.ql_{{}}_mvar", loss_mva.imag)
+    return results
+
+
+def _loading_results(name: str, loading_percent: np.ndarray) -> Results:
+    results = per_phase(f"{name}_3ph.loading_{{}}_percent", loading_percent)
+    worst_percent = _over_phases(np.maximum, loading_percent)
+    results[f"{name}.loading_percent"] = worst_percent
+    results[f"{name}_3ph.loading_percent"] = worst_percent
+    return results
 
 
 def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -> Results:
@@ -116,23 +125,28 @@ def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -
 
     As in pandapower, one at a line has the larger of the currents at the line's ends.
     """
-    switch, own = network.tables["switch"], np.flatnonzero(network.branches.table == "switch")
+    switch = network.tables["switch"]
     if not len(switch):
         return {}
+    # A switch with an impedance is a branch of its own.
+    own = np.flatnonzero(network.branches.table == "switch")
     rows = network.branches.row[own]
     ends = network.switch_ends.copy()
     ends[rows] = 2 * own
-    end_ka = np.where(
-        (network.branches.table == "line").repeat(2), end_ka.reshape(-1, 2).max(axis=1).repeat(2), end_ka
-    )
-    i_ka = np.where(switch["closed"], np.append(end_ka, np.nan)[ends], 0.0)
+    is_line_end = (network.branches.table == "line").repeat(2)
+    larger_ka = end_ka.reshape(-1, 2).max(axis=1).repeat(2)
+    end_ka = np.where(is_line_end, larger_ka, end_ka)
+    # A switch at no branch has the end -1, which picks the appended NaN.
+    closed_ka = np.append(end_ka, np.nan)[ends]
+    i_ka = np.where(switch["closed"], closed_ka, 0.0)
     is_rated = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0)
     results = {
         "res_switch.i_ka": i_ka,
         "res_switch.loading_percent": 100 * i_ka / np.where(is_rated, switch["in_ka"], np.nan),
     }
     for end, side in enumerate(("from", "to")):
-        power = np.full(len(switch), complex(np.nan, np.nan))
-        power[rows] = np.where(switch["closed"][rows], end_mva[2 * own + end], power[rows])
-        results |= {f"res_switch.p_{side}_mw": power.real, f"res_switch.q_{side}_mvar": power.imag}
+        power_mva = np.full(len(switch), complex(np.nan, np.nan))
+        power_mva[rows] = np.where(switch["closed"][rows], end_mva[2 * own + end], power_mva[rows])
+        results[f"res_switch.p_{side}_mw"] = power_mva.real
+        results[f"res_switch.q_{side}_mvar"] = power_mva.imag
     return results

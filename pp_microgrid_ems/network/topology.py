@@ -11,28 +11,27 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ..inputs.tables import Tables, Varies, merge_schemas
+from ..inputs.tables import Table, Tables, Varies, merge_schemas
 from ..inputs.values import Values
 from . import branches, transformers
 from .branches import Branches
 from .phases import TO_PHASES, TO_SEQUENCES
 
 SCHEMA = merge_schemas([branches.COLUMNS, transformers.COLUMNS])
+# The columns that hold the position of a switch or a tap.
 _POSITIONS = [
-    (table, c.name)
+    (table, column.name)
     for table, columns in SCHEMA.items()
-    for c in columns.values()
-    if c.varies is Varies.FREELY
+    for column in columns.values()
+    if column.varies is Varies.FREELY
 ]
 
 
 def position_keys(values: Values) -> list[bytes]:
     """For each step, a key that is equal where all switches and taps stand alike."""
     tables = values.tables
-    positions = np.hstack(
-        [values(tables[table], column) for table, column in _POSITIONS if len(tables[table])]
-    )
-    return [row.tobytes() for row in positions]
+    positions = [values(tables[table], column) for table, column in _POSITIONS if len(tables[table])]
+    return [row.tobytes() for row in np.hstack(positions)]
 
 
 def tables_at(values: Values, step: int) -> Tables:
@@ -52,6 +51,14 @@ def components(count: int, pairs: Iterable[Iterable[int]]) -> np.ndarray:
     for label, members in enumerate(nx.connected_components(graph)):
         labels[list(members)] = label
     return labels
+
+
+def _fused_nodes(switch: Table, element: np.ndarray, exists: np.ndarray) -> np.ndarray:
+    """The node of each bus and star point. A closed bus-bus switch with no impedance fuses its buses."""
+    fuses = (switch["et"] == "b") & switch["closed"] & (switch["z_ohm"] == 0)
+    pairs = np.column_stack([switch["bus"], element])[fuses]
+    both_exist = exists[pairs].all(axis=1)
+    return components(len(exists), pairs[both_exist].tolist())
 
 
 class Network:
@@ -75,10 +82,9 @@ class Network:
         switch = tables["switch"]
         element = branches.switched_rows(tables)
         ends = self.branches.ends
+        # The star points of three-winding transformers come after the buses.
         exists = np.concatenate([tables["bus"]["in_service"], np.ones(len(tables["trafo3w"]), bool)])
-        fuses = (switch["et"] == "b") & switch["closed"] & (switch["z_ohm"] == 0)
-        pairs = np.column_stack([switch["bus"], element])[fuses]
-        node = components(len(exists), pairs[exists[pairs].all(axis=1)].tolist())
+        node = _fused_nodes(switch, element, exists)
         self.node_of_bus = node[: len(tables["bus"])]
 
         is_open = ~exists[ends]
@@ -86,9 +92,8 @@ class Network:
         opened = self.switch_ends[~switch["closed"] & (self.switch_ends >= 0)]
         is_open.ravel()[opened] = True
         # As in pandapower, only a line stays charged when the bus at one end is out of service.
-        self.is_active = self.branches.in_service & (
-            exists[ends].all(axis=1) | (self.branches.table == "line")
-        )
+        is_line = self.branches.table == "line"
+        self.is_active = self.branches.in_service & (exists[ends].all(axis=1) | is_line)
         self.end_nodes = node[ends]
         first_open_end = node.max(initial=-1) + 1
         self.end_nodes[is_open] = first_open_end + np.arange(is_open.sum())
@@ -98,25 +103,26 @@ class Network:
         conducts = self.is_active & self.branches.passes_zero_sequence
         self.section = components(self.node_count, self.end_nodes[conducts].tolist())
         self.is_grounded = np.zeros(self.section.max(initial=-1) + 1, bool)
-        self.is_grounded[self.section[self.end_nodes[self.branches.grounds & self.is_active[:, None]]]] = True
+        is_grounding_end = self.branches.grounds & self.is_active[:, None]
+        grounded_nodes = self.end_nodes[is_grounding_end]
+        self.is_grounded[self.section[grounded_nodes]] = True
 
     def _switch_ends(self, element: np.ndarray) -> np.ndarray:
         """For each switch at a branch, the branch end as twice the branch plus the end; else -1."""
         switch = self.tables["switch"]
-        all_branches = self.branches
         if not len(switch):
             return np.zeros(0, int)
-        keys = zip(
-            all_branches.table.repeat(2),
-            all_branches.row.repeat(2).tolist(),
-            all_branches.ends.ravel().tolist(),
+        # A branch end and its switch have the same table, row and bus.
+        end_keys = zip(
+            self.branches.table.repeat(2),
+            self.branches.row.repeat(2).tolist(),
+            self.branches.ends.ravel().tolist(),
             strict=True,
         )
-        ends = {key: number for number, key in enumerate(keys)}
+        ends = {key: number for number, key in enumerate(end_keys)}
         tables = [branches.SWITCHED_TABLES[kind] for kind in switch["et"]]
-        return np.array(
-            [ends.get(key, -1) for key in zip(tables, element.tolist(), switch["bus"].tolist(), strict=True)]
-        )
+        switch_keys = zip(tables, element.tolist(), switch["bus"].tolist(), strict=True)
+        return np.array([ends.get(key, -1) for key in switch_keys])
 
     def cuts_off(self, buses: np.ndarray, is_tie: np.ndarray) -> np.ndarray:
         """Which of the units at these buses cannot run, whatever their tables say."""
@@ -137,27 +143,30 @@ class Network:
         return np.einsum("ps,bsij,sq->bijpq", TO_PHASES, sequences, TO_SEQUENCES)
 
     @cached_property
-    def _incidence(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _active_branches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         start, end = self.end_nodes[self.is_active].T
         return start, end, self.branches.series_mva[self.is_active], self.branches.shift_rad[self.is_active]
 
     def guess_angles_rad(self, fixed_rad: np.ndarray, injection_mw: np.ndarray) -> np.ndarray:
-        """The transformers' shifts plus a DC power flow. Nodes with no fixed angle have NaN there."""
-        start, end, series, shift = self._incidence
+        """The transformers' shifts plus a DC power flow. `fixed_rad` is NaN at nodes with no fixed angle."""
+        start, end, series_mva, shift_rad = self._active_branches
         is_fixed = ~np.isnan(fixed_rad)
-        free = np.flatnonzero(~is_fixed & np.isin(self.island, self.island[is_fixed]))
+        is_energised = np.isin(self.island, self.island[is_fixed])
+        free = np.flatnonzero(~is_fixed & is_energised)
         rows = np.concatenate([start, start, end, end])
         columns = np.concatenate([start, end, start, end])
+        shape = self.node_count, self.node_count
 
         def laplacian(lag: np.ndarray) -> sparse.csr_array:
-            entries = np.concatenate([series, -series * lag, -series * lag.conj(), series])
-            return sparse.csr_array((entries, (rows, columns)), (self.node_count,) * 2)[free]
+            entries = np.concatenate([series_mva, -series_mva * lag, -series_mva * lag.conj(), series_mva])
+            return sparse.csr_array((entries, (rows, columns)), shape)[free]
 
-        phasors = np.where(is_fixed, np.exp(1j * np.nan_to_num(fixed_rad)), 0)
-        angles = np.nan_to_num(fixed_rad)
+        angles_rad = np.nan_to_num(fixed_rad)
+        fixed_phasors = np.where(is_fixed, np.exp(1j * angles_rad), 0)
         if len(free):
-            shifting = laplacian(np.exp(1j * shift))
-            plain = laplacian(np.ones(len(shift)))
-            angles[free] = np.angle(spsolve(shifting[:, free], -(shifting @ phasors)))
-            angles[free] += spsolve(plain[:, free], injection_mw[free])
-        return angles
+            with_shifts = laplacian(np.exp(1j * shift_rad))
+            no_load_phasors = spsolve(with_shifts[:, free], -(with_shifts @ fixed_phasors))
+            angles_rad[free] = np.angle(no_load_phasors)
+            without_shifts = laplacian(np.ones(len(shift_rad)))
+            angles_rad[free] += spsolve(without_shifts[:, free], injection_mw[free])
+        return angles_rad

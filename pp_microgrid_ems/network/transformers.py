@@ -90,11 +90,13 @@ class _Windings:
         lag = np.exp(1j * np.radians(self.shift_degree))
         # Windings 2, 6 or 10 hours apart are reversed, and so is their zero sequence. That holds for
         # the two secondaries behind a delta as well, whose clock numbers are odd.
-        polarity = np.where(np.round(nominal_shift_degree / 30) % 4 >= 2, -1, 1)
+        clock_number = np.round(nominal_shift_degree / 30)
+        polarity = np.where(clock_number % 4 >= 2, -1, 1)
         ports = []
         for port, ratio in ((zero, polarity), (positive, lag), (positive, lag.conj())):
             scale = np.column_stack([1 / (self.turns_hv * ratio), 1 / self.turns_lv])
-            ports.append(scale.conj()[:, :, None] * port * scale[:, None, :] * self.sn_mva[:, None, None])
+            per_unit = scale.conj()[:, :, None] * port * scale[:, None, :]
+            ports.append(per_unit * self.sn_mva[:, None, None])
         return np.stack(ports, axis=1)
 
 
@@ -109,17 +111,20 @@ def _zero_sequence(hv: Any, lv: Any, z_hv: Any, z_lv: Any, y_core: Any, z_neutra
     A grounded zigzag cancels the zero sequence on each limb, so it is an impedance to ground alone.
     """
     through = _t_circuit(z_hv + z_neutral[0], z_lv + z_neutral[1], y_core)
-    own = []
-    for end, (near, far, z_near) in enumerate(((hv, lv, z_hv), (lv, hv, z_lv))):
+
+    def own_admittance(end: int, near: Any, far: Any, z_near: Any) -> np.ndarray:
         far_open = y_core / (1 + (z_near + z_neutral[end]) * y_core)
         wye = np.where((far == "yn") | (far == "d"), through[:, end, end], far_open)
-        own.append(np.select([near == "yn", near == "zn"], [wye, 1 / (z_hv + z_lv + z_neutral[end])], 0))
+        zigzag = 1 / (z_hv + z_lv + z_neutral[end])
+        return np.select([near == "yn", near == "zn"], [wye, zigzag], 0)
+
     mutual = np.where((hv == "yn") & (lv == "yn"), through[:, 0, 1], 0)
-    return two_port(own[0], mutual, mutual, own[1])
+    return two_port(own_admittance(0, hv, lv, z_hv), mutual, mutual, own_admittance(1, lv, hv, z_lv))
 
 
 def _impedance_pu(vk_percent: np.ndarray, vkr_percent: np.ndarray) -> np.ndarray:
-    return (vkr_percent + 1j * np.sign(vk_percent) * np.sqrt(vk_percent**2 - vkr_percent**2)) / 100
+    reactance_percent = np.sqrt(vk_percent**2 - vkr_percent**2)
+    return (vkr_percent + 1j * np.sign(vk_percent) * reactance_percent) / 100
 
 
 def _short_circuit_percent(rows: Table, sequence: str, side: str = "") -> tuple[np.ndarray, np.ndarray]:
@@ -134,33 +139,43 @@ def _short_circuit_percent(rows: Table, sequence: str, side: str = "") -> tuple[
 
 def _core_pu(rows: Table, sn_mva: np.ndarray) -> np.ndarray:
     conductance = rows["pfe_kw"] / 1000 / sn_mva
-    return conductance - 1j * np.sqrt(np.maximum((rows["i0_percent"] / 100) ** 2 - conductance**2, 0))
+    admittance = rows["i0_percent"] / 100
+    susceptance = np.sqrt(np.maximum(admittance**2 - conductance**2, 0))
+    return conductance - 1j * susceptance
 
 
 def _tap(rows: Table, side: str, tap: str = "tap") -> np.ndarray:
     """The complex factor by which the tap changer multiplies that side's turns."""
     kind = rows[f"{tap}_changer_type"]
     steps = np.nan_to_num(rows[f"{tap}_pos"] - rows[f"{tap}_neutral"])
-    added = steps * rows[f"{tap}_step_percent"] / 100
-    angle = np.radians(rows[f"{tap}_step_degree"])
-    ideal = np.exp(1j * np.where(angle != 0, steps * angle, 2 * np.arcsin(np.clip(added / 2, -1, 1))))
-    factor = np.select([kind == "Ideal", kind != ""], [ideal, 1 + added * np.exp(1j * angle)], 1)
+    added_pu = steps * rows[f"{tap}_step_percent"] / 100
+    step_rad = np.radians(rows[f"{tap}_step_degree"])
+    # An ideal phase shifter has its step in degrees, or in percent as a chord of the unit circle.
+    chord_rad = 2 * np.arcsin(np.clip(added_pu / 2, -1, 1))
+    ideal = np.exp(1j * np.where(step_rad != 0, steps * step_rad, chord_rad))
+    ratio = 1 + added_pu * np.exp(1j * step_rad)
+    factor = np.select([kind == "Ideal", kind != ""], [ideal, ratio], 1)
     return np.where(rows[f"{tap}_side"] == side, factor, 1)
 
 
 def _parsed(vector_group: object) -> list[tuple[str, str]]:
+    """The connection and the clock number of each winding, or nothing if this is not a vector group."""
     text = str(vector_group).lower()
     windings = _WINDING.findall(text)
-    return windings if "".join(map("".join, windings)) == text else []
+    matched = "".join(connection + clock for connection, clock in windings)
+    return windings if matched == text else []
 
 
 def _connections(rows: Table, *shifts_degree: np.ndarray) -> np.ndarray:
-    """(winding, transformer). With no vector group, an odd clock number means a delta winding."""
+    """Each winding's connection, (winding, transformer). With no vector group, an odd clock means a delta."""
     found = []
     for group, *shifts in zip(rows["vector_group"], *shifts_degree, strict=True):
         odd = [round(shift / 30) % 2 == 1 for shift in shifts]
-        typical = ["d", "yn"] if odd == [True] else ["yn", *("d" if is_odd else "yn" for is_odd in odd)]
-        found.append([kind for kind, _ in _parsed(group)] or typical)
+        secondaries = ["d" if is_odd else "yn" for is_odd in odd]
+        # Of two windings, the delta is on the high-voltage side.
+        typical = ["d", "yn"] if secondaries == ["d"] else ["yn", *secondaries]
+        given = [connection for connection, _ in _parsed(group)]
+        found.append(given or typical)
     return np.array(found, object).reshape(len(rows), 1 + len(shifts_degree)).T
 
 
@@ -189,46 +204,57 @@ def two_winding(tables: Tables) -> Branches:
     rows = tables["trafo"]
     vn_kv = tables["bus"]["vn_kv"]
     sn_mva = rows["sn_mva"] * rows["parallel"]
-    nominal = [rows[f"vn_{side}_kv"] / vn_kv[rows[f"{side}_bus"]] for side in ("hv", "lv")]
+    turns_hv = rows["vn_hv_kv"] / vn_kv[rows["hv_bus"]]
+    turns_lv = rows["vn_lv_kv"] / vn_kv[rows["lv_bus"]]
     tap_hv = _tap(rows, "hv") * _tap(rows, "hv", "tap2")
     tap_lv = _tap(rows, "lv") * _tap(rows, "lv", "tap2")
     shift_degree = rows["shift_degree"] + np.angle(tap_hv / tap_lv, deg=True)
-    windings = _Windings(sn_mva, nominal[0] * np.abs(tap_hv), nominal[1] * np.abs(tap_lv), shift_degree)
+    windings = _Windings(sn_mva, turns_hv * np.abs(tap_hv), turns_lv * np.abs(tap_lv), shift_degree)
 
     z = _impedance_pu(*_short_circuit_percent(rows, ""))
     z_hv = z.real * rows["leakage_resistance_ratio_hv"] + 1j * z.imag * rows["leakage_reactance_ratio_hv"]
     positive = _t_circuit(z_hv, z - z_hv, _core_pu(rows, rows["sn_mva"]))
-
-    hv, lv = connections = _connections(rows, rows["shift_degree"])
-    z0 = _impedance_pu(*_short_circuit_percent(rows, "0"))
-    share = rows.get("si0_hv_partial", _TYPICAL_SI0_HV)
-    typical_mag0 = np.where(_is_core_bound(connections), _TYPICAL_MAG0_PERCENT, np.inf)
-    mag0_percent = np.where(rows["mag0_percent"] > 0, rows["mag0_percent"], typical_mag0)
-    y_core = 100 / (mag0_percent * np.abs(z0)) * np.exp(-1j * np.arctan2(1, rows["mag0_rx"]))
-    neutral_on_hv = _has_neutral(hv)
-    z_neutral = 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
-    z_neutrals = (
-        neutral_on_hv * z_neutral / np.abs(rows["vn_hv_kv"] * tap_hv) ** 2,
-        ~neutral_on_hv * z_neutral / np.abs(rows["vn_lv_kv"] * tap_lv) ** 2,
-    )
-    zero = _zero_sequence(hv, lv, share * z0, (1 - share) * z0, y_core, z_neutrals)
+    zero = _two_winding_zero_sequence(rows, sn_mva, tap_hv, tap_lv)
+    derated_mva = sn_mva * rows["df"]
     return _branches(
         rows,
         ("hv", "lv"),
         windings,
         windings.admittance_mva(zero, positive, rows["shift_degree"]),
         ends=(rows["hv_bus"], rows["lv_bus"]),
-        rating_mva=[sn_mva * rows["df"] / turns for turns in nominal],
+        rating_mva=(derated_mva / turns_hv, derated_mva / turns_lv),
     )
 
 
+def _two_winding_zero_sequence(
+    rows: Table, sn_mva: np.ndarray, tap_hv: np.ndarray, tap_lv: np.ndarray
+) -> np.ndarray:
+    connections = _connections(rows, rows["shift_degree"])
+    hv, lv = connections
+    z0 = _impedance_pu(*_short_circuit_percent(rows, "0"))
+    hv_share = rows.get("si0_hv_partial", _TYPICAL_SI0_HV)
+    typical_mag0 = np.where(_is_core_bound(connections), _TYPICAL_MAG0_PERCENT, np.inf)
+    mag0_percent = np.where(rows["mag0_percent"] > 0, rows["mag0_percent"], typical_mag0)
+    core_angle_rad = np.arctan2(1, rows["mag0_rx"])
+    y_core = 100 / (mag0_percent * np.abs(z0)) * np.exp(-1j * core_angle_rad)
+    # The grounding impedance is in the high-voltage neutral if there is one, and else in the other.
+    neutral_on_hv = _has_neutral(hv)
+    z_neutral = 3 * (rows["rn_ohm"] + 1j * rows["xn_ohm"]) * sn_mva
+    z_neutral_hv = neutral_on_hv * z_neutral / np.abs(rows["vn_hv_kv"] * tap_hv) ** 2
+    z_neutral_lv = ~neutral_on_hv * z_neutral / np.abs(rows["vn_lv_kv"] * tap_lv) ** 2
+    return _zero_sequence(hv, lv, hv_share * z0, (1 - hv_share) * z0, y_core, (z_neutral_hv, z_neutral_lv))
+
+
 def _star_impedances_pu(rows: Table, sequence: str) -> np.ndarray:
-    """Each winding's, on its own rating, from the short-circuit tests hv-mv, mv-lv and lv-hv."""
+    """Each winding's impedance on its own rating, from the short-circuit tests hv-mv, mv-lv and lv-hv."""
     sn_mva = np.array([rows[f"sn_{side}_mva"] for side in _SIDES])
     tests = np.array([_impedance_pu(*_short_circuit_percent(rows, sequence, f"_{side}")) for side in _SIDES])
+    # Each test is on the smaller rating of its two windings.
     tests = tests / np.minimum(sn_mva, np.roll(sn_mva, -1, axis=0))
-    star = (tests + np.roll(tests, 1, axis=0) - np.roll(tests, -1, axis=0)) / 2 * sn_mva
-    # A winding may come out with none, which an admittance matrix cannot hold.
+    previous_tests = np.roll(tests, 1, axis=0)
+    opposite_tests = np.roll(tests, -1, axis=0)
+    star = (tests + previous_tests - opposite_tests) / 2 * sn_mva
+    # A winding may come out with no impedance, which an admittance matrix cannot hold.
     return np.where(np.abs(star) < 1e-7, 1e-7j, star)
 
 
@@ -255,8 +281,10 @@ def three_winding(tables: Tables) -> list[Branches]:
             star_turns / np.where(at_star, np.abs(tap), 1),
             shift_degree + np.angle(tap, deg=True),
         )
-        positive = _t_circuit(z / 2, z / 2, _core_pu(rows, sn_mva) * (rows["loss_side"] == side))
-        zero = _zero_sequence(connection, np.full(len(rows), "yn", object), z0 / 2, z0 / 2, 0 * z0, (0, 0))
+        y_core = _core_pu(rows, sn_mva) * (rows["loss_side"] == side)
+        positive = _t_circuit(z / 2, z / 2, y_core)
+        star_connection = np.full(len(rows), "yn", object)
+        zero = _zero_sequence(connection, star_connection, z0 / 2, z0 / 2, y_core=0 * z0, z_neutral=(0, 0))
         admittance = windings.admittance_mva(zero, positive, shift_degree)
         rating_mva = sn_mva / nominal, np.zeros(len(rows))
         parts.append(
@@ -282,42 +310,61 @@ def assumed(tables: Tables) -> list[str]:
     ]
 
 
+def _clock_number(vector_group: object) -> float:
+    windings = _parsed(vector_group)
+    if not windings:
+        return np.nan
+    _, clock = windings[-1]
+    return float(clock) if clock else np.nan
+
+
 def remarks(tables: Tables) -> Iterator[Finding]:
     rows = tables["trafo"]
-    clocks = [
-        float(parts[-1][1] or "nan") if (parts := _parsed(group)) else np.nan
-        for group in rows["vector_group"]
-    ]
-    differs = np.abs((np.array(clocks) * 30 - rows["shift_degree"] + 180) % 360 - 180) > 1
+    clock_degree = np.array([_clock_number(group) for group in rows["vector_group"]]) * 30
+    difference_degree = (clock_degree - rows["shift_degree"] + 180) % 360 - 180
+    differs = np.abs(difference_degree) > 1
     cause = 'shift_degree {shift_degree:g} is used, not the clock number of "{vector_group}".'
     yield from rows.findings(differs, "shift_degree", cause, "Make them agree.")
 
 
 def findings(tables: Tables) -> Iterator[Finding]:
-    for name, sides, example in (("trafo", [""], "Dyn"), ("trafo3w", ["_hv", "_mv", "_lv"], "YNynd")):
-        rows = tables[name]
-        windings = max(len(sides), 2)
-        unknown = np.array(
-            [group != "" and len(_parsed(group)) != windings for group in rows["vector_group"]], bool
-        )
-        remedy = f'Give one of Y, YN, D, Z or ZN for each winding, as in "{example}".'
-        yield from rows.findings(unknown, "vector_group", 'vector_group "{vector_group}" is unknown.', remedy)
-        is_tabular = rows["tap_dependency_table"] | (rows["tap_changer_type"] == "Tabular")
-        cause = "tap characteristic tables are not supported."
-        remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
-        yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
-        for tap in ("tap", "tap2") if name == "trafo" else ("tap",):
-            percent = f"{tap}_step_percent"
-            degree = f"{tap}_step_degree"
-            has_both = (rows[f"{tap}_changer_type"] == "Ideal") & (rows[percent] != 0) & (rows[degree] != 0)
-            cause = f"an ideal phase shifter has both {percent} and {degree}."
-            yield from rows.findings(has_both, percent, cause, "Clear one.")
-        for side in sides:
-            vk = f"vk{side}_percent"
-            yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")
-            for sequence in ("", "0"):
-                vk = f"vk{sequence}{side}_percent"
-                vkr = f"vkr{sequence}{side}_percent"
-                cause = f"{vkr} {{{vkr}:g}} is above {vk} {{{vk}:g}}."
-                wrong = (np.abs(rows[vkr]) > np.abs(rows[vk])) & (rows[vk] != 0)
-                yield from rows.findings(wrong, vkr, cause, "Lower one or raise the other.")
+    trafo = tables["trafo"]
+    yield from _vector_group_findings(trafo, winding_count=2, example="Dyn")
+    yield from _tap_findings(trafo, ("tap", "tap2"))
+    yield from _short_circuit_findings(trafo, "")
+    trafo3w = tables["trafo3w"]
+    yield from _vector_group_findings(trafo3w, winding_count=3, example="YNynd")
+    yield from _tap_findings(trafo3w, ("tap",))
+    for side in _SIDES:
+        yield from _short_circuit_findings(trafo3w, f"_{side}")
+
+
+def _vector_group_findings(rows: Table, winding_count: int, example: str) -> Iterator[Finding]:
+    is_unknown = [group != "" and len(_parsed(group)) != winding_count for group in rows["vector_group"]]
+    cause = 'vector_group "{vector_group}" is unknown.'
+    remedy = f'Give one of Y, YN, D, Z or ZN for each winding, as in "{example}".'
+    yield from rows.findings(np.array(is_unknown, bool), "vector_group", cause, remedy)
+
+
+def _tap_findings(rows: Table, taps: tuple[str, ...]) -> Iterator[Finding]:
+    is_tabular = rows["tap_dependency_table"] | (rows["tap_changer_type"] == "Tabular")
+    cause = "tap characteristic tables are not supported."
+    remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
+    yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
+    for tap in taps:
+        percent = f"{tap}_step_percent"
+        degree = f"{tap}_step_degree"
+        has_both = (rows[f"{tap}_changer_type"] == "Ideal") & (rows[percent] != 0) & (rows[degree] != 0)
+        cause = f"an ideal phase shifter has both {percent} and {degree}."
+        yield from rows.findings(has_both, percent, cause, "Clear one.")
+
+
+def _short_circuit_findings(rows: Table, side: str) -> Iterator[Finding]:
+    vk = f"vk{side}_percent"
+    yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")
+    for sequence in ("", "0"):
+        vk = f"vk{sequence}{side}_percent"
+        vkr = f"vkr{sequence}{side}_percent"
+        cause = f"{vkr} {{{vkr}:g}} is above {vk} {{{vk}:g}}."
+        wrong = (np.abs(rows[vkr]) > np.abs(rows[vk])) & (rows[vk] != 0)
+        yield from rows.findings(wrong, vkr, cause, "Lower one or raise the other.")
