@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
@@ -10,9 +10,8 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from ..data.result import Result
 from ..data.site import Element
-from .view import LIMIT, NothingToPlot, View, labels, styled
+from .view import LIMIT, NothingToPlot, Result, View, indices, labels, styled
 
 # In the order of the stack, with the name of all of a kind together.
 _KINDS = {
@@ -88,10 +87,10 @@ def plot_commitment(result: Result) -> go.Figure:
         "name": "",
     }
     figure = go.Figure(go.Heatmap(x=view.edges_ms, y=running.columns, z=view.thinned(running).T, **look))
-    figure.update_layout(
-        height=min(110 + 24 * running.shape[1], 900), yaxis={"type": "category", "autorange": "reversed"}
-    )
-    return view.over_time(figure, "Commitment: dark where a unit runs").update_layout(hovermode="closest")
+    height = min(110 + 24 * len(running.columns), 900)
+    figure.update_layout(height=height, yaxis={"type": "category", "autorange": "reversed"})
+    view.over_time(figure, "Commitment: dark where a unit runs")
+    return figure.update_layout(hovermode="closest")
 
 
 def plot_storage(result: Result) -> go.Figure:
@@ -104,9 +103,8 @@ def plot_storage(result: Result) -> go.Figure:
     first = [store.first_soc_percent for store in view.site.stores] or np.full(len(stores), np.nan)
     levels = pd.DataFrame(np.vstack([first, view.thinned(percent, "last")]), columns=percent.columns)
     if len(stores) > _MOST_LINES:
-        levels = levels.agg(["max", "mean", "min"], axis=1).set_axis(
-            ["fullest", f"mean of {len(stores)}", "emptiest"], axis=1
-        )
+        levels = levels.agg(["max", "mean", "min"], axis=1)
+        levels.columns = ["fullest", f"mean of {len(stores)}", "emptiest"]
     lines = [
         go.Scatter(x=view.edges_ms, y=y.to_numpy(np.float32), name=name, mode="lines")
         for name, y in levels.items()
@@ -123,18 +121,20 @@ def plot_voltage(result: Result) -> go.Figure:
         vm_pu = view.frame(f"res_bus_3ph.vm_{phase}_pu", "voltages")
         name = f"phase {phase}"
         look = {"legendgroup": name, "line": {"width": 1}}
-        figure.add_trace(view.stairs(vm_pu.max(axis=1), name, f"rgb({rgb})", "max", showlegend=False, **look))
-        figure.add_trace(view.band(vm_pu.min(axis=1), vm_pu.max(axis=1), name, fillcolor=f"rgba({rgb},0.12)"))
-        figure.add_trace(view.stairs(vm_pu.min(axis=1), name, f"rgb({rgb})", "min", **look))
+        lowest_pu = vm_pu.min(axis=1)
+        highest_pu = vm_pu.max(axis=1)
+        figure.add_trace(view.stairs(highest_pu, name, f"rgb({rgb})", "max", showlegend=False, **look))
+        figure.add_trace(view.band(lowest_pu, highest_pu, name, fillcolor=f"rgba({rgb},0.12)"))
+        figure.add_trace(view.stairs(lowest_pu, name, f"rgb({rgb})", "min", **look))
     buses = view.site.buses
-    limits_pu = (min(bus.min_vm_pu for bus in buses), max(bus.max_vm_pu for bus in buses)) if buses else ()
-    seen_pu = np.concatenate([trace.y for trace in figure.data])
-    for number, limit_pu in enumerate(
-        v for v in limits_pu if np.nanmin(np.abs(seen_pu - v)) < _NEAR_LIMIT_PU
-    ):
-        _add_limit(figure, view, limit_pu, showlegend=not number)
+    if buses:
+        limits_pu = min(bus.min_vm_pu for bus in buses), max(bus.max_vm_pu for bus in buses)
+        drawn_pu = np.concatenate([trace.y for trace in figure.data])
+        near_pu = [limit for limit in limits_pu if np.nanmin(np.abs(drawn_pu - limit)) < _NEAR_LIMIT_PU]
+        for number, limit_pu in enumerate(near_pu):
+            _add_limit(figure, view, limit_pu, showlegend=number == 0)
     worst = view.frame("res_bus_3ph.unbalance_percent", "voltages").max(axis=1)
-    figure.add_trace(view.stairs(worst.round(6), "worst unbalance", "#555", "max"), 2, 1)
+    figure.add_trace(view.stairs(worst.round(6), "worst unbalance", "#555", "max"), row=2, col=1)
     figure.update_layout(
         height=480, yaxis_title="pu", yaxis2={"title": "unbalance, %", "rangemode": "nonnegative"}
     )
@@ -144,52 +144,50 @@ def plot_voltage(result: Result) -> go.Figure:
 def plot_loading(result: Result) -> go.Figure:
     """The most loaded lines and transformers, on their worst phase."""
     view = View(result)
-    branches: Sequence[Element] = view.site.branches or [
-        *_indexed(result, "loading_percent", "line", "trafo", "trafo3w")
-    ]
+    branches = view.site.branches or _indexed(result, "loading_percent", "line", "trafo", "trafo3w")
     percent = view.named(branches, "loading_percent").dropna(axis=1, how="all")
     if percent.empty:
         raise NothingToPlot("result: it has no loading of a line or a transformer. Plot one that has.")
-    # The sections of one cable would hide each other.
     highest = percent.max().sort_values(ascending=False, kind="stable")
-    shown = highest.index[~(highest.round().duplicated() & (len(highest) > _MOST_BRANCHES))][:_MOST_BRANCHES]
+    if len(highest) > _MOST_BRANCHES:
+        # The sections of one cable would hide each other.
+        highest = highest[~highest.round().duplicated()]
+    shown = highest.index[:_MOST_BRANCHES]
     figure = go.Figure([view.stairs(percent[name], name, None, "max") for name in shown])
-    limits = dict(
-        zip(labels(view.site.branches), (b.max_loading_percent for b in view.site.branches), strict=True)
-    )
-    for number, limit in enumerate({limits.get(name) or np.inf for name in shown}):
-        if limit < 2 * percent.max().max():
-            _add_limit(figure, view, limit, showlegend=not number)
-    title = "Loading" + " of the most loaded branches" * (len(shown) < percent.shape[1])
-    return view.over_time(
-        figure.update_layout(showlegend=True, yaxis_rangemode="tozero"), title, "%, worst phase"
-    )
+    all_limits = [branch.max_loading_percent for branch in view.site.branches]
+    limit_by_name = dict(zip(labels(view.site.branches), all_limits, strict=True))
+    limits = {limit_by_name.get(name) or np.inf for name in shown}
+    for number, limit in enumerate(limits):
+        if limit < 2 * highest.max():
+            _add_limit(figure, view, limit, showlegend=number == 0)
+    figure.update_layout(showlegend=True, yaxis_rangemode="tozero")
+    title = "Loading of the most loaded branches" if len(shown) < len(percent.columns) else "Loading"
+    return view.over_time(figure, title, "%, worst phase")
 
 
 def plot_prices(result: Result) -> go.Figure:
     """The utility's prices, the marginal cost where there are engines, and the cost so far."""
     view = View(result)
     ties = [unit for unit in view.site.units if unit.kind == "utility"]
-    lines = [
-        view.stairs(price, f"{way} price" + f", {name}" * (len(ties) > 1), line={"dash": dash})
-        for way, dash in (("buy", "solid"), ("sell", "dot"))
-        for name, price in view.named(ties, f"{way}_eur_per_mwh").items()
-        if price.abs().max() > 0
-    ]
+    lines = []
+    for way, dash in (("buy", "solid"), ("sell", "dot")):
+        for tie, price in view.named(ties, f"{way}_eur_per_mwh").items():
+            if price.abs().max() > 0:
+                name = f"{way} price, {tie}" if len(ties) > 1 else f"{way} price"
+                lines.append(view.stairs(price, name, line={"dash": dash}))
     if any(unit.kind == "engine" for unit in view.site.units) and "marginal_eur_per_mwh" in view.steps:
         lines.append(view.stairs(view.steps["marginal_eur_per_mwh"], "marginal cost", "#6b5b53"))
-    rows = 1 + bool(lines)
-    figure = make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=0.07).add_traces(lines)
-    so_far_eur = np.append(0, view.thinned(view.steps["cost_eur"].cumsum(skipna=False), "last"))
-    figure.add_trace(
-        go.Scatter(x=view.edges_ms, y=so_far_eur, name="cost so far", mode="lines", line_color="#555"),
-        rows,
-        1,
-    )
-    figure.update_yaxes(title="per MWh", rangemode="tozero").update_yaxes(title="cost so far", row=rows)
-    return view.over_time(
-        figure.update_layout(height=200 + 110 * rows), "Prices and cost" if lines else "Cost"
-    )
+    rows = 2 if lines else 1
+    figure = make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=0.07)
+    figure.add_traces(lines)
+    cumulative_eur = view.steps["cost_eur"].cumsum(skipna=False)
+    so_far_eur = np.append(0, view.thinned(cumulative_eur, "last"))
+    cost = go.Scatter(x=view.edges_ms, y=so_far_eur, name="cost so far", mode="lines", line_color="#555")
+    figure.add_trace(cost, row=rows, col=1)
+    figure.update_yaxes(title="per MWh", rangemode="tozero")
+    figure.update_yaxes(title="cost so far", row=rows)
+    figure.update_layout(height=200 + 110 * rows)
+    return view.over_time(figure, "Prices and cost" if lines else "Cost")
 
 
 def plot_frequency(result: Result) -> go.Figure:
@@ -207,11 +205,12 @@ def plot_bills(result: Result) -> go.Figure:
     """Each member's bill in its parts, beside what it would have paid alone."""
     view = View(result)
     view.frame("res_member.cost_eur", "bills")
-    members = view.site.members or [*_indexed(result, "cost_eur", "member")]
+    members = view.site.members or _indexed(result, "cost_eur", "member")
     figure = go.Figure()
     for part in ("energy", "reactive", "peak", "wear", "device", "common"):
-        if (eur := view.named(members, f"{part}_cost_eur").sum()).abs().max() > 1e-6:
-            figure.add_bar(x=eur.index, y=eur.to_numpy(), name={"peak": "demand charge"}.get(part, part))
+        eur = view.named(members, f"{part}_cost_eur").sum()
+        if eur.abs().max() > 1e-6:
+            figure.add_bar(x=eur.index, y=eur.to_numpy(), name="demand charge" if part == "peak" else part)
     for column, name, symbol in (
         ("cost_eur", "total", "diamond"),
         ("alone_cost_eur", "alone", "circle-open"),
@@ -225,12 +224,13 @@ def plot_bills(result: Result) -> go.Figure:
     return styled(figure, "Members' bills")
 
 
-def _indexed(result: Result, column: str, *tables: str) -> Iterator[Element]:
-    return (
+def _indexed(result: Result, column: str, *tables: str) -> list[Element]:
+    """The elements that have this result, for a result that does not describe its net."""
+    return [
         Element(table=table, index=index)
         for table in tables
-        for index in result.get(f"res_{table}.{column}", ())
-    )
+        for index in indices(result, f"res_{table}.{column}")
+    ]
 
 
 def _add_limit(figure: go.Figure, view: View, value: float, showlegend: bool = True) -> None:

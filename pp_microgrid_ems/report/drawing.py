@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from ..data.result import Result
 from ..data.site import Site
-from .view import NothingToPlot, View, labels, styled
+from .view import NothingToPlot, Result, View, labels, styled
 
-# From this share of its limit on.
+# The name and colour of a branch whose loading is at least this share of its limit.
 _LOADINGS = {
     0.0: ("idle, or switched out", "#cbd2d9"),
     1e-9: ("under 50% of its limit", "#9aa5b1"),
@@ -31,58 +30,85 @@ def plot_network(result: Result) -> go.Figure:
     view.frame("res_bus_3ph.vm_a_pu", "voltages")
     if not site.branches:
         raise NothingToPlot("result: it has no branches to draw. Plot one that has.")
-    vm_pu = np.array(
-        [result[f"res_bus_3ph.vm_{phase}_pu"][[bus.index for bus in site.buses]] for phase in "abc"]
-    )
-    lowest, highest = np.clip([(bus.min_vm_pu, bus.max_vm_pu) for bus in site.buses], 0.5, 1.5).T
-    strain = np.abs(2 * vm_pu - lowest - highest) / (highest - lowest).clip(1e-6)
+    buses = [bus.index for bus in site.buses]
+    vm_pu = np.array([result[f"res_bus_3ph.vm_{phase}_pu"][buses] for phase in "abc"])
     percent = view.named(site.branches, "loading_percent").reindex(columns=labels(site.branches))
     shares = percent / [branch.max_loading_percent or 100 for branch in site.branches]
-    nearest = np.nan_to_num(np.column_stack([*strain, shares])).max(axis=1).round(4)
-    step = np.lexsort((shares.max(axis=1).fillna(0), nearest, view.steps["violations"]))[-1]
+    step = _worst_step(view, vm_pu, shares)
 
     figure = go.Figure()
     places = _places(site)
+    worst_pu = _worst_phase_pu(vm_pu[:, step])
     _add_branches(figure, site, places, percent.iloc[step], shares.iloc[step].to_numpy())
-    worst_pu = np.take_along_axis(
-        vm_pu[:, step], np.nan_to_num(np.abs(vm_pu[:, step] - 1)).argmax(axis=0)[None], 0
-    )[0]
+    _add_buses(figure, site, places, vm_pu[:, step], worst_pu)
+    figure.update_xaxes(visible=False)
+    figure.update_yaxes(visible=False)
+    figure.update_layout(height=560, showlegend=True)
+    title = f"The network at its worst step, {view.steps.index[step]:%Y-%m-%d %H:%M}; squares have units"
+    if np.isnan(worst_pu).any():
+        title += ", and grey buses are dead"
+    return styled(figure, title)
+
+
+def _worst_step(view: View, vm_pu: np.ndarray, loading_shares: pd.DataFrame) -> int:
+    """`vm_pu` is (phase, step, bus). Between steps that are equally near a limit, the loading decides."""
+    limits_pu = [(bus.min_vm_pu, bus.max_vm_pu) for bus in view.site.buses]
+    min_pu, max_pu = np.clip(limits_pu, 0.5, 1.5).T
+    # This is 0 midway between a bus's limits, and 1 at either.
+    voltage_shares = np.abs(2 * vm_pu - min_pu - max_pu) / (max_pu - min_pu).clip(1e-6)
+    all_shares = np.nan_to_num(np.column_stack([*voltage_shares, loading_shares]))
+    highest_share = all_shares.max(axis=1).round(4)
+    highest_loading = loading_shares.max(axis=1).fillna(0)
+    order = np.lexsort((highest_loading, highest_share, view.steps["violations"]))
+    return int(order[-1])
+
+
+def _worst_phase_pu(vm_pu: np.ndarray) -> np.ndarray:
+    """Of the voltages (phase, bus), each bus's that is furthest from nominal."""
+    phase = np.nan_to_num(np.abs(vm_pu - 1)).argmax(axis=0)
+    return vm_pu[phase, np.arange(len(phase))]
+
+
+def _add_buses(
+    figure: go.Figure,
+    site: Site,
+    places: dict[int, tuple[float, float]],
+    vm_pu: np.ndarray,
+    worst_pu: np.ndarray,
+) -> None:
     names = labels(site.buses)
-    is_small = len(site.buses) <= _MOST_NAMED_BUSES
-    at_bus: dict[int | None, str] = {}
+    units_at: dict[int | None, str] = {}
     for unit, name in zip(site.units, labels(site.units), strict=True):
-        at_bus[unit.bus] = at_bus.get(unit.bus, "") + f"<br>{name}"
-    reach = max(np.nanmax(np.abs(worst_pu - 1), initial=0), 0.01)
+        units_at[unit.bus] = units_at.get(unit.bus, "") + f"<br>{name}"
+    hover_texts = []
+    for bus, name, phases_pu in zip(site.buses, names, vm_pu.T, strict=True):
+        voltages = ", ".join(f"{vm:.4f}" for vm in phases_pu)
+        state = f"{voltages} pu" if np.isfinite(phases_pu).all() else "dead"
+        hover_texts.append(f"{name}: {state}{units_at.get(bus.index, '')}")
+    is_small = len(site.buses) <= _MOST_NAMED_BUSES
+    size_with_units = 13 if is_small else 10
+    size_without = 13 if is_small else 5
+    deviation_pu = max(np.nanmax(np.abs(worst_pu - 1), initial=0), 0.01)
     figure.add_scatter(
         x=[places[bus.index][0] for bus in site.buses],
         y=[places[bus.index][1] for bus in site.buses],
         mode="markers+text" if is_small else "markers",
         text=names,
         textposition="top right",
-        hovertext=[
-            f"{name}: "
-            + (", ".join(f"{vm:.4f}" for vm in phases) + " pu" if np.isfinite(phases).all() else "dead")
-            + at_bus.get(bus.index, "")
-            for bus, name, phases in zip(site.buses, names, vm_pu[:, step].T, strict=True)
-        ],
+        hovertext=hover_texts,
         hoverinfo="text",
         showlegend=False,
         marker={
             "color": worst_pu,
             "colorscale": "RdBu",
-            "cmin": 1 - reach,
-            "cmax": 1 + reach,
-            "size": [
-                (13 if is_small else 5) + 5 * (bus.index in at_bus and not is_small) for bus in site.buses
-            ],
-            "symbol": ["square" if bus.index in at_bus else "circle" for bus in site.buses],
+            "cmin": 1 - deviation_pu,
+            "cmax": 1 + deviation_pu,
+            "size": [size_with_units if bus.index in units_at else size_without for bus in site.buses],
+            "symbol": ["square" if bus.index in units_at else "circle" for bus in site.buses],
             "line": {"color": "#333", "width": 1 if is_small else 0.3},
             "colorbar": {"title": "worst phase, pu", "len": 0.65, "y": 0, "yanchor": "bottom"},
         },
     )
-    figure.update_xaxes(visible=False).update_yaxes(visible=False).update_layout(height=560, showlegend=True)
-    title = f"The network at its worst step, {view.steps.index[step]:%Y-%m-%d %H:%M}; squares have units"
-    return styled(figure, title + ", and grey buses are dead" * bool(np.isnan(worst_pu).any()))
 
 
 def _add_branches(
@@ -93,16 +119,17 @@ def _add_branches(
     shares: np.ndarray,
 ) -> None:
     is_rated = [branch.max_loading_percent is not None for branch in site.branches]
-    level = np.searchsorted([*_LOADINGS], np.where(is_rated, np.nan_to_num(shares), 0.1), side="right") - 1
+    # A branch with no rating is drawn as lightly loaded.
+    shares = np.where(is_rated, np.nan_to_num(shares), 0.1)
+    level = np.searchsorted(list(_LOADINGS), shares, side="right") - 1
     ends = [np.array([places[bus] for bus in branch.buses]) for branch in site.branches]
     for number, (name, color) in enumerate(_LOADINGS.values()):
         # A gap ends each stroke from the branch's middle to one of its buses.
-        strokes = [
-            p
-            for k in np.flatnonzero(level == number)
-            for end in ends[k]
-            for p in (ends[k].mean(axis=0), end, (np.nan,) * 2)
-        ]
+        strokes = []
+        for branch in np.flatnonzero(level == number):
+            middle = ends[branch].mean(axis=0)
+            for end in ends[branch]:
+                strokes += [middle, end, (np.nan, np.nan)]
         if strokes:
             x, y = np.transpose(strokes)
             figure.add_scatter(
@@ -114,14 +141,14 @@ def _add_branches(
                 hoverinfo="skip",
             )
     x, y = np.transpose([points.mean(axis=0) for points in ends])
-    texts = [name + f": {value:.1f}%" * bool(np.isfinite(value)) for name, value in percent.items()]
+    texts = [f"{name}: {value:.1f}%" if np.isfinite(value) else name for name, value in percent.items()]
     figure.add_scatter(
         x=x, y=y, mode="markers", marker_opacity=0, hovertext=texts, hoverinfo="text", showlegend=False
     )
 
 
 def _places(site: Site) -> dict[int, tuple[float, float]]:
-    """The net's own, if all buses have one. Otherwise a tree that hangs from the utility or an engine."""
+    """The buses' coordinates if all have some. Otherwise a tree that hangs from the utility or an engine."""
     given = {bus.index: bus.position for bus in site.buses if bus.position}
     if len(given) == len(site.buses) and len(set(given.values())) > 1:
         return given
@@ -137,5 +164,6 @@ def _places(site: Site) -> dict[int, tuple[float, float]]:
             depth = nx.shortest_path_length(tree, root)
             for bus in nx.dfs_postorder_nodes(tree, root):
                 below = [places[child][0] for child in tree[bus]]
-                places[bus] = float(np.mean(below) if below else next(leaves)), -depth[bus]
+                x = np.mean(below) if below else next(leaves)
+                places[bus] = float(x), -depth[bus]
     return places

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from string import Template
@@ -12,15 +12,21 @@ from plotly.offline import get_plotlyjs
 
 from ..data.errors import InputError
 from ..data.packing import replace_file
-from ..data.result import Result
 from ..data.summary import summary_lines
 from . import charts
 from .drawing import plot_network
-from .view import NothingToPlot, View
+from .view import NothingToPlot, Result, View
 
 _PLOTS = (
-    *(charts.plot_dispatch, charts.plot_commitment, charts.plot_storage, charts.plot_prices),
-    *(charts.plot_bills, charts.plot_frequency, charts.plot_voltage, charts.plot_loading, plot_network),
+    charts.plot_dispatch,
+    charts.plot_commitment,
+    charts.plot_storage,
+    charts.plot_prices,
+    charts.plot_bills,
+    charts.plot_frequency,
+    charts.plot_voltage,
+    charts.plot_loading,
+    plot_network,
 )
 _MARK = b'<meta name="generator" content="pp-microgrid-ems">'
 _RULES = {"load_following": "load following", "cycle_charging": "cycle charging", "optimal": "the EMS"}
@@ -31,31 +37,40 @@ def write(result: Result, file: Path) -> None:
     if file.is_dir():
         raise InputError(f"{file} is a folder. Give the name of a file, as {file / 'report.html'}.")
     view = View(result)
-    figures = []
-    # One bus that is held at one voltage has nothing to show.
-    is_flat = len(view.site.buses) == 1 and all(
-        result[name].std().max() < 1e-6 for name in result if name.startswith("res_bus_3ph.vm_")
-    )
-    for plot in (plot for plot in _PLOTS if not (is_flat and plot is charts.plot_voltage)):
-        with suppress(NothingToPlot):
-            figure = plot(result)
-            if figure.layout.xaxis.type == "date":
-                # The same margins keep the hours of all charts in line.
-                figure.update_layout(margin={"l": 130, "r": 190})
-            data = figure.to_json().replace("<", "\\u003c")
-            place = f'<div class="chart" id="{plot.__name__.removeprefix("plot_")}"></div>'
-            figures.append(f'{place}<script type="application/json">{data}</script>')
-    page = Template(Path(__file__).with_suffix(".html").read_text("utf-8")).substitute(
+    summary = "".join(f"<div><dt>{label}</dt><dd>{escape(text)}</dd></div>" for label, text in _summary(view))
+    remarks = _remarks(view)
+    template = Template(Path(__file__).with_suffix(".html").read_text("utf-8"))
+    page = template.substitute(
         title=escape(view.site.title or "Microgrid"),
         span=escape(_span(view)),
-        summary="".join(
-            f"<div><dt>{label}</dt><dd>{escape(text)}</dd></div>" for label, text in _summary(view)
-        ),
-        charts="\n".join(figures),
-        remarks=_table(remarks) if len(remarks := _remarks(view)) else "<p>None.</p>",
+        summary=summary,
+        charts="\n".join(_charts(view)),
+        remarks=_table(remarks) if len(remarks) else "<p>None.</p>",
         plotly=get_plotlyjs(),
     )
     replace_file(file, page)
+
+
+def _charts(view: View) -> Iterator[str]:
+    """The HTML of each chart that has something to show."""
+    for plot in _PLOTS:
+        if plot is charts.plot_voltage and _is_one_bus_at_one_voltage(view):
+            continue
+        try:
+            figure = plot(view.result)
+        except NothingToPlot:
+            continue
+        if figure.layout.xaxis.type == "date":
+            # The same margins keep the hours of all charts in line.
+            figure.update_layout(margin={"l": 130, "r": 190})
+        name = plot.__name__.removeprefix("plot_")
+        data = figure.to_json().replace("<", "\\u003c")
+        yield f'<div class="chart" id="{name}"></div><script type="application/json">{data}</script>'
+
+
+def _is_one_bus_at_one_voltage(view: View) -> bool:
+    voltages_pu = [view.result[name] for name in view.result if name.startswith("res_bus_3ph.vm_")]
+    return len(view.site.buses) == 1 and all(vm_pu.std().max() < 1e-6 for vm_pu in voltages_pu)
 
 
 def is_a_report(file: Path) -> bool:
@@ -66,45 +81,54 @@ def is_a_report(file: Path) -> bool:
 def overview(result: Result) -> str:
     view = View(result)
     rows = "".join(f"<tr><th>{label}</th><td>{escape(text)}</td></tr>" for label, text in _summary(view))
-    shown = (remarks := _remarks(view)).head(_MOST_REMARKS_IN_A_NOTEBOOK)
-    more = "<p>The others are in <code>steps.message</code>.</p>" * (len(remarks) > len(shown))
-    heading = escape(f"{view.site.title}: " * bool(view.site.title) + _span(view))
-    body = f"<b>{heading}</b><table>{rows}</table>{_table(shown) * bool(len(shown))}{more}"
+    heading = _span(view)
+    if view.site.title:
+        heading = f"{view.site.title}: {heading}"
+    body = f"<b>{escape(heading)}</b><table>{rows}</table>"
+    remarks = _remarks(view)
+    if len(remarks):
+        body += _table(remarks.head(_MOST_REMARKS_IN_A_NOTEBOOK))
+    if len(remarks) > _MOST_REMARKS_IN_A_NOTEBOOK:
+        body += "<p>The others are in <code>steps.message</code>.</p>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _span(view: View) -> str:
+    span = f"{view.steps.index[0]:%Y-%m-%d %H:%M %Z} to {view.end:%Y-%m-%d %H:%M %Z}".strip()
     rule = _RULES.get(view.site.strategy)
-    return (
-        f"{view.steps.index[0]:%Y-%m-%d %H:%M %Z} to {view.end:%Y-%m-%d %H:%M %Z}".strip()
-        + f", run by {rule}" * bool(rule)
-    )
+    return f"{span}, run by {rule}" if rule else span
 
 
 def _summary(view: View) -> list[tuple[str, str]]:
     names = {member.index: member.label for member in view.site.members}
     lines = summary_lines(view.steps, view.result.summary, lambda index: names.get(index, str(index)))
     done = len(view.steps)
-    count = view.site.steps
-    return [("Cut off", f"after {done} of {count} steps")] * (done < count) + lines
+    if done < view.site.steps:
+        lines.insert(0, ("Cut off", f"after {done} of {view.site.steps} steps"))
+    return lines
 
 
 def _remarks(view: View) -> pd.DataFrame:
     """Steps in a row that say the same are one line."""
     steps = view.steps[["status", "message"]].rename_axis("time").reset_index()
-    steps["run"] = (steps[["status", "message"]] != steps[["status", "message"]].shift()).any(axis=1).cumsum()
-    runs = steps[(steps["status"] != "optimal") | (steps["message"] != "")].groupby("run")
+    said = steps[["status", "message"]]
+    steps["run"] = (said != said.shift()).any(axis=1).cumsum()
+    has_remark = (steps["status"] != "optimal") | (steps["message"] != "")
+    runs = steps[has_remark].groupby("run")
     table = runs.agg(
         start=("time", "first"),
         steps=("time", "size"),
         status=("status", "first"),
         reason=("message", "first"),
     )
-    pattern = "%Y-%m-%d %H:%M" + ":%S" * bool(view.steps.index.second.any())
+    pattern = "%Y-%m-%d %H:%M:%S" if view.steps.index.second.any() else "%Y-%m-%d %H:%M"
     return table.assign(start=[stamp.strftime(pattern) for stamp in table["start"]])
 
 
 def _table(frame: pd.DataFrame) -> str:
-    rows = ("".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in frame.itertuples(index=False))
     head = "".join(f"<th>{name}</th>" for name in frame)
-    return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    rows = [f"<tr>{head}</tr>"]
+    for row in frame.itertuples(index=False):
+        cells = "".join(f"<td>{escape(str(cell))}</td>" for cell in row)
+        rows.append(f"<tr>{cells}</tr>")
+    return f"<table>{''.join(rows)}</table>"

@@ -5,15 +5,14 @@ from __future__ import annotations
 import html
 import math
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
 from ..data.errors import InputError
-from ..data.result import Result
 from ..data.site import Element, Kind, Site, Unit
 
 _MOST_POINTS = 1500
@@ -26,12 +25,27 @@ _KIND_BY_TABLE: dict[str, Kind] = {
 LIMIT = {"color": "#c0392b", "dash": "dash", "width": 1}
 
 
+@runtime_checkable
+class Result(Protocol):
+    """What the report reads of a run's result. The result calls the report, so its class is not imported."""
+
+    steps: pd.DataFrame
+    summary: dict[str, Any]
+    _site: Site | None
+
+    def __getitem__(self, name: str, /) -> pd.DataFrame: ...
+
+    def __contains__(self, name: object, /) -> bool: ...
+
+    def __iter__(self) -> Iterator[str]: ...
+
+
 class NothingToPlot(InputError):
     """The report leaves such a chart out."""
 
 
 def as_text(name: str) -> str:
-    """Plotly reads tags in a label, and a notebook reads formulas."""
+    """Escape a name, in which Plotly would otherwise read tags and a notebook formulas."""
     return html.escape(name, quote=False).replace("$", "&#36;")
 
 
@@ -44,15 +58,16 @@ class View:
         self.result = result
         self.steps = result.steps
         self.site = result._site or _guessed_site(result)
-        self._every = math.ceil(len(self.steps) / _MOST_POINTS)
+        self._steps_per_point = math.ceil(len(self.steps) / _MOST_POINTS)
         stamps = self.steps.index
         self.end = stamps[-1] + pd.Timedelta(hours=self.site.last_step_h)
-        edges = stamps[:: self._every].append(pd.DatetimeIndex([self.end]))
+        edges = stamps[:: self._steps_per_point].append(pd.DatetimeIndex([self.end]))
         # Across a clock change the axis keeps the first offset, or an hour would lie on another.
-        offset = stamps[0].utcoffset()
-        has_clock_change = np.ptp(edges.tz_localize(None).asi8 - edges.asi8) > 0
-        self._zone = f"all times in {stamps[0]:%Z}, as at the start" if has_clock_change else None
-        edges = edges.tz_convert(None) + offset if stamps.tz else edges
+        offsets = edges.tz_localize(None).asi8 - edges.asi8
+        has_clock_change = np.ptp(offsets) > 0
+        self._zone_note = f"all times in {stamps[0]:%Z}, as at the start" if has_clock_change else None
+        if stamps.tz:
+            edges = edges.tz_convert(None) + stamps[0].utcoffset()
         # Plotly takes milliseconds for dates, and they pack smaller than text.
         self.edges_ms = edges.as_unit("ms").asi8.astype(float)
 
@@ -69,14 +84,11 @@ class View:
         return pd.DataFrame(data, self.steps.index, labels(found))
 
     def thinned(self, values: Any, how: str = "mean") -> np.ndarray:
-        groups = np.arange(len(self.steps)) // self._every
-        return (
-            pd.DataFrame(np.asarray(values, float))
-            .groupby(groups)
-            .agg(how)
-            .to_numpy(np.float32)
-            .squeeze(1 if np.ndim(values) == 1 else ())
-        )
+        """One value for each point of a chart. `how` combines the steps of a point."""
+        point_of_step = np.arange(len(self.steps)) // self._steps_per_point
+        by_point = pd.DataFrame(np.asarray(values, float)).groupby(point_of_step).agg(how)
+        points = by_point.to_numpy(np.float32)
+        return points[:, 0] if np.ndim(values) == 1 else points
 
     def stairs(
         self, values: Any, name: str, color: str | None = None, how: str = "mean", /, **more: Any
@@ -97,7 +109,10 @@ class View:
         high = self.thinned(high, "max")
         x = []
         y = []
-        for first, last in np.flatnonzero(np.diff(np.pad(~np.isnan(low), 1))).reshape(-1, 2):
+        has_value = np.pad(~np.isnan(low), 1)
+        stretches = np.flatnonzero(np.diff(has_value)).reshape(-1, 2)
+        for first, last in stretches:
+            # The outline runs along the lows and back along the highs. NaN parts it from the next.
             corners_ms = self.edges_ms[first : last + 1].repeat(2)[1:-1]
             x += [*corners_ms, *corners_ms[::-1], corners_ms[0], corners_ms[0]]
             y += [*low[first:last].repeat(2), *high[first:last].repeat(2)[::-1], low[first], np.nan]
@@ -105,17 +120,34 @@ class View:
         return go.Scatter(x=np.array(x), y=np.array(y, np.float32), legendgroup=name, **look, **more)
 
     def over_time(self, figure: go.Figure, title: str, unit: str | None = None) -> go.Figure:
-        styled(figure, title + f" ({self._every} steps to a point)" * (self._every > 1))
-        figure.update_layout(hovermode="x unified").update_xaxes(
-            type="date", range=self.edges_ms[[0, -1]].tolist()
-        )
-        [*figure.select_xaxes()][-1].title = self._zone
-        return figure.update_yaxes(hoverformat=".4~g", **({"title": unit} if unit else {}))
+        if self._steps_per_point > 1:
+            title += f" ({self._steps_per_point} steps to a point)"
+        styled(figure, title)
+        figure.update_layout(hovermode="x unified")
+        figure.update_xaxes(type="date", range=self.edges_ms[[0, -1]].tolist())
+        bottom_axis = list(figure.select_xaxes())[-1]
+        bottom_axis.title = self._zone_note
+        figure.update_yaxes(hoverformat=".4~g")
+        if unit:
+            figure.update_yaxes(title=unit)
+        return figure
 
 
 def labels(elements: Sequence[Element]) -> list[str]:
+    """The elements' names, with table and index where two have the same."""
     counts = Counter(element.label for element in elements)
-    return [as_text(e.label + f" ({e.table} {e.index})" * (counts[e.label] > 1)) for e in elements]
+    texts = []
+    for element in elements:
+        text = element.label
+        if counts[text] > 1:
+            text += f" ({element.table} {element.index})"
+        texts.append(as_text(text))
+    return texts
+
+
+def indices(result: Result, name: str) -> list[int]:
+    """The elements that have this result."""
+    return list(result[name].columns) if name in result else []
 
 
 def styled(figure: go.Figure, title: str) -> go.Figure:
@@ -133,7 +165,7 @@ def _guessed_site(result: Result) -> Site:
     units = [
         Unit(table=table, index=index, kind=kind, is_committable=table == "gen")
         for table, kind in _KIND_BY_TABLE.items()
-        for index in result.get(f"res_{table}.p_mw", ())
+        for index in indices(result, f"res_{table}.p_mw")
     ]
     last_step_h = (stamps[-1] - stamps[-2]).total_seconds() / 3600 if len(stamps) > 1 else 1.0
     return Site(last_step_h=last_step_h, units=units)
