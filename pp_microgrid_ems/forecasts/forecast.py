@@ -28,49 +28,67 @@ class Forecast:
 
     def uncertain(self) -> Iterator[tuple[Key, int]]:
         """The cells in which scenarios differ."""
-        doubts: list[tuple[Source, Any]] = [(spread, spread.data.any(axis=0)) for spread in self.spreads]
         if self.scenarios:
-            doubts = [(self.scenarios[0], np.ptp([s.data for s in self.scenarios], axis=0).any(axis=0))]
-        for source, is_uncertain in doubts:
-            for key, binding in source.bindings.items():
-                yield from ((key, row) for row in binding.rows[is_uncertain[binding.series]].tolist())
+            ranges = np.ptp([scenario.data for scenario in self.scenarios], axis=0)
+            yield from _cells(self.scenarios[0], ranges.any(axis=0))
+        else:
+            for spread in self.spreads:
+                yield from _cells(spread, spread.data.any(axis=0))
 
     def futures(self, mean: Values, edges_s: np.ndarray, settings: UncertaintySettings) -> Iterator[Values]:
         """The values in each scenario. Switches and outages are as in the `mean` in all of them."""
         profiled = Timeline([*self.expected.sources, *self.spreads]).profiled
         if self.scenarios:
             for scenario in self.scenarios:
-                values = Timeline([*self.expected.sources[:-1], scenario]).window(mean.tables, edges_s)
+                # A scenario takes the place of the last source, which is the expected forecast.
+                timeline = Timeline([*self.expected.sources[:-1], scenario])
+                values = timeline.window(mean.tables, edges_s)
                 yield Values(mean.tables, mean.steps, profiled, partial(_supplied, mean, values))
             return
-        deviations: dict[Key, np.ndarray] = {}
-        for spread in self.spreads:
-            by_step = spread.weights(edges_s) @ spread.data
-            draws = np.column_stack([_draws(name, settings) for name in spread.names])
-            for (name, column), binding in spread.bindings.items():
-                table = mean.tables[name]
-                sizes = by_step[:, binding.series] * np.where(
-                    binding.is_relative, table[column][binding.rows], 1
-                )
-                blank = np.zeros((settings.scenarios, mean.steps, len(table)))
-                deviations.setdefault((name, column), blank)[..., binding.rows] = (
-                    draws[:, None, binding.series] * sizes
-                )
+        deviations = self._deviations(mean, edges_s, settings)
         for number in range(settings.scenarios):
             yield Values(mean.tables, mean.steps, profiled, partial(_drawn, mean, deviations, number))
 
+    def _deviations(
+        self, mean: Values, edges_s: np.ndarray, settings: UncertaintySettings
+    ) -> dict[Key, np.ndarray]:
+        """For each column with a spread, the drawn deviations from the mean, (scenario, step, row)."""
+        deviations: dict[Key, np.ndarray] = {}
+        for spread in self.spreads:
+            std_by_step = spread.weights(edges_s) @ spread.data
+            draws = np.column_stack([_draws(name, settings) for name in spread.names])
+            for key, binding in spread.bindings.items():
+                name, column = key
+                table = mean.tables[name]
+                factor = np.where(binding.is_relative, table[column][binding.rows], 1)
+                std = std_by_step[:, binding.series] * factor
+                if key not in deviations:
+                    deviations[key] = np.zeros((settings.scenarios, mean.steps, len(table)))
+                deviations[key][..., binding.rows] = draws[:, None, binding.series] * std
+        return deviations
+
+
+def _cells(source: Source, is_uncertain: Any) -> Iterator[tuple[Key, int]]:
+    """The cells that follow one of the source's uncertain series."""
+    for key, binding in source.bindings.items():
+        for row in binding.rows[is_uncertain[binding.series]].tolist():
+            yield key, row
+
 
 def _supplied(mean: Values, scenario: Values, key: Key) -> np.ndarray:
-    expected = mean(mean.tables[key[0]], key[1])
-    return expected if expected.dtype == bool else scenario(mean.tables[key[0]], key[1])
+    name, column = key
+    table = mean.tables[name]
+    expected = mean(table, column)
+    return expected if expected.dtype == bool else scenario(table, column)
 
 
 def _drawn(mean: Values, deviations: dict[Key, np.ndarray], number: int, key: Key) -> np.ndarray:
-    """A power keeps its sign."""
-    expected = mean(mean.tables[key[0]], key[1])
-    if key not in deviations or not mean.tables.schema[key[0]][key[1]].may_be_uncertain:
+    name, column = key
+    expected = mean(mean.tables[name], column)
+    if key not in deviations or not mean.tables.schema[name][column].may_be_uncertain:
         return expected
     drawn = expected + deviations[key][number]
+    # A power keeps its sign.
     return np.where(expected < 0, np.minimum(drawn, 0), np.maximum(drawn, 0))
 
 
@@ -78,7 +96,9 @@ def _draws(name: str, settings: UncertaintySettings) -> np.ndarray:
     """A normal draw from each of as many equally likely ranges, brought to mean 0 and deviation 1."""
     count = settings.scenarios
     random = random_for(name, settings.seed)
-    draws = ndtri((random.permutation(count) + random.uniform(1e-9, 1 - 1e-9, count)) / count)
+    ranges = random.permutation(count)
+    within_range = random.uniform(1e-9, 1 - 1e-9, count)
+    draws = ndtri((ranges + within_range) / count)
     return (draws - draws.mean()) / (draws.std() or 1.0)
 
 
@@ -91,8 +111,12 @@ def persisting(source: Source, tables: Tables, now_s: float) -> Source:
     """The last 24 hours again, and the last value where they are not known. Switches stay as they stand."""
     past_s = source.cuts_s(np.array([now_s - DAY_S, now_s]))
     middles_s = (past_s[:-1] + past_s[1:]) / 2
-    data = source.data[source.rows_at(np.where(middles_s < source.edges_s[0], now_s - 1e-4, middles_s))]
-    for (name, column), binding in source.bindings.items():
-        if isinstance(tables.schema[name][column].default, bool) or tables.schema[name][column].stepwise:
-            data[:, binding.series] = source.data[source.rows_at(np.array([now_s]))][:, binding.series]
+    is_unknown = middles_s < source.edges_s[0]
+    times_s = np.where(is_unknown, now_s - 1e-4, middles_s)
+    data = source.data[source.rows_at(times_s)]
+    for (name, column_name), binding in source.bindings.items():
+        column = tables.schema[name][column_name]
+        if isinstance(column.default, bool) or column.stepwise:
+            present = source.data[source.rows_at(np.array([now_s]))]
+            data[:, binding.series] = present[:, binding.series]
     return replace(source, edges_s=np.round(past_s + DAY_S, 3), data=data)

@@ -12,7 +12,7 @@ from ..data.settings import CommunitySettings, Settings, as_settings
 from ..inputs.tables import Net
 from ..simulation.runs import simulate
 
-_LIMITS = "min_p_mw", "max_p_mw", "sn_mva", "ramp_up_mw_per_h", "ramp_down_mw_per_h"
+_EXCHANGE_LIMITS = "min_p_mw", "max_p_mw", "sn_mva", "ramp_up_mw_per_h", "ramp_down_mw_per_h"
 
 
 def compare_community(
@@ -35,41 +35,37 @@ def compare_community(
     community = dict(given.community or CommunitySettings())
 
     def run(net: Net, bills_alone: bool, **keys: Any) -> Result:
-        changed = Settings(**dict(given) | keys | {"community": community | {"bills_alone": bills_alone}})
+        keys["community"] = community | {"bills_alone": bills_alone}
+        changed = Settings(**(dict(given) | keys))
         return simulate(net, profiles, changed, start=start, end=end, forecast=forecast, progress=progress)
 
-    whole = run(net, True)
-    bare = copy.deepcopy(net)
-    no_storage = {"island_hours": None, "supervisor": None}
-    bare.storage["in_service"] = False
-    bare.storage["self_discharge_mw"] = 0.0
-    traded = run(bare, False, **no_storage)
-    bare.member = bare.member.drop(columns=list(_LIMITS), errors="ignore")
-    unmanaged = run(bare, True, **no_storage, network_model="copper_plate", max_loss_mw=None)
+    with_batteries = run(net, bills_alone=True)
 
-    runs = {
-        "no EMS": (unmanaged, "alone_"),
-        "alone": (whole, "alone_"),
-        "trade without batteries": (traded, ""),
-        "trade with batteries": (whole, ""),
-    }
-    cost_eur, shed_mwh = (
-        pd.DataFrame(
-            {
-                name: result[f"res_member.{prefix}{column}"].sum(skipna=False)
-                for name, (result, prefix) in runs.items()
-            }
-        )
-        for column in ("cost_eur", "shed_mwh")
-    )
+    stripped = copy.deepcopy(net)
+    stripped.storage["in_service"] = False
+    stripped.storage["self_discharge_mw"] = 0.0
+    no_storage = {"island_hours": None, "supervisor": None}
+    without_batteries = run(stripped, bills_alone=False, **no_storage)
+
+    stripped.member = stripped.member.drop(columns=list(_EXCHANGE_LIMITS), errors="ignore")
+    no_ems = run(stripped, bills_alone=True, **no_storage, network_model="copper_plate", max_loss_mw=None)
+
+    def by_member(column: str) -> pd.DataFrame:
+        frames = {
+            "no EMS": no_ems[f"res_member.alone_{column}"],
+            "alone": with_batteries[f"res_member.alone_{column}"],
+            "trade without batteries": without_batteries[f"res_member.{column}"],
+            "trade with batteries": with_batteries[f"res_member.{column}"],
+        }
+        return pd.DataFrame({strategy: frame.sum(skipna=False) for strategy, frame in frames.items()})
+
+    cost_eur = by_member("cost_eur")
     total_eur = cost_eur.sum(skipna=False)
+    no_ems_eur = total_eur["no EMS"]
     totals = {
         "cost_eur": total_eur,
-        "saving_percent": 100 * (total_eur.iloc[0] - total_eur) / abs(total_eur.iloc[0]),
-        "shed_mwh": shed_mwh.sum(skipna=False),
+        "saving_percent": 100 * (no_ems_eur - total_eur) / abs(no_ems_eur),
+        "shed_mwh": by_member("shed_mwh").sum(skipna=False),
     }
-    return (
-        pd.DataFrame(totals)
-        .join(cost_eur.T.rename(columns="member.{}.cost_eur".format))
-        .rename_axis("strategy")
-    )
+    members = cost_eur.T.rename(columns=lambda member: f"member.{member}.cost_eur")
+    return pd.DataFrame(totals).join(members).rename_axis("strategy")

@@ -31,14 +31,14 @@ def pareto_front(
     """Run `simulate` under each cap on the network's losses, and return a row for each, the loosest first.
 
     By default there are five caps, from the highest losses of a run with no cap down to nearly the
-    least that can be kept in every step. `relaxed_steps` counts those in which something gave way.
+    least that can be kept in every step. `relaxed_steps` counts those in which a constraint was relaxed.
     """
     keys = dict(as_settings(settings))
     if keys["network_model"] == "copper_plate":
         raise InputError('settings: "copper_plate" has no losses to trade. Choose another network_model.')
 
     def run(cap_mw: float | None) -> dict[str, Any]:
-        capped = Settings(**keys | {"max_loss_mw": cap_mw})
+        capped = Settings(**(keys | {"max_loss_mw": cap_mw}))
         result = simulate(net, profiles, capped, start=start, end=end, forecast=forecast, progress=False)
         return {
             "max_loss_mw": cap_mw,
@@ -50,11 +50,15 @@ def pareto_front(
 
     if max_loss_mw is not None:
         return pd.DataFrame([run(float(cap_mw)) for cap_mw in sorted(max_loss_mw, reverse=True)])
-    free = run(None)
-    most_mw = free["max_loss_mw"] = free["peak_loss_mw"]
-    if not most_mw > 1e-12:
-        return pd.DataFrame([free])
-    least_mw = min(run(_OUT_OF_REACH * most_mw)["peak_loss_mw"], most_mw)
-    # The least itself leaves the OPF no room at all.
-    caps_mw = np.linspace(most_mw, least_mw + 0.02 * (most_mw - least_mw), _POINTS)[1:]
-    return pd.DataFrame([free, *map(run, caps_mw.tolist())])
+    uncapped = run(None)
+    most_mw = uncapped["peak_loss_mw"]
+    uncapped["max_loss_mw"] = most_mw
+    if np.isnan(most_mw) or most_mw <= 1e-12:
+        return pd.DataFrame([uncapped])
+    tightest = run(_OUT_OF_REACH * most_mw)
+    least_mw = min(tightest["peak_loss_mw"], most_mw)
+    # A cap at the least losses would leave the OPF no room at all.
+    lowest_cap_mw = least_mw + 0.02 * (most_mw - least_mw)
+    caps_mw = np.linspace(most_mw, lowest_cap_mw, _POINTS)[1:]
+    rows = [run(cap_mw) for cap_mw in caps_mw.tolist()]
+    return pd.DataFrame([uncapped, *rows])

@@ -48,7 +48,8 @@ def sweep(
             """A worker that dies takes the whole pool with it, so what is left is tried again by halves."""
             try:
                 parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-                for number, outcome in parallel(joblib.delayed(_run)(run, k, points[k]) for k in numbers):
+                jobs = (joblib.delayed(_run)(run, number, points[number]) for number in numbers)
+                for number, outcome in parallel(jobs):
                     outcomes[number] = outcome
                     bar.update()
             except Exception as error:
@@ -56,43 +57,46 @@ def sweep(
                 if len(numbers) == 1:
                     outcomes.setdefault(numbers[0], _Outcome({}, _described(error)))
                     return
-                for half in filter(None, (left[::2], left[1::2])):
-                    attempt(half)
+                for half in (left[::2], left[1::2]):
+                    if half:
+                        attempt(half)
 
         try:
             attempt(list(range(len(points))))
         except KeyboardInterrupt:
-            outcomes = dict.fromkeys(range(len(points)), _Outcome({}, "interrupted")) | outcomes
+            for number in range(len(points)):
+                outcomes.setdefault(number, _Outcome({}, "interrupted"))
     return _table(points, [outcomes[number] for number in range(len(points))])
 
 
 def _listed(name: str, given: Any) -> list[Any]:
     if name == _ERROR:
         raise InputError(f'sweep: "{_ERROR}" is a column of the table. Give the argument another name.')
-    is_one_value = isinstance(given, str | Mapping | pd.DataFrame | Settings) or not isinstance(
-        given, Iterable
-    )
-    if is_one_value or not (listed := list(given)):
+    is_one_value = isinstance(given, str | Mapping | pd.DataFrame | Settings)
+    listed = list(given) if isinstance(given, Iterable) and not is_one_value else []
+    if not listed:
         raise InputError(f"sweep: {name} is {reprlib.repr(given)}. Give a list of values.")
     return listed
 
 
 def _run(run: Callable[..., Any], number: int, point: dict[str, Any]) -> tuple[int, _Outcome]:
-    """A worker's warnings would otherwise be lost, or go where no one looks."""
+    """One run in a worker. Its warnings are sent back, since no one would see them there."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
             outcome = _Outcome(_figures(run(**point)))
         except (Exception, SystemExit) as error:
             outcome = _Outcome({}, _described(error))
-    return number, outcome._replace(remarks=tuple((str(w.message), w.category) for w in caught))
+    remarks = tuple((str(warning.message), warning.category) for warning in caught)
+    return number, outcome._replace(remarks=remarks)
 
 
 def _figures(found: Any) -> dict[str, Any]:
     if isinstance(found, Result):
         counts = found.steps["status"].value_counts()
         return found.summary | {
-            f"{status}_steps": int(counts.get(status, 0)) for status in ("relaxed", "fallback")
+            "relaxed_steps": int(counts.get("relaxed", 0)),
+            "fallback_steps": int(counts.get("fallback", 0)),
         }
     if not isinstance(found, Mapping | pd.Series):
         raise InputError(f"the function returned a {type(found).__name__}. Return a Result or a dict.")
@@ -104,13 +108,16 @@ def _described(error: BaseException) -> str:
 
 
 def _table(points: list[dict[str, Any]], outcomes: list[_Outcome]) -> pd.DataFrame:
-    remarks = [*dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks)]
-    if errors := [outcome.error for outcome in outcomes if outcome.error]:
-        remarks.append(
-            (f"sweep: {len(errors)} of {len(points)} runs failed, the first with {errors[0]}", InputWarning)
-        )
+    remarks = list(dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks))
+    errors = [outcome.error for outcome in outcomes if outcome.error]
+    if errors:
+        message = f"sweep: {len(errors)} of {len(points)} runs failed, the first with {errors[0]}"
+        remarks.append((message, InputWarning))
     for message, category in remarks:
         warnings.warn(message, category, stacklevel=3)
     figures = pd.DataFrame([outcome.figures for outcome in outcomes], range(len(points)))
-    figures = figures.rename(columns=lambda name: f"{name}_found" if name in (*points[0], _ERROR) else name)
-    return pd.DataFrame(points).join(figures).assign(**{_ERROR: [outcome.error for outcome in outcomes]})
+    taken = [*points[0], _ERROR]
+    figures = figures.rename(columns=lambda name: f"{name}_found" if name in taken else name)
+    table = pd.DataFrame(points).join(figures)
+    table[_ERROR] = [outcome.error for outcome in outcomes]
+    return table
