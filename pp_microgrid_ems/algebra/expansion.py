@@ -10,6 +10,7 @@ from pyomo.core.expr import numeric_expr
 
 from .polynomials import Polynomials
 
+# The coefficient of each monomial, which is the sorted numbers of its factors.
 _Terms = dict[tuple[int, ...], float]
 # Terms that cancel, as in 1 + a + a², leave this much of their size behind as rounding.
 _ROUNDING = 1e-14
@@ -23,25 +24,32 @@ class Expander:
         self._symbols: dict[int, _Terms] = {
             id(symbol): {(number,): 1.0} for number, symbol in enumerate(symbols)
         }
+        # A symbol to a power other than 2 is a factor of its own, numbered after the symbols.
         self._raised: dict[tuple[int, float], int] = {}
         self._known: dict[int, _Terms] = {}
 
     def polynomials(self, differences: Sequence[tuple[Any, Any]]) -> Polynomials:
         """One polynomial for each pair: the first expression less the second."""
         self._known = dict(self._symbols)
-        expanded = [_sum([self._expand(a), _scaled(self._expand(b), -1.0)]) for a, b in differences]
+        expanded = [self._difference(first, second) for first, second in differences]
         monomials = [monomial for terms in expanded for monomial in terms]
         degree = max([1, *map(len, monomials)])
-        factors = np.array([m + (-1,) * (degree - len(m)) for m in monomials], np.int32).reshape(-1, degree)
-        table = np.array([*((s, 1) for s in range(self._symbol_count)), *self._raised, (0, 0)], float)
+        # Shorter monomials are padded with the factor -1, which is the last one: a symbol to the power 0.
+        padded = [monomial + (-1,) * (degree - len(monomial)) for monomial in monomials]
+        factors = np.array(padded, np.int32).reshape(-1, degree)
+        first_powers = [(symbol, 1) for symbol in range(self._symbol_count)]
+        factor_symbols, factor_powers = np.array([*first_powers, *self._raised, (0, 0)], float).T
         return Polynomials(
             count=len(expanded),
             symbol_count=self._symbol_count,
             owners=np.repeat(np.arange(len(expanded)), [len(terms) for terms in expanded]),
             coefficients=np.array([value for terms in expanded for value in terms.values()], float),
-            symbols=table[:, 0].astype(np.int32)[factors],
-            powers=table[:, 1].astype(np.float32)[factors],
+            symbols=factor_symbols.astype(np.int32)[factors],
+            powers=factor_powers.astype(np.float32)[factors],
         )
+
+    def _difference(self, first: Any, second: Any) -> _Terms:
+        return _sum([self._expand(first), _scaled(self._expand(second), -1.0)])
 
     def _expand(self, node: Any) -> _Terms:
         terms = self._known.get(id(node))
@@ -50,15 +58,18 @@ class Expander:
         if isinstance(node, int | float):
             return {(): float(node)} if node else {}
         if isinstance(node, numeric_expr.ProductExpression):
-            terms = _product(*map(self._expand, node.args))
+            left, right = node.args
+            terms = _product(self._expand(left), self._expand(right))
         elif isinstance(node, numeric_expr.SumExpression | numeric_expr.NPV_SumExpression):
             terms = _sum([self._expand(argument) for argument in node.args])
         elif isinstance(node, numeric_expr.NegationExpression):
             terms = _scaled(self._expand(node.args[0]), -1.0)
         elif isinstance(node, numeric_expr.DivisionExpression):
-            terms = _product(self._expand(node.args[0]), self._power(node.args[1], -1))
+            numerator, denominator = node.args
+            terms = _product(self._expand(numerator), self._power(denominator, -1))
         elif isinstance(node, numeric_expr.PowExpression):
-            terms = self._power(*node.args)
+            base, exponent = node.args
+            terms = self._power(base, exponent)
         elif node.is_named_expression_type():
             terms = self._expand(node.expr)
         elif node.is_constant():
@@ -74,7 +85,9 @@ class Expander:
             return _product(terms, terms)
         if set(terms) == {()}:
             return {(): terms[()] ** exponent}
-        ((symbol,),) = self._symbols[id(base)]
+        # Any other power must be that of a single variable or parameter.
+        (monomial,) = self._symbols[id(base)]
+        (symbol,) = monomial
         factor = self._raised.setdefault((symbol, exponent), self._symbol_count + len(self._raised))
         return {(factor,): 1.0}
 
@@ -98,10 +111,10 @@ def _sum(parts: list[_Terms]) -> _Terms:
 def _product(left: _Terms, right: _Terms) -> _Terms:
     if len(left) > len(right):
         left, right = right, left
-    parts = [
-        {tuple(sorted(monomial + other)): value * factor for other, factor in right.items()}
-        if monomial
-        else _scaled(right, value)
-        for monomial, value in left.items()
-    ]
+    parts = []
+    for monomial, value in left.items():
+        if monomial:
+            parts.append({tuple(sorted(monomial + other)): value * factor for other, factor in right.items()})
+        else:
+            parts.append(_scaled(right, value))
     return parts[0] if len(parts) == 1 else _sum(parts)

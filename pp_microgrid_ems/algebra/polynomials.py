@@ -27,6 +27,7 @@ class Polynomials:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The values, (copies, count), at the points `z`, (copies, symbol_count)."""
         raised, powers, factors, matrix = self._evaluation
+        # The table has a row for each symbol, then for each power of one, and last a row of ones.
         table = np.empty((self.symbol_count + len(raised) + 1, len(z)))
         table[: self.symbol_count] = z.T
         table[-1] = 1.0
@@ -38,10 +39,12 @@ class Polynomials:
         return (matrix @ monomials).T
 
     def derivatives(self, variable_count: int) -> tuple[np.ndarray, np.ndarray, Polynomials]:
-        """The nonzero derivatives by the first symbols: whose each is, by what, and the derivatives."""
+        """The Jacobian by the first symbols: the rows, columns and polynomials of its nonzero entries."""
         term, slot = np.nonzero((self.symbols < variable_count) & (self.powers != 0))
         width = max(variable_count, 1)
-        entries, owners = np.unique(self.owners[term] * width + self.symbols[term, slot], return_inverse=True)
+        # An entry of the Jacobian is numbered row by row.
+        entry_of_term = self.owners[term] * width + self.symbols[term, slot]
+        entries, owners = np.unique(entry_of_term, return_inverse=True)
         powers = self.powers[term]
         powers[np.arange(len(term)), slot] -= 1
         coefficients = self.coefficients[term] * self.powers[term, slot]
@@ -53,8 +56,14 @@ class Polynomials:
     def select(self, keep: np.ndarray) -> Polynomials:
         terms = keep[self.owners]
         owners = (np.cumsum(keep) - 1)[self.owners[terms]]
-        arrays = self.coefficients[terms], self.symbols[terms], self.powers[terms]
-        return Polynomials(int(keep.sum()), self.symbol_count, owners, *arrays)
+        return Polynomials(
+            count=int(keep.sum()),
+            symbol_count=self.symbol_count,
+            owners=owners,
+            coefficients=self.coefficients[terms],
+            symbols=self.symbols[terms],
+            powers=self.powers[terms],
+        )
 
     def weighted_sum(self) -> Polynomials:
         """The sum of all, each times a new symbol of its own."""
@@ -64,27 +73,34 @@ class Polynomials:
         return Polynomials(1, self.symbol_count + self.count, owners, self.coefficients, symbols, powers)
 
     def linear_in(self, variable_count: int) -> np.ndarray:
+        """Which polynomials are linear in the first symbols."""
         powers = self.powers * (self.symbols < variable_count)
-        curved = (np.count_nonzero(powers, axis=1) > 1) | ((powers != 0) & (powers != 1)).any(axis=1)
-        return np.bincount(self.owners[curved], minlength=self.count) == 0
+        is_product = np.count_nonzero(powers, axis=1) > 1
+        is_raised = ((powers != 0) & (powers != 1)).any(axis=1)
+        return np.bincount(self.owners[is_product | is_raised], minlength=self.count) == 0
 
     @cached_property
     def _evaluation(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], sparse.csr_array]:
         """Each distinct power and monomial is computed once; a sparse matrix then sums them."""
         is_raised = (self.powers != 0) & (self.powers != 1)
-        raised, which = np.unique(self.symbols[is_raised] + 1j * self.powers[is_raised], return_inverse=True)
-        one = self.symbol_count + len(raised)
-        factors = np.where(self.powers == 0, one, self.symbols)
+        # A symbol and its power are packed into one complex number, so that `unique` can sort the pairs.
+        pairs = self.symbols[is_raised] + 1j * self.powers[is_raised]
+        raised, which = np.unique(pairs, return_inverse=True)
+        row_of_ones = self.symbol_count + len(raised)
+        factors = np.where(self.powers == 0, row_of_ones, self.symbols)
         factors[is_raised] = self.symbol_count + which
         factors.sort(axis=1)
 
         # Monomials with most factors come first, so that later factors act on a leading slice.
-        monomial = np.count_nonzero(factors == one, axis=1)
+        monomial = np.count_nonzero(factors == row_of_ones, axis=1)
         for column in factors.T:
-            _, first, monomial = np.unique(
-                monomial * (one + 1) + column, return_index=True, return_inverse=True
-            )
-        leading, *others = factors[first].T
-        slices = [np.ascontiguousarray(leading)] + [f[f != one] for f in others if (f != one).any()]
+            sort_key = monomial * (row_of_ones + 1) + column
+            _, first, monomial = np.unique(sort_key, return_index=True, return_inverse=True)
+        columns = factors[first].T
+        slices = [np.ascontiguousarray(columns[0])]
+        for column in columns[1:]:
+            is_factor = column != row_of_ones
+            if is_factor.any():
+                slices.append(column[is_factor])
         matrix = sparse.csr_array((self.coefficients, (self.owners, monomial)), (self.count, len(first)))
         return raised.real.astype(int), raised.imag[:, None], slices, matrix

@@ -37,7 +37,7 @@ _OPTIONS: dict[str, Any] = {
     "mumps_mem_percent": 100,
 }
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
-_FROM_LAST_SOLUTION: dict[str, Any] = {
+_WARM_START: dict[str, Any] = {
     "warm_start_init_point": "yes",
     # Far enough inside the bounds that other limits can bind than did in the last step.
     **{f"warm_start_{push}": 3e-3 for push in _PUSHES},
@@ -47,11 +47,11 @@ _FROM_LAST_SOLUTION: dict[str, Any] = {
     "fast_step_computation": "yes",
     "max_iter": 40,
 }
-_AFRESH: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
-_BRIEFLY: dict[str, Any] = _AFRESH | {"max_iter": 50, "expect_infeasible_problem": "yes"}
-_CAUTIOUSLY: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
-# For when the highest penalties swamp all else.
-_SCALED: dict[str, Any] = _CAUTIOUSLY | {"nlp_scaling_method": "gradient-based"}
+_COLD_START: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
+_BRIEF: dict[str, Any] = _COLD_START | {"max_iter": 50, "expect_infeasible_problem": "yes"}
+_CAUTIOUS: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
+# Ipopt's own scaling helps when the highest penalties swamp all else.
+_SCALED: dict[str, Any] = _CAUTIOUS | {"nlp_scaling_method": "gradient-based"}
 
 
 def minimize(system: System, scales: Scales, deadline: float, expects_shortfall: bool) -> bool:
@@ -64,15 +64,15 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
     if not expects_shortfall:
         with suppress(SolveError):
             strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
-            _solve(strict, [_FROM_LAST_SOLUTION if is_warm else _BRIEFLY], deadline)
+            _solve(strict, [_WARM_START if is_warm else _BRIEF], deadline)
             return False
-    attempts = [_FROM_LAST_SOLUTION] * (is_warm and expects_shortfall) + [_AFRESH]
+    attempts = [_WARM_START, _COLD_START] if is_warm and expects_shortfall else [_COLD_START]
     try:
         _solve(Nlp(system, scales, max(Priority)), attempts, deadline)
     except SolveError:
-        fenced = Nlp(system, scales, max(Priority))
-        fenced.fence()
-        _solve(fenced, [_AFRESH, _CAUTIOUSLY, _SCALED], deadline)
+        bounded = Nlp(system, scales, max(Priority))
+        bounded.bound_all()
+        _solve(bounded, [_COLD_START, _CAUTIOUS, _SCALED], deadline)
     return True
 
 
@@ -163,32 +163,39 @@ class _Function(casadi.Callback):
 
 
 class _Calls:
+    """The NLP's functions as CasADi calls them. `raised` collects the exceptions of those calls."""
+
     def __init__(self, nlp: Nlp) -> None:
         self.raised: list[BaseException] = []
-        n = len(nlp.lower)
-        m = len(nlp.row_lower)
+        unknown_count = len(nlp.lower)
+        row_count = len(nlp.row_lower)
         dense = casadi.Sparsity.dense
+        jacobian_sparsity = _sparsity(row_count, unknown_count, *nlp.jacobian_pattern)
+        hessian_sparsity = _sparsity(unknown_count, unknown_count, *nlp.hessian_pattern)
+        # Each output is its sparsity and what computes it. The ignored argument is CasADi's parameters.
         objective = dense(1), lambda y, _: nlp.objective(y)
-        gradient = dense(n), lambda y, _: nlp.gradient(y)
-        rows = dense(m), lambda y, _: nlp.rows(y)
-        jacobian = _sparsity(m, n, *nlp.jacobian_pattern), lambda y, _: nlp.jacobian(y)
-        hessian = _sparsity(n, n, *nlp.hessian_pattern), lambda y, _, w, d: nlp.hessian(y, w[0], d)
-        self._objective = _Function("objective", [n, 0], [objective], self.raised)
-        self._rows = _Function("rows", [n, 0], [rows], self.raised)
+        gradient = dense(unknown_count), lambda y, _: nlp.gradient(y)
+        rows = dense(row_count), lambda y, _: nlp.rows(y)
+        jacobian = jacobian_sparsity, lambda y, _: nlp.jacobian(y)
+        hessian = hessian_sparsity, lambda y, _, weight, duals: nlp.hessian(y, weight[0], duals)
+        input_sizes = [unknown_count, 0]
+        self._objective = _Function("objective", input_sizes, [objective], self.raised)
+        self._rows = _Function("rows", input_sizes, [rows], self.raised)
         self._derivatives = {
-            "grad_f": _Function("gradient", [n, 0], [objective, gradient], self.raised),
-            "jac_g": _Function("jacobian", [n, 0], [rows, jacobian], self.raised),
-            "hess_lag": _Function("hessian", [n, 0, 1, m], [hessian], self.raised),
+            "grad_f": _Function("gradient", input_sizes, [objective, gradient], self.raised),
+            "jac_g": _Function("jacobian", input_sizes, [rows, jacobian], self.raised),
+            "hess_lag": _Function("hessian", [*input_sizes, 1, row_count], [hessian], self.raised),
         }
-        self._unknowns = casadi.MX.sym("y", n)
+        self._unknowns = casadi.MX.sym("y", unknown_count)
 
     def solver(self, options: dict[str, Any]) -> Any:
         y = self._unknowns
-        nothing = casadi.MX(0, 1)
-        problem = {"x": y, "f": self._objective(y, nothing), "g": self._rows(y, nothing)}
+        no_parameters = casadi.MX(0, 1)
+        problem = {"x": y, "f": self._objective(y, no_parameters), "g": self._rows(y, no_parameters)}
         quiet = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
-        plain = {"calc_lam_p": False, "no_nlp_grad": True}
-        return casadi.nlpsol("opf", "ipopt", problem, {"ipopt": options} | self._derivatives | quiet | plain)
+        no_sensitivities = {"calc_lam_p": False, "no_nlp_grad": True}
+        all_options = {"ipopt": options} | self._derivatives | quiet | no_sensitivities
+        return casadi.nlpsol("opf", "ipopt", problem, all_options)
 
 
 def _sparsity(row_count: int, column_count: int, rows: np.ndarray, columns: np.ndarray) -> Any:

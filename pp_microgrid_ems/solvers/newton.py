@@ -16,14 +16,14 @@ _STEP_TOLERANCE = 1e-10
 # Below this, a step that no longer shrinks is rounding in a badly conditioned network.
 _ROUNDING_FLOOR = 1e-7
 _LONGEST_STEP_PU = 0.3
-# Old factors serve while each step is this much shorter than the last.
+# The last LU factors are reused while each step is at most this share of the one before.
 _CONTRACTION = 0.1
 
 
 def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) -> None:
     """Move a single copy's free variables until its enforced equations hold. Bounds play no part.
 
-    `kept` holds the factors of the last solve, which mostly serve this one too.
+    `kept` holds the Jacobian's LU factors from the last solve, which mostly serve this one too.
     """
     program = instance.program
     x = instance.point[0]
@@ -41,23 +41,30 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
 
     key = is_row.tobytes() + is_free.tobytes()
     factors = kept.pop(key, None)
-    last_length = np.inf
     kept.clear()
+    last_length = np.inf
     for _ in range(_MOST_ITERATIONS):
         mismatch = program.rows(instance.values)[0, is_row]
         step = None if factors is None else factors.solve(mismatch)
-        if step is None or not np.abs(step / typical).max() < _CONTRACTION * min(last_length, 1.0):
-            pattern = (np.cumsum(is_row) - 1)[row[entries]], (np.cumsum(is_free) - 1)[column[entries]]
+        longest_accepted = _CONTRACTION * min(last_length, 1.0)
+        # Written with `not`, so that a step of NaN leads to new factors too.
+        if step is None or not np.abs(step / typical).max() < longest_accepted:
+            new_row = (np.cumsum(is_row) - 1)[row[entries]]
+            new_column = (np.cumsum(is_free) - 1)[column[entries]]
+            slopes = derivatives(instance.values)[0, entries]
             try:
-                factors = splu(sparse.csc_array((derivatives(instance.values)[0, entries], pattern)))
+                factors = splu(sparse.csc_array((slopes, (new_row, new_column))))
             except RuntimeError:
                 break
             step = factors.solve(mismatch)
         length = np.abs(step / typical).max()
         if not np.isfinite(length):
             break
-        x[is_free] -= step / max(1.0, np.abs(step[is_per_unit]).max(initial=0) / _LONGEST_STEP_PU)
-        if length < _STEP_TOLERANCE or last_length <= length < _ROUNDING_FLOOR:
+        longest_pu = np.abs(step[is_per_unit]).max(initial=0)
+        damping = max(1.0, longest_pu / _LONGEST_STEP_PU)
+        x[is_free] -= step / damping
+        is_rounding = last_length <= length < _ROUNDING_FLOOR
+        if length < _STEP_TOLERANCE or is_rounding:
             kept[key] = factors
             return
         last_length = length

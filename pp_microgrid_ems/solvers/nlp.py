@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.modelling import Priority
-from ..algebra.program import Scales
+from ..algebra.program import Instance, Scales
 from ..algebra.system import System
 from .failure import InfeasibleError
 
@@ -19,22 +19,19 @@ _FURTHEST_POWER = 100.0
 class Nlp:
     """The unknowns are the system's free variables and then a slack for each soft row.
 
-    Only what has a priority up to `softest` may give way.
+    Only what has a priority up to `softest` may be relaxed. `x` stands for all of the system's
+    variables in their own units, and `y` for the unknowns, each divided by its typical size.
     """
 
     def __init__(self, system: System, scales: Scales, softest: Priority) -> None:
         self._system = system
         self._cost_eur = scales.cost_eur
         typical = system.by_column(lambda i: scales.typical(i.program))
-        self._penalty_eur = system.by_column(
-            lambda i: (v := i.program.variables).size_mw * scales.penalties_eur_per_mw(v, i.step_of(v))
-        )
-        row_price = system.by_row(
-            lambda i: scales.penalties_eur_per_mw(c := i.program.constraints, i.step_of(c))
-        )
-        row_price[system.by_row(lambda i: i.program.constraints.priority) > softest] = 0
+        self._penalty_eur = system.by_column(lambda i: _variable_penalties_eur(i, scales))
+        row_price = system.by_row(lambda i: _row_penalties_eur_per_mw(i, scales))
+        is_hard = system.by_row(lambda i: i.program.constraints.priority) > softest
+        row_price[is_hard] = 0
         is_held = system.by_column(lambda i: i.program.variables.priority) > softest
-        size_mw = system.by_row(lambda i: i.program.constraints.size_mw)
         is_equation = system.by_row(lambda i: i.program.is_equation)
 
         self._x = system.by_column(lambda i: i.point)
@@ -43,14 +40,7 @@ class Nlp:
         self._rows = np.flatnonzero(is_row)
         self._typical = typical[self._free]
         self._soft = np.flatnonzero(row_price[self._rows])
-        # Rows in MW count in units of the typical power, unless short lines make them too steep.
-        row, column = system.jacobian_pattern
-        is_power = system.by_column(lambda i: i.program.is_power)[column] > 0
-        unit = np.zeros(system.row_count + 1)
-        np.maximum.at(unit, row, np.abs(slopes) * typical[column] / np.where(is_power, 1, _STEEPEST_ROW))
-        unit = np.where(unit > 1e-6 * scales.power_mw, unit, 1.0)[self._rows]
-        unit[self._soft] = scales.power_mw / size_mw[self._rows[self._soft]]
-        self._row_unit = unit
+        self._row_unit = self._row_units(scales, typical, slopes)
         self._slack_price = row_price[self._rows[self._soft]] * scales.power_mw / self._cost_eur
 
         slack_count = len(self._soft)
@@ -58,22 +48,47 @@ class Nlp:
         self.upper = np.concatenate([upper[self._free] / self._typical, np.full(slack_count, np.inf)])
         self.row_lower = np.where(is_equation[self._rows], 0.0, -np.inf)
 
+        self._select_derivatives(is_row, is_free)
+        self._at: np.ndarray | None = None
+        self._known: dict[str, np.ndarray] = {}
+
+    def _row_units(self, scales: Scales, typical: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Rows in MW count in units of the typical power, unless short lines make them too steep."""
+        system = self._system
+        row, column = system.jacobian_pattern
+        is_power = system.by_column(lambda i: i.program.is_power)[column] > 0
+        term_size = np.abs(slopes) * typical[column] / np.where(is_power, 1, _STEEPEST_ROW)
+        largest_term = np.zeros(system.row_count + 1)
+        np.maximum.at(largest_term, row, term_size)
+        unit = np.where(largest_term > 1e-6 * scales.power_mw, largest_term, 1.0)[self._rows]
+        size_mw = system.by_row(lambda i: i.program.constraints.size_mw)
+        unit[self._soft] = scales.power_mw / size_mw[self._rows[self._soft]]
+        return unit
+
+    def _select_derivatives(self, is_row: np.ndarray, is_free: np.ndarray) -> None:
+        """Find the system's derivatives that remain after the presolve, their new places and their scales."""
+        system = self._system
         new_row = np.cumsum(is_row) - 1
         new_column = np.cumsum(is_free) - 1
-        self._gradient = np.flatnonzero((row == system.row_count) & is_free[column])
+
+        row, column = system.jacobian_pattern
+        is_objective = row == system.row_count
+        self._gradient = np.flatnonzero(is_objective & is_free[column])
         self._gradient_columns = new_column[column[self._gradient]]
+
         self._jacobian = np.flatnonzero(np.append(is_row, False)[row] & is_free[column])
         row = new_row[row[self._jacobian]]
         column = new_column[column[self._jacobian]]
-        self._jacobian_scale = self._typical[column] / unit[row]
-        slacks = len(self._free) + np.arange(slack_count)
+        self._jacobian_scale = self._typical[column] / self._row_unit[row]
+        slacks = len(self._free) + np.arange(len(self._soft))
         self.jacobian_pattern = np.concatenate([row, self._soft]), np.concatenate([column, slacks])
+
         row, column = system.hessian_pattern
         self._hessian = np.flatnonzero(is_free[row] & is_free[column])
-        row, column = self.hessian_pattern = new_column[row[self._hessian]], new_column[column[self._hessian]]
+        row = new_column[row[self._hessian]]
+        column = new_column[column[self._hessian]]
+        self.hessian_pattern = row, column
         self._hessian_scale = self._typical[row] * self._typical[column]
-        self._at: np.ndarray | None = None
-        self._known: dict[str, np.ndarray] = {}
 
     def _presolve(
         self, typical: np.ndarray, is_equation: np.ndarray, is_soft: np.ndarray, is_held: np.ndarray
@@ -81,7 +96,7 @@ class Nlp:
         """Turn rows of one variable into bounds, and drop what is then fixed.
 
         A stopped unit lies between limits that are both zero, which leaves an interior-point method
-        no interior.
+        no interior. Returns the bounds, which rows and variables remain, and the Jacobian's entries.
         """
         system = self._system
         x = self._x
@@ -96,44 +111,50 @@ class Nlp:
         slopes = system.jacobian()
         is_row = system.by_row(lambda i: i.enforced) & (values != -np.inf)
         linear = np.flatnonzero(is_linear[row] & (slopes != 0))
-        at = row[linear]
-        by = column[linear]
-        slope = slopes[linear]
+        term_row = row[linear]
+        term_column = column[linear]
+        term_slope = slopes[linear]
         while True:
             is_free = upper - lower > _FIXED_WITHIN * typical
-            now = values + np.bincount(at, slope * (x - start)[by], len(values))
-            single = is_row & ~is_soft & (np.bincount(at, is_free[by], len(values)) == 1)
-            if not single.any():
+            changes = np.bincount(term_row, term_slope * (x - start)[term_column], len(values))
+            free_counts = np.bincount(term_row, is_free[term_column], len(values))
+            is_bound = is_row & ~is_soft & (free_counts == 1)
+            if not is_bound.any():
                 break
-            k = single[at] & is_free[by]
-            limit = x[by[k]] - now[at[k]] / slope[k]
-            caps = (slope[k] > 0) | is_equation[at[k]]
-            floors = (slope[k] < 0) | is_equation[at[k]]
-            np.minimum.at(upper, by[k][caps], limit[caps])
-            np.maximum.at(lower, by[k][floors], limit[floors])
-            is_row &= ~single
+            terms = is_bound[term_row] & is_free[term_column]
+            rows = term_row[terms]
+            variables = term_column[terms]
+            slope = term_slope[terms]
+            limit = x[variables] - (values + changes)[rows] / slope
+            is_upper = (slope > 0) | is_equation[rows]
+            is_lower = (slope < 0) | is_equation[rows]
+            np.minimum.at(upper, variables[is_upper], limit[is_upper])
+            np.maximum.at(lower, variables[is_lower], limit[is_lower])
+            is_row &= ~is_bound
             x[:] = np.clip(x, lower, upper)
 
-        counts = is_free[column] & ~(is_linear[row] & (slopes == 0))
-        is_constant = is_row & (np.bincount(row, counts, len(values) + 1)[:-1] == 0)
+        can_vary = is_free[column] & ~(is_linear[row] & (slopes == 0))
+        varying_counts = np.bincount(row, can_vary, len(values) + 1)[:-1]
+        is_constant = is_row & (varying_counts == 0)
         system.move_to(x)
         values = system.evaluate()[1]
         excess = np.where(is_equation, np.abs(values), values)[is_constant & ~is_soft]
-        if (lower - upper > _FEASIBLE_WITHIN * typical).any() or (
-            excess > _FEASIBLE_WITHIN * typical.max()
-        ).any():
+        bounds_cross = (lower - upper > _FEASIBLE_WITHIN * typical).any()
+        if bounds_cross or (excess > _FEASIBLE_WITHIN * typical.max()).any():
             raise InfeasibleError("the limits contradict each other")
         is_row &= ~is_constant
-        is_used = np.bincount(column, counts & np.append(is_row, True)[row], len(x)) > 0
+        is_row_or_objective = np.append(is_row, True)
+        is_used = np.bincount(column, can_vary & is_row_or_objective[row], len(x)) > 0
         return lower, upper, is_row, is_free & is_used, slopes * is_free[column]
 
-    def fence(self) -> None:
+    def bound_all(self) -> None:
         """Bound what has no bound. Where every limit is soft, voltages and currents can wander off."""
         has_size = self._system.by_column(lambda i: i.program.is_power | i.program.is_money)[self._free] > 0
         furthest = np.where(has_size, _FURTHEST_POWER, _FURTHEST_PU)
-        count = len(self._free)
-        for bounds, sign in ((self.lower, -1), (self.upper, 1)):
-            bounds[:count] = np.where(np.isinf(bounds[:count]), sign * furthest, bounds[:count])
+        lower = self.lower[: len(self._free)]
+        upper = self.upper[: len(self._free)]
+        lower[:] = np.where(np.isinf(lower), -furthest, lower)
+        upper[:] = np.where(np.isinf(upper), furthest, upper)
 
     def start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The instances' point, and their multipliers of bounds and rows."""
@@ -144,8 +165,9 @@ class Nlp:
         # The multipliers of bounds are whatever makes the point stationary.
         row, column = self.jacobian_pattern
         slope = self.gradient(y) + np.bincount(column, self.jacobian(y) * row_duals[row], len(y))
-        at_bound = np.where(slope > 0, y - self.lower, self.upper - y) < 1e-4
-        return y, np.where(at_bound, -slope, 0.0), row_duals
+        to_bound = np.where(slope > 0, y - self.lower, self.upper - y)
+        bound_duals = np.where(to_bound < 1e-4, -slope, 0.0)
+        return y, bound_duals, row_duals
 
     def keep(self, y: np.ndarray, row_duals: np.ndarray) -> None:
         """Write a solution to the instances."""
@@ -156,8 +178,9 @@ class Nlp:
             instance.row_duals[:] = duals[rows]
 
     def objective(self, y: np.ndarray) -> float:
-        money = self._values(y)[-1] + self._penalty_eur @ self._x
-        return float(money / self._cost_eur + self._slack_price @ y[len(self._free) :])
+        cost_eur = self._values(y)[-1] + self._penalty_eur @ self._x
+        slacks = y[len(self._free) :]
+        return float(cost_eur / self._cost_eur + self._slack_price @ slacks)
 
     def rows(self, y: np.ndarray) -> np.ndarray:
         rows = self._values(y)[self._rows] / self._row_unit
@@ -165,8 +188,8 @@ class Nlp:
         return rows
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        money = np.bincount(self._gradient_columns, self._slopes(y)[self._gradient], len(self._free))
-        scaled = (money + self._penalty_eur[self._free]) * self._typical / self._cost_eur
+        cost_slopes = np.bincount(self._gradient_columns, self._slopes(y)[self._gradient], len(self._free))
+        scaled = (cost_slopes + self._penalty_eur[self._free]) * self._typical / self._cost_eur
         return np.concatenate([scaled, self._slack_price])
 
     def jacobian(self, y: np.ndarray) -> np.ndarray:
@@ -200,3 +223,14 @@ class Nlp:
         if "slopes" not in self._known:
             self._known["slopes"] = self._system.jacobian()
         return self._known["slopes"]
+
+
+def _variable_penalties_eur(instance: Instance, scales: Scales) -> np.ndarray:
+    """The penalty on one unit of each variable."""
+    variables = instance.program.variables
+    return variables.size_mw * scales.penalties_eur_per_mw(variables, instance.step_of(variables))
+
+
+def _row_penalties_eur_per_mw(instance: Instance, scales: Scales) -> np.ndarray:
+    constraints = instance.program.constraints
+    return scales.penalties_eur_per_mw(constraints, instance.step_of(constraints))

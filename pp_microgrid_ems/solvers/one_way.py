@@ -29,7 +29,8 @@ class OneWay:
     def minimize(self, problem: LinearProblem, known: np.ndarray, solve: Solve) -> LinearSolution:
         """A local optimum, which is the global one if running both ways at once gains nothing."""
         relaxed = solve(problem)
-        if (np.minimum(*self._amounts(relaxed.x)) <= self.negligible).all():
+        forward, backward = self._amounts(relaxed.x)
+        if (np.minimum(forward, backward) <= self.negligible).all():
             return relaxed
         return self.improve(problem, known, solve, relaxed.x, relaxed.objective)
 
@@ -46,16 +47,16 @@ class OneWay:
         Directions come from `known`, which must be feasible, or from `hint` if that gains. A pair at rest
         may then turn round, since the solution holds for both of its directions.
         """
-        hinted = self._is_forward(hint, self._is_forward(known, True))
-        is_forward = self._is_forward(known, hinted)
+        hinted = self._is_forward(hint, at_rest=self._is_forward(known, at_rest=True))
+        is_forward = self._is_forward(known, at_rest=hinted)
         try:
             best = solve(self._directed(problem, is_forward))
         except SolveError:
-            # Directions may leave too little room for a solver. These hold `known` as well.
-            is_forward = self._is_forward(known, ~is_forward)
+            # A solver may find too little room. With the pairs at rest turned, `known` is still feasible.
+            is_forward = self._is_forward(known, at_rest=~is_forward)
             best = solve(self._directed(problem, is_forward))
 
-        def gains(directions: np.ndarray) -> bool:
+        def adopt_if_better(directions: np.ndarray) -> bool:
             nonlocal best, is_forward
             if (directions == is_forward).all() or not _is_below(least, best.objective):
                 return False
@@ -68,9 +69,10 @@ class OneWay:
                     return True
             return False
 
-        gains(hinted)
+        adopt_if_better(hinted)
         for _ in range(_MOST_TURNS):
-            if not gains(self._is_forward(best.x, ~is_forward)):
+            turned = self._is_forward(best.x, at_rest=~is_forward)
+            if not adopt_if_better(turned):
                 break
         return best
 
@@ -78,7 +80,9 @@ class OneWay:
         return np.bincount(self.pair, x[self.forward]), np.bincount(self.pair, x[self.backward])
 
     def _is_forward(self, x: np.ndarray, at_rest: np.ndarray | bool) -> np.ndarray:
-        net = np.subtract(*self._amounts(x))
+        """The direction of each pair in `x`. A pair that runs neither way gets that of `at_rest`."""
+        forward, backward = self._amounts(x)
+        net = forward - backward
         return np.where(np.abs(net) > self.negligible, net > 0, at_rest)
 
     def _directed(self, problem: LinearProblem, is_forward: np.ndarray) -> LinearProblem:
