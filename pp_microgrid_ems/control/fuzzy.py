@@ -25,16 +25,21 @@ class Sugeno:
     outputs: np.ndarray
 
     def __call__(self, *inputs: float) -> float:
-        found = self.outputs
+        output = self.outputs
         for value, peaks in zip(inputs, self.peaks, strict=True):
-            found = np.array([np.interp(value, peaks, one) for one in np.eye(len(peaks))]) @ found
-        return float(found)
+            # Each set is 1 at its own peak and 0 at the others.
+            memberships = np.array([np.interp(value, peaks, heights) for heights in np.eye(len(peaks))])
+            output = memberships @ output
+        return float(output)
 
 
-RENEWABLES = Sugeno(((-2, -DEAD_BAND_PU, DEAD_BAND_PU, 2),), np.array([-1.8, 0, 0, 1.8]))
-# The fuller the battery, the faster it covers a lack and the slower it takes a surplus. Below half
-# charge it covers none: the utility is the lesser harm.
+RENEWABLES = Sugeno(
+    peaks=((-2, -DEAD_BAND_PU, DEAD_BAND_PU, 2),),
+    outputs=np.array([-1.8, 0, 0, 1.8]),
+)
+# The inputs are the error and the state of charge in percent. The fuller the battery, the faster it
+# covers a deficit and the slower it takes a surplus. Below half charge it leaves a deficit to the utility.
 BATTERY = Sugeno(
-    ((-2, 0, 2), (50, 52, 100)),
-    np.array([[-1.8, -1.8, -1.2], [0, 0, 0], [0, 1.2, 1.8]]),
+    peaks=((-2, 0, 2), (50, 52, 100)),
+    outputs=np.array([[-1.8, -1.8, -1.2], [0, 0, 0], [0, 1.2, 1.8]]),
 )

@@ -64,43 +64,63 @@ def _room_mw(grid: Microgrid, point: OperatingPoint, state: State) -> np.ndarray
 def _island(
     responses: FrequencyResponse, running: np.ndarray, room_mw: np.ndarray
 ) -> tuple[float, tuple[_Unit, ...]]:
-    """Its inertia, and the units that respond. Equal ones are one of their joint size."""
-    r = responses
+    """The island's inertia in MW s/Hz, and the units that respond. Equal units are merged into one."""
+    below_mw, above_mw = room_mw
     responds = running & (responses.mw_per_hz > 0) & room_mw.any(axis=0)
-    columns = r.mw_per_hz, r.dead_band_hz, r.governor_lag_s, r.engine_lag_s, r.mw_per_hz_s, *room_mw
-    units, counts = np.unique(np.column_stack(columns)[responds].round(9), axis=0, return_counts=True)
-    units[:, [0, 4, 5, 6]] *= counts[:, None]
-    return float(r.mw_s_per_hz @ running), tuple(map(tuple, units.tolist()))
+    parameters = np.column_stack(
+        [
+            responses.mw_per_hz,
+            responses.dead_band_hz,
+            responses.governor_lag_s,
+            responses.engine_lag_s,
+            responses.mw_per_hz_s,
+            below_mw,
+            above_mw,
+        ]
+    )
+    units, counts = np.unique(parameters[responds].round(9), axis=0, return_counts=True)
+    # The gains and the room of merged units add up. The dead band and the lags do not.
+    columns_in_mw = [0, 4, 5, 6]
+    units[:, columns_in_mw] *= counts[:, None]
+    mw_s_per_hz = float(responses.mw_s_per_hz @ running)
+    return mw_s_per_hz, tuple(tuple(unit) for unit in units.tolist())
 
 
 @lru_cache(4096)
-def _deepest_hz(inertia: float, units: tuple[_Unit, ...], step_mw: float) -> float:
-    return float(_integrated(inertia, units, step_mw, _TIMES_S).min())
+def _deepest_hz(mw_s_per_hz: float, units: tuple[_Unit, ...], step_mw: float) -> float:
+    deviations_hz = _integrated(mw_s_per_hz, units, step_mw, _TIMES_S)
+    return float(deviations_hz.min())
 
 
-def _integrated(inertia: float, units: tuple[_Unit, ...], step_mw: float, times_s: np.ndarray) -> np.ndarray:
-    """The state is the deviation, and then each unit's integral, governor position and added power."""
+def _integrated(
+    mw_s_per_hz: float, units: tuple[_Unit, ...], step_mw: float, times_s: np.ndarray
+) -> np.ndarray:
+    """The frequency's deviation in Hz at these times after the step of load.
+
+    The state is that deviation, and then each unit's integral, governor position and added power.
+    """
     from scipy.integrate import odeint
 
     def rates(state: np.ndarray, _: float) -> list[float]:
-        deviation, *own = state.tolist()
-        found = [0.0]
+        deviation_hz, *unit_states = state.tolist()
+        unit_rates: list[float] = []
         supply_mw = 0.0
-        for k, (gain, band, governor_s, engine_s, integral_gain, below, above) in enumerate(units):
-            integral, position, power = own[3 * k : 3 * k + 3]
-            error = math.copysign(max(abs(deviation) - band, 0.0), -deviation)
-            asked = gain * error + integral
-            order = min(max(asked, -below), above)
+        for k, unit in enumerate(units):
+            mw_per_hz, dead_band_hz, governor_lag_s, engine_lag_s, mw_per_hz_s, below_mw, above_mw = unit
+            integral_mw, governor_mw, added_mw = unit_states[3 * k : 3 * k + 3]
+            beyond_band_hz = max(abs(deviation_hz) - dead_band_hz, 0.0)
+            error_hz = math.copysign(beyond_band_hz, -deviation_hz)
+            asked_mw = mw_per_hz * error_hz + integral_mw
+            limited_mw = min(max(asked_mw, -below_mw), above_mw)
             # The integral is drawn back by what the limit cuts off, so that it does not wind up.
-            found += (
-                integral_gain * (error + (order - asked) / gain),
-                (order - position) / max(governor_s, _FLOOR_S),
-                (position - power) / max(engine_s, _FLOOR_S),
-            )
-            supply_mw += power
-        found[0] = (supply_mw - step_mw) / inertia
-        return found
+            integral_rate = mw_per_hz_s * (error_hz + (limited_mw - asked_mw) / mw_per_hz)
+            governor_rate = (limited_mw - governor_mw) / max(governor_lag_s, _FLOOR_S)
+            engine_rate = (governor_mw - added_mw) / max(engine_lag_s, _FLOOR_S)
+            unit_rates += (integral_rate, governor_rate, engine_rate)
+            supply_mw += added_mw
+        hz_per_s = (supply_mw - step_mw) / mw_s_per_hz
+        return [hz_per_s, *unit_rates]
 
-    return odeint(
-        rates, np.zeros(1 + 3 * len(units)), times_s, rtol=1e-6, atol=1e-7 * step_mw, mxstep=100_000
-    )[:, 0]
+    at_rest = np.zeros(1 + 3 * len(units))
+    states = odeint(rates, at_rest, times_s, rtol=1e-6, atol=1e-7 * step_mw, mxstep=100_000)
+    return states[:, 0]
