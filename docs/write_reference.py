@@ -10,13 +10,18 @@ from pp_microgrid_ems.model.microgrid import SCHEMA
 
 HEAD = """# Every column and setting
 
-`python docs/write_reference.py` writes this page from the code. [Inputs](inputs.md) says what they mean.
+Use this page to look up the unit and the default of a column or a setting. [Inputs](inputs.md) explains what
+they mean. The page is generated from the code by `python docs/write_reference.py`.
 
 ## Columns
 
-These are all that the EMS reads, pandapower's own included. With a default of "none" there is no limit, or a
-[typical value](inputs.md#typical-values) stands in. "Profile" says whether a column may follow one;
-"state" is written back by `EMSControl`.
+The table lists every column that the EMS reads, including pandapower's own.
+
+- A default of "none" means that there is no limit, or that a [typical value](inputs.md#typical-values)
+  is used.
+- Under "profile", "yes" means that the column may follow a profile. "state" means that `EMSControl` writes
+  the column back to the net.
+- "on" lists the tables that have the column.
 """
 SYMBOLS = {
     "mw": "MW",
