@@ -65,7 +65,7 @@ def test_the_equations_stand_under_the_constraints_own_names():
 
 @pytest.mark.parametrize("name", sorted(TEXTS))
 def test_links_lead_somewhere(name):
-    for file, anchor in re.findall(r"\]\(([\w/]+\.md)(?:#([\w-]+))?\)", TEXTS[name]):
+    for file, anchor in re.findall(r"\]\(([\w/-]+\.md)(?:#([\w-]+))?\)", TEXTS[name]):
         headings = re.findall(r"(?m)^#+ (.*)", (PAGES[name].parent / file).read_text("utf-8"))
         assert anchor in {
             "",
