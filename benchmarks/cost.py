@@ -84,7 +84,7 @@ def afresh() -> Iterator[Row]:
 
     for work, of in (
         ("cost of the CIGRE day", lambda run: run.summary["cost_eur"]),
-        ("the same, with the stores' use valued", net_of_stores_eur),
+        ("the same, with stored energy valued", net_of_stores_eur),
     ):
         beside = f"every step afresh at a 0.1% gap, {of(fresh):,.0f}"
         yield Row(work, f"{of(carried):,.0f}", beside, f"{of(carried) / of(fresh) - 1:+.2%}", "0.5% at most")

@@ -52,8 +52,7 @@ def imported(module, source):
         elif isinstance(node, ast.Import):
             yield from (name.name for name in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
-            if isinstance(node.args[0], ast.Constant):
-                yield resolve_name(node.args[0].value, folder)
+            yield resolve_name(ast.unparse(node.args[0]).lstrip("f").strip("'"), folder)
 
 
 IMPORTS = {module: set(imported(module, file.read_text("utf-8"))) for module, file in FILES.items()}

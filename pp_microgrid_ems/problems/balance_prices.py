@@ -38,7 +38,7 @@ class BalancePrices:
     def of(self, problem: LinearProblem, solution: LinearSolution) -> np.ndarray:
         """(step, island), and NaN where one more MWh cannot be served within the limits."""
         scales = problem.scales
-        per_dual = problem.cost_unit_eur / problem.row_unit[self._balance] / scales.hours[:, None]
+        per_dual = problem.cost_unit_eur * self._per_mw(problem) / scales.hours[:, None]
         known = None if solution.row_duals is None else solution.row_duals[self._balance]
         if known is not None and len(problem.cost) > _MOST_COLUMNS_FOR_SIMPLEX:
             prices = known * per_dual
@@ -47,6 +47,13 @@ class BalancePrices:
             prices = self._duals_of_more_demand(problem, solution.x) * per_dual
             highest = _LACK_PRICE / 10 * scales.penalty_eur_per_mwh
         return np.where(np.abs(prices) < highest, prices, np.nan)
+
+    def _per_mw(self, problem: LinearProblem) -> np.ndarray:
+        """How far a MW of demand moves the balance's limit. Pyomo may have swapped the equation's sides."""
+        if not self._balance.size:
+            return np.zeros(self._balance.shape)
+        sign = np.sign(problem.matrix[self._balance[0, 0], self._lack[0, 0]])
+        return sign / problem.row_unit[self._balance]
 
     def _duals_of_more_demand(self, problem: LinearProblem, x: np.ndarray) -> np.ndarray:
         scales = problem.scales
@@ -57,7 +64,7 @@ class BalancePrices:
         upper = np.where(problem.is_integer, x, fixed.upper)
         upper[self._lack] = np.inf
         more = np.zeros(len(problem.row_lower))
-        more[self._balance] = _MORE * scales.power_mw / problem.row_unit[self._balance]
+        more[self._balance] = _MORE * scales.power_mw * self._per_mw(problem)
         moved = replace(
             fixed,
             lower=lower,

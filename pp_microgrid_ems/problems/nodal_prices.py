@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..algebra.modelling import Relaxes
+from ..algebra.modelling import Priority, Relaxes
 from ..model.islands import Island
 from ..model.operating_limits import OperatingLimits
 from .commitment import Commitment
@@ -54,6 +54,9 @@ def _in_island(
 ) -> np.ndarray:
     limits = commitment.limits
     units = limits.units
+    if any(c.step == t and c.priority >= Priority.NETWORK for c in refined.relaxed):
+        # Through the network, a part of such a penalty is in every bus's price.
+        return np.full(len(by_opf), np.nan)
     is_running = commitment.running[t] & (limits.unit_island[t] == label)
     highest = _PENALTY_FROM * limits.penalty_eur_per_mwh if refined.relaxed else np.inf
     without_penalties = np.where(np.abs(by_opf) < highest, by_opf, np.nan)

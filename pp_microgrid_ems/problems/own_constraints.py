@@ -147,7 +147,7 @@ class _InCommitment(ProblemPart):
         problem = problem.with_rows(sparse.diags_array(sign) @ matrix[row], sign * limit[row], slacks)
         cost_eur = self._dispatch.money_weight * rows.cost_eur
         constant_eur = self._dispatch.money_weight * rows.constant_eur + cost_eur @ self._constants
-        return problem.with_cost(cost_eur @ self._columns, constant_eur)
+        return problem.with_cost(cost_eur @ self._columns, float(constant_eur))
 
     def _refuse_cost_that_no_member_pays(self) -> None:
         community = self._dispatch.settings.community
@@ -306,11 +306,11 @@ class _InOpf(ProblemPart):
 
         model.above = pyo.Var(equations, bounds=(0, None))
         model.below = pyo.Var(equations, bounds=(0, None))
-        model.limit = pyo.Constraint(limits, rule=lambda m, t, k: left(k) <= 0)
-        model.equation = pyo.Constraint(
+        model.own_limit = pyo.Constraint(limits, rule=lambda m, t, k: left(k) <= 0)
+        model.own_equation = pyo.Constraint(
             equations, rule=lambda m, t, k: left(k) == m.above[t, k] - m.below[t, k]
         )
-        for slack in (model.limit, model.above, model.below):
+        for slack in (model.own_limit, model.above, model.below):
             add_slack(
                 slack,
                 Priority.OWN_CONSTRAINTS,

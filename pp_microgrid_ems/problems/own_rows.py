@@ -153,7 +153,7 @@ class _PlanBlock(pyo.ConcreteModel):
 def _refuse_what_would_be_ignored(block: Block, originals: Mapping[str, Any], returned: Any) -> None:
     findings = []
     if _is_a_relation(returned) or (isinstance(returned, ComponentBase) and returned.parent_block() is None):
-        findings.append("the function returned a constraint. Assign it, as model.name = pyo.Constraint(...).")
+        findings.append("the function returned a constraint. Assign it to a name on the model.")
     for name, original in originals.items():
         if block.component(name) is not original:
             findings.append(f"model.{name} was replaced. Give your own component another name.")

@@ -79,7 +79,7 @@ def _lines(problem: LinearProblem) -> Iterator[str]:
         yield f"i {row} {_bounds(*bounds)}"
     for column, bounds in enumerate(zip(problem.lower.tolist(), problem.upper.tolist(), strict=True), 1):
         yield f"j {column} {'i' if problem.is_integer[column - 1] else 'c'} {_bounds(*bounds)}"
-    for column, cost in enumerate([problem.offset, *problem.cost.tolist()]):
+    for column, cost in enumerate([float(problem.offset), *problem.cost.tolist()]):
         yield f"a 0 {column} {cost!r}"
     for row, column, value in zip(
         matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True

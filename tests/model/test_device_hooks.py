@@ -1,0 +1,122 @@
+"""Devices that the package does not have, written as docs/architecture.md says."""
+
+from typing import ClassVar
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from pandapower.control import run_control
+
+import pp_microgrid_ems as ems
+from pp_microgrid_ems.inputs.tables import Column, Varies, merge_schemas, planning
+from pp_microgrid_ems.model.device import UNIT_COLUMNS, DeviceRule
+from pp_microgrid_ems.model.storage import Storage
+from pp_microgrid_ems.model.store import STORE_COLUMNS
+from pp_microgrid_ems.simulation import kinds
+from tests.sites import column, engine, hourly, profiles, simulate, tied_site
+
+
+@pytest.fixture
+def add_kind(monkeypatch):
+    def add(kind):
+        present = {table: columns.values() for table, columns in kinds.SCHEMA.items()}
+        monkeypatch.setattr(kinds, "SCHEMA", merge_schemas([present, kind.COLUMNS]))
+        monkeypatch.setattr(kinds, "DEVICES", (*kinds.DEVICES, kind))
+
+    return add
+
+
+class Levy(DeviceRule):
+    """A charge on an engine's energy, which counts its hours and its energy too."""
+
+    NAME = "levy"
+    STATE = "run_h", "made_mwh"
+    COLUMNS: ClassVar = {
+        "gen": planning(
+            Column("levy_eur_per_mwh", 0.0, varies=Varies.BY_PROFILE),
+            *(Column(name, 0.0, varies=Varies.AS_STATE) for name in STATE),
+        )
+    }
+
+    def cost_eur(self, step):
+        return step.hours * (step.value("levy_eur_per_mwh") * step.output_mw + 10 * step.on)
+
+    def account(self, point, carried):
+        hours = point.limits.clock.hours[point.step]
+        return {
+            "run_h": carried["run_h"] + hours * point.running[self.numbers],
+            "made_mwh": carried["made_mwh"] + hours * point.output_mw[self.numbers],
+        }
+
+
+def levied_site():
+    net = tied_site(0.5, price=300.0)
+    engine(net, 1.0, 100)
+    return net, profiles(gen_0_levy_eur_per_mwh=[50.0, 250.0, 100.0])
+
+
+@pytest.mark.parametrize("model", ["copper_plate", "unbalanced"])
+def test_a_rules_cost_is_stated_once_and_both_planned_and_booked(add_kind, model):
+    add_kind(Levy)
+    result = simulate(*levied_site(), hourly(2, network_model=model))
+    assert column(result, "res_gen.p_mw") == pytest.approx([0.5, 0, 0.5], abs=1e-5)
+    assert result.steps.cost_eur.tolist() == pytest.approx([75 + 10, 150, 100 + 10], abs=1e-2)
+
+
+def test_a_device_carries_several_figures_across_saving(add_kind):
+    add_kind(Levy)
+    net, series = levied_site()
+    ems.EMSControl(net, series, hourly(2))
+    for _ in range(3):
+        run_control(net, run=ems.runpp_3ph)
+        net = pp.from_json_string(pp.to_json(net))
+    assert net.gen.loc[0, ["run_h", "made_mwh"]].tolist() == pytest.approx([2, 1])
+
+
+def test_a_charge_that_would_not_be_booked_is_refused(add_kind):
+    class Unbooked(Levy):
+        def add_dispatch(self, dispatch, block):
+            dispatch.charge(self.numbers.tolist(), dispatch.output)
+
+    add_kind(Unbooked)
+    with pytest.raises(TypeError, match="Use cost_eur"):
+        simulate(*levied_site(), hourly(2))
+
+
+class Reservoir(Storage):
+    NAME = "reservoir"
+    COLUMNS: ClassVar = {"reservoir": (*UNIT_COLUMNS, *STORE_COLUMNS)}
+
+    @property
+    def charge_efficiency(self):
+        return np.full(len(self.rows), 0.5)
+
+
+@pytest.mark.parametrize("keys", [{}, {"network_model": "unbalanced"}])
+def test_storage_in_a_table_of_its_own_is_planned_booked_and_drawn(add_kind, keys, tmp_path):
+    add_kind(Reservoir)
+    net = tied_site(1.0)
+    row = {"bus": 0, "p_mw": 0.0, "min_p_mw": -1.0, "max_p_mw": 1.0, "max_e_mwh": 2.0, "soc_percent": 0.0}
+    net["reservoir"] = pd.DataFrame([row | {"controllable": True}])
+    prices = profiles(ext_grid_0_buy_eur_per_mwh=[100.0, 300.0, 100.0])
+    result = simulate(net, prices, hourly(2, **keys), end=prices.index[2])
+    assert column(result, "res_reservoir.p_mw") == pytest.approx([1, -0.5], abs=1e-5)
+    assert column(result, "res_reservoir.soc_percent") == pytest.approx([25, 0], abs=1e-3)
+    assert result.summary["cost_eur"] == pytest.approx(200 + 150, abs=1e-2)
+    drawn = [trace.y[:2] for trace in ems.plot_dispatch(result).data if trace.name == "reservoir 0"]
+    assert np.sum(drawn, axis=0) == pytest.approx([-1, 0.5], abs=1e-4)
+    result.save(tmp_path)
+    assert ems.load_result(tmp_path) == result
+
+
+def test_two_kinds_cannot_share_a_row(add_kind):
+    class Second(Storage):
+        NAME = "second"
+        COLUMNS: ClassVar = {"storage": ()}
+
+    add_kind(Second)
+    net = tied_site(1.0)
+    ems.create_battery(net, 0, 1.0, 1.0)
+    with pytest.raises(TypeError, match="Battery and Second select the same row"):
+        ems.check(net)
