@@ -39,7 +39,8 @@ class Loop:
             )
         self._operator = Operator(study, self._start_s)
         entries = saved.get("entries", [])
-        self._count = max(math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9), len(entries))
+        steps_in_span = math.ceil((self._end_s - self._start_s) / self._interval_s - 1e-9)
+        self._count = max(steps_in_span, len(entries))
         self._site = describe(study, self._operator.state, self._interval_s / 3600)
         self._site.steps = self._count
         self._collector = Collector(study.tables.indices, self._count, entries)
@@ -73,13 +74,15 @@ class Loop:
         return result
 
     def _record(self, folder: Path, number: int, entry: Entry) -> None:
-        """The state comes last, and says how many steps count."""
+        """The state is written last, and says how many of the recorded steps are complete."""
         if number == 0:
             result_files.clear(folder)
             result_files.write_site(folder, self._site)
         result_files.write_step(folder, number, entry.row, entry.results)
-        span = {"start_s": self._start_s, "end_s": self._end_s, "interval_s": self._interval_s}
-        state = span | {
+        state = {
+            "start_s": self._start_s,
+            "end_s": self._end_s,
+            "interval_s": self._interval_s,
             "steps": number + 1,
             "first": self._study.stamps([self._start_s]),
             "wall_s": time.perf_counter() - self._started,
@@ -100,7 +103,8 @@ class Loop:
             raise InputError(
                 f"{folder}: its run cannot be resumed ({error}). Start again with --force."
             ) from None
-        changed += ["start"] * (self._study.seconds(start, "start", saved["start_s"]) != saved["start_s"])
+        if self._study.seconds(start, "start", saved["start_s"]) != saved["start_s"]:
+            changed.append("start")
         if changed:
             raise InputError(
                 f"{folder}: its run differs in the {' and the '.join(changed)}. "

@@ -25,9 +25,7 @@ _ENDS = {
 def describe(study: Study, first: State, last_step_h: float) -> Site:
     grid = study.grid
     settings = study.settings
-    bus = grid.tables["bus"]
     members = grid.tables["member"]
-    lowest, highest = grid.vm_range_pu
     return Site(
         title=study.title if isinstance(study.title, str) else "",
         strategy=settings.strategy,
@@ -35,15 +33,7 @@ def describe(study: Study, first: State, last_step_h: float) -> Site:
         min_hz=settings.frequency.min_hz if settings.frequency else None,
         units=[*_units(grid)],
         stores=[*_stores(grid, first)],
-        buses=[
-            Bus(
-                **_named(bus, k),
-                position=_position(study.bus_geo.get(index)),
-                min_vm_pu=lowest[k],
-                max_vm_pu=highest[k],
-            )
-            for k, index in enumerate(bus.index)
-        ],
+        buses=[*_buses(study)],
         branches=[*_branches(grid)],
         members=[Element(**_named(members, k)) for k in range(len(members))],
     )
@@ -54,9 +44,18 @@ def _named(rows: Table, row: int) -> dict[str, Any]:
     return {"table": rows.name, "index": int(rows.index[row]), "name": name if isinstance(name, str) else ""}
 
 
+def _buses(study: Study) -> Iterator[Bus]:
+    buses = study.grid.tables["bus"]
+    min_vm_pu, max_vm_pu = study.grid.vm_range_pu
+    for row, index in enumerate(buses.index):
+        position = _position(study.bus_geo.get(index))
+        yield Bus(**_named(buses, row), position=position, min_vm_pu=min_vm_pu[row], max_vm_pu=max_vm_pu[row])
+
+
 def _position(geo: Any) -> tuple[float, float] | None:
     try:
-        x, y = map(float, (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2])
+        geojson = json.loads(geo) if isinstance(geo, str) else geo
+        x, y = map(float, geojson["coordinates"][:2])
     except (TypeError, ValueError, KeyError):
         return None
     return (x, y) if np.isfinite([x, y]).all() else None
@@ -65,19 +64,21 @@ def _position(geo: Any) -> tuple[float, float] | None:
 def _units(grid: Microgrid) -> Iterator[Unit]:
     units = grid.units
     has_tank = units.has_tank
+    # A unit is of the first kind that fits it.
     kinds: dict[Kind, np.ndarray] = {
         "utility": units.is_utility,
         "battery": units.is_storage,
         "electrolyser": has_tank & (units.injects < 0),
         "fuel cell": has_tank,
         "flexible load": units.is_load,
-        "engine": grid.units.is_engine,
+        "engine": units.is_engine,
         "renewable": units.is_source,
     }
     for unit, (rows, row) in enumerate(units.elements):
-        if kind := next((kind for kind, is_so in kinds.items() if is_so[unit]), None):
-            at = int(grid.tables["bus"].index[units.bus[unit]])
-            yield Unit(**_named(rows, row), kind=kind, bus=at, is_committable=units.is_committable[unit])
+        kind = next((kind for kind, fits in kinds.items() if fits[unit]), None)
+        if kind:
+            bus = int(grid.tables["bus"].index[units.bus[unit]])
+            yield Unit(**_named(rows, row), kind=kind, bus=bus, is_committable=units.is_committable[unit])
 
 
 def _stores(grid: Microgrid, first: State) -> Iterator[Store]:
@@ -98,11 +99,9 @@ def _branches(grid: Microgrid) -> Iterator[Branch]:
     for name, ends in _ENDS.items():
         rows = grid.tables[name]
         for row, limit in enumerate(rows.get("max_loading_percent", np.nan).tolist()):
-            at = [int(buses[rows[end][row]]) for end in ends]
-            yield Branch(
-                **_named(rows, row), buses=at, max_loading_percent=limit if 0 < limit < np.inf else None
-            )
+            end_buses = [int(buses[rows[end][row]]) for end in ends]
+            limit_percent = limit if 0 < limit < np.inf else None
+            yield Branch(**_named(rows, row), buses=end_buses, max_loading_percent=limit_percent)
     for row in np.flatnonzero(switch["et"] == "b").tolist():
-        yield Branch(
-            **_named(switch, row), buses=[int(buses[switch["bus"][row]]), int(switch["element"][row])]
-        )
+        end_buses = [int(buses[switch["bus"][row]]), int(switch["element"][row])]
+        yield Branch(**_named(switch, row), buses=end_buses)

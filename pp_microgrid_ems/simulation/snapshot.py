@@ -1,17 +1,16 @@
 """What an operator must remember, so that another process can go on from it.
 
-Elements are named by table and index. What only saves time or feedback is kept apart as hints,
-which are dropped if the models that they were learnt on have changed.
+Elements are named by table and index. Warm starts, cuts and the like are kept apart as hints,
+which are dropped if the models have changed since.
 """
 
 from __future__ import annotations
 
 import hashlib
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import cache
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -44,10 +43,7 @@ def take(operator: Operator) -> dict[str, Any]:
         for store in operator.study.grid.stores
         for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
     }
-    origins = [
-        o and [o.time_s, asdict(o.state), o.issued_s]
-        for o in (operator.replan_policy.origin, operator.replan_policy.ahead)
-    ]
+    policy = operator.replan_policy
     return {
         "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
         "terminal_mwh": terminal_mwh,
@@ -56,12 +52,12 @@ def take(operator: Operator) -> dict[str, Any]:
             "models": _fingerprint(operator),
             "islands": memory.islands,
             "losses": asdict(memory.losses),
-            "cuts": [*map(asdict, memory.cuts)],
+            "cuts": [asdict(cut) for cut in memory.cuts],
             "carried": asdict(replace(memory.carried, bases=bases)),
             "warm": vars(memory.warm),
             "shapes": memory.shapes,
-            "origins": origins,
-            "lateness": operator.replan_policy.lateness,
+            "origins": [_origin_to_list(policy.origin), _origin_to_list(policy.ahead)],
+            "lateness": policy.lateness,
         },
     }
 
@@ -85,18 +81,36 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
     if operator.alone and saved.get("alone"):
         restore(operator.alone, saved["alone"] if hints else saved["alone"] | {"hints": {}})
     if hints.get("models") == _fingerprint(operator):
-        bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
-        memory.islands = [*map(tuple, hints["islands"])]
-        memory.losses = LossEstimate(**hints["losses"])
-        memory.carried = ReusedCommitment(**hints["carried"] | {"bases": bases})
-        memory.warm = WarmStart(**hints["warm"])
-        memory.cuts = [FeasibilityCut(**cut) for cut in hints["cuts"]]
-        memory.shapes = hints["shapes"]
-        replan_policy = operator.replan_policy
-        replan_policy.origin, replan_policy.ahead = (
-            o and Origin(o[0], State(**o[1]), o[2]) for o in hints["origins"]
-        )
-        replan_policy.lateness = hints["lateness"]
+        _restore_hints(operator, hints)
+
+
+def _restore_hints(operator: Operator, hints: dict[str, Any]) -> None:
+    memory = operator.planner.memory
+    bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
+    memory.islands = [tuple(island) for island in hints["islands"]]
+    memory.losses = LossEstimate(**hints["losses"])
+    memory.carried = ReusedCommitment(**hints["carried"] | {"bases": bases})
+    memory.warm = WarmStart(**hints["warm"])
+    memory.cuts = [FeasibilityCut(**cut) for cut in hints["cuts"]]
+    memory.shapes = hints["shapes"]
+    policy = operator.replan_policy
+    origin, ahead = hints["origins"]
+    policy.origin = _origin_from_list(origin)
+    policy.ahead = _origin_from_list(ahead)
+    policy.lateness = hints["lateness"]
+
+
+def _origin_to_list(origin: Origin | None) -> list[Any] | None:
+    if origin is None:
+        return None
+    return [origin.time_s, asdict(origin.state), origin.issued_s]
+
+
+def _origin_from_list(saved: list[Any] | None) -> Origin | None:
+    if saved is None:
+        return None
+    time_s, state, issued_s = saved
+    return Origin(time_s, State(**state), issued_s)
 
 
 def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
@@ -111,21 +125,30 @@ def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
         for column, values in columns.items():
             key = f"{name}.{column}"
             yield _SHORT_KEYS.get(key, key), rows[name], values
-    for key in ("extra_mw", "is_recharging") if operator.supervisor else ():
-        yield f"supervisor.{key}", units, getattr(operator.supervisor, key)
+    if operator.supervisor:
+        yield "supervisor.extra_mw", units, operator.supervisor.extra_mw
+        yield "supervisor.is_recharging", units, operator.supervisor.is_recharging
 
 
 def _names(operator: Operator) -> tuple[list[str], dict[str, list[str]]]:
+    """The names of all units, and those of each device's rows."""
     grid = operator.study.grid
     units = [f"{rows.name} {rows.index[row]}" for rows, row in grid.units.elements]
-    rows = {s.NAME: _numbered([f"{s.rows.name} {index}" for index in s.rows.index]) for s in grid.devices}
+    rows = {
+        device.NAME: _numbered([f"{device.rows.name} {index}" for index in device.rows.index])
+        for device in grid.devices
+    }
     return _numbered(units), rows
 
 
 def _numbered(names: list[str]) -> list[str]:
     """Members that stand alone each have a copy of the tie."""
-    copies: defaultdict[str, Iterator[int]] = defaultdict(count)
-    return [f"{name}, copy {k}" if (k := next(copies[name])) else name for name in names]
+    seen: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        numbered.append(f"{name}, copy {seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return numbered
 
 
 @cache
@@ -140,10 +163,6 @@ def _fingerprint(operator: Operator) -> str:
     rows = {name: table.index.tolist() for name, table in study.tables.tables.items() if len(table)}
     settings = study.settings.model_dump(exclude={"time_limit_s"})
     # Numbers are rounded as far as pandapower's JSON may change them.
-    parts = (
-        _code_digest(),
-        rows,
-        settings,
-        study.tables.signature(study.forecaster.standing.expected.profiled, np.float32),
-    )
+    signature = study.tables.signature(study.forecaster.standing.expected.profiled, np.float32)
+    parts = (_code_digest(), rows, settings, signature)
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -35,13 +35,15 @@ from .study import Study
 
 
 class Operator:
+    """The EMS and the plant of one study, with the state that passes from step to step."""
+
     def __init__(self, study: Study, time_s: float) -> None:
         self.study = study
         self._hours = float(study.horizon.hours[0])
         settings = study.settings
         grid = study.grid
         circuits = Circuits(grid, settings.max_loss_mw)
-        self.state = study.grid.state(self.study.conditions.actual_step(time_s))
+        self.state = grid.state(study.conditions.actual_step(time_s))
         self.planner = Planner(grid, settings, study.conditions, circuits, self.state)
         self.replan_policy = ReplanPolicy(grid, settings, study.conditions, self.planner)
         self.supervisor = None
@@ -50,7 +52,7 @@ class Operator:
         self.check_nadir = NadirCheck(grid, settings.frequency)
         self._plant = Plant(circuits, settings.network_model != "copper_plate")
         self.has_run = False
-        # The same members with no community, whose batteries go their own way.
+        # The same members with no community are simulated alongside, with a state of their own.
         self.alone: Operator | None = None
         members = members_of(grid)
         self.gives_prices = not (members and members.stand_alone)
@@ -62,57 +64,31 @@ class Operator:
         self.study.follow(tables)
         if self.alone:
             self.alone.study.follow(tables)
-        own = self.state
-        given = self.study.grid.state(self.study.conditions.actual_step(time_s))
-
-        def unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
-            return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
-
-        is_committable = self.study.grid.units.is_committable
-        self.state = State(
-            np.where(is_committable, given.running, own.running),
-            np.where(
-                is_committable,
-                unless_changed(own.time_in_state_h, given.time_in_state_h),
-                own.time_in_state_h,
-            ),
-            np.where(is_committable & (given.running != own.running), given.output_mw, own.output_mw),
-            {name: unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()},
-            {
-                name: {
-                    column: unless_changed(values, given.carried[name][column])
-                    for column, values in columns.items()
-                }
-                for name, columns in own.carried.items()
-            },
-        )
+        grid = self.study.grid
+        given = grid.state(self.study.conditions.actual_step(time_s))
+        self.state = _with_edits(self.state, given, grid.units.is_committable)
 
     def step(self, time_s: float) -> Entry:
         decision = self.decide(time_s)
         limits = self.plant_limits(decision, decision.actual.values)
         try:
-            return self.settle(
-                decision,
-                self.apply(limits, set_points_from_plan(self.study.grid, decision.set_points, limits)),
-            )
+            set_points = set_points_from_plan(self.study.grid, decision.set_points, limits)
+            point = self.apply(limits, set_points)
+            return self.settle(decision, point)
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
 
     def decide(self, time_s: float) -> Decision:
+        grid = self.study.grid
+        settings = self.study.settings
         self.planner.seconds.clear()
         with self.planner.timed("solve_s"):
             actual = self.study.conditions.actual_step(time_s)
-            supervision = self.study.settings.supervisor
-            if supervision and not supervision.follows_plan:
-                decision = Decision(
-                    planned := left_alone(self.study.grid, actual, self.state, self._hours),
-                    actual,
-                    shed_by_rule(planned),
-                )
-            elif self.study.settings.strategy != "optimal":
-                decision = Rule(
-                    self.study.grid, actual, self.state, self.study.settings, self._measure
-                ).decide()
+            if settings.supervisor and not settings.supervisor.follows_plan:
+                planned = left_alone(grid, actual, self.state, self._hours)
+                decision = Decision(planned, actual, shed_by_rule(planned))
+            elif settings.strategy != "optimal":
+                decision = Rule(grid, actual, self.state, settings, self._measure).decide()
             else:
                 decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
             if self.supervisor:
@@ -125,31 +101,28 @@ class Operator:
             return self._protected(decision)
 
     def _protected(self, decision: Decision) -> Decision:
-        study = self.study
+        """Check the set-points on the plant, and correct them if need be, unless the plan is known to fit."""
         settings = self.study.settings
-        actual = decision.actual
-        is_foreseen = study.forecaster.is_exact and not (
+        is_foreseen = self.study.forecaster.is_exact and not (
             settings.replan_minutes or settings.supervisor or settings.plans_ahead or settings.uncertainty
         )
-        if (
-            is_foreseen
-            and settings.network_model != "balanced"
-            and not decision.reasons
-            and not decision.failure
-        ):
+        is_as_asked = not decision.reasons and not decision.failure
+        if is_foreseen and is_as_asked and settings.network_model != "balanced":
             return decision
         with suppress(SolveError), self.planner.timed("power_flow_s"):
-            measure = partial(self._measure, actual=actual)
-            if changed := protected(
+            measure = partial(self._measure, actual=decision.actual)
+            correction = protected(
                 self.study.grid, decision.set_points, self.state, self._hours, measure, decision.has_surplus
-            ):
-                return replace(decision, steered=changed[0], reasons=decision.reasons + changed[1])
+            )
+            if correction:
+                steered, reasons = correction
+                return replace(decision, steered=steered, reasons=decision.reasons + reasons)
         return decision
 
     def _measure(
         self, planned: OperatingPoint, actual: OperatingLimits | None = None, holds: np.ndarray | bool = True
     ) -> OperatingPoint:
-        """Of the units that would hold their voltage, only those that `holds` names do."""
+        """Run the plant at these set-points. A unit holds its voltage only where `holds` allows it."""
         now = actual or planned.limits
         limits = self.plant_limits(Decision(planned, now), now.values)
         set_points = set_points_from_plan(self.study.grid, planned, limits)
@@ -160,12 +133,9 @@ class Operator:
             return self._plant.run(limits, set_points)
 
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
-        units = self.study.grid.units
-        limits = self.study.grid.limits(
-            values,
-            decision.planned.running | ~units.is_committable,
-            clock=decision.actual.clock,
-        )
+        grid = self.study.grid
+        may_run = decision.planned.running | ~grid.units.is_committable
+        limits = grid.limits(values, may_run, clock=decision.actual.clock)
         # In a net that EMSControl has written to, set-points have replaced the power available.
         limits.limits_mw = decision.actual.limits_mw
         return limits
@@ -200,7 +170,10 @@ class Operator:
         self.has_run = True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
-        return beside_alone(entry, self.alone.step(decision.actual.clock.edges_s[0])) if self.alone else entry
+        if self.alone:
+            time_s = decision.actual.clock.edges_s[0]
+            return beside_alone(entry, self.alone.step(time_s))
+        return entry
 
     def _planned_results(self, decision: Decision) -> Results:
         results = {}
@@ -213,10 +186,37 @@ class Operator:
         return results
 
 
+def _with_edits(own: State, given: State, is_committable: np.ndarray) -> State:
+    """The operator's own state, except where the user has changed the state that the net gives."""
+    is_switched = is_committable & (given.running != own.running)
+    time_in_state_h = _unless_changed(own.time_in_state_h, given.time_in_state_h)
+    energy_mwh = {
+        name: _unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()
+    }
+    carried = {}
+    for name, columns in own.carried.items():
+        carried[name] = {
+            column: _unless_changed(values, given.carried[name][column]) for column, values in columns.items()
+        }
+    return State(
+        np.where(is_committable, given.running, own.running),
+        np.where(is_committable, time_in_state_h, own.time_in_state_h),
+        np.where(is_switched, given.output_mw, own.output_mw),
+        energy_mwh,
+        carried,
+    )
+
+
+def _unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """A value that was written to the net and read back may differ by rounding, which is no edit."""
+    return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
+
+
 def _within_capacity(grid: Microgrid, state: State) -> State:
-    """What no rule could prevent is reported, but leaves no energy for later steps to spend."""
+    """A level below empty or above full is reported as a violation, and later steps do not inherit it."""
     levels = {name: level.copy() for name, level in state.energy_mwh.items()}
     for store in grid.stores:
-        rows = store.beyond_capacity(level := levels[store.NAME])
+        level = levels[store.NAME]
+        rows = store.beyond_capacity(level)
         level[rows] = level.clip(0, store.capacity_mwh)[rows]
     return replace(state, energy_mwh=levels)

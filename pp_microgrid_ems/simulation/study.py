@@ -33,13 +33,13 @@ from ..solvers.glpk import find_glpsol
 from .kinds import NetReader, build_microgrid
 from .suitability import constraints_remarks, settings_findings, settings_remarks
 
-_USUAL_MINUTES = 15.0
-_OF_THE_WHOLE = "max_loss_mw", "supervisor", "uncertainty", "frequency"
-_NO_DATE = pd.Timestamp("2000-01-01")
+_DEFAULT_STEP_MINUTES = 15.0
+_SETTINGS_OF_WHOLE_NET = "max_loss_mw", "supervisor", "uncertainty", "frequency"
+_DEFAULT_ORIGIN = pd.Timestamp("2000-01-01")
 
 
 class EnergyManager:
-    """Marks the controller of this package, which a run of its own replaces rather than misses."""
+    """The base of `EMSControl`, so that a study can tell it from other controllers without importing it."""
 
 
 class Study:
@@ -57,74 +57,79 @@ class Study:
         is_a_check: bool = False,
     ) -> None:
         started = time.perf_counter()
-
-        self.settings = settings = as_settings(settings)
-        tables = NetReader(for_planning=True).read(net)
-        self.tables = tables
+        self.settings = as_settings(settings)
+        self.tables = NetReader(for_planning=True).read(net)
         constraints = as_constraints(constraints)
         self.title = net.get("name")
         self.bus_geo = net["bus"].get("geo", pd.Series()).to_dict()
-        if is_a_check and len(tables["member"]):
-            settings.community = CommunitySettings()
-        if profiles is None and not is_instant:
-            profiles = net["profiles"] if len(net.get("profiles", ())) else None
-        feeds, unread = ([], []) if is_instant else const_control_feeds(net, tables)
-        frame = None if profiles is None else as_profiles(profiles, "profiles")
-        clocks = [
-            f.index
-            for f in (frame, *(feed.frame for feed in feeds))
-            if f is not None and isinstance(f.index, pd.DatetimeIndex)
-        ]
-        forecast = as_forecast(forecast)
-        self.origin = (
-            clocks[0][0] if clocks else forecast[0].index[0] if isinstance(forecast, list) else _NO_DATE
-        )
-        self.horizon = Horizon((60.0,)) if is_instant else self._horizon(clocks)
+        if is_a_check and len(self.tables["member"]):
+            self.settings.community = CommunitySettings()
 
-        binder = Binder(tables)
-        (binder.remarks if is_in_a_controller else binder.findings).extend(unread)
-        self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
-        binder.remarks += edited_ratings(net, tables, self.driven)
-        sources = [binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds]
-        self.feeds = Timeline(sources.copy())
-        spreads = []
-        if frame is not None:
-            label = frame.attrs.get("file", "profiles")
-            sources.append(binder.frame(label, frame, self._edges_s(frame.index, label)))
-            spreads = binder.spreads(label, frame, sources[-1].edges_s)
-            binder.remarks += [
-                Finding(f"{label}: there is a gap before {frame.index[row]}, and the row before it holds.")
-                for row in gaps(frame.index)[:1]
-            ]
-        elif not is_instant:
-            binder.frame("profiles", pd.DataFrame(), np.zeros(1))
-        self.end_s = (
-            sources[-1].edges_s[-1]
-            if frame is not None
-            else max((s.edges_s[-1] for s in sources), default=self.horizon.interval_s)
-        )
-        self.actual = Timeline(sources)
-        self.forecaster = Forecaster(
-            forecast, binder, Forecast(self.actual, spreads), self.origin, self._edges_s
-        )
+        feeds, unread = ([], []) if is_instant else const_control_feeds(net, self.tables)
+        frame = _profile_frame(net, profiles, is_instant)
+        forecast = as_forecast(forecast)
+        time_indices = _time_indices(frame, feeds)
+        self.origin = _first_stamp(time_indices, forecast)
+        self.horizon = Horizon((60.0,)) if is_instant else self._horizon(time_indices)
+
+        binder = Binder(self.tables)
+        if is_in_a_controller:
+            binder.remarks.extend(unread)
+        else:
+            binder.findings.extend(unread)
+        self._bind_const_controls(net, binder, feeds)
+        perfect_forecast = self._bind_profiles(binder, frame, is_instant)
+        self.forecaster = Forecaster(forecast, binder, perfect_forecast, self.origin, self._edges_s)
+
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.conditions = self._conditions()
         if constraints:
             self.grid.extensions.append(OwnConstraints(constraints, self.grid))
-            binder.remarks += constraints_remarks(settings)
-        self.grid.warn(net, for_planning=True, has_network=settings.network_model != "copper_plate")
-        raise_any(settings_findings(self.grid, settings, self.horizon) if not is_instant else ())
-        binder.remarks += [*remarks(self.forecaster.standing, self.grid)]
-        binder.remarks += settings_remarks(
-            self.grid, settings, None if is_instant or is_a_check else self.forecaster
-        )
-        if binder.remarks:
-            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=3)
-        if settings.milp_solver == "glpk":
+            binder.remarks += constraints_remarks(self.settings)
+
+        self.grid.warn(net, for_planning=True, has_network=self.settings.network_model != "copper_plate")
+        if not is_instant:
+            raise_any(settings_findings(self.grid, self.settings, self.horizon))
+        self._warn_of_remarks(binder, checks_uncertainty=not (is_instant or is_a_check))
+        if self.settings.milp_solver == "glpk":
             find_glpsol()
         if not is_instant and not is_in_a_controller:
-            _point_out_controllers(net)
+            _warn_of_other_controllers(net)
         self.set_up_s = time.perf_counter() - started
+
+    def _bind_const_controls(self, net: Net, binder: Binder, feeds: list[ControllerProfile]) -> None:
+        self.driven = {(feed.table, index) for feed in feeds for index in feed.frame.columns}
+        binder.remarks += edited_ratings(net, self.tables, self.driven)
+        self.feeds = Timeline([binder.feed(feed, self._feed_edges_s(feed)) for feed in feeds])
+
+    def _bind_profiles(self, binder: Binder, frame: pd.DataFrame | None, is_instant: bool) -> Forecast:
+        """Set `actual` and `end_s`, and return the forecast that equals the profiles."""
+        sources = list(self.feeds.sources)
+        spreads = []
+        if frame is None:
+            if not is_instant:
+                # This reports each row that names a profile.
+                binder.frame("profiles", pd.DataFrame(), np.zeros(1))
+            self.end_s = max((source.edges_s[-1] for source in sources), default=self.horizon.interval_s)
+        else:
+            label = frame.attrs.get("file", "profiles")
+            source = binder.frame(label, frame, self._edges_s(frame.index, label))
+            sources.append(source)
+            spreads = binder.spreads(label, frame, source.edges_s)
+            binder.remarks += [
+                Finding(f"{label}: there is a gap before {frame.index[row]}, and the row before it holds.")
+                for row in gaps(frame.index)[:1]
+            ]
+            self.end_s = source.edges_s[-1]
+        self.actual = Timeline(sources)
+        return Forecast(self.actual, spreads)
+
+    def _warn_of_remarks(self, binder: Binder, checks_uncertainty: bool) -> None:
+        forecaster = self.forecaster if checks_uncertainty else None
+        binder.remarks += remarks(self.forecaster.standing, self.grid)
+        binder.remarks += settings_remarks(self.grid, self.settings, forecaster)
+        if binder.remarks:
+            warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=4)
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -140,23 +145,23 @@ class Study:
             for column, values in table.columns.items()
             if (~pd.isna(values) & (values != unset(self.tables.schema[name][column]))).any()
         }
+        profiles = b"".join(
+            source.edges_s.tobytes() + source.data.tobytes() for source in self.forecaster.sources
+        )
+        settings = self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"})
         parts = {
             "net": repr(sorted(given.items())).encode(),
-            "profiles": b"".join(s.edges_s.tobytes() + s.data.tobytes() for s in self.forecaster.sources)
-            + self.forecaster.name.encode(),
-            "settings": repr(
-                sorted(self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"}).items())
-            ).encode(),
+            "profiles": profiles + self.forecaster.name.encode(),
+            "settings": repr(sorted(settings.items())).encode(),
         }
         return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
     def standing_alone(self) -> Study:
         """The community's members each alone, on one node, and planning on the forecast's mean."""
         study = copy.copy(self)
-        keys = dict(self.settings) | dict.fromkeys(_OF_THE_WHOLE)
-        study.settings = Settings(
-            **keys | {"network_model": "copper_plate", "community": {"bills_alone": False}}
-        )
+        keys = dict(self.settings) | dict.fromkeys(_SETTINGS_OF_WHOLE_NET)
+        keys |= {"network_model": "copper_plate", "community": {"bills_alone": False}}
+        study.settings = Settings(**keys)
         all_values = self.forecaster.standing.expected.all_values(self.tables)
         study.grid = build_microgrid(all_values, study.settings.community, stand_alone=True)
         study.conditions = study._conditions()
@@ -187,22 +192,23 @@ class Study:
                 more += grid.planning_findings(self.actual.all_values(self.tables))
         if is_instant:
             more = [finding for finding in more if finding.column not in ("soc_percent", "max_e_mwh")]
-        raise_any(
-            findings
-            + [finding for finding in more if (finding.table, finding.row, finding.column) not in named]
-        )
+        more = [finding for finding in more if (finding.table, finding.row, finding.column) not in named]
+        raise_any(findings + more)
         limits = grid.limits(self.actual.window(self.tables, self.horizon.edges_s[:2]))
         raise_any(grid.voltage_conflicts(limits, grid.units.keeps_vm_pu))
         return grid
 
-    def _horizon(self, clocks: list[pd.DatetimeIndex]) -> Horizon:
+    def _horizon(self, time_indices: list[pd.DatetimeIndex]) -> Horizon:
         if self.settings.horizon_minutes:
             return Horizon(tuple(self.settings.horizon_minutes))
-        if not clocks or len(clocks[0]) < 2:
-            message = f"Nothing says how long a time step is, so {_USUAL_MINUTES:g} minutes are assumed."
+        if not time_indices or len(time_indices[0]) < 2:
+            message = (
+                f"Nothing says how long a time step is, so {_DEFAULT_STEP_MINUTES:g} minutes are assumed."
+            )
             warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=5)
-            return Horizon.growing(_USUAL_MINUTES)
-        return Horizon.growing(float(np.diff(self._edges_s(clocks[0], "profiles")).min()) / 60)
+            return Horizon.growing(_DEFAULT_STEP_MINUTES)
+        shortest_row_s = float(np.diff(self._edges_s(time_indices[0], "profiles")).min())
+        return Horizon.growing(shortest_row_s / 60)
 
     def _edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
         """The last row lasts as long as the one before."""
@@ -211,18 +217,13 @@ class Study:
         if stamps.tz is not None and self.origin.tz is None:
             raise InputError(f"{label}: either all stamps have a time zone or none has. Use tz_localize.")
         seconds = np.round((stamps - self.origin).total_seconds().to_numpy(), 3)
-        return np.append(
-            seconds,
-            seconds[-1] + (seconds[-1] - seconds[-2] if len(seconds) > 1 else self.horizon.interval_s),
-        )
+        last_row_s = seconds[-1] - seconds[-2] if len(seconds) > 1 else self.horizon.interval_s
+        return np.append(seconds, seconds[-1] + last_row_s)
 
     def _feed_edges_s(self, feed: ControllerProfile) -> np.ndarray:
         index = feed.frame.index
-        if (
-            not len(index)
-            or not index.is_unique
-            or not (isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index))
-        ):
+        is_by_time_or_step = isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index)
+        if not len(index) or not index.is_unique or not is_by_time_or_step:
             raise InputError(
                 f"{feed.label}: its rows are not labelled by time step. "
                 "Index them by 0, 1, 2, ... or by time."
@@ -235,7 +236,7 @@ class Study:
         if when is None:
             return otherwise
         try:
-            stamp = pd.Timestamp(when) if not isinstance(when, int | float) else pd.NaT
+            stamp = pd.NaT if isinstance(when, int | float) else pd.Timestamp(when)
             if stamp.tz is None and self.origin.tz is not None:
                 stamp = stamp.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
             seconds = round((stamp - self.origin).total_seconds(), 3)
@@ -258,13 +259,37 @@ class Study:
     def has_stale_feeds(self, tables: Tables, time_s: float) -> bool:
         """Whether the ConstControls have just written other values than were read ahead."""
         ahead = self.feeds.window(tables, np.array([time_s, time_s + 1e-3]))
-        return not all(
-            np.allclose(ahead(tables[name], column)[0, rows], tables[name][column][rows], rtol=1e-9, atol=0)
-            for (name, column), rows in self.feeds.profiled.items()
-        )
+        for (name, column), rows in self.feeds.profiled.items():
+            read_ahead = ahead(tables[name], column)[0, rows]
+            written = tables[name][column][rows]
+            if not np.allclose(read_ahead, written, rtol=1e-9, atol=0):
+                return True
+        return False
 
 
-def _point_out_controllers(net: Net) -> None:
+def _profile_frame(net: Net, profiles: Any, is_instant: bool) -> pd.DataFrame | None:
+    """The profiles that were given, or else SimBench's `net.profiles`."""
+    if profiles is None and not is_instant and len(net.get("profiles", ())):
+        profiles = net["profiles"]
+    return None if profiles is None else as_profiles(profiles, "profiles")
+
+
+def _time_indices(frame: pd.DataFrame | None, feeds: list[ControllerProfile]) -> list[pd.DatetimeIndex]:
+    """Those of the profiles first, and then those of the ConstControls that have one."""
+    indices = [] if frame is None else [frame.index]
+    indices += [feed.frame.index for feed in feeds]
+    return [index for index in indices if isinstance(index, pd.DatetimeIndex)]
+
+
+def _first_stamp(time_indices: list[pd.DatetimeIndex], forecast: Any) -> pd.Timestamp:
+    if time_indices:
+        return time_indices[0][0]
+    if isinstance(forecast, list):
+        return forecast[0].index[0]
+    return _DEFAULT_ORIGIN
+
+
+def _warn_of_other_controllers(net: Net) -> None:
     for number, control in controllers_in_service(net):
         if not isinstance(control, ConstControl | EnergyManager):
             message = f"controller {number} ({type(control).__name__}) does not act here."
@@ -283,7 +308,7 @@ def check(net: Net, profiles: Any = None, *, forecast: Any = None) -> list[Findi
         Study(
             net,
             profiles,
-            Settings(horizon_minutes=[_USUAL_MINUTES]),
+            Settings(horizon_minutes=[_DEFAULT_STEP_MINUTES]),
             forecast,
             is_in_a_controller=True,
             is_a_check=True,

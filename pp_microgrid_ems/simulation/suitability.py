@@ -17,7 +17,7 @@ from ..inputs.tables import Tables
 from ..model.microgrid import Microgrid
 from ..plant.response import FrequencyResponse
 
-_OF_A_PLAN = (
+_SETTINGS_OF_A_PLAN = (
     "max_loss_mw",
     "island_hours",
     "float_policy",
@@ -26,125 +26,95 @@ _OF_A_PLAN = (
     "plans_ahead",
     "uncertainty",
 )
+_LEAVE_ONE_OUT = "Leave one of them out."
 
 
 def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> Iterator[Finding]:
     units = grid.units
-    can_be_steered = units.is_dispatched & (units.is_storage | grid.units.is_curtailable)
-    for key, is_wrong, cause, remedy in (
-        (
-            "island_hours",
-            not (units.forms_grid & ~units.is_utility).any(),
-            "nothing could hold the voltage in an outage",
-            "Add a gen, or set grid_forming to True on a converter.",
-        ),
-        (
-            "float_policy",
-            np.isnan(units.column("float_soc_percent", np.nan)).all(),
-            "no battery has a two-stage charger",
-            "Give one float_soc_percent and float_p_mw.",
-        ),
-        (
-            "replan_minutes",
-            (settings.replan_minutes or 0) > sum(horizon.minutes) + 1e-9,
-            "it is longer than the horizon",
-            "Lower it, or lengthen horizon_minutes.",
-        ),
-        (
-            "supervisor",
-            not units.is_utility.any(),
-            "there is no ext_grid whose exchange it could hold",
-            "Leave it out.",
-        ),
-        (
-            "supervisor",
-            not can_be_steered.any(),
-            "no battery or renewable source is controllable",
-            "Make one so.",
-        ),
-        (
-            "island_hours",
-            settings.supervisor and not settings.supervisor.follows_plan,
-            "the supervisor follows no plan that could hold the energy",
-            "Leave one of them out.",
-        ),
-        (
-            "supervisor",
-            settings.strategy != "optimal",
-            f'the rule "{settings.strategy}" makes no plan that it could hold',
-            "Leave one of them out.",
-        ),
-        (
-            "community",
-            not len(grid.tables["member"]),
-            "the net has no members",
-            "Add them with create_member.",
-        ),
-        (
-            "community",
-            settings.community and settings.community.weighs_members and settings.objective != "cost",
-            f'its objective weighs costs, while objective is "{settings.objective}"',
-            'Set community.objective to "sum", or objective to "cost".',
-        ),
-        (
-            "commitment_minutes",
-            abs(math.remainder(settings.commitment_minutes or 0, horizon.minutes[0])) > 1e-9,
-            f"it is no multiple of the control interval, {horizon.minutes[0]:g} minutes",
-            "Make it one.",
-        ),
-        (
-            "plans_ahead",
-            2 * max(settings.replan_minutes or 0, horizon.minutes[0]) > sum(horizon.minutes) + 1e-9,
-            "the horizon is too short for an older plan to stand in for a late one",
-            "Make horizon_minutes cover two periods of planning.",
-        ),
-    ):
-        if getattr(settings, key) and is_wrong:
-            yield Finding(f"settings: {key} is set, but {cause}.", remedy, "settings", None, key)
+    interval_minutes = horizon.minutes[0]
+    reach_minutes = sum(horizon.minutes) + 1e-9
+    if settings.island_hours and not (units.forms_grid & ~units.is_utility).any():
+        remedy = "Add a gen, or set grid_forming to True on a converter."
+        yield _unusable("island_hours", "nothing could hold the voltage in an outage", remedy)
+    if settings.float_policy and np.isnan(units.column("float_soc_percent", np.nan)).all():
+        remedy = "Give one float_soc_percent and float_p_mw."
+        yield _unusable("float_policy", "no battery has a two-stage charger", remedy)
+    if settings.replan_minutes and settings.replan_minutes > reach_minutes:
+        remedy = "Lower it, or lengthen horizon_minutes."
+        yield _unusable("replan_minutes", "it is longer than the horizon", remedy)
+    yield from _supervisor_findings(grid, settings)
+    yield from _community_findings(grid, settings)
+    commitment_minutes = settings.commitment_minutes
+    if commitment_minutes and abs(math.remainder(commitment_minutes, interval_minutes)) > 1e-9:
+        cause = f"it is no multiple of the control interval, {interval_minutes:g} minutes"
+        yield _unusable("commitment_minutes", cause, "Make it one.")
+    period_minutes = max(settings.replan_minutes or 0, interval_minutes)
+    if settings.plans_ahead and 2 * period_minutes > reach_minutes:
+        cause = "the horizon is too short for an older plan to stand in for a late one"
+        yield _unusable("plans_ahead", cause, "Make horizon_minutes cover two periods of planning.")
     if settings.frequency:
         yield from _frequency_findings(grid, settings.frequency)
 
 
+def _unusable(key: str, cause: str, remedy: str) -> Finding:
+    return Finding(f"settings: {key} is set, but {cause}.", remedy, "settings", None, key)
+
+
+def _supervisor_findings(grid: Microgrid, settings: Settings) -> Iterator[Finding]:
+    if not settings.supervisor:
+        return
+    units = grid.units
+    can_be_steered = units.is_dispatched & (units.is_storage | units.is_curtailable)
+    if not units.is_utility.any():
+        yield _unusable("supervisor", "there is no ext_grid whose exchange it could hold", "Leave it out.")
+    if not can_be_steered.any():
+        yield _unusable("supervisor", "no battery or renewable source is controllable", "Make one so.")
+    if settings.island_hours and not settings.supervisor.follows_plan:
+        cause = "the supervisor follows no plan that could hold the energy"
+        yield _unusable("island_hours", cause, _LEAVE_ONE_OUT)
+    if settings.strategy != "optimal":
+        cause = f'the rule "{settings.strategy}" makes no plan that it could hold'
+        yield _unusable("supervisor", cause, _LEAVE_ONE_OUT)
+
+
+def _community_findings(grid: Microgrid, settings: Settings) -> Iterator[Finding]:
+    if not settings.community:
+        return
+    if not len(grid.tables["member"]):
+        yield _unusable("community", "the net has no members", "Add them with create_member.")
+    if settings.community.weighs_members and settings.objective != "cost":
+        cause = f'its objective weighs costs, while objective is "{settings.objective}"'
+        yield _unusable("community", cause, 'Set community.objective to "sum", or objective to "cost".')
+
+
 def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterator[Finding]:
-    gens = grid.tables["gen"].index.tolist()
+    def wrong(key: str, cause: str, remedy: str) -> Finding:
+        return Finding(f"settings: frequency.{key} {cause}.", remedy, "settings", None, f"frequency.{key}")
+
+    if frequency.min_hz >= grid.tables.f_hz:
+        yield wrong("min_hz", f"is not below net.f_hz, {grid.tables.f_hz:g}", "Lower it.")
+
     by_engine = frequency.hz_per_engine
     has_slopes = bool(by_engine or frequency.hz_per_storage_mw or frequency.hz_per_renewable_mw)
-    for key, is_wrong, cause, remedy in (
-        (
-            "min_hz",
-            frequency.min_hz >= grid.tables.f_hz,
-            f"is not below net.f_hz, {grid.tables.f_hz:g}",
-            "Lower it.",
-        ),
-        (
-            "intercept_hz",
-            frequency.intercept_hz is None and (has_slopes or not frequency.step_mw),
-            "is missing",
-            "Take the section from fit_nadir. To watch the nadir only, give just min_hz and step_mw.",
-        ),
-        (
-            "hz_per_engine",
-            sorted(by_engine) != sorted(gens)
-            if isinstance(by_engine, dict)
-            else np.shape(by_engine) not in ((), (len(gens),)),
-            f"does not fit net.gen, whose index is {gens}",
-            "Give one number, or one for each gen.",
-        ),
-        (
-            "step_mw",
-            frequency.step_mw and not (grid.units.is_machine & grid.units.is_dispatched).any(),
-            "is set, but no gen is controllable and could take it",
-            "Add one, or leave step_mw out.",
-        ),
-        (
-            "step_mw",
-            frequency.step_mw and frequency.intercept_hz is None and not FrequencyResponse(grid).has_data,
-            "is set, but no gen has the inertia to simulate it with",
-            "Give inertia_s and droop_percent.",
-        ),
-    ):
-        if is_wrong:
-            yield Finding(f"settings: frequency.{key} {cause}.", remedy, "settings", None, f"frequency.{key}")
+    if frequency.intercept_hz is None and (has_slopes or not frequency.step_mw):
+        remedy = "Take the section from fit_nadir. To watch the nadir only, give just min_hz and step_mw."
+        yield wrong("intercept_hz", "is missing", remedy)
+
+    gens = grid.tables["gen"].index.tolist()
+    if isinstance(by_engine, dict):
+        fits_gens = sorted(by_engine) == sorted(gens)
+    else:
+        fits_gens = np.shape(by_engine) in ((), (len(gens),))
+    if not fits_gens:
+        cause = f"does not fit net.gen, whose index is {gens}"
+        yield wrong("hz_per_engine", cause, "Give one number, or one for each gen.")
+
+    if frequency.step_mw and not (grid.units.is_machine & grid.units.is_dispatched).any():
+        cause = "is set, but no gen is controllable and could take it"
+        yield wrong("step_mw", cause, "Add one, or leave step_mw out.")
+    if frequency.step_mw and frequency.intercept_hz is None and not FrequencyResponse(grid).has_data:
+        cause = "is set, but no gen has the inertia to simulate it with"
+        yield wrong("step_mw", cause, "Give inertia_s and droop_percent.")
 
 
 def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator[Finding]:
@@ -155,13 +125,14 @@ def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator
         yield Finding("The plan takes the forecast's mean, and not its spread.", "Set uncertainty to use it.")
 
 
-def _beyond_a_rule(settings: Settings) -> Iterator[Finding]:
-    unused = [key for key in _OF_A_PLAN if getattr(settings, key)]
-    unused += ["objective"] * (settings.objective != "cost")
-    unused += ["the nadir constraint"] * bool(
-        settings.frequency and settings.frequency.intercept_hz is not None
-    )
-    unused += ["the members' limits"] * bool(settings.community)
+def _ignored_by_a_rule(settings: Settings) -> Iterator[Finding]:
+    unused = [key for key in _SETTINGS_OF_A_PLAN if getattr(settings, key)]
+    if settings.objective != "cost":
+        unused.append("objective")
+    if settings.frequency and settings.frequency.intercept_hz is not None:
+        unused.append("the nadir constraint")
+    if settings.community:
+        unused.append("the members' limits")
     if unused:
         yield Finding(f'settings: the rule "{settings.strategy}" takes no account of {", ".join(unused)}.')
 
@@ -176,7 +147,7 @@ def _unused_members(tables: Tables) -> Iterator[Finding]:
 
 def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster | None) -> Iterator[Finding]:
     if settings.strategy != "optimal":
-        yield from _beyond_a_rule(settings)
+        yield from _ignored_by_a_rule(settings)
     elif forecaster:
         yield from _uncertainty_remarks(settings, forecaster)
     if settings.frequency and FrequencyResponse(grid).has_data:
@@ -195,16 +166,20 @@ def settings_remarks(grid: Microgrid, settings: Settings, forecaster: Forecaster
     if settings.island_hours and not grid.units.is_utility.any():
         yield Finding("settings: island_hours has no effect, since there is no ext_grid to lose.")
     if settings.supervisor and settings.supervisor.follows_plan:
-        storage = grid.tables["storage"]
-        begin = settings.supervisor.contingency_soc_percent[0]
-        lowest = np.maximum(
-            storage["min_soc_percent"], 100 * storage["min_e_mwh"] / storage["max_e_mwh"].clip(1e-12)
-        )
-        cause = f"a plan may take it to {begin:g}%, where the supervisor overrules the plan and recharges it."
-        remedy = "Raise min_soc_percent, or lower the supervisor's contingency_soc_percent."
-        yield from storage.findings(
-            storage["controllable"] & (lowest < begin), "min_soc_percent", cause, remedy
-        )
+        yield from _contingency_remarks(grid.tables, settings.supervisor.contingency_soc_percent[0])
+
+
+def _contingency_remarks(tables: Tables, start_percent: float) -> Iterator[Finding]:
+    """For batteries that a plan may discharge to where the supervisor starts a contingency charge."""
+    storage = tables["storage"]
+    min_e_percent = 100 * storage["min_e_mwh"] / storage["max_e_mwh"].clip(1e-12)
+    lowest_percent = np.maximum(storage["min_soc_percent"], min_e_percent)
+    may_get_there = storage["controllable"] & (lowest_percent < start_percent)
+    cause = (
+        f"a plan may take it to {start_percent:g}%, where the supervisor overrules the plan and recharges it."
+    )
+    remedy = "Raise min_soc_percent, or lower the supervisor's contingency_soc_percent."
+    yield from storage.findings(may_get_there, "min_soc_percent", cause, remedy)
 
 
 def constraints_remarks(settings: Settings) -> Iterator[Finding]:
