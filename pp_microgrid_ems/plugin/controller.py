@@ -76,18 +76,23 @@ class EMSControl(Controller, EnergyManager):
         **kwargs: Any,
     ) -> None:
         forecast = as_forecast(forecast)
+        if isinstance(forecast, list):
+            forecast = [frame.copy() for frame in forecast]
         self._begin(
             {
                 "profiles": None if profiles is None else as_profiles(profiles, "profiles").copy(),
-                "forecast": [frame.copy() for frame in forecast] if isinstance(forecast, list) else forecast,
+                "forecast": forecast,
                 "constraints": as_constraints(constraints),
                 "settings": as_settings(settings).model_dump(),
             }
         )
+        # This checks the input now rather than at the first time step.
         self._study(net)
         if not kwargs.get("drop_same_existing_ctrl") and kwargs.get("in_service", True):
-            self._refuse_rivals(net)
-        super().__init__(net, **{"matching_params": {}} | kwargs | {"recycle": False, "initial_run": True})
+            self._refuse_second_ems(net)
+        kwargs.setdefault("matching_params", {})
+        kwargs.update(recycle=False, initial_run=True)
+        super().__init__(net, **kwargs)
 
     def _begin(self, saved: dict[str, Any]) -> None:
         self._inputs: dict[str, Any] = {
@@ -96,11 +101,11 @@ class EMSControl(Controller, EnergyManager):
         self.settings = Settings(**saved["settings"])
         self._rows: list[dict[str, Any]] = saved.get("rows", [])
         self._last_s: float | None = saved.get("last_s")
-        self._saved: dict[str, Any] | None = saved.get("operator")
+        self._snapshot: dict[str, Any] | None = saved.get("operator")
         self._operator: Operator | None = None
         self._reader = NetReader(for_planning=True)
         self._built_for: Any = None
-        self._asked: Any = None
+        self._time_step: Any = None
         self._step: _Step | None = None
         self._warned: set[str] = set()
 
@@ -133,31 +138,33 @@ class EMSControl(Controller, EnergyManager):
     @property
     def steps(self) -> pd.DataFrame:
         """A row for each step of the present run, as in `Result.steps`, by the time step's label."""
-        return steps_table(self._rows, pd.Index([_label(row["time"]) for row in self._rows], name="time"))
+        labels = pd.Index([_label(row["time"]) for row in self._rows], name="time")
+        return steps_table(self._rows, labels)
 
     def time_step(self, net: Net, time: Any) -> None:
-        self._asked = time
+        self._time_step = time
 
     def initialize_control(self, net: Net) -> None:
         """All ConstControls have written by now, and no power flow has run yet."""
         self._step = None
-        self._refuse_rivals(net)
+        self._refuse_second_ems(net)
         net_writer.drop_stand_ins(net)
         operator, time_s = self._operator_for(net)
+        grid = operator.study.grid
         decision = operator.decide(time_s)
         limits = operator.plant_limits(decision, decision.actual.values)
-        set_points = set_points_from_plan(operator.study.grid, decision.set_points, limits)
-        net_writer.write_set_points(net, operator.study.grid, limits, set_points, decision.set_points)
-        written = operator.plant_limits(decision, net_writer.as_applied(net, self._reader.read(net)))
-        self._step = _Step(
-            operator, time_s, decision, written, net_writer.add_stand_ins(net, limits, set_points)
-        )
+        set_points = set_points_from_plan(grid, decision.set_points, limits)
+        net_writer.write_set_points(net, grid, limits, set_points, decision.set_points)
+        applied = net_writer.as_applied(net, self._reader.read(net))
+        written = operator.plant_limits(decision, applied)
+        stand_ins = net_writer.add_stand_ins(net, limits, set_points)
+        self._step = _Step(operator, time_s, decision, written, stand_ins)
 
     def is_converged(self, net: Net) -> bool:
         return True
 
     def finalize_control(self, net: Net) -> None:
-        """Before the OutputWriter, so that the state at the step's end is logged in its row."""
+        """This runs before the OutputWriter, so the state at the step's end is logged in the step's row."""
         if step := self._step:
             net_writer.drop_stand_ins(net, step.operator.study.grid, step.stand_ins)
             try:
@@ -172,23 +179,26 @@ class EMSControl(Controller, EnergyManager):
 
     def _run_power_flow(self, net: Net) -> bool:
         """`runpp_3ph` hands over to this, so that within a step it is the plant of `simulate`."""
-        if not (step := self._step):
+        step = self._step
+        if not step:
             return False
+        study = step.operator.study
         net_writer.drop_stand_ins(net)
         step.point = None
         step.stand_ins = {}
-        net["converged"] = net["OPF_converged"] = False
+        net["converged"] = False
+        net["OPF_converged"] = False
         try:
             step.point = self._plant_point(net, step)
         except SolveError as error:
-            clear_results(net, step.operator.study.tables)
+            clear_results(net, study.tables)
             self._book(net, step, None, f"in the plant, {error}")
             raise LoadflowNotConverged(f"runpp_3ph: {error}.") from None
         except InputError:
-            # A run that was broken off, and the net edited since.
+            # The step is left over from a run that was broken off, and the net has been edited since.
             self._step = None
             return False
-        write_results(net, step.operator.study.tables, point_results(step.operator.study.grid, step.point))
+        write_results(net, study.tables, point_results(study.grid, step.point))
         net["converged"] = True
         return True
 
@@ -202,28 +212,28 @@ class EMSControl(Controller, EnergyManager):
                 "Change these between steps, or give them as profiles."
             )
         limits = step.operator.plant_limits(step.decision, net_writer.as_applied(net, tables))
-        set_points = _overruled(
-            set_points_from_plan(study.grid, step.decision.set_points, limits), step.written, limits
-        )
+        set_points = set_points_from_plan(study.grid, step.decision.set_points, limits)
+        set_points = _with_other_controllers(set_points, step.written, limits)
         return step.operator.apply(limits, set_points)
 
     def _book(self, net: Net, step: _Step, point: OperatingPoint | None, failure: str = "") -> None:
         operator = step.operator
-        asked = self._asked
+        time_step = self._time_step
         entry = operator.settle(step.decision, point, failure)
         row = entry.row
         net_writer.write_bills(net, operator.study.grid, entry.results)
         net_writer.write_prices(net, entry.results)
         net_writer.accept_changes(net, operator.study.tables)
         net_writer.write_state(net, operator.study.grid, operator.state)
-        if asked is None:
-            asked = round(step.time_s / operator.study.horizon.interval_s)
-        self._rows.append(row | {"time": asked if isinstance(asked, numbers.Real) else str(asked)})
+        if time_step is None:
+            time_step = round(step.time_s / operator.study.horizon.interval_s)
+        label = time_step if isinstance(time_step, numbers.Real) else str(time_step)
+        self._rows.append(row | {"time": label})
         self._step = None
-        self._asked = None
+        self._time_step = None
         self._last_s = step.time_s
         if row["message"]:
-            logger.warning("time step %s %s: %s.", asked, row["status"], row["message"])
+            logger.warning("time step %s %s: %s.", time_step, row["status"], row["message"])
 
     def _operator_for(self, net: Net) -> tuple[Operator, float]:
         """The models are built again only if the net, its ConstControls or the settings have changed."""
@@ -231,40 +241,41 @@ class EMSControl(Controller, EnergyManager):
         operator = self._operator
         study = operator.study if operator else self._study(net)
         time_s = self._seconds(study)
-        given = repr((_fingerprints(net), self.settings))
+        inputs = repr((_fingerprints(net), self.settings))
         is_new_run = self._last_s is None or time_s <= self._last_s
         if is_new_run:
             self._rows = []
-            self._saved = None
+            self._snapshot = None
         if operator and (
             is_new_run
             or tables.findings
-            or (tables.signature(study.actual.profiled), given) != self._built_for
-            or (self._asked is not None and study.has_stale_feeds(tables, time_s))
+            or (tables.signature(study.actual.profiled), inputs) != self._built_for
+            or (self._time_step is not None and study.has_stale_feeds(tables, time_s))
         ):
-            self._saved = None if is_new_run else snapshot.take(operator) | {"hints": {}}
-            self._operator = operator = None
+            self._snapshot = None if is_new_run else snapshot.take(operator) | {"hints": {}}
+            self._operator = None
+            operator = None
             study = self._study(net)
         if operator is None:
             operator = Operator(study, time_s)
-            if self._saved:
-                snapshot.restore(operator, self._saved)
+            if self._snapshot:
+                snapshot.restore(operator, self._snapshot)
             self._operator = operator
-            self._saved = None
-            self._built_for = tables.signature(study.actual.profiled), given
+            self._snapshot = None
+            self._built_for = tables.signature(study.actual.profiled), inputs
         for remark in edited_ratings(net, tables, study.driven):
             self._warn(remark)
         operator.follow(tables, time_s)
         return operator, time_s
 
     def _seconds(self, study: Study) -> float:
-        asked = self._asked
+        time_step = self._time_step
         interval_s = study.horizon.interval_s
         next_s = 0.0 if self._last_s is None else self._last_s + interval_s
-        if isinstance(asked, numbers.Real):
-            time_s = float(asked) * interval_s
+        if isinstance(time_step, numbers.Real):
+            time_s = float(time_step) * interval_s
         else:
-            time_s = study.seconds(asked, "time step", next_s)
+            time_s = study.seconds(time_step, "time step", next_s)
         if self._last_s is not None and time_s > self._last_s and abs(time_s - next_s) > 1e-3:
             self._warn(
                 f"The time steps are not {interval_s / 60:g} minutes apart, yet each is booked as that long. "
@@ -285,7 +296,7 @@ class EMSControl(Controller, EnergyManager):
             self._warned.add(message)
             warnings.warn(message, category, stacklevel=4)
 
-    def _refuse_rivals(self, net: Net) -> None:
+    def _refuse_second_ems(self, net: Net) -> None:
         for number, control in controllers_in_service(net):
             if isinstance(control, EMSControl) and control is not self:
                 raise InputError(
@@ -294,7 +305,7 @@ class EMSControl(Controller, EnergyManager):
                 )
 
     def to_dict(self) -> dict[str, Any]:
-        """One text, since pandapower's JSON would change stamps, flags and infinities."""
+        """All is packed into one text, since pandapower's JSON would change stamps, flags and infinities."""
         place = f"controller {self.index} (EMSControl)"
         if self.constraints:
             message = (
@@ -304,15 +315,15 @@ class EMSControl(Controller, EnergyManager):
         return self._packed(to_stored(self._inputs["forecast"], place))
 
     def _packed(self, forecast: Any) -> dict[str, Any]:
-        operator = snapshot.take(self._operator) if self._operator else self._saved
+        operator = snapshot.take(self._operator) if self._operator else self._snapshot
         content = self._inputs | {
             "forecast": forecast,
             "constraints": self.constraints is not None,
             "rows": self._rows,
             "last_s": self._last_s,
             "operator": operator,
+            "settings": as_settings(self.settings).model_dump(),
         }
-        content["settings"] = as_settings(self.settings).model_dump()
         return {
             "index": int(self.index),
             "matching_params": self.matching_params,
@@ -331,14 +342,16 @@ class EMSControl(Controller, EnergyManager):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.index = saved["index"]
         self.matching_params = saved["matching_params"]
-        content = from_text(saved["ems"], label := f"controller {self.index} (EMSControl)")
-        forecast = from_stored(content["forecast"], label)
-        constraints = partial(_lost_constraints, label) if content.get("constraints") else None
+        place = f"controller {self.index} (EMSControl)"
+        content = from_text(saved["ems"], place)
+        forecast = from_stored(content["forecast"], place)
+        constraints = partial(_lost_constraints, place) if content.get("constraints") else None
         self._begin(content | {"forecast": forecast, "constraints": constraints})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> EMSControl:
         """The copy shares the forecast and the constraints, and so keeps functions too."""
-        control = memo[id(self)] = self.from_dict(self._packed(None))
+        control = self.from_dict(self._packed(None))
+        memo[id(self)] = control
         control._inputs["forecast"] = self._inputs["forecast"]
         control._inputs["constraints"] = self.constraints
         return control
@@ -351,18 +364,19 @@ class EMSControl(Controller, EnergyManager):
 
 
 def _fingerprints(net: Net) -> list[tuple[Any, ...]]:
-    """Of the controllers' data. An edit to a long table shows only when its row is written."""
+    """What tells whether a controller's data have changed.
+
+    A long table has no checksum, so an edit to it shows only when the edited row is written.
+    """
     found = []
     checksums = {}
     for _, control in controllers_in_service(net):
         source = getattr(control, "data_source", None)
-        table = getattr(source, "df", None)
-        if (
-            isinstance(table, pd.DataFrame)
-            and table.size <= _MOST_CELLS_CHECKED
-            and id(table) not in checksums
-        ):
-            checksums[id(table)] = hash(table.select_dtypes(["number", "bool"]).to_numpy(float).tobytes())
+        table: Any = getattr(source, "df", None)
+        is_short_table = isinstance(table, pd.DataFrame) and table.size <= _MOST_CELLS_CHECKED
+        if is_short_table and id(table) not in checksums:
+            cells = table.select_dtypes(["number", "bool"]).to_numpy(float)
+            checksums[id(table)] = hash(cells.tobytes())
         found.append((id(control), id(source), checksums.get(id(table)), getattr(control, "scale_factor", 1)))
     return found
 
@@ -377,14 +391,17 @@ def _label(time: Any) -> Any:
     return pd.Timestamp(time) if isinstance(time, str) else time
 
 
-def _overruled(set_points: SetPoints, written: OperatingLimits, now: OperatingLimits) -> SetPoints:
+def _with_other_controllers(
+    set_points: SetPoints, written: OperatingLimits, now: OperatingLimits
+) -> SetPoints:
     """A set-point that another controller has changed since it was written is obeyed."""
-    has_p = now.given_p_mw[0] != written.given_p_mw[0]
-    has_q = now.given_q_mvar[0] != written.given_q_mvar[0]
+    is_p_changed = now.given_p_mw[0] != written.given_p_mw[0]
+    is_q_changed = now.given_q_mvar[0] != written.given_q_mvar[0]
+    is_vm_changed = now.vm_pu[0] != written.vm_pu[0]
     return replace(
         set_points,
-        terminal_mw=np.where(has_p, now.given_p_mw[0], set_points.terminal_mw),
-        holds_output=set_points.holds_output & ~has_p,
-        q_mvar=np.where(has_q, now.given_q_mvar[0], set_points.q_mvar),
-        vm_pu=np.where(now.vm_pu[0] != written.vm_pu[0], now.vm_pu[0], set_points.vm_pu),
+        terminal_mw=np.where(is_p_changed, now.given_p_mw[0], set_points.terminal_mw),
+        holds_output=set_points.holds_output & ~is_p_changed,
+        q_mvar=np.where(is_q_changed, now.given_q_mvar[0], set_points.q_mvar),
+        vm_pu=np.where(is_vm_changed, now.vm_pu[0], set_points.vm_pu),
     )

@@ -41,8 +41,9 @@ def create_diesel(
     }
     columns = _rated(max_p_mw) | typical | columns
     index = _create(pp.create_gen, net, "gen", bus, {"p_mw": columns["min_p_mw"]} | columns)
-    no_load = 0.1 * fuel_eur_per_mwh * max_p_mw if no_load_eur_per_h is None else no_load_eur_per_h
-    pp.create_poly_cost(net, index, "gen", cp1_eur_per_mw=fuel_eur_per_mwh, cp0_eur=no_load)
+    if no_load_eur_per_h is None:
+        no_load_eur_per_h = 0.1 * fuel_eur_per_mwh * max_p_mw
+    pp.create_poly_cost(net, index, "gen", cp1_eur_per_mw=fuel_eur_per_mwh, cp0_eur=no_load_eur_per_h)
     return index
 
 
@@ -57,32 +58,31 @@ def create_battery(
 
 def create_pv(net: Net, bus: int, p_mw: float, *, profile: str | None = None, **columns: Any) -> int:
     """A curtailable `sgen` behind a converter, whose available power is `p_mw` times the profile."""
-    return _create(
-        pp.create_sgen, net, "sgen", bus, _rated(p_mw) | {"p_mw": p_mw, "profile": profile} | columns
-    )
+    columns = _rated(p_mw) | {"p_mw": p_mw, "profile": profile} | columns
+    return _create(pp.create_sgen, net, "sgen", bus, columns)
 
 
 def create_wind(
     net: Net, bus: int, p_mw: float, *, profile: str | None = None, induction: bool = False, **columns: Any
 ) -> int:
     """As `create_pv`. With `induction`, a squirrel-cage machine connected without a converter."""
-    return create_pv(
-        net, bus, p_mw, profile=profile, **({"generator_type": "async"} if induction else {}) | columns
-    )
+    if induction:
+        columns = {"generator_type": "async"} | columns
+    return create_pv(net, bus, p_mw, profile=profile, **columns)
 
 
 def create_hydrogen_tank(net: Net, max_e_mwh: float, soc_percent: float, **columns: Any) -> int:
     """A row of `net.hydrogen_tank`. Its energy is the hydrogen's higher heating value."""
-    return _add_row(
-        net, "hydrogen_tank", {"max_e_mwh": float(max_e_mwh), "soc_percent": float(soc_percent)} | columns
-    )
+    energy = {"max_e_mwh": float(max_e_mwh), "soc_percent": float(soc_percent)}
+    return _add_row(net, "hydrogen_tank", energy | columns)
 
 
 def create_member(net: Net, buses: Any, name: str | None, priority: int = 1, **columns: Any) -> int:
     """A row of `net.member`, which owns all devices at these buses. Priority 1 is the highest."""
     buses = _existing(net, "bus", buses, "member")
     owners = net["bus"].get("member", pd.Series(np.nan, net["bus"].index))
-    if len(taken := owners.loc[buses].dropna()):
+    taken = owners.loc[buses].dropna()
+    if len(taken):
         raise InputError(
             f"member: bus {taken.index[0]} belongs to member {taken.iloc[0]:g} already. "
             "Give each bus to one member."
@@ -135,13 +135,14 @@ def _existing(net: Net, table: str, indices: Any, place: str) -> list[int]:
     if unknown or not listed:
         cause = f"there is no {table} {unknown[0]}" if unknown else f"no {table} is given"
         raise InputError(f"{place}: {cause}. Give indices of net.{table}.")
-    return [*map(int, listed)]
+    return [int(index) for index in listed]
 
 
 def _add_row(net: Net, table: str, columns: dict[str, Any]) -> int:
-    """To a table that pandapower does not have."""
+    """Add a row to a table that pandapower does not have."""
     rows = net.get(table, pd.DataFrame())
-    index = int(columns.pop("index", rows.index.max() + 1 if len(rows) else 0))
+    next_index = rows.index.max() + 1 if len(rows) else 0
+    index = int(columns.pop("index", next_index))
     if index in rows.index:
         raise InputError(f"{table} {index} exists already. Give another index.")
     _refuse_typos(table, columns, {"name", *rows.columns})
@@ -162,11 +163,8 @@ def _refuse_typos(table: str, columns: dict[str, Any], others: set[str]) -> None
 def _create(create: Any, net: Net, table: str, bus: int, columns: dict[str, Any]) -> int:
     if bus not in net["bus"].index:
         raise InputError(f"{table}: there is no bus {bus}. Give an index of net.bus.")
-    _refuse_typos(
-        table, columns, {*inspect.signature(create).parameters, *net[table].columns, *_OWN_KEYWORDS}
-    )
-    return int(
-        create(
-            net, bus, **{"p_mw": 0.0} | {name: value for name, value in columns.items() if value is not None}
-        )
-    )
+    known = {*inspect.signature(create).parameters, *net[table].columns, *_OWN_KEYWORDS}
+    _refuse_typos(table, columns, known)
+    given = {name: value for name, value in columns.items() if value is not None}
+    given.setdefault("p_mw", 0.0)
+    return int(create(net, bus, **given))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..community.community import members_of
 from ..inputs.reader import is_stand_in
-from ..inputs.tables import KEPT, REPLACED_BY, STAND_IN, Net, Table, Tables
+from ..inputs.tables import KEPT, REPLACED_BY, STAND_IN, Column, Net, Table, Tables
 from ..inputs.values import Key, Values
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
@@ -35,9 +35,8 @@ class Cells:
             self.column(values.tables[table], column)
 
     def column(self, rows: Table, name: str) -> np.ndarray:
-        return self.columns.setdefault(
-            (rows.name, name), self._values(self._values.tables[rows.name], name)[0]
-        )
+        whole_table = self._values.tables[rows.name]
+        return self.columns.setdefault((rows.name, name), self._values(whole_table, name)[0])
 
     def set(self, rows: Table, name: str, values: np.ndarray, where: np.ndarray) -> None:
         if name in rows.columns and where.any():
@@ -46,8 +45,10 @@ class Cells:
     def write(self, net: Net) -> None:
         tables = self._values.tables
         for name, table in tables.tables.items():
-            # A column that an earlier step replaced goes back, unless this step replaces it too.
-            for column in table.columns if len(table) else ():
+            if not len(table):
+                continue
+            # A column that an earlier step replaced is restored, unless this step replaces it too.
+            for column in table.columns:
                 if KEPT + column in net[name].columns:
                     self.column(table, column)
         for (name, column), applied in self.columns.items():
@@ -65,53 +66,56 @@ class Cells:
 def write_set_points(
     net: Net, grid: Microgrid, limits: OperatingLimits, set_points: SetPoints, planned: OperatingPoint
 ) -> None:
-    """So that pandapower's own power flow has the step too."""
-
-    running = limits.available[0]
-    cells = Cells(limits.values)
+    """Write the step into the element tables, so that pandapower's own power flow solves it too."""
     units = grid.units
-    is_slack = _slack_machines(limits)
+    running = limits.available[0]
+    could_run = limits.could_run[0]
     scaling = units.values(limits.values, "scaling", 1.0)[0]
     q_mvar = np.where(units.sets_q, set_points.q_mvar, planned.q_mvar)
     kept = np.broadcast_to(planned.kept, len(units))
     is_set = units.is_dispatched | units.forms_grid
-    needs_scaling = (scaling == 0) & is_set & running & (np.hypot(set_points.terminal_mw, q_mvar) > 1e-9)
+    sets_voltage = running & units.forms_grid & ~units.keeps_vm_pu
+    # pandapower multiplies the powers by `scaling`, so a unit that is to give any cannot have 0 there.
+    has_power = np.hypot(set_points.terminal_mw, q_mvar) > 1e-9
+    needs_scaling = (scaling == 0) & is_set & running & has_power
     per_scaling = running / np.where(scaling == 0, 1.0, scaling)
+
+    # Each is a column, its value for every unit, and the units for which it is written.
+    changes = (
+        ("p_mw", set_points.terminal_mw * per_scaling, units.is_dispatched),
+        ("q_mvar", q_mvar * per_scaling, is_set | ~units.sets_q),
+        ("scaling", np.ones(len(units)), needs_scaling),
+        ("scaling", scaling * kept, kept < 1),
+        ("vm_pu", set_points.vm_pu, sets_voltage),
+        ("in_service", running, could_run & ~running),
+        ("slack", _slack_machines(limits), could_run),
+    )
+    cells = Cells(limits.values)
     for device in grid.unit_devices:
-        rows = device.rows
-        numbers = device.numbers
-        cells.set(rows, "p_mw", (set_points.terminal_mw * per_scaling)[numbers], units.is_dispatched[numbers])
-        cells.set(rows, "q_mvar", (q_mvar * per_scaling)[numbers], (is_set | ~units.sets_q)[numbers])
-        cells.set(rows, "scaling", np.ones(len(numbers)), needs_scaling[numbers])
-        cells.set(rows, "scaling", (scaling * kept)[numbers], kept[numbers] < 1)
-        cells.set(
-            rows,
-            "vm_pu",
-            set_points.vm_pu[numbers],
-            (running & units.forms_grid & ~units.keeps_vm_pu)[numbers],
-        )
-        cells.set(rows, "in_service", running[numbers], (limits.could_run[0] & ~running)[numbers])
-        cells.set(rows, "slack", is_slack[numbers], limits.could_run[0, numbers])
+        for column, values, where in changes:
+            cells.set(device.rows, column, values[device.numbers], where[device.numbers])
     for rows, part in zip(grid.demand.parts, grid.demand.slices, strict=True):
         served = set_points.served[part]
         cells.set(rows, "scaling", limits.values(rows, "scaling", 1.0)[0] * served, served < 1)
     cells.write(net)
 
 
-def _islands_without(limits: OperatingLimits, held: np.ndarray, among: np.ndarray) -> list[int]:
-    """For each island with none of the `held` units, the largest running unit `among` these."""
+def _new_slacks(limits: OperatingLimits, is_slack: np.ndarray, may_be_slack: np.ndarray) -> list[int]:
+    """For each island with no running slack, the largest running unit that may be one."""
     island = limits.unit_island[0]
     size_mva = limits.units.size_mva
     running = limits.available[0]
-    candidates = np.flatnonzero(running & among & ~np.isin(island, island[running & held]))
-    candidates = candidates[np.argsort(-size_mva[candidates], kind="stable")]
-    return list(candidates[np.unique(island[candidates], return_index=True)[1]])
+    island_has_slack = np.isin(island, island[running & is_slack])
+    candidates = np.flatnonzero(running & may_be_slack & ~island_has_slack)
+    largest_first = candidates[np.argsort(-size_mva[candidates], kind="stable")]
+    _, first_of_island = np.unique(island[largest_first], return_index=True)
+    return list(largest_first[first_of_island])
 
 
 def _slack_machines(limits: OperatingLimits) -> np.ndarray:
     units = limits.units
     is_slack = units.values(limits.values, "slack", False)[0] & limits.available[0]
-    is_slack[_islands_without(limits, is_slack | units.is_utility, units.is_machine)] = True
+    is_slack[_new_slacks(limits, is_slack | units.is_utility, units.is_machine)] = True
     return is_slack
 
 
@@ -123,14 +127,15 @@ def add_stand_ins(net: Net, limits: OperatingLimits, set_points: SetPoints) -> d
     units = limits.units
     buses = limits.values.tables["bus"].index
     if not limits.energisations[0].islands:
-        # Nor can it solve a net that is all dark.
-        pp.create_gen(net, pp.create_bus(net, 1.0, name=STAND_IN), 0.0, name=STAND_IN, slack=True)
-    return {
-        pp.create_gen(
-            net, buses[units.bus[unit]], 0.0, set_points.vm_pu[unit], name=STAND_IN, slack=True
-        ): unit
-        for unit in _islands_without(limits, units.is_machine | units.is_utility, units.forms_grid)
-    }
+        # Nor can it solve a net in which no bus is energised.
+        spare_bus = pp.create_bus(net, 1.0, name=STAND_IN)
+        pp.create_gen(net, spare_bus, 0.0, name=STAND_IN, slack=True)
+    converters = {}
+    for unit in _new_slacks(limits, units.is_machine | units.is_utility, units.forms_grid):
+        bus = buses[units.bus[unit]]
+        gen = pp.create_gen(net, bus, 0.0, set_points.vm_pu[unit], name=STAND_IN, slack=True)
+        converters[gen] = unit
+    return converters
 
 
 def drop_stand_ins(net: Net, grid: Microgrid | None = None, converters: dict[int, int] | None = None) -> None:
@@ -141,7 +146,8 @@ def drop_stand_ins(net: Net, grid: Microgrid | None = None, converters: dict[int
             powers = net.res_gen.loc[gen, ["p_mw", "q_mvar"]] * grid.units.injects[unit]
             net[f"res_{rows.name}"].loc[rows.index[row], powers.index] += powers
     for table in ("gen", "bus"):
-        if len(stand_ins := net[table].index[is_stand_in(net[table])]):
+        stand_ins = net[table].index[is_stand_in(net[table])]
+        if len(stand_ins):
             net[table].drop(stand_ins, inplace=True)
             net[f"res_{table}"] = net[f"res_{table}"].drop(stand_ins, errors="ignore")
 
@@ -152,24 +158,34 @@ def as_applied(net: Net, tables: Tables) -> Values:
     for name, table in tables.tables.items():
         columns = {
             column.name: net[name][column.name].to_numpy(float)
-            for column in (tables.schema[name].values() if len(table) else ())
-            if (column.is_rating or column.name == "vm_pu") and KEPT + column.name in net[name].columns
+            for column in _replaced_columns(net, tables, name)
         }
         found[name] = replace(table, columns=table.columns | columns)
     return Values(replace(tables, tables=found))
 
 
 def accept_changes(net: Net, tables: Tables) -> None:
-    """What another controller changed within the step is no new rating of the user's."""
-    for name, table in tables.tables.items():
-        for column in tables.schema[name].values() if len(table) else ():
-            if column.is_rating and KEPT + column.name in (frame := net[name]).columns:
+    """Mark what other controllers wrote within the step, so that it is not read as a user's new rating."""
+    for name in tables.tables:
+        for column in _replaced_columns(net, tables, name):
+            if column.is_rating:
+                frame = net[name]
                 is_kept = frame[KEPT + column.name].notna().to_numpy()
                 frame[REPLACED_BY + column.name] = np.where(is_kept, frame[column.name], np.nan)
 
 
+def _replaced_columns(net: Net, tables: Tables, name: str) -> list[Column]:
+    """The ratings and voltage set-points of a table in which a step has replaced values of the user's."""
+    if not len(tables[name]):
+        return []
+    columns = [
+        column for column in tables.schema[name].values() if column.is_rating or column.name == "vm_pu"
+    ]
+    return [column for column in columns if KEPT + column.name in net[name].columns]
+
+
 def write_bills(net: Net, grid: Microgrid, results: Results) -> None:
-    """A step with no power flow has none."""
+    """In a step with no power flow, the bills are NaN."""
     if members_of(grid):
         bills = {
             name.split(".")[1]: values for name, values in results.items() if name.startswith("res_member.")
@@ -188,22 +204,32 @@ def write_prices(net: Net, results: Results) -> None:
 
 
 def write_state(net: Net, grid: Microgrid, state: State) -> None:
+    """Write the state at the step's end, from which the next step starts."""
+    _write_commitment(net, grid, state)
+    for device in grid.devices:
+        for column in device.STATE:
+            whole = np.full(len(net[device.rows.name]), np.nan)
+            whole[device.rows.positions] = state.carried[device.NAME][column]
+            net[device.rows.name][column] = whole
+    _write_state_results(net, grid, state)
+
+
+def _write_commitment(net: Net, grid: Microgrid, state: State) -> None:
     for device in grid.unit_devices:
+        is_committable = grid.units.is_committable[device.numbers]
+        if not is_committable.any():
+            continue
         rows = device.rows
-        units = device.numbers
-        is_committable = grid.units.is_committable[units]
+        frame = net[rows.name]
         for column, values in (("committed", state.running), ("time_in_state_h", state.time_in_state_h)):
-            if is_committable.any():
-                default = grid.tables.schema[rows.name][column].default
-                whole = net[rows.name].get(column, pd.Series(default, net[rows.name].index))
-                whole = np.where(whole.isna(), default, whole).astype(type(default))
-                whole[rows.positions[is_committable]] = values[units[is_committable]]
-                net[rows.name][column] = whole
-    for carrier in grid.devices:
-        for column in carrier.STATE:
-            whole = np.full(len(net[carrier.rows.name]), np.nan)
-            whole[carrier.rows.positions] = state.carried[carrier.NAME][column]
-            net[carrier.rows.name][column] = whole
+            default = grid.tables.schema[rows.name][column].default
+            whole = frame.get(column, pd.Series(default, frame.index))
+            whole = np.where(whole.isna(), default, whole).astype(type(default))
+            whole[rows.positions[is_committable]] = values[device.numbers[is_committable]]
+            frame[column] = whole
+
+
+def _write_state_results(net: Net, grid: Microgrid, state: State) -> None:
     for name, values in state_results(grid, state).items():
         result, column = name.split(".")
         elements = net[result.removeprefix("res_")]

@@ -11,7 +11,8 @@ from pandapower.auxiliary import OPFNotConverged
 from ..data.errors import InputError
 from ..data.settings import Settings
 from ..inputs.tables import Net
-from ..network.flows import per_phase
+from ..model.operating_limits import OperatingLimits
+from ..network.flows import Results, per_phase
 from ..plant.ledger import running_costs
 from ..plant.outcome import verdict
 from ..powerflow.circuit import Circuits
@@ -36,15 +37,11 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     state = grid.state(limits)
     islands = tuple(limits.energisations[0].islands.values())
     running = limits.available & state.running
-    net["converged"] = net["OPF_converged"] = False
+    net["converged"] = False
+    net["OPF_converged"] = False
     net["res_cost"] = np.nan
     clear_results(net, study.tables)
-    for label, buses in limits.energisations[0].islands.items():
-        if not (running & grid.units.forms_grid & (limits.unit_island == label)).any():
-            raise InputError(
-                f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. "
-                "Commit one."
-            )
+    _require_grid_forming_units(study, limits, running)
     opf = Opf(
         grid,
         limits,
@@ -55,35 +52,42 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
         is_instant=True,
     )
     guess_mw = np.clip(limits.given_p_mw, *limits.bounds_mw(False)) * running
+    deadline = time.monotonic() + (study.settings.time_limit_s or math.inf)
     try:
-        refined = opf.solve(
-            0.0,
-            limits,
-            state,
-            running,
-            guess_mw,
-            ({}, {}),
-            {},
-            [],
-            time.monotonic() + (study.settings.time_limit_s or math.inf),
-        )
+        refined = opf.solve(0.0, limits, state, running, guess_mw, ({}, {}), {}, [], deadline)
     except SolveError as error:
         raise OPFNotConverged(f"runopp_3ph: {error}.") from None
     solution = refined.steps[0]
     if refined.relaxed:
-        reasons = [s.text for s in refined.relaxed] + list(
-            units_at_their_limit(solution.circuit, solution.values)
-        )
-        raise OPFNotConverged(
-            f"runopp_3ph: the limits cannot all be kept. At best, {verdict('', reasons, [])['message']}."
-        )
+        reasons = [constraint.text for constraint in refined.relaxed]
+        reasons += units_at_their_limit(solution.circuit, solution.values)
+        at_best = verdict("", reasons, [])["message"]
+        raise OPFNotConverged(f"runopp_3ph: the limits cannot all be kept. At best, {at_best}.")
     point = solution.point(limits)
-    prices = solution.bus_prices() * bool(limits.dearest_eur_per_mwh)
-    results = point_results(grid, point) | {
-        "res_bus.lam_p": prices.real.mean(axis=1),
-        "res_bus.lam_q": prices.imag.mean(axis=1),
-    }
-    results |= per_phase("res_bus_3ph.lam_p_{}", prices.real) | per_phase("res_bus_3ph.lam_q_{}", prices.imag)
+    # In a net with no costs, all prices are zero.
+    has_costs = bool(limits.dearest_eur_per_mwh)
+    prices = solution.bus_prices() * has_costs
+    results = point_results(grid, point) | _price_results(prices)
     write_results(net, study.tables, results)
     net["res_cost"] = running_costs(grid, point, hours=1.0).total_eur
     net["OPF_converged"] = True
+
+
+def _require_grid_forming_units(study: Study, limits: OperatingLimits, running: np.ndarray) -> None:
+    forms_grid = running & study.grid.units.forms_grid
+    for label, buses in limits.energisations[0].islands.items():
+        if not (forms_grid & (limits.unit_island == label)).any():
+            raise InputError(
+                f"{study.tables['bus'].label(buses[0])}: no grid-forming unit of its island is committed. "
+                "Commit one."
+            )
+
+
+def _price_results(prices: np.ndarray) -> Results:
+    """`prices` is (bus, phase), with that of active power as the real part."""
+    return {
+        "res_bus.lam_p": prices.real.mean(axis=1),
+        "res_bus.lam_q": prices.imag.mean(axis=1),
+        **per_phase("res_bus_3ph.lam_p_{}", prices.real),
+        **per_phase("res_bus_3ph.lam_q_{}", prices.imag),
+    }

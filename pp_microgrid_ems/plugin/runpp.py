@@ -20,7 +20,7 @@ from ..solvers.failure import SolveError
 from .controller import EMSControl
 
 # What pandapower's loops pass on to any power flow, and options that only tune its own solver.
-_PASSED_ON = {
+_IGNORED_OPTIONS = {
     "recycle",
     "only_v_results",
     "run",
@@ -28,8 +28,6 @@ _PASSED_ON = {
     "output_writer",
     "start_step",
     "stop_step",
-}
-_PASSED_ON |= {
     "continue_on_divergence",
     "check_each_level",
     "run_control_fct",
@@ -39,7 +37,7 @@ _PASSED_ON |= {
 }
 
 
-class _Kept(threading.local):
+class _Cache(threading.local):
     """A time series asks for the same net again and again, with other powers."""
 
     def __init__(self) -> None:
@@ -47,7 +45,7 @@ class _Kept(threading.local):
         self.prepared: LruCache[tuple[Microgrid, Plant]] = LruCache(2)
 
 
-_kept = _Kept()
+_cache = _Cache()
 
 
 def runpp_3ph(net: Net, **kwargs: Any) -> None:
@@ -56,14 +54,17 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
     It can be given to pandapower's `run_timeseries` and `run_control` as `run=`. Raises
     `InputError` for a net that needs mending, and `LoadflowNotConverged` if there is no solution.
     """
-    if unknown := kwargs.keys() - _PASSED_ON:
+    if unknown := kwargs.keys() - _IGNORED_OPTIONS:
         raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
-    for control in net["controller"]["object"] if isinstance(net, dict) and "controller" in net else ():
+    has_controllers = isinstance(net, dict) and "controller" in net
+    controllers = net["controller"]["object"] if has_controllers else ()
+    for control in controllers:
         # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
         if isinstance(control, EMSControl) and control._run_power_flow(net):
             return
-    tables = _kept.reader.read(net)
-    net["converged"] = net["OPF_converged"] = False
+    tables = _cache.reader.read(net)
+    net["converged"] = False
+    net["OPF_converged"] = False
     raise_any(tables.findings)
     values = Values(tables)
 
@@ -72,7 +73,7 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         raise_any(grid.findings())
         return grid, Plant(Circuits(grid))
 
-    grid, plant = _kept.prepared.get(tables.signature({}), prepare)
+    grid, plant = _cache.prepared.get(tables.signature({}), prepare)
     grid.warn(net, for_planning=False)
     limits = grid.limits(values, honours_slack=True)
     try:
