@@ -13,7 +13,10 @@ from .plan import Plan
 
 @dataclass(frozen=True)
 class Decision:
-    """The plan for one step, with what really holds in it. The supervisor may have `steered` off it."""
+    """The planned operating point of one step, and the actual limits in that step.
+
+    `steered` replaces `planned` as the set-points if the supervisor or a protection has corrected them.
+    """
 
     planned: OperatingPoint
     actual: OperatingLimits

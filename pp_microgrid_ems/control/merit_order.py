@@ -14,8 +14,8 @@ from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..powerflow.reading import TOLERANCE
 
-# With more engines, only the merit order's sets and those near the present one are tried.
-_MOST_ENGINES_IN_ALL_SETS = 6
+# With more engines, only the commitments in merit order and those near the present one are tried.
+_MOST_ENGINES_ENUMERATED = 6
 _MOST_SWITCHES = 2
 # A start must pay for itself in this time, or in the unit's up time if that is longer.
 _PAYBACK_H = 1.0
@@ -31,7 +31,7 @@ class Share(NamedTuple):
 
 
 class MeritOrder:
-    """It knows the present alone. `limits_mw` are the units' while they run."""
+    """The rule uses no forecast. `limits_mw` are the units' limits while they run."""
 
     def __init__(
         self,
@@ -42,61 +42,64 @@ class MeritOrder:
         limits_mw: tuple[np.ndarray, np.ndarray],
         island: int,
     ) -> None:
-        self._grid = grid
-
         units = actual.units
+        self._grid = grid
         self._actual = actual
         self._state = state
         self._units = units
-        here = self.is_in_island = actual.available[0] & (actual.unit_island[0] == island)
-        self._low, self._high = np.sort(np.multiply(limits_mw, units.injects * here), axis=0)
-        self._rated_high = self._high
+        self.is_in_island = actual.available[0] & (actual.unit_island[0] == island)
+        # The limits of supply, in which a load's power is negative.
+        signs = units.injects * self.is_in_island
+        self._low_mw, self._high_mw = np.sort(np.multiply(limits_mw, signs), axis=0)
+        self._rated_high_mw = self._high_mw
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         demand_mw = actual.demand_mw[0] * (actual.demand_island[0] == island)
         self._demand_mw = demand_mw.sum()
         load_mw = demand_mw[grid.demand.draws > 0].sum()
         self._reserve_mw = max(settings.reserve_mw, settings.reserve_percent / 100 * load_mw)
 
-        steered = here & units.is_dispatched
-        has_tank = units.has_tank
-        self._tie = here & units.is_utility
-        self._renewables = here & grid.units.is_curtailable
-        self._batteries = steered & units.is_storage
-        self._hydrogen = steered & has_tank
-        self._loads = steered & units.is_load & ~has_tank
-        self._engines = steered & ~(
-            self._tie | self._renewables | self._batteries | self._hydrogen | self._loads
-        )
-        self._is_held = grid.switching.is_held(state) & here
-        # Those that a surplus or a lack switches on. A load that is due has a least power above its own.
-        is_due = -self._high > actual.rated_min_mw[0] + self._tolerance_mw
-        is_kept = (self._is_held & state.running) | units.forms_grid | (self._loads & is_due)
-        self._on_call = (self._hydrogen | self._loads) & units.is_committable & ~is_kept
-        self._choices = self._engines & units.is_committable
+        dispatched = self.is_in_island & units.is_dispatched
+        self._ties = self.is_in_island & units.is_utility
+        self._renewables = self.is_in_island & units.is_curtailable
+        self._batteries = dispatched & units.is_storage
+        self._hydrogen = dispatched & units.has_tank
+        self._loads = dispatched & units.is_load & ~units.has_tank
+        not_engines = self._ties | self._renewables | self._batteries | self._hydrogen | self._loads
+        self._engines = dispatched & ~not_engines
+        self._committable_engines = self._engines & units.is_committable
+        self._is_held = grid.switching.is_held(state) & self.is_in_island
+        # A load is due when its need for energy has raised its least power above `min_p_mw`.
+        is_due = -self._high_mw > actual.rated_min_mw[0] + self._tolerance_mw
+        stays_on = (self._is_held & state.running) | units.forms_grid | (self._loads & is_due)
+        # These are off until a surplus or a lack switches them on.
+        self._on_call = (self._hydrogen | self._loads) & units.is_committable & ~stays_on
         self._need_the_stores: set[bytes] = set()
         self._set_prices()
         self._charge_mw = np.zeros(len(units))
         self._in_a_cycle = np.zeros(len(units), bool)
-        self._cycles = settings.strategy == "cycle_charging" and self._batteries.any() and not self._tie.any()
-        if self._cycles:
+        can_cycle = self._batteries.any() and not self._ties.any()
+        self._is_cycle_charging = settings.strategy == "cycle_charging" and can_cycle
+        if self._is_cycle_charging:
             self._set_cycle(settings.cycle_soc_percent)
 
     def _cost_eur_per_h(self, running: np.ndarray, supply_mw: np.ndarray) -> np.ndarray:
         terms = self._actual.cost_coefficients[0]
         output_mw = supply_mw * self._units.injects
-        fuel = self._actual.costs.p.eur_per_h(terms, running[None], output_mw[None])[0]
-        return fuel + np.where(supply_mw > 0, self._buy + self._wear, self._sell) * supply_mw
+        fuel_eur_per_h = self._actual.costs.p.eur_per_h(terms, running[None], output_mw[None])[0]
+        supply_eur_per_mwh = self._buy_eur_per_mwh + self._wear_eur_per_mwh
+        price_eur_per_mwh = np.where(supply_mw > 0, supply_eur_per_mwh, self._sell_eur_per_mwh)
+        return fuel_eur_per_h + price_eur_per_mwh * supply_mw
 
     def _set_prices(self) -> None:
-        self._buy = self._units.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
-        self._sell = self._units.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
-        self._wear = self._units.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
-        low = self._low.clip(0)
-        high = np.maximum(self._high, self._low.clip(0) + self._tolerance_mw)
-        at_low = self._cost_eur_per_h(self.is_in_island, low)
-        at_high = self._cost_eur_per_h(self.is_in_island, high)
-        self._marginal_eur_per_mwh = ((at_high - at_low) / (high - low)).round(4)
-        self._full_load_eur_per_mwh = at_high / high
+        self._buy_eur_per_mwh = self._units.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
+        self._sell_eur_per_mwh = self._units.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
+        self._wear_eur_per_mwh = self._units.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
+        low_mw = self._low_mw.clip(0)
+        high_mw = np.maximum(self._high_mw, low_mw + self._tolerance_mw)
+        low_eur_per_h = self._cost_eur_per_h(self.is_in_island, low_mw)
+        high_eur_per_h = self._cost_eur_per_h(self.is_in_island, high_mw)
+        self._marginal_eur_per_mwh = ((high_eur_per_h - low_eur_per_h) / (high_mw - low_mw)).round(4)
+        self._full_load_eur_per_mwh = high_eur_per_h / high_mw
 
     def _set_cycle(self, target_percent: float) -> None:
         """Engines that have run stay on until the batteries are at their target."""
@@ -108,74 +111,86 @@ class MeritOrder:
             wanted_mw = (room_mwh / hours + storage.leak_mw) / storage.charge_efficiency
             self._charge_mw[storage.numbers] = np.nan_to_num(wanted_mw).clip(0)
             is_short[storage.numbers] = room_mwh > 1e-3 * storage.capacity_mwh
-        has_room = self._low < -self._tolerance_mw
+        has_room = self._low_mw < -self._tolerance_mw
         if (self._batteries & is_short & has_room).any():
-            self._in_a_cycle = self._choices & state.running & (state.output_mw > self._tolerance_mw)
+            self._in_a_cycle = (
+                self._committable_engines & state.running & (state.output_mw > self._tolerance_mw)
+            )
 
-    def _sets(self) -> Iterator[np.ndarray]:
-        """Of running units. The present set comes first, and so wins a tie."""
-        choices = np.flatnonzero(self._choices)
+    def _commitments(self) -> Iterator[np.ndarray]:
+        """The candidate sets of running units. The present one comes first, and so wins a tie."""
+        engines = np.flatnonzero(self._committable_engines)
+        all_units = np.arange(len(self._units))
         was_on = self._state.running
         is_idle = self._on_call | (self._is_held & ~was_on)
-        present = np.where(self._choices, was_on, self.is_in_island & ~is_idle)
-        most = len(choices) if len(choices) <= _MOST_ENGINES_IN_ALL_SETS else _MOST_SWITCHES
-        for count in range(most + 1):
-            for switched in combinations(choices, count):
-                yield present ^ np.isin(np.arange(len(present)), switched)
-        in_order = choices[np.argsort(self._full_load_eur_per_mwh[choices], kind="stable")]
-        for count in range(len(choices) + 1) if most < len(choices) else ():
-            yield (present & ~self._choices) | np.isin(np.arange(len(present)), in_order[:count])
+        present = np.where(self._committable_engines, was_on, self.is_in_island & ~is_idle)
+        tries_all = len(engines) <= _MOST_ENGINES_ENUMERATED
+        most_switches = len(engines) if tries_all else _MOST_SWITCHES
+        for count in range(most_switches + 1):
+            for switched in combinations(engines, count):
+                yield present ^ np.isin(all_units, switched)
+        if not tries_all:
+            cheapest_first = engines[np.argsort(self._full_load_eur_per_mwh[engines], kind="stable")]
+            for count in range(len(engines) + 1):
+                yield (present & ~self._committable_engines) | np.isin(all_units, cheapest_first[:count])
 
     def hold_below(self, most_mw: np.ndarray | float) -> None:
         """Lower the units' highest supply, as far as their lowest. Infinity restores it."""
-        self._high = np.clip(most_mw, np.minimum(self._low.clip(0), self._rated_high), self._rated_high)
+        least_mw = np.minimum(self._low_mw.clip(0), self._rated_high_mw)
+        self._high_mw = np.clip(most_mw, least_mw, self._rated_high_mw)
 
     def forming_mva(self, running: np.ndarray) -> float:
         return float(self._units.size_mva @ (running & self._units.forms_grid & self.is_in_island))
 
     def choose(self, extra_mw: float, too_few_mva: float) -> np.ndarray:
-        """The cheapest set for this step, in the EMS's order of giving way, of more than `too_few_mva`."""
+        """The cheapest commitment for this step whose grid-forming units have more than `too_few_mva`.
+
+        If none meets all constraints, they are relaxed in the same order as in a plan.
+        """
         switching = self._grid.switching
         was_on = self._state.running
-        held = self._high
-        self._high = self._rated_high
+        present_high_mw = self._high_mw
+        self._high_mw = self._rated_high_mw
         start_eur_per_h = (switching.start_eur + switching.stop_eur) / np.maximum(switching.up_h, _PAYBACK_H)
 
         def merit(running: np.ndarray) -> tuple[float, ...]:
             share = self._share(running, extra_mw)
-            cost = self._cost_eur_per_h(share.running, share.supply_mw) + start_eur_per_h * (
-                running & ~was_on
-            )
+            running_eur_per_h = self._cost_eur_per_h(share.running, share.supply_mw)
+            cost_eur_per_h = running_eur_per_h + start_eur_per_h * (running & ~was_on)
+            forming_mva = self.forming_mva(running)
+            switches_too_early = self._is_held & self._committable_engines & (running != was_on)
+            stops_in_a_cycle = self._in_a_cycle & ~running
             return (
-                not self.forming_mva(running),
+                not forming_mva,
                 round(abs(share.lack_mw) / self._tolerance_mw),
-                -min(self.forming_mva(running), too_few_mva * (1 + 1e-9)),
-                (self._is_held & self._choices & (running != was_on)).sum(),
+                -min(forming_mva, too_few_mva * (1 + 1e-9)),
+                switches_too_early.sum(),
                 round(share.reserve_short_mw / self._tolerance_mw),
-                (self._in_a_cycle & ~running).sum(),
-                round(cost.sum(), 6),
+                stops_in_a_cycle.sum(),
+                round(cost_eur_per_h.sum(), 6),
             )
 
-        best = min(self._sets(), key=merit)
-        self._high = held
+        best = min(self._commitments(), key=merit)
+        self._high_mw = present_high_mw
         return best
 
     def share(self, running: np.ndarray, extra_mw: float) -> Share:
         """Under cycle charging, engines that run charge the batteries with all but the reserve."""
-        if not (self._cycles and (running & self._engines).any()):
+        if not (self._is_cycle_charging and (running & self._engines).any()):
             return self._share(running, extra_mw)
         idle = self._share(running, extra_mw, spares_stores=True)
         # Once found, this holds for the step, or the measured losses would swing it to and fro.
         if idle.reserve_short_mw > self._tolerance_mw or running.tobytes() in self._need_the_stores:
             self._need_the_stores.add(running.tobytes())
             return self._share(running, extra_mw)
-        spare_mw = (self._high - idle.supply_mw) @ (running & self._engines)
-        asked_mw = np.minimum(self._charge_mw, -self._low).clip(0) * running
+        spare_mw = (self._high_mw - idle.supply_mw) @ (running & self._engines)
+        asked_mw = np.minimum(self._charge_mw, -self._low_mw).clip(0) * running
         most_mw = max(spare_mw - idle.supply_mw @ self._batteries, 0)
         charge_mw = asked_mw * min(most_mw / max(asked_mw.sum(), self._tolerance_mw), 1)
         full = self._share(running, extra_mw, charge_mw, spares_stores=True)
-        too_much = full.reserve_short_mw / max(charge_mw.sum(), self._tolerance_mw)
-        return self._share(running, extra_mw, charge_mw * np.clip(1 - too_much, 0, 1), spares_stores=True)
+        excess_share = full.reserve_short_mw / max(charge_mw.sum(), self._tolerance_mw)
+        charge_mw = charge_mw * np.clip(1 - excess_share, 0, 1)
+        return self._share(running, extra_mw, charge_mw, spares_stores=True)
 
     def _share(
         self,
@@ -184,60 +199,67 @@ class MeritOrder:
         charge_mw: np.ndarray | float = 0.0,
         spares_stores: bool = False,
     ) -> Share:
-        """From rest, tier after tier takes up the lack or the surplus, in proportion to its units' room."""
+        """Tier after tier takes up the lack or the surplus, in proportion to its units' room.
+
+        Renewables start from all that is available, and other units from as near `-charge_mw` as they can.
+        """
         running = running.copy()
-        low = self._low
-        high = self._high
-        wanted_mw = np.where(self._renewables, high, -charge_mw)
-        supply_mw = np.clip(wanted_mw, low, high) * running
+        low_mw = self._low_mw
+        high_mw = self._high_mw
+        wanted_mw = np.where(self._renewables, high_mw, -charge_mw)
+        supply_mw = np.clip(wanted_mw, low_mw, high_mw) * running
         lack_mw = self._demand_mw + extra_mw - supply_mw.sum()
         may_be_called = self._on_call & ~self._is_held
-        for tier in self._givers(spares_stores) if lack_mw > 0 else self._takers():
-            sign, end_mw = (1, high) if lack_mw > 0 else (-1, low)
-            for unit in np.flatnonzero(tier & may_be_called & (sign * end_mw > self._tolerance_mw)).tolist():
-                least_mw = np.clip(0, low[unit], high[unit])
+        tiers = self._tiers_for_a_lack(spares_stores) if lack_mw > 0 else self._tiers_for_a_surplus()
+        for tier in tiers:
+            sign = 1 if lack_mw > 0 else -1
+            end_mw = high_mw if lack_mw > 0 else low_mw
+            can_help = tier & may_be_called & (sign * end_mw > self._tolerance_mw)
+            for unit in np.flatnonzero(can_help).tolist():
+                least_mw = np.clip(0, low_mw[unit], high_mw[unit])
                 room_mw = (end_mw - supply_mw) @ (tier & running)
-                if sign * least_mw <= sign * lack_mw and sign * (lack_mw - room_mw) > self._tolerance_mw:
+                is_needed = sign * (lack_mw - room_mw) > self._tolerance_mw
+                if is_needed and sign * least_mw <= sign * lack_mw:
                     running[unit] = True
                     supply_mw[unit] = least_mw
                     lack_mw = lack_mw - least_mw
             room_mw = (end_mw - supply_mw) * (tier & running)
             if abs(lack_mw) <= abs(room_mw.sum()):
-                supply_mw = supply_mw + room_mw * (lack_mw and lack_mw / room_mw.sum())
+                used_share = lack_mw / room_mw.sum() if lack_mw else lack_mw
+                supply_mw = supply_mw + room_mw * used_share
                 lack_mw = 0.0
                 break
             supply_mw = supply_mw + room_mw
             lack_mw = lack_mw - room_mw.sum()
-        fuel_cells = self._hydrogen & (self._units.injects > 0)
-        forms_grid = self._units.forms_grid
-        holders = running & (self._engines | self._tie | fuel_cells | (self._batteries & forms_grid))
-        return Share(
-            running, supply_mw, lack_mw, max(self._reserve_mw - (self._rated_high - supply_mw) @ holders, 0)
-        )
+        return Share(running, supply_mw, lack_mw, self._reserve_short_mw(running, supply_mw))
 
-    def _givers(self, spares_stores: bool) -> list[np.ndarray]:
+    def _reserve_short_mw(self, running: np.ndarray, supply_mw: np.ndarray) -> float:
+        fuel_cells = self._hydrogen & (self._units.injects > 0)
+        forming_batteries = self._batteries & self._units.forms_grid
+        holds_reserve = running & (self._engines | self._ties | fuel_cells | forming_batteries)
+        headroom_mw = (self._rated_high_mw - supply_mw) @ holds_reserve
+        return max(self._reserve_mw - headroom_mw, 0)
+
+    def _tiers_for_a_lack(self, spares_stores: bool) -> list[np.ndarray]:
         """Stored energy costs its wear alone, and at an equal price it comes before fuel."""
 
         def by_price(*kinds: np.ndarray) -> list[np.ndarray]:
             prices = self._marginal_eur_per_mwh
-            tiers = (
-                kind & (prices == price)
-                for price in np.unique(prices[np.any(kinds, axis=0)])
-                for kind in kinds
-            )
+            rising_prices = np.unique(prices[np.any(kinds, axis=0)])
+            tiers = (kind & (prices == price) for price in rising_prices for kind in kinds)
             return [tier for tier in tiers if tier.any()]
 
         if spares_stores:
             return by_price(self._engines) + by_price(self._batteries, self._hydrogen)
-        return by_price(self._batteries, self._hydrogen, self._tie, self._engines)
+        return by_price(self._batteries, self._hydrogen, self._ties, self._engines)
 
-    def _takers(self) -> list[np.ndarray]:
-        is_paid = self._sell >= 0
+    def _tiers_for_a_surplus(self) -> list[np.ndarray]:
+        is_paid = self._sell_eur_per_mwh >= 0
         return [
             self._batteries,
             self._loads,
             self._hydrogen,
-            self._tie & is_paid,
+            self._ties & is_paid,
             self._renewables,
-            self._tie,
+            self._ties,
         ]

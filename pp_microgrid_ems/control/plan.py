@@ -31,11 +31,9 @@ class Plan:
         """Why this is not the plan that was asked for, if it is not."""
         if self.opf_error:
             return f"the OPF failed ({self.opf_error}), so the unit commitment's set-points are used"
-        return (
-            "the unit commitment ran out of time, and its best plan is used"
-            if self.commitment.timed_out
-            else ""
-        )
+        if self.commitment.timed_out:
+            return "the unit commitment ran out of time, and its best plan is used"
+        return ""
 
     def point(self, t: int) -> OperatingPoint:
         if self.refined and t < len(self.refined.steps):
@@ -52,20 +50,23 @@ class Plan:
 
     def reasons(self, t: int) -> list[str]:
         """What was relaxed in that step, the most severe first, and which units could give no more."""
-        found = sorted((s for s in self.relaxed if s.step == t), key=lambda s: (-s.priority, -s.amount_mw))
-        reasons = [constraint.text for constraint in found]
-        if not found:
+        relaxed = [constraint for constraint in self.relaxed if constraint.step == t]
+        if not relaxed:
             return []
+        relaxed.sort(key=lambda constraint: (-constraint.priority, -constraint.amount_mw))
+        worst, *others = relaxed
         causes: list[str] = []
-        if found[0].priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
+        if worst.priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
             solution = self.refined.steps[t]
             causes += units_at_their_limit(solution.circuit, solution.values)
-        if found[0].priority >= Priority.LOAD or found[0].kind is Relaxes.RESERVE:
-            causes += outputs_at_their_limit(self.point(t), is_surplus=found[0].kind is Relaxes.SURPLUS)
-        return reasons[:1] + causes[:_MOST_CAUSES] + reasons[1:]
+        if worst.priority >= Priority.LOAD or worst.kind is Relaxes.RESERVE:
+            causes += outputs_at_their_limit(self.point(t), is_surplus=worst.kind is Relaxes.SURPLUS)
+        return [worst.text, *causes[:_MOST_CAUSES], *(constraint.text for constraint in others)]
 
     @property
     def severity(self) -> tuple[float, ...]:
+        """The MW relaxed at each priority, the highest first, so that the lesser tuple is the better plan."""
         return tuple(
-            sum(s.amount_mw for s in self.relaxed if s.priority is level) for level in reversed(Priority)
+            sum(constraint.amount_mw for constraint in self.relaxed if constraint.priority is priority)
+            for priority in reversed(Priority)
         )

@@ -34,7 +34,7 @@ class Origin(NamedTuple):
 
 
 class ReplanPolicy:
-    """Once restored, it makes its plan again from the `origin`."""
+    """A snapshot holds no plan, so a restored policy makes its plan again from the `origin`."""
 
     def __init__(self, grid: Microgrid, settings: Settings, conditions: Conditions, planner: Planner) -> None:
         self._grid = grid
@@ -55,33 +55,35 @@ class ReplanPolicy:
         is_due = self.ahead is not None and time_s > self.ahead.time_s - 1e-3
         if self.ahead and is_due:
             self._take_over(self.ahead)
-        decision = self._by_the_plan(time_s, state, actual) or self._by_a_new_plan(
-            time_s, state, actual, has_run
-        )
-        if self._settings.plans_ahead and (is_due or (self.origin and self.origin.time_s == time_s)):
-            self.ahead = self._estimate(time_s, state)
+        decision = self._follow_plan(time_s, state, actual)
+        if decision is None:
+            decision = self._plan_anew(time_s, state, actual, has_run)
+        is_new_plan = self.origin is not None and self.origin.time_s == time_s
+        if self._settings.plans_ahead and (is_due or is_new_plan):
+            self.ahead = self._next_origin(time_s, state)
         return decision
 
-    def _make(self, origin: Origin) -> Plan:
-        return self._planner.plan(
-            origin.time_s, origin.state, self._conditions.actual_step(origin.issued_s), origin.issued_s
-        )
+    def _plan_from(self, origin: Origin) -> Plan:
+        limits_when_issued = self._conditions.actual_step(origin.issued_s)
+        return self._planner.plan(origin.time_s, origin.state, limits_when_issued, origin.issued_s)
 
     def _take_over(self, ahead: Origin) -> None:
         """The plan is worked out only now, but from what was known a period ago."""
         started = time.monotonic()
         limit_s = self._planner.limit_s
         try:
-            plan = self._make(ahead)
+            plan = self._plan_from(ahead)
         except SolveError as error:
             self.lateness = f"the unit commitment failed ({error})"
-        else:
-            self.lateness = "the new plan was late" if time.monotonic() - started > limit_s else ""
-            if not self.lateness:
-                self._plan = plan
-                self.origin = ahead
+            return
+        if time.monotonic() - started > limit_s:
+            self.lateness = "the new plan was late"
+            return
+        self.lateness = ""
+        self._plan = plan
+        self.origin = ahead
 
-    def _estimate(self, time_s: float, state: State) -> Origin | None:
+    def _next_origin(self, time_s: float, state: State) -> Origin | None:
         """Where the plan's set-points will have taken the state in one period."""
         for later_s in np.arange(0, self._period_s - 1e-3, self._interval_s).tolist():
             step = self._step_at(time_s + later_s)
@@ -91,11 +93,13 @@ class ReplanPolicy:
         return Origin(time_s + self._period_s, state, time_s)
 
     def _step_at(self, time_s: float) -> int | None:
-        edges_s = self._plan.commitment.limits.clock.edges_s if self._plan else np.zeros(1)
+        if self._plan is None:
+            return None
+        edges_s = self._plan.commitment.limits.clock.edges_s
         step = int(np.searchsorted(edges_s, time_s + 1e-3)) - 1
         return step if 0 <= step < len(edges_s) - 1 else None
 
-    def _by_a_new_plan(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
+    def _plan_anew(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
         try:
             self._plan = self._planner.plan(time_s, state, actual)
         except SolveError as error:
@@ -108,48 +112,49 @@ class ReplanPolicy:
         self.lateness = ""
         return _decision(self._plan, 0, actual, self._plan.failure, is_new=True)
 
-    def _by_the_plan(self, time_s: float, state: State, actual: OperatingLimits) -> Decision | None:
-        """Its step for this time, unless a new plan is due or that step no longer fits."""
-        age_s = time_s - self.origin.time_s if self.origin else -1.0
-        if self.origin is None or age_s < 0 or (age_s > self._period_s - 1e-3 and not self.lateness):
+    def _follow_plan(self, time_s: float, state: State, actual: OperatingLimits) -> Decision | None:
+        """The present plan's step for this time, unless a new plan is due or that step no longer fits."""
+        if self.origin is None:
+            return None
+        age_s = time_s - self.origin.time_s
+        has_expired = age_s > self._period_s - 1e-3 and not self.lateness
+        if age_s < 0 or has_expired:
             return None
         if self._plan is None:
             with suppress(SolveError):
-                self._plan = self._make(self.origin)
+                self._plan = self._plan_from(self.origin)
         plan = self._plan
         step = self._step_at(time_s)
-        if (
-            plan is None
-            or step is None
-            or (plan.failure and age_s)
-            or not self._fits(plan.point(step), state, actual)
-        ):
+        if plan is None or step is None:
+            return None
+        is_new = age_s == 0
+        if plan.failure and not is_new:
+            return None
+        if not self._fits(plan.point(step), state, actual):
             return None
         failure = f"{self.lateness}, so the older plan is followed" if self.lateness else plan.failure
-        return _decision(plan, step, actual, failure, is_new=not age_s)
+        return _decision(plan, step, actual, failure, is_new)
 
     def _fits(self, planned: OperatingPoint, state: State, actual: OperatingLimits) -> bool:
         """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""
         expected = planned.limits
         step = planned.step
-        grid = self._grid
         units = self._grid.units
-        if (
-            expected.energisations[step].key != actual.energisations[0].key
-            or (expected.could_run[step] != actual.could_run[0]).any()
-        ):
+        if expected.energisations[step].key != actual.energisations[0].key:
             return False
-        is_tied = np.isin(
-            actual.unit_island[0], actual.unit_island[0, actual.available[0] & units.is_utility]
-        )
-        is_steered = is_tied & units.is_storage & bool(self._settings.supervisor)
-        is_held = units.is_dispatched & ~units.is_utility & ~grid.units.follows_availability & ~is_steered
-        low, high = range_mw(self._grid, actual, state, self._hours, planned.running)
-        lowest, highest = ramp_range_mw(actual, state, self._hours)
-        output_mw = planned.output_mw
-        excess_mw = np.maximum(np.maximum(low, lowest) - output_mw, output_mw - np.minimum(high, highest))
-        is_held &= planned.running
-        return bool((excess_mw[is_held] < TOLERANCE * actual.power_scale_mw).all())
+        if (expected.could_run[step] != actual.could_run[0]).any():
+            return False
+        island = actual.unit_island[0]
+        is_tied = np.isin(island, island[actual.available[0] & units.is_utility])
+        is_supervised = is_tied & units.is_storage & bool(self._settings.supervisor)
+        adapts = units.is_utility | units.follows_availability | is_supervised
+        holds_set_point = planned.running & units.is_dispatched & ~adapts
+        low_mw, high_mw = range_mw(self._grid, actual, state, self._hours, planned.running)
+        ramp_low_mw, ramp_high_mw = ramp_range_mw(actual, state, self._hours)
+        too_low_mw = np.maximum(low_mw, ramp_low_mw) - planned.output_mw
+        too_high_mw = planned.output_mw - np.minimum(high_mw, ramp_high_mw)
+        excess_mw = np.maximum(too_low_mw, too_high_mw)
+        return bool((excess_mw[holds_set_point] < TOLERANCE * actual.power_scale_mw).all())
 
 
 def _decision(plan: Plan, step: int, actual: OperatingLimits, failure: str, is_new: bool) -> Decision:

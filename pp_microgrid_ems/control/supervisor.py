@@ -30,12 +30,10 @@ class Supervisor:
     def __init__(self, grid: Microgrid, conditions: Conditions, settings: SupervisorSettings) -> None:
         self._grid = grid
         self._conditions = conditions
-
         self._settings = settings
-
         units = grid.units
         self._is_battery = units.is_storage & units.is_dispatched
-        self._is_renewable = grid.units.is_curtailable
+        self._is_renewable = units.is_curtailable
         self._base_mva = settings.base_mva or units.size_mva[self._is_battery | self._is_renewable].max()
         self._capacity_mwh = units.column("max_e_mwh", np.nan)
         self.extra_mw = np.zeros(len(units))
@@ -49,7 +47,7 @@ class Supervisor:
         held_mwh: dict[str, np.ndarray],
         measure: Callable[[OperatingPoint], OperatingPoint],
     ) -> OperatingPoint:
-        """The step's mean set-points. `measure` is the plant."""
+        """The set-points, averaged over the supervisor's own shorter steps. `measure` runs the plant."""
         grid = self._grid
         start_s, end_s = actual.clock.edges_s
         count = max(round((end_s - start_s) / self._settings.step_s), 1)
@@ -59,31 +57,33 @@ class Supervisor:
         is_steered = (self._is_battery | self._is_renewable) & running & np.isin(actual.unit_island[0], tied)
         self.extra_mw = self.extra_mw * is_steered
         changes_s = self._conditions.profiles.changes_s(start_s, end_s)
-        pieces = np.searchsorted(changes_s, start_s + (np.arange(count) + 0.5) * hours * 3600) - 1
+        # The profiles are constant within each piece of the control interval.
+        midpoints_s = start_s + (np.arange(count) + 0.5) * hours * 3600
+        pieces = np.searchsorted(changes_s, midpoints_s) - 1
         outputs_mw = []
         for piece in np.unique(pieces).tolist():
             now = actual if len(changes_s) == 2 else self._conditions.actual(changes_s[piece : piece + 2])
             scheduled_mw = outputs_from_plan(planned, now)
-            measured_at = np.full(len(running), np.inf)
+            last_set_mw = np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):
-                limits = range_mw(grid, now, state, hours, running, actual, held_mwh)
+                low_mw, high_mw = range_mw(grid, now, state, hours, running, actual, held_mwh)
                 if planned.cap_mw is not None:
-                    limits = limits[0], np.fmin(limits[1], np.maximum(planned.cap_mw, limits[0]))
-                output_mw = np.where(
-                    is_steered, self._set_points_mw(scheduled_mw, state, *limits, is_steered), scheduled_mw
-                )
-                if np.abs(output_mw - measured_at).max() > _UNCHANGED_PU * self._base_mva:
-                    measured_at = output_mw
+                    high_mw = np.fmin(high_mw, np.maximum(planned.cap_mw, low_mw))
+                steered_mw = self._set_points_mw(scheduled_mw, state, low_mw, high_mw, is_steered)
+                output_mw = np.where(is_steered, steered_mw, scheduled_mw)
+                # The power flow is run again only if a set-point has moved.
+                if np.abs(output_mw - last_set_mw).max() > _UNCHANGED_PU * self._base_mva:
                     measured_mw = measure(point_at(now, running, output_mw, planned)).output_mw
-                    if (excess_mw := self._excess_charge_mw(now, output_mw, measured_mw)).any():
-                        output_mw = measured_at = output_mw - excess_mw
+                    excess_mw = self._excess_charge_mw(now, output_mw, measured_mw)
+                    if excess_mw.any():
+                        output_mw = output_mw - excess_mw
                         measured_mw = measure(point_at(now, running, output_mw, planned)).output_mw
+                    last_set_mw = output_mw
+                can_rise = output_mw < high_mw - 1e-12
                 for island in tied:
-                    is_in = actual.unit_island[0] == island
-                    error_mw = (measured_mw - planned.output_mw) @ (is_in & grid.units.is_utility)
-                    self._integrate(
-                        error_mw / self._base_mva, is_steered & is_in, state, output_mw < limits[1] - 1e-12
-                    )
+                    is_in_island = actual.unit_island[0] == island
+                    error_mw = (measured_mw - planned.output_mw) @ (is_in_island & grid.units.is_utility)
+                    self._integrate(error_mw / self._base_mva, is_steered & is_in_island, state, can_rise)
                 outputs_mw.append(output_mw)
                 state = replace(state, energy_mwh=grid.energy_after(state, output_mw * running, hours))
         return point_at(actual, running, np.mean(outputs_mw, axis=0), planned)
@@ -91,13 +91,15 @@ class Supervisor:
     def _excess_charge_mw(
         self, now: OperatingLimits, output_mw: np.ndarray, measured_mw: np.ndarray
     ) -> np.ndarray:
-        """What of a contingency charge would pass the limit on import."""
+        """The part of a contingency charge that would exceed the limit on import."""
+        # A unit that is not energised is in island -1, which bincount cannot take.
         island = now.unit_island[0] + 1
         charge_mw = output_mw.clip(0) * self.is_recharging
         beyond_mw = (measured_mw - now.limits_mw[1][0]).clip(0) * now.units.is_utility
         beyond_mw = np.bincount(island, beyond_mw)[island]
         total_mw = np.bincount(island, charge_mw)[island]
-        return charge_mw * np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0).clip(max=1)
+        excess_share = np.divide(beyond_mw, total_mw, out=0 * total_mw, where=total_mw > 0)
+        return charge_mw * excess_share.clip(max=1)
 
     def _soc_percent(self, state: State) -> np.ndarray:
         level_mwh = np.zeros(len(self._is_battery))
@@ -109,25 +111,22 @@ class Supervisor:
         self,
         scheduled_mw: np.ndarray,
         state: State,
-        low: np.ndarray,
-        high: np.ndarray,
+        low_mw: np.ndarray,
+        high_mw: np.ndarray,
         is_steered: np.ndarray,
     ) -> np.ndarray:
         """The integral is held to what the unit can do, and starts anew after a contingency charge."""
         injects = self._grid.units.injects
         soc_percent = self._soc_percent(state)
-        begin, end = self._settings.contingency_soc_percent
-        self.is_recharging = (
-            self._is_battery
-            & is_steered
-            & (soc_percent < np.where(self.is_recharging, end - 1e-6, begin + 1e-6))
-        )
+        start_percent, end_percent = self._settings.contingency_soc_percent
+        threshold_percent = np.where(self.is_recharging, end_percent - 1e-6, start_percent + 1e-6)
+        self.is_recharging = self._is_battery & is_steered & (soc_percent < threshold_percent)
         wanted_mw = np.where(
             self.is_recharging,
             _CONTINGENCY_C_RATE * self._capacity_mwh,
             scheduled_mw + injects * self.extra_mw,
         )
-        output_mw = np.clip(wanted_mw, low, high)
+        output_mw = np.clip(wanted_mw, low_mw, high_mw)
         self.extra_mw = injects * (output_mw - scheduled_mw) * (is_steered & ~self.is_recharging)
         return output_mw
 
@@ -137,13 +136,13 @@ class Supervisor:
         soc_percent = self._soc_percent(state)
         batteries = units & self._is_battery & ~self.is_recharging
         renewables = units & self._is_renewable
-        by_renewables = fuzzy.RENEWABLES(error_pu)
+        renewables_pu = fuzzy.RENEWABLES(error_pu)
         if error_pu > 0:
             renewables &= can_rise
         else:
             batteries &= can_rise
-        if renewables.any() and by_renewables and (error_pu > 0 or not batteries.any()):
-            self.extra_mw[renewables] += by_renewables * self._base_mva / renewables.sum()
+        if renewables.any() and renewables_pu and (error_pu > 0 or not batteries.any()):
+            self.extra_mw[renewables] += renewables_pu * self._base_mva / renewables.sum()
             return
         for unit in np.flatnonzero(batteries).tolist():
             share = size_mva[unit] / size_mva[batteries].sum()
