@@ -16,7 +16,7 @@ from ..powerflow.reading import TOLERANCE
 from .response import BACKED_S, FrequencyResponse
 
 _TIMES_S = np.concatenate([np.arange(0, 5, 0.002), np.arange(5, BACKED_S, 0.02), [BACKED_S]])
-_FLOOR_S = 1e-6
+_LEAST_LAG_S = 1e-6
 # A unit's gain, dead band, two lags, integral gain, and room below and above its output.
 _Unit = tuple[float, ...]
 
@@ -26,8 +26,10 @@ def nadir_hz(responses: FrequencyResponse, running: np.ndarray, room_mw: np.ndar
 
     `room_mw` is how far each unit could lower and raise its supply, (2, unit).
     """
-    inertia, units = _island(responses, running, room_mw)
-    return max(responses.nominal_hz + _deepest_hz(inertia, units, step_mw), 0.0) if inertia else math.nan
+    mw_s_per_hz, units = _island(responses, running, room_mw)
+    if not mw_s_per_hz:
+        return math.nan
+    return max(responses.nominal_hz + _lowest_deviation_hz(mw_s_per_hz, units, step_mw), 0.0)
 
 
 class NadirCheck:
@@ -50,7 +52,8 @@ class NadirCheck:
                 effect = "meet no inertia" if np.isnan(hz) else f"take the frequency to {hz:.2f} Hz"
                 island = f"the island of {self._grid.tables['bus'].label(bus)}"
                 too_low.append(f"a step of {settings.step_mw:g} MW would {effect} in {island}")
-        return {"nadir_hz": float(np.min([*nadirs.values()])) if nadirs else np.nan}, too_low
+        lowest_hz = float(np.min(list(nadirs.values()))) if nadirs else np.nan
+        return {"nadir_hz": lowest_hz}, too_low
 
     def _by_island(self, point: OperatingPoint, state: State, step_mw: float) -> Iterator[tuple[int, float]]:
         """For each live island, one of its buses and its nadir."""
@@ -67,24 +70,26 @@ class NadirCheck:
 def _room_mw(
     grid: Microgrid, responses: FrequencyResponse, point: OperatingPoint, state: State
 ) -> np.ndarray:
-    """Within the units' limits, the power available, and the energy that a store can give."""
+    """How far each unit could lower and raise its supply, within its limits and the energy in its store."""
     limits = point.limits
     step = point.step
     units = grid.units
-    low = limits.rated_min_mw[step].copy()
-    high = limits.rated_max_mw[step].copy()
+    low_mw = limits.rated_min_mw[step].copy()
+    high_mw = limits.rated_max_mw[step].copy()
     for store in grid.stores:
-        left_mw = (state.energy_mwh[store.NAME] - store.range_mwh(limits.values)[0][step]) * 3600 / BACKED_S
+        least_mwh = store.range_mwh(limits.values)[0][step]
+        left_mw = (state.energy_mwh[store.NAME] - least_mwh) * 3600 / BACKED_S
         drains = responses.drains(store)
         for unit, row in zip(*np.nonzero(drains), strict=True):
             most_mw = max(left_mw[row], 0) / drains[unit, row]
             if units.injects[unit] > 0:
-                high[unit] = min(high[unit], most_mw)
+                high_mw[unit] = min(high_mw[unit], most_mw)
             else:
-                low[unit] = max(low[unit], -most_mw)
-    below = point.output_mw - low
-    above = high - point.output_mw
-    return np.where(units.injects > 0, [below, above], [above, below]).clip(0) * units.is_dispatched
+                low_mw[unit] = max(low_mw[unit], -most_mw)
+    below_mw = point.output_mw - low_mw
+    above_mw = high_mw - point.output_mw
+    room_mw = np.where(units.injects > 0, [below_mw, above_mw], [above_mw, below_mw])
+    return room_mw.clip(0) * units.is_dispatched
 
 
 def _island(
@@ -113,7 +118,7 @@ def _island(
 
 
 @lru_cache(4096)
-def _deepest_hz(mw_s_per_hz: float, units: tuple[_Unit, ...], step_mw: float) -> float:
+def _lowest_deviation_hz(mw_s_per_hz: float, units: tuple[_Unit, ...], step_mw: float) -> float:
     deviations_hz = _integrated(mw_s_per_hz, units, step_mw, _TIMES_S)
     return float(deviations_hz.min())
 
@@ -140,8 +145,8 @@ def _integrated(
             limited_mw = min(max(asked_mw, -below_mw), above_mw)
             # The integral is drawn back by what the limit cuts off, so that it does not wind up.
             integral_rate = mw_per_hz_s * (error_hz + (limited_mw - asked_mw) / mw_per_hz)
-            governor_rate = (limited_mw - governor_mw) / max(governor_lag_s, _FLOOR_S)
-            engine_rate = (governor_mw - added_mw) / max(engine_lag_s, _FLOOR_S)
+            governor_rate = (limited_mw - governor_mw) / max(governor_lag_s, _LEAST_LAG_S)
+            engine_rate = (governor_mw - added_mw) / max(engine_lag_s, _LEAST_LAG_S)
             unit_rates += (integral_rate, governor_rate, engine_rate)
             supply_mw += added_mw
         hz_per_s = (supply_mw - step_mw) / mw_s_per_hz

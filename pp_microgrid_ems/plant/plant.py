@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..solvers.failure import SolveError
 from ..solvers.newton import solve_equations
 
 _NO_LIMIT_MVAR = 1e9
-# The powers that units start from, and their weights in what is left.
+# The powers that units start from, and the weights by which they share the deviation.
 _Shares = tuple[np.ndarray, np.ndarray]
 
 
@@ -50,24 +51,25 @@ def set_points_from_net(limits: OperatingLimits) -> SetPoints:
     running = limits.available[0]
     node = limits.energisations[0].network.node_of_bus[units.bus]
     is_slack = running & (units.is_utility | units.values(limits.values, "slack", False)[0])
-    unaided = running & units.forms_grid & ~np.isin(limits.unit_island[0], limits.unit_island[0][is_slack])
-    by_range = running & (is_slack | units.is_machine) & ~unaided
+    island = limits.unit_island[0]
+    island_has_slack = np.isin(island, island[is_slack])
+    # In an island with no slack, the grid-forming units share both P and Q by size.
+    by_size = running & units.forms_grid & ~island_has_slack
+    by_range = running & (is_slack | units.is_machine) & ~by_size
 
     def shares(among: np.ndarray, weight: np.ndarray, start: np.ndarray, given: np.ndarray) -> _Shares:
         is_equal = among & (np.bincount(node, among * weight)[node] == 0)
         return (
             np.select([is_equal, among], [0.0, start], given),
-            np.select([is_equal, among, unaided], [1.0, weight, units.size_mva], 0.0),
+            np.select([is_equal, among, by_size], [1.0, weight, units.size_mva], 0.0),
         )
 
     given_mw = limits.given_p_mw[0]
     slack_weight = units.values(limits.values, "slack_weight", 0.0)[0]
     terminal_mw, p_weight = shares(is_slack, slack_weight, given_mw, given_mw)
-    low, high = (np.where(units.is_utility, 0.0, limit[0]) for limit in limits.q_limits_mvar)
-    has_range = np.isfinite(high - low) & (high >= low)
-    low = np.where(has_range, low, -_NO_LIMIT_MVAR)
-    high = np.where(has_range, high, _NO_LIMIT_MVAR)
-    q_mvar, q_weight = shares(by_range, high - low, (low + high) / 2, limits.given_q_mvar[0])
+    low_mvar, high_mvar = _q_range_mvar(limits)
+    middle_mvar = (low_mvar + high_mvar) / 2
+    q_mvar, q_weight = shares(by_range, high_mvar - low_mvar, middle_mvar, limits.given_q_mvar[0])
     return SetPoints(
         output_mw=given_mw,
         terminal_mw=terminal_mw,
@@ -80,15 +82,25 @@ def set_points_from_net(limits: OperatingLimits) -> SetPoints:
     )
 
 
+def _q_range_mvar(limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
+    """The ranges by which units share reactive power. A missing range counts as a very large one."""
+    min_q_mvar, max_q_mvar = limits.q_limits_mvar
+    low_mvar = np.where(limits.units.is_utility, 0.0, min_q_mvar[0])
+    high_mvar = np.where(limits.units.is_utility, 0.0, max_q_mvar[0])
+    has_range = np.isfinite(high_mvar - low_mvar) & (high_mvar >= low_mvar)
+    return np.where(has_range, low_mvar, -_NO_LIMIT_MVAR), np.where(has_range, high_mvar, _NO_LIMIT_MVAR)
+
+
 def outputs_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> np.ndarray:
     """A source that the plan does not curtail gives all that is really there, up to any cap."""
-    low, high = (limit[0] for limit in actual.limits_mw)
+    low_mw = actual.limits_mw[0][0]
+    high_mw = actual.limits_mw[1][0]
     unused_mw = planned.limits.limits_mw[1][planned.step] - planned.output_mw
     is_uncurtailed = actual.units.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
-    wanted_mw = np.where(is_uncurtailed, high, planned.output_mw)
+    wanted_mw = np.where(is_uncurtailed, high_mw, planned.output_mw)
     if planned.cap_mw is not None:
-        wanted_mw = np.where(np.isnan(planned.cap_mw), wanted_mw, np.minimum(planned.cap_mw, high))
-    return np.minimum(wanted_mw, np.maximum(high, low))
+        wanted_mw = np.where(np.isnan(planned.cap_mw), wanted_mw, np.minimum(planned.cap_mw, high_mw))
+    return np.minimum(wanted_mw, np.maximum(high_mw, low_mw))
 
 
 def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
@@ -104,7 +116,6 @@ def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
 
 def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: OperatingLimits) -> SetPoints:
     """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
-
     running = actual.available[0]
     output_mw = outputs_from_plan(planned, actual)
     units = grid.units
@@ -120,16 +131,12 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
         vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
         names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
         own = {name: planned.phases.solution[name] for name in names}
+    dispatched_mw = planned.terminal_mw + output_mw - planned.output_mw
+    follows_planned_q = units.is_dispatched | units.forms_grid
     return SetPoints(
         output_mw=output_mw,
-        terminal_mw=np.where(
-            units.is_dispatched,
-            planned.terminal_mw + output_mw - planned.output_mw,
-            actual.given_p_mw[0] * planned.kept,
-        ),
-        q_mvar=np.where(
-            units.is_dispatched | units.forms_grid, planned.q_mvar, actual.given_q_mvar[0] * planned.kept
-        ),
+        terminal_mw=np.where(units.is_dispatched, dispatched_mw, actual.given_p_mw[0] * planned.kept),
+        q_mvar=np.where(follows_planned_q, planned.q_mvar, actual.given_q_mvar[0] * planned.kept),
         vm_pu=vm_pu,
         holds_output=units.is_dispatched,
         p_weight=shares * units.size_mva,
@@ -158,32 +165,35 @@ class Plant:
         is_warm = bool(instance.fixed.any())
         circuit.fill(instance, limits, limits.available)
         _apply_set_points(circuit, instance, limits, set_points)
-        for is_afresh in [False] * is_warm + [True]:
-            if is_afresh:
-                factors.clear()
-                circuit.guess(
-                    instance,
-                    0,
-                    set_points.terminal_mw * limits.available[0],
-                    limits.demand_mw[0],
-                    set_points.vm_pu,
-                )
+
+        def solve() -> None:
+            solve_equations(instance, limits.power_scale_mw, factors)
+            _refuse_reversed_angles(circuit, instance)
+
+        is_solved = False
+        if is_warm:
+            with suppress(SolveError):
+                solve()
+                is_solved = True
+        if not is_solved:
+            factors.clear()
+            terminal_mw = set_points.terminal_mw * limits.available[0]
+            circuit.guess(instance, 0, terminal_mw, limits.demand_mw[0], set_points.vm_pu)
             try:
-                solve_equations(instance, limits.power_scale_mw, factors)
-                _refuse_reversed(circuit, instance)
-                break
+                solve()
             except SolveError:
-                if is_afresh:
-                    instance.fixed[:] = False
-                    raise
+                # The next solve must not start from this failure.
+                instance.fixed[:] = False
+                raise
         return read_operating_point(circuit, instance, 0, limits)
 
 
-def _refuse_reversed(circuit: Circuit, instance: Instance) -> None:
+def _refuse_reversed_angles(circuit: Circuit, instance: Instance) -> None:
     """A reference's equation also holds half a turn away, where a distant start may lead."""
     if circuit.has_network and circuit.references:
         phase_a = circuit.voltages(instance)[:: circuit.phase_count, 0][circuit.references]
-        if (phase_a.real * instance["cos"][0] + phase_a.imag * instance["sin"][0] < 0).any():
+        in_phase = phase_a.real * instance["cos"][0] + phase_a.imag * instance["sin"][0]
+        if (in_phase < 0).any():
             raise SolveError("the power flow has no solution at the given angles")
 
 
@@ -196,28 +206,21 @@ def _apply_set_points(
     is_free = np.isin(np.arange(len(running)), regulating)
     instance.fix("output_mw", set_points.output_mw * running, ~is_free & set_points.holds_output)
     instance.fix("terminal_mw", set_points.terminal_mw * running, ~is_free & ~set_points.holds_output)
-    instance.fix(
-        "q_mvar",
-        set_points.q_mvar * running * grid.units.sets_q,
-        ~((is_free & circuit.has_q) | (~grid.units.sets_q & circuit.has_network)),
-    )
+    is_q_free = (is_free & circuit.has_q) | (~grid.units.sets_q & circuit.has_network)
+    instance.fix("q_mvar", set_points.q_mvar * running * grid.units.sets_q, ~is_q_free)
     instance["set_mw"] = (set_points.terminal_mw * running)[regulating]
     instance["set_mvar"] = (set_points.q_mvar * running)[regulating]
 
     # Where several references hold one island, each is balanced by the units at its own node.
-    slots = circuit.unit_slot[regulating]
     q_weight = set_points.q_weight if circuit.has_network else set_points.p_weight
-    for name, weight, group in (
-        ("p_share", set_points.p_weight, circuit.reference_of),
-        ("q_share", q_weight, slots),
-    ):
-        totals = np.bincount(group, weight[regulating])[group]
-        instance[name] = np.divide(weight[regulating], totals, out=np.zeros(len(totals)), where=totals > 0)
+    instance["p_share"] = _shares_in_groups(set_points.p_weight[regulating], circuit.reference_of)
+    instance["q_share"] = _shares_in_groups(q_weight[regulating], circuit.unit_slot[regulating])
     held_pu = circuit.first_at(circuit.q_balanced, q_weight[None] > 0, set_points.vm_pu[None], np.nan)
     if circuit.has_network:
         instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
     instance.fix("deviation_mvar", 0.0, np.isnan(held_pu))
 
+    # The last entry takes the demand that is in no group.
     shed_share = np.zeros(len(grid.demand.group_bus) + 1)
     shed_share[grid.demand.group] = 1 - set_points.served
     instance.fix("demand.shed_mw", shed_share[:-1] * instance["demand.sheddable_mw"])
@@ -225,4 +228,10 @@ def _apply_set_points(
         instance.fix(name, 0.0)
     for device in grid.devices:
         for name in device.SET_POINTS:
-            instance.fix(f"{device.NAME}.{name}", set_points.own.get(f"{device.NAME}.{name}", 0.0))
+            variable = f"{device.NAME}.{name}"
+            instance.fix(variable, set_points.own.get(variable, 0.0))
+
+
+def _shares_in_groups(weight: np.ndarray, group: np.ndarray) -> np.ndarray:
+    totals = np.bincount(group, weight)[group]
+    return np.divide(weight, totals, out=np.zeros(len(totals)), where=totals > 0)

@@ -12,7 +12,7 @@ from ..inputs.tables import Column, planning
 from ..model.microgrid import Microgrid
 from ..model.store import Store
 
-# For how long the response is followed, and a store must be able to keep it up.
+# The response is simulated for this long, and a store must be able to keep it up for as long.
 BACKED_S = 30.0
 _TYPICAL_GOVERNOR_S = 0.05
 _TYPICAL_ENGINE_S = 0.2
@@ -32,6 +32,16 @@ COLUMNS = {
 }
 
 
+def _ratings_mva(grid: Microgrid) -> np.ndarray:
+    ratings_mva = []
+    for device in grid.unit_devices:
+        if "max_p_mw" in device.rows.columns:
+            ratings_mva.append(typical_rating_mva(device))
+        else:
+            ratings_mva.append(np.zeros(len(device.rows)))
+    return np.concatenate(ratings_mva)
+
+
 class FrequencyResponse:
     """Arrays have a value for each unit."""
 
@@ -40,19 +50,10 @@ class FrequencyResponse:
         self._grid = grid
         self._units = units
         self.nominal_hz = grid.tables.f_hz
-        rating_mva = np.concatenate(
-            [
-                typical_rating_mva(device)
-                if "max_p_mw" in device.rows.columns
-                else np.zeros(len(device.rows))
-                for device in grid.unit_devices
-            ]
-        )
-
+        rating_mva = _ratings_mva(grid)
+        droop_hz = units.column("droop_percent", np.inf) / 100 * self.nominal_hz
         self.mw_s_per_hz = 2 * units.column("inertia_s", 0.0) * rating_mva / self.nominal_hz
-        self.mw_per_hz = (
-            rating_mva * units.is_dispatched / (units.column("droop_percent", np.inf) / 100 * self.nominal_hz)
-        )
+        self.mw_per_hz = rating_mva * units.is_dispatched / droop_hz
         self.mw_per_hz_s = self.mw_per_hz / units.column("secondary_time_s", np.inf)
         self.dead_band_hz = units.column("dead_band_hz", 0.0)
         self.governor_lag_s = units.column("governor_lag_s", _TYPICAL_GOVERNOR_S)
@@ -61,7 +62,7 @@ class FrequencyResponse:
         self.has_data = bool(self.mw_s_per_hz.any())
 
     def shares_mw(self, step_mw: float) -> np.ndarray:
-        """What each governed engine takes of a step when all of them run, and so at the least."""
+        """What each governed engine takes of a step when all of them run. With fewer it takes more."""
         gains = self.mw_per_hz * self.is_governed
         return step_mw * gains / (gains.sum() or 1.0)
 
@@ -72,13 +73,13 @@ class FrequencyResponse:
         return -store.changes_mw(np.diag(units.injects * supplies)).clip(max=0)
 
     def remarks(self) -> Iterator[Finding]:
-        """For a study that simulates the frequency."""
+        """What is assumed or has no effect when the frequency is simulated."""
         assumed = []
         for device in self._grid.unit_devices:
             rows = device.rows
             responds = self.mw_per_hz[device.numbers] > 0
             if "droop_percent" in rows.columns:
-                lags = ["governor_lag_s", *["engine_lag_s"] * (rows.name == "gen")]
+                lags = ["governor_lag_s", "engine_lag_s"] if rows.name == "gen" else ["governor_lag_s"]
                 assumed += rows.take(responds).missing("sn_mva", *lags)
         if assumed:
             columns = ", ".join(dict.fromkeys(assumed))
@@ -89,12 +90,10 @@ class FrequencyResponse:
         for name in COLUMNS:
             rows = self._grid.tables[name]
             cause = "droop_percent has no effect, since it is not controllable."
-            yield from rows.findings(
-                (rows["droop_percent"] > 0) & ~rows["controllable"], "droop_percent", cause, "Make it so."
-            )
+            is_unused = (rows["droop_percent"] > 0) & ~rows["controllable"]
+            yield from rows.findings(is_unused, "droop_percent", cause, "Make it so.")
         gen = self._grid.tables["gen"]
         for column, lack in (("inertia_s", "inertia"), ("droop_percent", "governor")):
             cause = f"{column} is missing, so it is taken to have no {lack}."
-            yield from gen.findings(
-                np.isnan(gen[column]) & gen["controllable"], column, cause, "Give it a value."
-            )
+            is_missing = np.isnan(gen[column]) & gen["controllable"]
+            yield from gen.findings(is_missing, column, cause, "Give it a value.")
