@@ -34,13 +34,7 @@ def as_forecast(forecast: Any, label: str = "forecast") -> Any:
             'Pass a DataFrame, a list of them, a function or "persistence"; read_profiles opens a file.'
         )
     if callable(forecast):
-        try:
-            inspect.signature(forecast).bind(None, None)
-        except TypeError:
-            raise InputError(f"{label}: the function cannot be called. Make it f(now, horizon).") from None
-        except ValueError:
-            # A built-in one has no signature to check.
-            pass
+        _check_signature(forecast, label)
     if forecast is None or isinstance(forecast, str) or callable(forecast):
         return forecast
     if not isinstance(forecast, list | tuple):
@@ -54,6 +48,16 @@ def as_forecast(forecast: Any, label: str = "forecast") -> Any:
         if not frame.index.equals(frames[0].index) or set(frame.columns) != set(frames[0].columns)
     )
     return [frame[frames[0].columns] for frame in frames]
+
+
+def _check_signature(function: Callable[..., Any], label: str) -> None:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        raise InputError(f"{label}: the function cannot be called. Make it f(now, horizon).") from None
+    except ValueError:
+        # A built-in function has no signature to check.
+        pass
 
 
 def to_stored(forecast: Any, place: str) -> Any:
@@ -99,20 +103,21 @@ class Forecaster:
         self.is_function = callable(given)
         self.name = PERSISTENCE if isinstance(given, str) else ""
         self.standing = profiles
-        self._said: set[str] = set()
-        if isinstance(self._given, list):
-            label = self._given[0].attrs.get("file", "forecast")
-            self.standing = self._bound(self._given, label, binder, 0.0)
+        self._warned: set[str] = set()
+        if isinstance(given, list):
+            label = given[0].attrs.get("file", "forecast")
+            self.standing = self._bind(given, label, binder, 0.0)
 
     def issued(
         self, time_s: float, reach_s: float, grid: Microgrid, tables: Tables, settings: Settings
     ) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""
-        if self.name:
+        if self.name == PERSISTENCE:
             sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
             return replace(self._profiles, expected=Timeline(sources))
         if not self.is_function:
-            self._warn(self._run_out(self.standing, time_s) if self._given else ())
+            if self._given:
+                self._warn(self._ends_early(self.standing, time_s))
             return self.standing
         now = stamps_at(self._origin, np.array([time_s]))[0]
         label = f"forecast({now})"
@@ -120,30 +125,33 @@ class Forecaster:
         frames = as_forecast(self._given(now, pd.Timedelta(seconds=reach_s)), label)
         if not isinstance(frames, list):
             raise InputError(f"{label}: it returned {frames!r}. Return a DataFrame, or a list of them.")
-        forecast = self._bound(frames, label, binder, time_s)
-        raise_any([*binder.findings, *self._strays(forecast, label, tables), *refusals(forecast, tables)])
-        self._warn([*binder.remarks, *remarks(forecast, grid), *self._run_out(forecast, time_s)])
+        forecast = self._bind(frames, label, binder, time_s)
+        without_profile = self._cells_without_profile(forecast, label, tables)
+        raise_any([*binder.findings, *without_profile, *refusals(forecast, tables)])
+        self._warn([*binder.remarks, *remarks(forecast, grid), *self._ends_early(forecast, time_s)])
         self._warn(without_spread(forecast, settings))
         return forecast
 
     def _warn(self, found: Iterable[Finding]) -> None:
         for remark in found:
-            if (kind := f"{remark.column}: {remark.remedy}") not in self._said:
-                self._said.add(kind)
+            kind = f"{remark.column}: {remark.remedy}"
+            if kind not in self._warned:
+                self._warned.add(kind)
                 warnings.warn(remark, InputWarning, stacklevel=3)
 
-    def _run_out(self, forecast: Forecast, time_s: float) -> Iterator[Finding]:
-        if (end_s := forecast.expected.sources[-1].edges_s[-1]) <= time_s:
+    def _ends_early(self, forecast: Forecast, time_s: float) -> Iterator[Finding]:
+        end_s = forecast.expected.sources[-1].edges_s[-1]
+        if end_s <= time_s:
             end, now = stamps_at(self._origin, np.array([end_s, time_s]))
             cause = f"forecast: it ends at {end}, so at {now} the plan repeats its last day or row."
             yield Finding(cause, "Give one that covers the run.")
 
-    def _bound(self, frames: list[pd.DataFrame], label: str, binder: Binder, time_s: float) -> Forecast:
+    def _bind(self, frames: list[pd.DataFrame], label: str, binder: Binder, time_s: float) -> Forecast:
         edges_s = self._edges_s(frames[0].index, label)
-        sources = [
-            binder.frame(label + f"[{k}]" * (len(frames) > 1), frame, edges_s, is_forecast=True)
-            for k, frame in enumerate(frames)
-        ]
+        sources = []
+        for k, frame in enumerate(frames):
+            frame_label = f"{label}[{k}]" if len(frames) > 1 else label
+            sources.append(binder.frame(frame_label, frame, edges_s, is_forecast=True))
         if edges_s[0] > time_s:
             cause = f"{label}: it begins only at {frames[0].index[0]}, and its first row holds until then."
             now = stamps_at(self._origin, np.array([time_s]))[0]
@@ -155,10 +163,11 @@ class Forecaster:
             sources if len(sources) > 1 else (),
         )
 
-    def _strays(self, forecast: Forecast, label: str, tables: Tables) -> Iterator[Finding]:
-        """The models are built for the cells that the profiles drive."""
+    def _cells_without_profile(self, forecast: Forecast, label: str, tables: Tables) -> Iterator[Finding]:
+        """The models are built for the cells that the profiles drive, so a forecast can give no others."""
         for (name, column), rows in forecast.expected.profiled.items():
-            for row in np.setdiff1d(rows, self._profiles.expected.profiled.get((name, column), [])).tolist():
+            profiled_rows = self._profiles.expected.profiled.get((name, column), np.zeros(0, int))
+            for row in np.setdiff1d(rows, profiled_rows).tolist():
                 cause = f"{label} gives its {column}, which the profiles do not."
                 yield tables[name].finding(row, column, cause, "Add what really happens to the profiles.")
 
@@ -170,7 +179,8 @@ class Forecaster:
 
 def refusals(forecast: Forecast, tables: Tables) -> Iterator[Finding]:
     for (name, column), row in forecast.uncertain():
-        if isinstance(tables.schema[name][column].default, bool) or tables.schema[name][column].stepwise:
+        definition = tables.schema[name][column]
+        if isinstance(definition.default, bool) or definition.stepwise:
             remedy = "Make it the same in all of them; island_hours prepares for an outage."
             yield tables[name].finding(row, column, f"{column} cannot differ between scenarios.", remedy)
 
@@ -187,13 +197,12 @@ def remarks(forecast: Forecast, grid: Microgrid) -> Iterator[Finding]:
         yield Finding(cause, "Drop them, or pass one DataFrame.")
     units = grid.units
     tables = grid.tables
-    said = set()
-    is_steered = units.is_dispatched & ~grid.units.is_curtailable
-    steered = set(zip(units.table[is_steered], units.position[is_steered].tolist(), strict=True))
-    for key, row in forecast.uncertain():
-        if key not in said and (
-            not tables.schema[key[0]][key[1]].may_be_uncertain or (key[0], row) in steered
-        ):
-            said.add(key)
+    is_set_by_plan = units.is_dispatched & ~units.is_curtailable
+    set_by_plan = set(zip(units.table[is_set_by_plan], units.position[is_set_by_plan].tolist(), strict=True))
+    reported = set()
+    for (name, column), row in forecast.uncertain():
+        takes_mean = not tables.schema[name][column].may_be_uncertain or (name, row) in set_by_plan
+        if takes_mean and (name, column) not in reported:
+            reported.add((name, column))
             remedy = "Scenarios act on demand, on renewables and on units that are not controllable."
-            yield tables[key[0]].finding(row, key[1], f"the plan takes the mean of its {key[1]}.", remedy)
+            yield tables[name].finding(row, column, f"the plan takes the mean of its {column}.", remedy)

@@ -13,21 +13,24 @@ import pandas as pd
 from ..data.errors import InputError, InputWarning
 from ..data.result import Result
 from ..data.settings import Settings, as_settings
+from ..data.site import Store
 from ..inputs.tables import Net
 from ..simulation.runs import simulate
 
 _RULES = "load_following", "cycle_charging"
 _COLUMNS = (
-    *(
-        "cost_eur",
-        "stored_mwh",
-        "stored_eur_per_mwh",
-        "corrected_cost_eur",
-        "saving_percent",
-        "fuel_eur",
-        "corrected_fuel_eur",
-    ),
-    *("renewable_percent", "starts", "served_mwh", "shed_mwh", "violation_steps"),
+    "cost_eur",
+    "stored_mwh",
+    "stored_eur_per_mwh",
+    "corrected_cost_eur",
+    "saving_percent",
+    "fuel_eur",
+    "corrected_fuel_eur",
+    "renewable_percent",
+    "starts",
+    "served_mwh",
+    "shed_mwh",
+    "violation_steps",
 )
 
 
@@ -49,32 +52,32 @@ def compare(
     The corrected columns value the energy that a run leaves in the stores at `stored_eur_per_mwh`,
     by default the mean marginal cost of engines and the utility over all the runs.
     """
-    if stored_eur_per_mwh is not None and not (
-        isinstance(stored_eur_per_mwh, Real) and np.isfinite(stored_eur_per_mwh)
-    ):
+    is_number = isinstance(stored_eur_per_mwh, Real) and np.isfinite(stored_eur_per_mwh)
+    if stored_eur_per_mwh is not None and not is_number:
         raise InputError(f"stored_eur_per_mwh is {stored_eur_per_mwh!r}. Give a number.")
-    rows = {
-        name: _figures(
-            simulate(
-                net,
-                profiles,
-                keys,
-                start=start,
-                end=end,
-                forecast=forecast,
-                constraints=constraints,
-                progress=progress,
-            )
+    rows = {}
+    for name, run_settings in _named(settings).items():
+        result = simulate(
+            net,
+            profiles,
+            run_settings,
+            start=start,
+            end=end,
+            forecast=forecast,
+            constraints=constraints,
+            progress=progress,
         )
-        for name, keys in _named(settings).items()
-    }
+        rows[name] = _figures(result)
+        # A long run's result is large, and need not stay in memory during the next run.
+        del result
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("settings")
     bought_mwh = table["bought_mwh"].sum() or np.inf
     if stored_eur_per_mwh is None:
         stored_eur_per_mwh = table["marginal_eur"].sum() / bought_mwh
     worth_eur = stored_eur_per_mwh * table["stored_mwh"]
     table["stored_eur_per_mwh"] = stored_eur_per_mwh
-    corrected_eur = table["corrected_cost_eur"] = table["cost_eur"] - worth_eur
+    corrected_eur = table["cost_eur"] - worth_eur
+    table["corrected_cost_eur"] = corrected_eur
     table["corrected_fuel_eur"] = table["fuel_eur"] - worth_eur * table["engine_mwh"].sum() / bought_mwh
     table["saving_percent"] = 100 * (corrected_eur.iloc[0] - corrected_eur) / abs(corrected_eur.iloc[0])
     if table["shed_mwh"].max() - table["shed_mwh"].min() > 1e-4 * table["served_mwh"].max():
@@ -84,7 +87,7 @@ def compare(
 
 
 def _named(settings: Any) -> dict[Any, Settings]:
-    """All are checked before the first run."""
+    """The settings of each run by its name, all checked before the first run."""
     if isinstance(settings, list | tuple):
         if not settings:
             raise InputError("settings: the list is empty. Give the settings to compare.")
@@ -95,12 +98,10 @@ def _named(settings: Any) -> dict[Any, Settings]:
     if is_by_name and not settings.keys() <= Settings.model_fields.keys():
         return {name: as_settings(keys) for name, keys in settings.items()}
     keys = dict(as_settings(settings))
-    rules = {rule: Settings(**keys | {"strategy": rule, "supervisor": None}) for rule in _RULES}
-    return rules | {
-        "optimal": Settings(
-            **keys | {"strategy": "optimal", "cycle_soc_percent": Settings().cycle_soc_percent}
-        )
-    }
+    named = {rule: Settings(**keys | {"strategy": rule, "supervisor": None}) for rule in _RULES}
+    optimal = keys | {"strategy": "optimal", "cycle_soc_percent": Settings().cycle_soc_percent}
+    named["optimal"] = Settings(**optimal)
+    return named
 
 
 def _figures(result: Result) -> dict[str, Any]:
@@ -109,27 +110,32 @@ def _figures(result: Result) -> dict[str, Any]:
     assert site, "a run describes its site"
 
     def supplied_mwh(kind: str) -> pd.Series:
-        powers = (result[f"res_{u.table}.p_mw"][u.index].clip(0) for u in site.units if u.kind == kind)
-        return sum(powers, pd.Series(0.0, steps.index)) * site.last_step_h
+        total_mw = pd.Series(0.0, steps.index)
+        for unit in site.units:
+            if unit.kind == kind:
+                total_mw = total_mw + result[f"res_{unit.table}.p_mw"][unit.index].clip(0)
+        return total_mw * site.last_step_h
+
+    def stored_mwh(store: Store) -> float:
+        last_soc_percent = result[f"res_{store.table}.soc_percent"][store.index].iloc[-1]
+        return (last_soc_percent - store.first_soc_percent) / 100 * store.deliverable_mwh
 
     if not len(result):
         return dict.fromkeys((*_COLUMNS, "marginal_eur", "bought_mwh", "engine_mwh"), np.nan)
     renewable_mwh = supplied_mwh("renewable").sum(skipna=False)
     engine_mwh = supplied_mwh("engine").sum(skipna=False)
-    by_step_mwh = supplied_mwh("engine") + supplied_mwh("utility")
-    bought_mwh = by_step_mwh.sum(skipna=False)
-    return {key: result.summary[key] for key in ("cost_eur", "shed_mwh", "violation_steps")} | {
-        "stored_mwh": sum(
-            (result[f"res_{s.table}.soc_percent"][s.index].iloc[-1] - s.first_soc_percent)
-            / 100
-            * s.deliverable_mwh
-            for s in site.stores
-        ),
+    bought_by_step_mwh = supplied_mwh("engine") + supplied_mwh("utility")
+    bought_mwh = bought_by_step_mwh.sum(skipna=False)
+    return {
+        "cost_eur": result.summary["cost_eur"],
+        "shed_mwh": result.summary["shed_mwh"],
+        "violation_steps": result.summary["violation_steps"],
+        "stored_mwh": sum(stored_mwh(store) for store in site.stores),
         "fuel_eur": steps["fuel_eur"].sum(skipna=False),
         "served_mwh": steps["load_mw"].sum(skipna=False) * site.last_step_h,
         "renewable_percent": 100 * renewable_mwh / (renewable_mwh + bought_mwh) if renewable_mwh else 0.0,
         "starts": steps["starts"].sum(),
-        "marginal_eur": (by_step_mwh * steps["marginal_eur_per_mwh"]).sum(),
-        "bought_mwh": by_step_mwh.sum(),
+        "marginal_eur": (bought_by_step_mwh * steps["marginal_eur_per_mwh"]).sum(),
+        "bought_mwh": bought_by_step_mwh.sum(),
         "engine_mwh": engine_mwh,
     }
