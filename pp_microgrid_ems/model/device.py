@@ -23,11 +23,11 @@ from .terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from .units import Role, UnitRows, Units
 
 POWER_LIMITS = (
-    *(
-        Column(name, varies=Varies.BY_PROFILE)
-        for name in ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-    ),
-    *planning(*(Column(name, np.inf, low=0) for name in ("ramp_up_mw_per_h", "ramp_down_mw_per_h"))),
+    Column("min_p_mw", varies=Varies.BY_PROFILE),
+    Column("max_p_mw", varies=Varies.BY_PROFILE),
+    Column("min_q_mvar", varies=Varies.BY_PROFILE),
+    Column("max_q_mvar", varies=Varies.BY_PROFILE),
+    *planning(Column("ramp_up_mw_per_h", np.inf, low=0), Column("ramp_down_mw_per_h", np.inf, low=0)),
 )
 SCALING = Column("scaling", 1.0, varies=Varies.FREELY)
 VM_PU = Column("vm_pu", 1.0, positive=True, varies=Varies.FREELY)
@@ -42,24 +42,42 @@ UNIT_COLUMNS = (
     *planning(
         Column("committable", False),
         Column("committed", True, varies=Varies.AS_STATE),
-        *(Column(f"{prefix}p_mw", varies=Varies.AS_STATE) for prefix in (KEPT, REPLACED_BY)),
+        Column(f"{KEPT}p_mw", varies=Varies.AS_STATE),
+        Column(f"{REPLACED_BY}p_mw", varies=Varies.AS_STATE),
         Column("time_in_state_h", np.inf, low=0, varies=Varies.AS_STATE),
-        *(Column(name, 0.0, low=0) for name in ("min_up_time_h", "min_down_time_h")),
-        *(Column(name, 0.0, low=0) for name in ("start_up_cost_eur", "shut_down_cost_eur")),
+        Column("min_up_time_h", 0.0, low=0),
+        Column("min_down_time_h", 0.0, low=0),
+        Column("start_up_cost_eur", 0.0, low=0),
+        Column("shut_down_cost_eur", 0.0, low=0),
     ),
 )
+# The columns that act only on a committable unit, with their defaults.
+_COMMITMENT_DEFAULTS = {
+    "min_up_time_h": 0,
+    "min_down_time_h": 0,
+    "start_up_cost_eur": 0,
+    "shut_down_cost_eur": 0,
+    "committed": True,
+}
 
 
 class Device:
-    """All elements of one kind. Each hook does nothing unless the kind has a use for it."""
+    """All elements of one kind, such as all batteries. Override only the hooks that the kind needs.
 
+    A *row* is a position in `self.rows`, and a *unit* a position in the arrays of all units.
+    `self.numbers` leads from the first to the second. A device with no rows is asked only for its
+    `planning_findings`.
+    """
+
+    # Names the device's Pyomo block, and its entries in a `State`.
     NAME: ClassVar[str]
+    # The columns that it reads, by table. They are checked, and bound to profiles, as declared here.
     COLUMNS: ClassVar[Mapping[str, tuple[Column, ...]]]
-    # The device's own circuit variables that the plant holds at their planned values.
+    # The variables from `add_circuit` that the plant holds at their planned values.
     SET_POINTS: ClassVar[tuple[str, ...]] = ()
-    # The columns whose values it carries from step to step. `account` moves them on.
+    # The columns whose values pass from step to step, in `state.carried[NAME]`. `account` updates them.
     STATE: ClassVar[tuple[str, ...]] = ()
-    # All units of the microgrid.
+    # All units of the microgrid. It is set after `__init__` and `select` have run.
     units: Units
 
     def __init__(self, tables: Tables) -> None:
@@ -74,64 +92,111 @@ class Device:
         return np.array([number_at[row] for row in self.rows.positions.tolist() if row in number_at], int)
 
     def select(self, tables: Tables) -> Table:
-        """The rows that are of this kind."""
+        """Return the rows of this kind. By default, these are all rows of the first table in `COLUMNS`."""
         return tables[next(iter(self.COLUMNS))]
 
     def findings(self) -> Iterator[Finding]:
-        """What stops even a power flow."""
+        """Yield the input errors that prevent even a power flow. `self.rows.findings` makes them.
+
+        The range of a single column needs no check here, since its `Column` states that.
+        """
         yield from ()
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
+        """Yield the input errors that prevent only a plan. `values` gives the columns with their profiles.
+
+        An override starts with `yield from super().planning_findings(values)`.
+        """
         yield from ()
 
     def remarks(self) -> Iterator[Finding]:
-        """What a plan will not use, though the user may think so."""
+        """Yield warnings about input that a plan ignores or that looks like a mistake."""
         yield from ()
 
     def assumed(self, is_balanced: bool) -> list[str]:
-        """The columns whose typical values can change the result."""
+        """Return the missing columns for which typical values are used, as `self.rows.missing` names them.
+
+        The user is warned of these. Leave out sequence data if the network `is_balanced`.
+        """
         return []
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        """State the device's own constraints over the horizon. Its costs belong in `cost_eur`."""
+        """Add the device's variables, parameters and constraints over the horizon to its Pyomo `block`.
+
+        It is called for the unit commitment and again for the OPF (`dispatch.is_exact`).
+        `dispatch.output(t, unit)` is a unit's power. The model is reused from plan to plan, so whatever
+        depends on a profile or on the state must be a `parameter`, filled by `dispatch_inputs`.
+        Use `dispatch.add_mode` for a binary variable, and `add_slack` for a constraint that may be
+        relaxed. Leave out what links the steps unless `dispatch.tracks_energy`. Costs belong in `cost_eur`.
+        """
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        """Values for the parameters that `add_dispatch` declared."""
+        """Return the values of the parameters from `add_dispatch`, by name, before each solve.
+
+        Each is a number, or an array with the parameter's axes. `limits` covers the problem's steps,
+        and `state` is that at their start.
+        """
         return {}
 
     def opf_inputs(self, plan: Instance, limits: OperatingLimits, state: State, steps: int) -> Inputs:
-        """Parameters of the OPF over the first `steps`, from the solved unit commitment."""
+        """Return the parameters that the OPF takes from the solved unit commitment, by name.
+
+        The OPF covers only the first `steps` of `limits`, so use this to pass on what the later steps need.
+        `plan[f"{self.NAME}.x"]` is the solution for the block's variable `x`.
+        """
         return {}
 
     def cap_output(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
-        """Lower the units' highest outputs, (step, unit), in place."""
+        """Lower `highest_mw[:, self.numbers]` in place, for a limit that depends on `limits.clock`.
+
+        The array is (step, unit). A single instant has no clock, and does not call this.
+        """
 
     def real_time_range(
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
     ) -> None:
-        """Narrow the units' ranges in place, for set-points that no optimisation has chosen."""
+        """Narrow `low` and `high` in place to the outputs that are allowed for the next `hours`.
+
+        Both are in MW, by unit. Rule-based strategies and fallbacks solve no optimisation, so this is
+        how they keep to the constraints of `add_dispatch`.
+        """
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray | None:
-        """What each row costs in a step, beside its cost curves. It is both minimised and booked."""
+        """Return each row's cost over one step, apart from `poly_cost` and `pwl_cost`, or None.
+
+        The plan minimises this and the plant books it. `step` holds Pyomo expressions for the first
+        and numbers for the second, so use only +, - and * on its quantities.
+        """
         return None
 
     def account(self, point: OperatingPoint, carried: Figures) -> Figures:
-        """Its `STATE` at the end of a step, from that at the start, and what `step.own` gives its cost."""
+        """Return the `STATE` columns after the plant's step at `point`. `carried` has them before it.
+
+        Also return each quantity that `cost_eur` reads with `step.own`. Each array has a value for each row.
+        """
         return {}
 
     def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
-        """State the device's own equations for one instant."""
+        """Add the device's variables, parameters and equations for one instant to its Pyomo `block`.
+
+        The OPF and the plant both solve them. It is called before `Unit.terminal`, which finds the
+        block as `node.equations.model.component(self.NAME)`.
+        """
 
     def circuit_inputs(self, limits: OperatingLimits) -> Inputs:
+        """Return the values of the parameters from `add_circuit`, by name. The first axis is the step."""
         return {}
 
     def results(self, point: OperatingPoint) -> Results:
-        """Further result columns, with a value for each of the device's rows."""
+        """Return further results as {"res_table.column": array}, with a value for each row.
+
+        `point.phases` is None on a copper plate.
+        """
         return {}
 
 
 class DeviceRule(Device):
-    """A rule on some rows that are units of another device."""
+    """Further constraints or costs on rows that are units of another device. It has no terminal."""
 
 
 class Unit(Device):
@@ -140,6 +205,7 @@ class Unit(Device):
     Its output is that power in the table's own sign, behind any converter losses.
     """
 
+    # How the rule-based strategies, the results and the report treat these units.
     ROLE: ClassVar[Role] = Role.SOURCE
     # 1 if a positive output feeds the network, and -1 if it draws from it.
     INJECTS: ClassVar[int] = 1
@@ -147,6 +213,7 @@ class Unit(Device):
     FLOOR_MW: ClassVar[float] = 0.0
 
     def describe(self, values: Values, has_cost: np.ndarray) -> UnitRows:
+        """Collect the answers of the hooks below for `Units`. Override those rather than this."""
         return UnitRows(
             rows=self.rows,
             role=self.ROLE,
@@ -164,85 +231,96 @@ class Unit(Device):
 
     @property
     def is_dispatched(self) -> np.ndarray:
+        """For each row, whether the EMS chooses its power. If not, it runs at its `p_mw`."""
         return self.rows["controllable"]
 
     @property
     def forms_grid(self) -> np.ndarray:
-        """Can keep an island alive."""
+        """For each row, whether it can set an island's voltage and take up its imbalance."""
         return np.zeros(len(self.rows), bool)
 
     @property
     def is_grounded(self) -> np.ndarray:
+        """For each row, whether it gives zero-sequence current a path to ground while it runs."""
         return self.forms_grid
 
     @property
     def is_two_way(self) -> np.ndarray:
-        """Needs its output split into a positive and a negative part."""
+        """For each row, whether its output is split into `dispatch.forward` and `dispatch.backward`.
+
+        That is needed if prices or efficiencies differ between the two directions.
+        """
         return np.zeros(len(self.rows), bool)
 
     @property
     def sets_q(self) -> np.ndarray:
+        """For each row, whether its reactive power is a set-point. If not, `terminal` must determine it."""
         return np.ones(len(self.rows), bool)
 
     @property
     def sn_mva(self) -> np.ndarray:
+        """Each row's rating, which limits its current. It is infinite where none is given."""
         given = self.rows.get("sn_mva", np.nan)
         return np.where(given > 0, given, np.inf)
 
     def follows_availability(self, values: Values) -> np.ndarray:
+        """For each row, whether `p_mw` times `scaling` is the available power, and so caps the output."""
         return values.follows_profile(self.rows, "p_mw", "scaling")
 
     def is_fuelled(self, values: Values, has_cost: np.ndarray) -> np.ndarray:
-        """Its headroom counts as reserve."""
+        """For each row, whether it can give more at will, so that its headroom counts as reserve.
+
+        `has_cost` says which rows have a cost curve.
+        """
         return np.zeros(len(self.rows), bool)
 
     def overlap_matters(self, values: Values) -> np.ndarray:
-        """Where a two-way unit would cheat by running both ways at once, (steps, rows)."""
+        """For each step and row, whether a plan could gain by running both ways at once.
+
+        A lossy battery could waste a surplus in that way, so the plan must choose one direction.
+        """
         return np.zeros((values.steps, len(self.rows)), bool)
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        """State how the unit puts `power` into its node. By default, a third into each phase."""
+        """Return how one row puts `power` into the phases of its node. By default, a third into each.
+
+        `power` is the three-phase injection in MVA, whatever the table's sign. `on` is a parameter that is
+        1 while the unit runs and 0 otherwise, and the equations must be solvable for both.
+        Build the result with `node.equal_power`, `node.voltage_source` or `node.sequence_currents`.
+        """
         return node.equal_power(power)
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
+        """Check the power limits and the commitment columns that all units share."""
         rows = self.rows
         dispatched = rows.take(self.is_dispatched)
-        committable = rows.get("committable", False)
+        with_q_limits = rows.take(self.is_dispatched | self.forms_grid)
         yield from values.disordered(dispatched, "min_p_mw", "max_p_mw")
-        yield from values.disordered(
-            rows.take(self.is_dispatched | self.forms_grid), "min_q_mvar", "max_q_mvar"
-        )
+        yield from values.disordered(with_q_limits, "min_q_mvar", "max_q_mvar")
+
         below_floor = np.isnan(dispatched["min_p_mw"]) & (dispatched["max_p_mw"] < self.FLOOR_MW)
-        yield from dispatched.findings(
-            below_floor, "max_p_mw", "max_p_mw {max_p_mw:g} is below 0.", "Raise it, or give a min_p_mw."
-        )
+        cause = "max_p_mw {max_p_mw:g} is below 0."
+        yield from dispatched.findings(below_floor, "max_p_mw", cause, "Raise it, or give a min_p_mw.")
+
+        already_reported = rows["min_p_mw"] > rows["max_p_mw"]
+        above_rating = self.is_dispatched & (rows["min_p_mw"] > self.sn_mva) & ~already_reported
         cause = "min_p_mw {min_p_mw:g} is above the rating, sn_mva {sn_mva:g}."
-        too_high = (
-            self.is_dispatched & (rows["min_p_mw"] > self.sn_mva) & ~(rows["min_p_mw"] > rows["max_p_mw"])
-        )
-        yield from rows.findings(too_high, "min_p_mw", cause, "Lower one or raise the other.")
-        unlimited = committable & np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
-        yield from rows.findings(
-            unlimited, "max_p_mw", "a committable unit needs max_p_mw.", "Give its highest output."
-        )
+        yield from rows.findings(above_rating, "min_p_mw", cause, "Lower one or raise the other.")
+
+        is_committable = rows.get("committable", False)
+        is_unlimited = np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
+        cause = "a committable unit needs max_p_mw."
+        yield from rows.findings(is_committable & is_unlimited, "max_p_mw", cause, "Give its highest output.")
+
         cause = "it is committable but not controllable."
-        yield from rows.findings(
-            committable & ~self.is_dispatched, "controllable", cause, "Set controllable to True."
-        )
+        remedy = "Set controllable to True."
+        yield from rows.findings(is_committable & ~self.is_dispatched, "controllable", cause, remedy)
 
     def remarks(self) -> Iterator[Finding]:
+        """Warn of commitment columns on a unit that is not committable."""
         rows = self.rows
-        for column, plain in (
-            ("min_up_time_h", 0),
-            ("min_down_time_h", 0),
-            ("start_up_cost_eur", 0),
-            ("shut_down_cost_eur", 0),
-            ("committed", True),
-        ):
-            unused = (rows.get(column, plain) != plain) & ~rows.get("committable", False)
-            yield from rows.findings(
-                unused,
-                column,
-                f"{column} has no effect, since the unit always runs.",
-                "Set committable to True.",
-            )
+        always_runs = ~rows.get("committable", False)
+        for column, default in _COMMITMENT_DEFAULTS.items():
+            is_set = rows.get(column, default) != default
+            cause = f"{column} has no effect, since the unit always runs."
+            yield from rows.findings(is_set & always_runs, column, cause, "Set committable to True.")
