@@ -20,6 +20,7 @@ from ..model.store import STORE_COLUMNS
 from .converter import CONVERTER_COLUMNS, Converter
 
 _EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
+# pandapower's own columns for the losses. They are read only to warn that they have no effect.
 _UNUSED = "efficiency_percent", "self-discharge_percent_per_day"
 
 
@@ -29,9 +30,13 @@ class Battery(Storage, Converter):
         "storage": (
             *CONVERTER_COLUMNS,
             *STORE_COLUMNS,
-            *planning(*(Column(name, 100.0, positive=True, high=100) for name in _EFFICIENCIES)),
-            *planning(*(Column(name, 0.0, low=0) for name in ("self_discharge_mw", "wear_eur_per_mwh"))),
-            *planning(*(Column(name) for name in _UNUSED)),
+            *planning(
+                Column("charge_efficiency_percent", 100.0, positive=True, high=100),
+                Column("discharge_efficiency_percent", 100.0, positive=True, high=100),
+                Column("self_discharge_mw", 0.0, low=0),
+                Column("wear_eur_per_mwh", 0.0, low=0),
+                *(Column(name) for name in _UNUSED),
+            ),
         )
     }
 
@@ -53,20 +58,18 @@ class Battery(Storage, Converter):
     def remarks(self) -> Iterator[Finding]:
         yield from super().remarks()
         rows = self.rows.take(self.is_dispatched)
-        for column in _UNUSED:
-            remedy = (
-                "Give the battery's losses as charge_efficiency_percent, discharge_efficiency_percent "
-                "and self_discharge_mw."
-            )
-            unused = (rows[column] > 0) & (rows[_EFFICIENCIES[0]] == 100)
-            yield from rows.findings(unused, column, f"{column} is not used.", remedy)
-        for column in _EFFICIENCIES:
-            yield from rows.findings(
-                rows[column] <= 1, column, f"{column} is only {{{column}:g}}%.", "It is in percent."
-            )
-        yield from rows.findings(
-            rows["max_p_mw"] == 0, "max_p_mw", "max_p_mw is 0, so it cannot charge.", "Raise it if it should."
+        remedy = (
+            "Give the battery's losses as charge_efficiency_percent, discharge_efficiency_percent "
+            "and self_discharge_mw."
         )
+        for column in _UNUSED:
+            is_unused = (rows[column] > 0) & (rows["charge_efficiency_percent"] == 100)
+            yield from rows.findings(is_unused, column, f"{column} is not used.", remedy)
+        for column in _EFFICIENCIES:
+            cause = f"{column} is only {{{column}:g}}%."
+            yield from rows.findings(rows[column] <= 1, column, cause, "It is in percent.")
+        cause = "max_p_mw is 0, so it cannot charge."
+        yield from rows.findings(rows["max_p_mw"] == 0, "max_p_mw", cause, "Raise it if it should.")
 
 
 class BatteryCare(DeviceRule):
@@ -78,11 +81,11 @@ class BatteryCare(DeviceRule):
         return Battery(self.tables)
 
     def level(self, dispatch: Dispatch, t: int, row: int) -> Expr:
+        """The energy stored at the end of step `t`, in MWh."""
         return dispatch.model.component(Battery.NAME).energy_mwh[t, int(self.rows.positions[row])]
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         column = self.COLUMNS["storage"][0].name
         cause = f"{column} needs a controllable battery."
-        yield from self.rows.findings(
-            ~self.rows["controllable"], "controllable", cause, "Set controllable to True."
-        )
+        remedy = "Set controllable to True."
+        yield from self.rows.findings(~self.rows["controllable"], "controllable", cause, remedy)

@@ -16,7 +16,7 @@ from ..inputs.values import Values
 from ..model.device import UNIT_COLUMNS, VM_PU, Unit
 from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
 from ..model.units import Role
-from .demand import is_flexible, is_voltage_dependent
+from .demand import is_controllable_or_converter, is_flexible, is_voltage_dependent
 from .generator import SEQUENCE_REACTANCES, sequence_admittances_mva, typical_rating_mva
 
 CONVERTER_COLUMNS = (
@@ -55,47 +55,47 @@ class Converter(Unit):
         return sequence_admittances_mva(self)
 
     def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
-        balancing = np.flatnonzero(self.rows["phase_control"] != "equal").tolist()
-        block.balancing_mva = pyo.Var(balancing, (0, 2), (0, 1))
+        balancing_rows = np.flatnonzero(self.rows["phase_control"] != "equal").tolist()
+        # The zero- and negative-sequence currents, by row, sequence, and real or imaginary part.
+        block.balancing_mva = pyo.Var(balancing_rows, (0, 2), (0, 1))
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
         equations = node.equations
         if self.forms_grid[row]:
-            return node.voltage_source(
-                power, on, self._admittances_mva[0][row], self._admittances_mva[1][row]
-            )
+            y0_mva, y2_mva = self._admittances_mva
+            return node.voltage_source(power, on, y0_mva[row], y2_mva[row])
         if self.rows["phase_control"][row] == "equal" or equations.phase_count == 1:
             return node.equal_power(power, self.rows["type"][row] == "delta")
 
-        def chosen_current(sequence: int) -> Phasor:
-            current = Phasor(
-                *(equations.model.component(self.NAME).balancing_mva[row, sequence, part] for part in (0, 1))
-            )
+        def balancing_current(sequence: int) -> Phasor:
+            balancing_mva = equations.model.component(self.NAME).balancing_mva
+            current = Phasor(balancing_mva[row, sequence, 0], balancing_mva[row, sequence, 1])
             equations.preferences.append(current.squared() * float(9 / typical_rating_mva(self)[row]))
             # Only a plan can choose it, and then only for a unit that it dispatches.
             return current * (on * float(self.is_dispatched[row]))
 
-        zero = chosen_current(0) * node.grounded if self._has_neutral[row] else Phasor()
-        return node.sequence_currents(power, zero, equations.current(), chosen_current(2))
+        zero = balancing_current(0) * node.grounded if self._has_neutral[row] else Phasor()
+        positive = equations.current()
+        negative = balancing_current(2)
+        return node.sequence_currents(power, zero, positive, negative)
 
     def assumed(self, is_balanced: bool) -> list[str]:
-        forming = self.rows.take(self.forms_grid)
+        if is_balanced:
+            return []
+        grid_forming = self.rows.take(self.forms_grid)
         grounded = self.rows.take(self.is_grounded)
-        return [] if is_balanced else forming.missing("sn_mva", "x2_pu") + grounded.missing("x0_pu")
+        return grid_forming.missing("sn_mva", "x2_pu") + grounded.missing("x0_pu")
 
     def findings(self) -> Iterator[Finding]:
         rows = self.rows
-        unrated = np.isinf(self.sn_mva)
-        for column, is_set in (
-            ("loss_rated_mw", rows["loss_rated_mw"] > 0),
-            ("max_neutral_percent", np.isfinite(rows["max_neutral_percent"])),
-        ):
-            yield from rows.findings(
-                is_set & unrated,
-                "sn_mva",
-                f"{column} refers to sn_mva, which is missing.",
-                "Give the converter's rating.",
-            )
+        is_unrated = np.isinf(self.sn_mva)
+        needs_rating = {
+            "loss_rated_mw": rows["loss_rated_mw"] > 0,
+            "max_neutral_percent": np.isfinite(rows["max_neutral_percent"]),
+        }
+        for column, is_set in needs_rating.items():
+            cause = f"{column} refers to sn_mva, which is missing."
+            yield from rows.findings(is_set & is_unrated, "sn_mva", cause, "Give the converter's rating.")
         too_lossy = rows["loss_idle_mw"] + rows["loss_rated_mw"] >= self.sn_mva / 3
         cause = "loss_idle_mw and loss_rated_mw come to a third of sn_mva {sn_mva:g} or more."
         yield from rows.findings(too_lossy, "loss_rated_mw", cause, "Give the losses in MW.")
@@ -130,7 +130,6 @@ class FlexibleLoad(Converter):
         yield from super().planning_findings(values)
         load = self.tables["load"]
         cause = "a load that is controllable or has a converter cannot also depend on the voltage."
-        wrong = is_flexible(load, whatever_its_model=True) & is_voltage_dependent(load)
-        yield from load.findings(
-            wrong, "const_z_p_percent", cause, "Set its const_z and const_i columns to 0."
-        )
+        remedy = "Set its const_z and const_i columns to 0."
+        is_both = is_controllable_or_converter(load) & is_voltage_dependent(load)
+        yield from load.findings(is_both, "const_z_p_percent", cause, remedy)

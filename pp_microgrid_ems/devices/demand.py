@@ -53,31 +53,38 @@ def is_voltage_dependent(rows: Table) -> np.ndarray:
     return np.any([rows[name] != 0 for name in _ZIP], axis=0)
 
 
-def is_flexible(load: Table, whatever_its_model: bool = False) -> np.ndarray:
-    """The loads that are units rather than demand."""
+def is_controllable_or_converter(load: Table) -> np.ndarray:
     has_converter = load["grid_forming"] | (load["loss_idle_mw"] + load["loss_rated_mw"] > 0)
-    found = load["controllable"] | load["committable"] | (load["tank"] >= 0) | has_converter
-    return found if whatever_its_model else found & ~is_voltage_dependent(load)
+    return load["controllable"] | load["committable"] | (load["tank"] >= 0) | has_converter
+
+
+def is_flexible(load: Table) -> np.ndarray:
+    """The loads that are units rather than demand."""
+    return is_controllable_or_converter(load) & ~is_voltage_dependent(load)
 
 
 def _zip_shares(rows: Table, power: str) -> np.ndarray:
+    """The shares of constant power, current and impedance in "p" or "q", (row, exponent)."""
     current = rows.get(f"const_i_{power}_percent", 0.0) / 100
     impedance = rows.get(f"const_z_{power}_percent", 0.0) / 100
     return np.column_stack([1 - current - impedance, current, impedance])
 
 
 def _by_zip(rows: Table, legs_mva: np.ndarray) -> np.ndarray:
+    """Split each leg's power into its ZIP parts, along a new last axis."""
     p_shares = _zip_shares(rows, "p")[:, None]
     q_shares = _zip_shares(rows, "q")[:, None]
     return legs_mva.real[..., None] * p_shares + 1j * legs_mva.imag[..., None] * q_shares
 
 
 def _evenly(total_mva: np.ndarray) -> np.ndarray:
+    """A third on each leg, along a new last axis."""
     return total_mva[..., None].repeat(3, axis=-1) / 3
 
 
 def _load(rows: Table, values: Values) -> np.ndarray:
-    return _by_zip(rows, _evenly(values(rows, "p_mw") + 1j * values(rows, "q_mvar")))
+    total_mva = values(rows, "p_mw") + 1j * values(rows, "q_mvar")
+    return _by_zip(rows, _evenly(total_mva))
 
 
 def _asymmetric(rows: Table, values: Values) -> np.ndarray:
@@ -87,7 +94,8 @@ def _asymmetric(rows: Table, values: Values) -> np.ndarray:
 
 def _motor(rows: Table, values: Values) -> np.ndarray:
     p_mw = values(rows, "pn_mech_mw") * values(rows, "loading_percent") / rows["efficiency_percent"]
-    return _by_zip(rows, _evenly(p_mw * (1 + 1j * np.tan(np.arccos(rows["cos_phi"])))))
+    tan_phi = np.tan(np.arccos(rows["cos_phi"]))
+    return _by_zip(rows, _evenly(p_mw * (1 + 1j * tan_phi)))
 
 
 def _ward(rows: Table, values: Values) -> np.ndarray:
@@ -98,8 +106,10 @@ def _ward(rows: Table, values: Values) -> np.ndarray:
 
 def _shunt(rows: Table, values: Values) -> np.ndarray:
     bus_kv = values.tables["bus"]["vn_kv"][rows["bus"]]
-    total_mva = (values(rows, "p_mw") + 1j * values(rows, "q_mvar")) * values(rows, "step")
-    return _evenly(total_mva * (bus_kv / rows.get("vn_kv", bus_kv)) ** 2)[..., None] * np.array([0, 0, 1])
+    rated_mva = (values(rows, "p_mw") + 1j * values(rows, "q_mvar")) * values(rows, "step")
+    total_mva = rated_mva * (bus_kv / rows.get("vn_kv", bus_kv)) ** 2
+    constant_impedance = np.array([0, 0, 1])
+    return _evenly(total_mva)[..., None] * constant_impedance
 
 
 def _zip_exponents(rows: Table) -> np.ndarray:
@@ -135,5 +145,6 @@ def demand_of(tables: Tables) -> Demand:
         DemandKind(tables["shunt"], _shunt, constant_impedance, can_be_shed=False),
     ]
     findings = [*_zip_findings(tables["load"]), *_zip_findings(asymmetric_load)]
-    # The loads stay even if there are none, so that no array is joined from nothing.
-    return Demand(tables, [kind for kind in kinds if kind.rows is load or len(kind.rows)], findings)
+    # The load table stays even if it is empty, since numpy cannot concatenate an empty list.
+    kinds = [kind for kind in kinds if kind.rows is load or len(kind.rows)]
+    return Demand(tables, kinds, findings)

@@ -21,7 +21,7 @@ from ..model.step_quantities import StepQuantities
 
 
 class DemandCharge(DeviceRule):
-    """It carries the peak that is paid for in the present period."""
+    """Its state is the peak that has been paid for in the present billing period."""
 
     NAME = "demand_charge"
     STATE = ("paid_peak_mw",)
@@ -63,18 +63,21 @@ class DemandCharge(DeviceRule):
             )
             return block.peak_mw[t, i] - carried_mw - block.free_mw[t, i]
 
-        block.peak_rises = pyo.Constraint(steps, ties, rule=lambda b, t, i: rise_mw(t, i) >= 0)
-        block.peak_import = pyo.Constraint(
-            steps, ties, rule=lambda b, t, i: b.peak_mw[t, i] >= dispatch.output(t, units[i])
-        )
-        block.first_peak_import = pyo.Constraint(
-            steps,
-            ties,
-            rule=lambda b, t, i: b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i]),
-        )
-        block.charged_mw = pyo.Expression(
-            steps, ties, rule=lambda b, t, i: rise_mw(t, i) + b.first_peak_mw[t, i] - base_mw[i]
-        )
+        @block.Constraint(steps, ties)
+        def peak_rises(b: Any, t: int, i: int) -> Expr:
+            return rise_mw(t, i) >= 0
+
+        @block.Constraint(steps, ties)
+        def peak_import(b: Any, t: int, i: int) -> Expr:
+            return b.peak_mw[t, i] >= dispatch.output(t, units[i])
+
+        @block.Constraint(steps, ties)
+        def first_peak_import(b: Any, t: int, i: int) -> Expr:
+            return b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i])
+
+        @block.Expression(steps, ties)
+        def charged_mw(b: Any, t: int, i: int) -> Expr:
+            return rise_mw(t, i) + b.first_peak_mw[t, i] - base_mw[i]
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         return self.rows["peak_eur_per_mw"] * step.own("charged_mw")
@@ -83,18 +86,19 @@ class DemandCharge(DeviceRule):
         if not dispatch.tracks_energy:
             return {}
         goes_on, crosses = period_flags(limits.clock)
-        free_mw = self._free_mw(limits.clock, state)
         return {
             "goes_on": goes_on,
             "crosses": crosses,
             "room_mw": np.where(crosses, np.inf, 0),
-            "free_mw": free_mw,
+            "free_mw": self._free_mw(limits.clock, state),
         }
 
     def _free_mw(self, clock: Clock, state: State) -> np.ndarray:
-        """What costs nothing in a step with which a period, or the plan, begins."""
+        """The import that is free of the charge in the first step of a period or of the plan, (step, tie)."""
         goes_on, crosses = period_flags(clock)
-        free_mw = np.append(True, ~goes_on & ~crosses)[:-1, None] * self.rows["peak_base_mw"]
+        ends_period = ~goes_on & ~crosses
+        is_first = np.append(True, ends_period)[:-1]
+        free_mw = is_first[:, None] * self.rows["peak_base_mw"]
         free_mw[0] = np.maximum(free_mw[0], state.carried[self.NAME]["paid_peak_mw"])
         return free_mw
 
@@ -102,9 +106,12 @@ class DemandCharge(DeviceRule):
         """A peak that the plan reaches after the OPF's steps is paid anyway, and so free within them."""
         periods = limits.clock.periods[:-1]
         free_mw = self._free_mw(limits.clock, state)[:steps]
-        later_mw = plan["output_mw"][steps:, self.numbers][periods[steps:] == periods[steps - 1]]
-        first = np.argmax(periods == periods[steps - 1])
-        if not (first and period_flags(limits.clock)[1][first - 1]):
+        in_last_period = periods == periods[steps - 1]
+        later_mw = plan["output_mw"][steps:, self.numbers][in_last_period[steps:]]
+        first = np.argmax(in_last_period)
+        _, crosses = period_flags(limits.clock)
+        began_within_a_step = first > 0 and crosses[first - 1]
+        if not began_within_a_step:
             free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
         return {"free_mw": free_mw}
 
@@ -124,4 +131,6 @@ class DemandCharge(DeviceRule):
 def period_flags(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """For each step, whether the next begins in the same period, and whether it reaches into a new one."""
     just_before = replace(clock, edges_s=clock.edges_s - 1e-3).periods
-    return np.diff(clock.periods) == 0, just_before[1:] != clock.periods[:-1]
+    goes_on = np.diff(clock.periods) == 0
+    crosses = just_before[1:] != clock.periods[:-1]
+    return goes_on, crosses

@@ -23,15 +23,15 @@ from ..model.state import Figures, State
 
 
 class _Windows(NamedTuple):
-    """(step, row). A step that touches two windows serves the one that it overlaps most."""
+    """Arrays are (step, row). A step that touches two windows serves the one that it overlaps most."""
 
-    share: np.ndarray
+    share: np.ndarray  # Of the step that lies within the window.
     goes_on: np.ndarray  # The next step serves the same window.
     hours_left: np.ndarray
 
 
 class EnergyNeed(DeviceRule):
-    """It carries the energy delivered in the present window."""
+    """Its state is the energy delivered in the present window."""
 
     NAME = "energy_need"
     STATE = ("delivered_mwh",)
@@ -64,7 +64,8 @@ class EnergyNeed(DeviceRule):
             left_s = (closes_s[window] - edges_s[1:]).clip(0) * (share > 0)
             goes_on = (left_s > 0) & np.append(window[1:] == window[:-1], True)
             columns.append((share, goes_on, goes_on * left_s / 3600))
-        return _Windows(*map(np.column_stack, zip(*columns, strict=True)))
+        shares, goes_on, hours_left = zip(*columns, strict=True)
+        return _Windows(np.column_stack(shares), np.column_stack(goes_on), np.column_stack(hours_left))
 
     def cap_output(self, limits: OperatingLimits, highest_mw: np.ndarray) -> None:
         highest_mw[:, self.numbers] *= self._windows(limits.clock).share
@@ -73,7 +74,8 @@ class EnergyNeed(DeviceRule):
         """What must be delivered by the end of each step, if all is to be by the end of the window."""
         most_mw = np.minimum(limits.values(self.rows, "max_p_mw"), self.units.sn_mva[self.numbers])
         least_mwh = self.rows["energy_mwh"] - most_mw * windows.hours_left
-        return np.where((windows.share > 0) & limits.values(self.rows, "in_service"), least_mwh, -np.inf)
+        applies = (windows.share > 0) & limits.values(self.rows, "in_service")
+        return np.where(applies, least_mwh, -np.inf)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         if not dispatch.tracks_energy:
@@ -93,19 +95,21 @@ class EnergyNeed(DeviceRule):
             before_mwh = b.goes_on[t - 1, i] * b.delivered_mwh[t - 1, i] if t else b.initial_mwh[i]
             return b.delivered_mwh[t, i] == before_mwh + dispatch.output(t, units[i]) * dispatch.hours(t)
 
-        block.enough = pyo.Constraint(
-            steps, loads, rule=lambda b, t, i: b.delivered_mwh[t, i] >= b.least_mwh[t, i]
-        )
-        block.no_more = pyo.Constraint(
-            steps, loads, rule=lambda b, t, i: b.delivered_mwh[t, i] <= b.most_mwh[i]
-        )
-        block.final_min = pyo.Constraint(
-            [steps[-1]], loads, rule=lambda b, t, i: b.delivered_mwh[t, i] >= b.planned_mwh[i]
-        )
+        @block.Constraint(steps, loads)
+        def enough(b: Any, t: int, i: int) -> Expr:
+            return b.delivered_mwh[t, i] >= b.least_mwh[t, i]
 
-        def relax(rows: Any, priority: Priority, text: str, kind: Relaxes = Relaxes.LIMIT) -> None:
+        @block.Constraint(steps, loads)
+        def no_more(b: Any, t: int, i: int) -> Expr:
+            return b.delivered_mwh[t, i] <= b.most_mwh[i]
+
+        @block.Constraint([steps[-1]], loads)
+        def final_min(b: Any, t: int, i: int) -> Expr:
+            return b.delivered_mwh[t, i] >= b.planned_mwh[i]
+
+        def relax(constraint: Any, priority: Priority, text: str, kind: Relaxes = Relaxes.LIMIT) -> None:
             add_slack(
-                rows,
+                constraint,
                 priority,
                 describe=lambda t, i: f"{self.rows.label(i)} {text}",
                 size_mw=lambda t, i: 1 / dispatch.hours(t),
@@ -121,7 +125,8 @@ class EnergyNeed(DeviceRule):
             return {}
         windows = self._windows(limits.clock)
         initial_mwh = state.carried[self.NAME]["delivered_mwh"] * (windows.share[0] > 0)
-        is_due = ~windows.goes_on | (np.arange(limits.steps) == limits.steps - 1)[:, None]
+        is_last_step = np.arange(limits.steps) == limits.steps - 1
+        is_due = ~windows.goes_on | is_last_step[:, None]
         return {
             "initial_mwh": initial_mwh,
             "goes_on": windows.goes_on,
@@ -131,7 +136,9 @@ class EnergyNeed(DeviceRule):
         }
 
     def opf_inputs(self, plan: Instance, limits: OperatingLimits, state: State, steps: int) -> Inputs:
-        return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]} if steps < limits.steps else {}
+        if steps >= limits.steps:
+            return {}
+        return {"planned_mwh": plan[f"{self.NAME}.delivered_mwh"][steps - 1]}
 
     def real_time_range(
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
@@ -139,7 +146,8 @@ class EnergyNeed(DeviceRule):
         delivered_mwh = state.carried[self.NAME]["delivered_mwh"]
         units = self.numbers
         least_mwh = self._least_mwh(limits, self._windows(limits.clock))[0]
-        high[units] = np.minimum(high[units], np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0) / hours)
+        remaining_mwh = np.maximum(self.rows["energy_mwh"] - delivered_mwh, 0)
+        high[units] = np.minimum(high[units], remaining_mwh / hours)
         low[units] = np.maximum(low[units], (least_mwh - delivered_mwh) / hours)
 
     def account(self, point: OperatingPoint, carried: Figures) -> Figures:
@@ -152,16 +160,17 @@ class EnergyNeed(DeviceRule):
         rows = self.rows
         load = self.tables["load"]
         has_window = (load["window_start_h"] != 0) | (load["window_end_h"] != 24)
+        lacks_energy = has_window & np.isnan(load["energy_mwh"])
         cause = "it has a window but no energy_mwh."
-        yield from load.findings(
-            has_window & np.isnan(load["energy_mwh"]), "energy_mwh", cause, "Give the energy."
-        )
+        yield from load.findings(lacks_energy, "energy_mwh", cause, "Give the energy.")
+
         cause = "energy_mwh needs a controllable load."
         yield from rows.findings(~rows["controllable"], "controllable", cause, "Set controllable to True.")
+
         is_unlimited = np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
-        yield from rows.findings(
-            is_unlimited, "max_p_mw", "energy_mwh needs max_p_mw.", "Give its highest power."
-        )
+        cause = "energy_mwh needs max_p_mw."
+        yield from rows.findings(is_unlimited, "max_p_mw", cause, "Give its highest power.")
+
         cause = "energy_mwh {energy_mwh:g} does not fit into the window at max_p_mw {max_p_mw:g}."
         too_much = rows["energy_mwh"] > rows["max_p_mw"] * self._length_h * (1 + 1e-9)
         yield from rows.findings(too_much, "energy_mwh", cause, "Lower it, or widen the window.")

@@ -48,10 +48,8 @@ class FloatCharger(BatteryCare):
 
         @block.Constraint(steps, batteries)
         def bulk_level(b: Any, t: int, i: int) -> Expr:
-            return (
-                self.level(dispatch, t, i)
-                <= threshold_mwh[i] + (capacity_mwh[i] - threshold_mwh[i]) * floats[t, i]
-            )
+            float_range_mwh = capacity_mwh[i] - threshold_mwh[i]
+            return self.level(dispatch, t, i) <= threshold_mwh[i] + float_range_mwh * floats[t, i]
 
         @block.Constraint(steps, batteries)
         def float_power(b: Any, t: int, i: int) -> Expr:
@@ -59,9 +57,8 @@ class FloatCharger(BatteryCare):
 
         @block.Constraint(steps, [] if dispatch.is_exact else batteries)
         def float_level(b: Any, t: int, i: int) -> Expr:
-            lowest_mwh = dispatch.model.component(self.battery.NAME).lowest_mwh[
-                t, int(self.rows.positions[i])
-            ]
+            battery_block = dispatch.model.component(self.battery.NAME)
+            lowest_mwh = battery_block.lowest_mwh[t, int(self.rows.positions[i])]
             return self.level(dispatch, t, i) >= lowest_mwh + (threshold_mwh[i] - lowest_mwh) * floats[t, i]
 
         def describe(t: int, i: int) -> str:
@@ -70,15 +67,17 @@ class FloatCharger(BatteryCare):
         add_slack(block.bulk_level, Priority.TIMES_AND_RAMPS, describe, lambda t, i: 1 / dispatch.hours(t))
         add_slack(block.float_power, Priority.TIMES_AND_RAMPS, describe)
         if dispatch.settings.float_policy:
-            self._add_policy(
-                dispatch, block, lambda t: total(1 - floats[t, i] for i in batteries) / len(batteries)
-            )
+            self._add_policy(dispatch, block)
 
-    def _add_policy(self, dispatch: Dispatch, block: Any, share_not_full: Any) -> None:
+    def _add_policy(self, dispatch: Dispatch, block: Any) -> None:
         """Import only as far as the batteries are not full, and curtail only as far as they are."""
         units = self.units
         steps = dispatch.steps
+        batteries = range(len(self.rows))
         block.most_mw = parameter(steps, range(len(units)))
+
+        def share_not_full(t: int) -> Expr:
+            return total(1 - block.floats[t, i] for i in batteries) / len(batteries)
 
         @block.Constraint(steps, np.flatnonzero(units.is_utility).tolist())
         def no_import_when_full(b: Any, t: int, u: int) -> Expr:
@@ -102,8 +101,8 @@ class FloatCharger(BatteryCare):
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         if not dispatch.tracks_energy:
             return {}
-        highest_mw = limits.bounds_mw(dispatch.is_exact)[1][:, self.numbers]
-        inputs: Inputs = {"bulk_mw": np.maximum(highest_mw - self.rows["float_p_mw"], 0)}
+        _, highest_mw = limits.bounds_mw(dispatch.is_exact)
+        inputs: Inputs = {"bulk_mw": np.maximum(highest_mw[:, self.numbers] - self.rows["float_p_mw"], 0)}
         if dispatch.settings.float_policy:
             inputs["most_mw"] = np.minimum(limits.rated_max_mw, limits.reach_mw * 2) * limits.available
         return inputs
@@ -112,10 +111,10 @@ class FloatCharger(BatteryCare):
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
     ) -> None:
         room_mwh = self._threshold_mwh - state.energy_mwh[self.battery.NAME][self.rows.positions]
-        bulk_mw = (
-            (room_mwh / hours + self.rows["self_discharge_mw"]) * 100 / self.rows["charge_efficiency_percent"]
-        )
-        high[self.numbers] = np.minimum(high[self.numbers], np.maximum(bulk_mw, self.rows["float_p_mw"]))
+        stored_mw = room_mwh / hours + self.rows["self_discharge_mw"]
+        bulk_mw = stored_mw * 100 / self.rows["charge_efficiency_percent"]
+        allowed_mw = np.maximum(bulk_mw, self.rows["float_p_mw"])
+        high[self.numbers] = np.minimum(high[self.numbers], allowed_mw)
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)

@@ -20,23 +20,24 @@ TYPICAL_X2_PU = 0.15
 TYPICAL_X0_PU = 0.05
 TYPICAL_MVA_PER_MW = 1.25
 SEQUENCE_REACTANCES = Column("x2_pu", positive=True), Column("x0_pu", positive=True)
-# pandapower's limit where there is none, and so no measure of a machine's size.
+# pandapower writes this for no limit, so it says nothing of a machine's size.
 _NO_LIMIT_MW = 1e9
 
 
 def typical_rating_mva(unit: Unit) -> np.ndarray:
     """The base of a unit's per-unit data: `sn_mva`, else from `max_p_mw`, else 1 MVA."""
     max_p_mw = unit.rows["max_p_mw"]
-    from_limit = np.where((max_p_mw > 0) & (max_p_mw < _NO_LIMIT_MW), TYPICAL_MVA_PER_MW * max_p_mw, 1.0)
-    return np.where(np.isfinite(unit.sn_mva), unit.sn_mva, from_limit)
+    has_limit = (max_p_mw > 0) & (max_p_mw < _NO_LIMIT_MW)
+    from_limit_mva = np.where(has_limit, TYPICAL_MVA_PER_MW * max_p_mw, 1.0)
+    return np.where(np.isfinite(unit.sn_mva), unit.sn_mva, from_limit_mva)
 
 
 def sequence_admittances_mva(unit: Unit) -> tuple[np.ndarray, np.ndarray]:
-    """Of the zero and the negative sequence."""
+    """The zero- and the negative-sequence admittance of each row."""
     rating_mva = typical_rating_mva(unit)
-    rows = unit.rows
-    zero = unit.is_grounded * rating_mva / (1j * rows.get("x0_pu", TYPICAL_X0_PU))
-    return zero, rating_mva / (1j * rows.get("x2_pu", TYPICAL_X2_PU))
+    y0_mva = unit.is_grounded * rating_mva / (1j * unit.rows.get("x0_pu", TYPICAL_X0_PU))
+    y2_mva = rating_mva / (1j * unit.rows.get("x2_pu", TYPICAL_X2_PU))
+    return y0_mva, y2_mva
 
 
 class Generator(Unit):
@@ -77,16 +78,16 @@ class Generator(Unit):
         return sequence_admittances_mva(self)
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
+        y0_mva, y2_mva = self._admittances_mva
+        return node.voltage_source(power, on, y0_mva[row], y2_mva[row])
 
     def results(self, point: OperatingPoint) -> Results:
         if point.phases is None:
             return {}
         voltages = point.phases.bus_voltages[self.rows["bus"]]
         running = point.running[self.numbers]
-        currents_pu = (
-            3 * np.conj(point.phases.unit_mva[self.numbers] / voltages) / typical_rating_mva(self)[:, None]
-        )
+        currents_mva = np.conj(point.phases.unit_mva[self.numbers] / voltages)
+        currents_pu = 3 * currents_mva / typical_rating_mva(self)[:, None]
         emf = (voltages + 1j * self.rows["xd_pu"][:, None] * currents_pu) @ TO_SEQUENCES[1]
         at_terminals = voltage_results("gen", np.where(running[:, None], voltages, 0))
         return at_terminals | {"res_gen.emf_pu": np.where(running, np.abs(emf), 0)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,29 +32,28 @@ class HydrogenTank(Store):
         units = self.units
         efficiency = units.column("tank_efficiency_percent", 100.0) / 100
         gain = np.where(units.injects < 0, efficiency, -1 / efficiency)
-        return (units.column("tank", -1) == self.rows.positions[:, None]) * gain
+        is_connected = units.column("tank", -1) == self.rows.positions[:, None]
+        return is_connected * gain
 
     @property
     def outward_efficiency(self) -> np.ndarray:
-        return 1 / np.where(self._hydrogen_per_mw < 0, -self._hydrogen_per_mw, np.inf).min(
-            axis=1, initial=np.inf
-        )
+        drawn_per_mw = np.where(self._hydrogen_per_mw < 0, -self._hydrogen_per_mw, np.inf)
+        return 1 / drawn_per_mw.min(axis=1, initial=np.inf)
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
         return self._hydrogen_per_mw @ output_mw
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         gains = [{u: gain for u, gain in enumerate(row) if gain} for row in self._hydrogen_per_mw.tolist()]
+
+        def inflow_mw(t: int, i: int) -> Expr:
+            return total(gain * dispatch.output(t, u) for u, gain in gains[i].items())
+
         if dispatch.tracks_energy:
-            self.add_energy(
-                dispatch,
-                block,
-                lambda t, i: total(gain * dispatch.output(t, u) for u, gain in gains[i].items()),
-            )
+            self.add_energy(dispatch, block, inflow_mw)
         if dispatch.holds_reserve:
-            self._add_reserve(
-                dispatch, block, [{u: gain for u, gain in row.items() if gain < 0} for row in gains]
-            )
+            fuel_cells = [{u: gain for u, gain in row.items() if gain < 0} for row in gains]
+            self._add_reserve(dispatch, block, fuel_cells)
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, fuel_cells: list[dict[int, float]]) -> None:
         """A fuel cell's headroom counts only as far as its tank can back it."""
@@ -71,13 +70,15 @@ class HydrogenTank(Store):
             drawn_mw = total(gain * b.reserve_mw[t, u] for u, gain in fuel_cells[i].items())
             return b.energy_mwh[t, i] + drawn_mw * dispatch.hours(t) >= b.lowest_mwh[t, i]
 
+        def reserve_mw(t: int, u: int) -> Expr:
+            return block.reserve_mw[t, u]
+
         for u in units:
-            dispatch.reserves_mw[u] = lambda t, u=u: block.reserve_mw[t, u]
+            dispatch.reserves_mw[u] = partial(reserve_mw, u=u)
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
         for rows in (self.tables["load"], self.tables["sgen"]):
             cause = "a unit with a tank cannot run backwards, but min_p_mw is {min_p_mw:g}."
-            yield from rows.findings(
-                (rows["tank"] >= 0) & (rows["min_p_mw"] < 0), "min_p_mw", cause, "Give at least 0."
-            )
+            runs_backwards = (rows["tank"] >= 0) & (rows["min_p_mw"] < 0)
+            yield from rows.findings(runs_backwards, "min_p_mw", cause, "Give at least 0.")

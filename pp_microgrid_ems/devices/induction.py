@@ -18,6 +18,8 @@ from .generator import typical_rating_mva
 
 # The machines of Olivares et al., Table VIII.
 _TYPICAL_PU = {"rs_pu": 0.007, "xs_pu": 0.15, "rr_pu": 0.0072, "xr_pu": 0.15, "xm_pu": 2.95}
+# The columns that only a converter may set, with their defaults.
+_CONVERTER_DEFAULTS = {"grid_forming": False, "loss_idle_mw": 0, "loss_rated_mw": 0, "phase_control": "equal"}
 
 
 class InductionGenerator(Unit):
@@ -42,16 +44,10 @@ class InductionGenerator(Unit):
 
     def findings(self) -> Iterator[Finding]:
         rows = self.rows
-        for column, plain in (
-            ("grid_forming", False),
-            ("loss_idle_mw", 0),
-            ("loss_rated_mw", 0),
-            ("phase_control", "equal"),
-        ):
+        remedy = "Clear it, or change generator_type."
+        for column, default in _CONVERTER_DEFAULTS.items():
             cause = f"{column} is for converters, and this is an induction machine."
-            yield from rows.findings(
-                rows[column] != plain, column, cause, "Clear it, or change generator_type."
-            )
+            yield from rows.findings(rows[column] != default, column, cause, remedy)
 
     def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
         block.slip = pyo.Var(range(len(self.rows)))
@@ -60,24 +56,25 @@ class InductionGenerator(Unit):
         equations = node.equations
         if not equations.has_network:
             return node.equal_power(power)
-        rs, xs, rr, xr, xm = (
-            float(self.rows.get(name, typical)[row]) for name, typical in _TYPICAL_PU.items()
-        )
-        stator = complex(rs, xs)
-        magnetising = complex(0, xm)
+        pu = {name: float(self.rows.get(name, typical)[row]) for name, typical in _TYPICAL_PU.items()}
+        rr = pu["rr_pu"]
+        stator = complex(pu["rs_pu"], pu["xs_pu"])
+        magnetising = complex(0, pu["xm_pu"])
         phase_mva = float(typical_rating_mva(self)[row]) / 3
-        share = magnetising / (stator + magnetising)
-        behind_rotor = stator * share + complex(0, xr)
+        # The Thevenin equivalent that the rotor's resistance sees.
+        divider = magnetising / (stator + magnetising)
+        thevenin = stator * divider + complex(0, pu["xr_pu"])
         slip = equations.model.component(self.NAME).slip[row]
         # Beyond the breakdown slip lies a second, unstable solution.
-        slip.bounds = -rr / abs(behind_rotor), rr / abs(behind_rotor)
+        breakdown_slip = rr / abs(thevenin)
+        slip.bounds = -breakdown_slip, breakdown_slip
 
         def injected(voltage: Phasor, rotor_slip: Any) -> Phasor:
             rotor = Phasor(equations.variable("rotor_current_pu"), equations.variable("rotor_current_pu"))
-            equations.equate(
-                "rotor_circuit", (voltage * share * on - rotor * behind_rotor) * rotor_slip, rotor * rr
-            )
-            return (voltage * (share / magnetising) * on + rotor * share) * -phase_mva
+            rotor_voltage = voltage * divider * on - rotor * thevenin
+            equations.equate("rotor_circuit", rotor_voltage * rotor_slip, rotor * rr)
+            stator_current = voltage * (divider / magnetising) * on + rotor * divider
+            return stator_current * -phase_mva
 
         positive = injected(node.sequences[1], slip)
         negative = injected(node.sequences[2], 2 - slip) if equations.phase_count == 3 else Phasor()
@@ -85,8 +82,7 @@ class InductionGenerator(Unit):
         return node.sequence_currents(power + Phasor((1 - on) * slip), Phasor(), positive, negative)
 
     def results(self, point: OperatingPoint) -> Results:
-        return (
-            {}
-            if point.phases is None
-            else {"res_sgen.slip_percent": 100 * point.phases.solution[f"{self.NAME}.slip"][0]}
-        )
+        if point.phases is None:
+            return {}
+        slip = point.phases.solution[f"{self.NAME}.slip"][0]
+        return {"res_sgen.slip_percent": 100 * slip}

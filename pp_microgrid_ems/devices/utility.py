@@ -18,7 +18,6 @@ from ..network.branches import SQRT3
 _TYPICAL_FAULT_KA = 20.0
 _TYPICAL = {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 _VOLTAGE_FACTOR = 1.1
-_PRICES = "buy_eur_per_mwh", "sell_eur_per_mwh"
 
 
 def bill_eur_per_h(buy: Any, sell: Any, import_mw: Any, export_mw: Any) -> Any:
@@ -41,7 +40,10 @@ class Utility(Unit):
             *planning(Column("sn_mva", low=0)),
             Column("s_sc_max_mva", positive=True),
             *(Column(name, low=0, positive=name == "x0x_max") for name in _TYPICAL),
-            *planning(*(Column(name, 0.0, varies=Varies.FREELY) for name in _PRICES)),
+            *planning(
+                Column("buy_eur_per_mwh", 0.0, varies=Varies.FREELY),
+                Column("sell_eur_per_mwh", 0.0, varies=Varies.FREELY),
+            ),
         )
     }
     ROLE = Role.UTILITY
@@ -63,8 +65,7 @@ class Utility(Unit):
         return self.is_dispatched
 
     def overlap_matters(self, values: Values) -> np.ndarray:
-        buy, sell = (values(self.rows, price) for price in _PRICES)
-        return sell > buy
+        return values(self.rows, "sell_eur_per_mwh") > values(self.rows, "buy_eur_per_mwh")
 
     def assumed(self, is_balanced: bool) -> list[str]:
         return [] if is_balanced else self.rows.missing("s_sc_max_mva", *_TYPICAL)
@@ -72,15 +73,17 @@ class Utility(Unit):
     @cached_property
     def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
         rows = self.rows
-        rx, x0x, r0x0 = (rows.get(name, typical) for name, typical in _TYPICAL.items())
-        s_sc_mva = rows.get(
-            "s_sc_max_mva", SQRT3 * self.tables["bus"]["vn_kv"][rows["bus"]] * _TYPICAL_FAULT_KA
-        )
-        x = _VOLTAGE_FACTOR / s_sc_mva / np.hypot(1, rx)
-        return 1 / (x0x * x * (r0x0 + 1j)), 1 / (x * (rx + 1j))
+        ratio = {name: rows.get(name, typical) for name, typical in _TYPICAL.items()}
+        bus_kv = self.tables["bus"]["vn_kv"][rows["bus"]]
+        s_sc_mva = rows.get("s_sc_max_mva", SQRT3 * bus_kv * _TYPICAL_FAULT_KA)
+        x_per_mva = _VOLTAGE_FACTOR / s_sc_mva / np.hypot(1, ratio["rx_max"])
+        z0_per_mva = ratio["x0x_max"] * x_per_mva * (ratio["r0x0_max"] + 1j)
+        z2_per_mva = x_per_mva * (ratio["rx_max"] + 1j)
+        return 1 / z0_per_mva, 1 / z2_per_mva
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
-        return node.voltage_source(power, on, self._admittances_mva[0][row], self._admittances_mva[1][row])
+        y0_mva, y2_mva = self._admittances_mva
+        return node.voltage_source(power, on, y0_mva[row], y2_mva[row])
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         buy = step.value("buy_eur_per_mwh")

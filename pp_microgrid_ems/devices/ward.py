@@ -10,7 +10,8 @@ import numpy as np
 from ..algebra.modelling import parameter
 from ..algebra.program import Inputs
 from ..data.errors import Finding
-from ..inputs.tables import Column, Tables
+from ..inputs.tables import Column
+from ..inputs.values import Values
 from ..model.device import VM_PU, Unit
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
@@ -31,32 +32,30 @@ class WardSource(Unit):
     ROLE = Role.OTHER
     INJECTS = -1
 
-    def __init__(self, tables: Tables) -> None:
-        super().__init__(tables)
-        self._ohm = self.rows["r_ohm"] + 1j * self.rows["x_ohm"]
-
     @property
     def is_dispatched(self) -> np.ndarray:
         return np.zeros(len(self.rows), bool)
 
     @property
     def is_grounded(self) -> np.ndarray:
-        return ~self.is_dispatched
+        return np.ones(len(self.rows), bool)
 
     @property
     def sets_q(self) -> np.ndarray:
-        return self.is_dispatched
+        return np.zeros(len(self.rows), bool)
 
     @property
     def _impedance_per_mva(self) -> np.ndarray:
-        return self._ohm / self.tables["bus"]["vn_kv"][self.rows["bus"]] ** 2
+        impedance_ohm = self.rows["r_ohm"] + 1j * self.rows["x_ohm"]
+        bus_kv = self.tables["bus"]["vn_kv"][self.rows["bus"]]
+        return impedance_ohm / bus_kv**2
 
     def findings(self) -> Iterator[Finding]:
-        yield from self.rows.findings(
-            self._ohm.imag == 0, "x_ohm", "x_ohm is 0.", "Give the ward's reactance."
-        )
+        rows = self.rows
+        yield from rows.findings(rows["x_ohm"] == 0, "x_ohm", "x_ohm is 0.", "Give the ward's reactance.")
 
-    def planning_findings(self, values: Any) -> Iterator[Finding]:
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        """A ward has none of the power limits that are checked for other units."""
         yield from ()
 
     def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
@@ -73,8 +72,9 @@ class WardSource(Unit):
         current = equations.current()
         vm_pu = equations.model.component(self.NAME).vm_pu[row]
         source = node.sequences[1] + current * impedance
-        balance = Phasor((source * current.conj()).real, source.squared() - vm_pu**2)
-        equations.equate("ward_source_voltage", balance * on + current * (1 - on), Phasor())
+        # In service, the source gives no active power and holds vm_pu. Otherwise its current is zero.
+        mismatch = Phasor((source * current.conj()).real, source.squared() - vm_pu**2)
+        equations.equate("ward_source_voltage", mismatch * on + current * (1 - on), Phasor())
         zero = node.sequences[0] * (-1 / impedance) * on
         negative = node.sequences[2] * (-1 / impedance) * on
         loss_mw = equations.variable("ward_loss_mw")
