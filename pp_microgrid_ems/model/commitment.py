@@ -19,13 +19,15 @@ class Switching:
         self.down_h = units.column("min_down_time_h", 0.0)
         self.start_eur = units.column("start_up_cost_eur", 0.0)
         self.stop_eur = units.column("shut_down_cost_eur", 0.0)
-        has_ramp = np.isfinite([units.column(f"ramp_{way}_mw_per_h", np.inf) for way in ("up", "down")]).any(
-            axis=0
-        )
-        switch_matters = has_ramp | (self.up_h + self.down_h + self.start_eur + self.stop_eur > 0)
-        self.matters = units.is_committable & switch_matters
+        ramp_up_mw_per_h = units.column("ramp_up_mw_per_h", np.inf)
+        ramp_down_mw_per_h = units.column("ramp_down_mw_per_h", np.inf)
+        has_ramp = np.isfinite(ramp_up_mw_per_h) | np.isfinite(ramp_down_mw_per_h)
+        has_time_or_cost = self.up_h + self.down_h + self.start_eur + self.stop_eur > 0
+        # The units whose starts and stops a plan must keep track of.
+        self.matters = units.is_committable & (has_ramp | has_time_or_cost)
 
     def cost_eur(self, starts: Any, stops: Any, unit: int | None = None) -> Any:
+        """Of all units as numbers, or of one unit as a Pyomo expression."""
         if unit is None:
             return (self.start_eur * starts + self.stop_eur * stops) * self.matters
         return float(self.start_eur[unit]) * starts + float(self.stop_eur[unit]) * stops

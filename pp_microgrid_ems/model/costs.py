@@ -13,7 +13,7 @@ import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, parameter, total
 from ..data.errors import Finding
-from ..inputs.tables import Column, Table, Tables, Varies, planning
+from ..inputs.tables import Column, Tables, Varies, planning
 from ..inputs.values import Values
 
 _COEFFICIENTS = {
@@ -24,12 +24,12 @@ _ELEMENT = Column("element", required=True), Column("et", "", required=True)
 COLUMNS = {
     "poly_cost": planning(
         *_ELEMENT,
-        *(
-            Column(name, 0.0, varies=Varies.BY_PROFILE)
-            for names in _COEFFICIENTS.values()
-            for name in names[:2]
-        ),
-        *(Column(names[2], 0.0, low=0) for names in _COEFFICIENTS.values()),
+        Column("cp0_eur", 0.0, varies=Varies.BY_PROFILE),
+        Column("cp1_eur_per_mw", 0.0, varies=Varies.BY_PROFILE),
+        Column("cq0_eur", 0.0, varies=Varies.BY_PROFILE),
+        Column("cq1_eur_per_mvar", 0.0, varies=Varies.BY_PROFILE),
+        Column("cp2_eur_per_mw2", 0.0, low=0),
+        Column("cq2_eur_per_mvar2", 0.0, low=0),
     ),
     "pwl_cost": planning(
         *_ELEMENT, Column("power_type", "p", choices=("p", "q")), Column("points", "", required=True)
@@ -38,22 +38,23 @@ COLUMNS = {
 
 
 def _lines(points: Any) -> np.ndarray | None:
-    """Intercept and slope of each segment. As in pandapower, the first runs through the origin."""
+    """The intercept and slope of each segment, or None if the points cannot be read.
+
+    As in pandapower, the first segment runs through the origin.
+    """
     try:
         # A net from Excel has them as text.
-        start, end, slope = (
-            np.array(ast.literal_eval(points) if isinstance(points, str) else points, float).reshape(-1, 3).T
-        )
+        if isinstance(points, str):
+            points = ast.literal_eval(points)
+        start, end, slope = np.array(points, float).reshape(-1, 3).T
     except (TypeError, ValueError, SyntaxError):
         return None
-    if (
-        not len(start)
-        or not np.isfinite([start, slope]).all()
-        or not (end >= start).all()
-        or not np.allclose(start[1:], end[:-1])
-    ):
+    if not len(start) or not np.isfinite([start, slope]).all():
         return None
-    return np.column_stack([np.append(0, np.cumsum(-np.diff(slope) * start[1:])), slope])
+    if not (end >= start).all() or not np.allclose(start[1:], end[:-1]):
+        return None
+    intercept = np.append(0, np.cumsum(-np.diff(slope) * start[1:]))
+    return np.column_stack([intercept, slope])
 
 
 class CostCurves:
@@ -67,38 +68,42 @@ class CostCurves:
         self._count = len(keys)
         self._names = _COEFFICIENTS[power]
         poly = tables["poly_cost"]
-        pwl = tables["pwl_cost"]
         unit_of = {key: unit for unit, key in enumerate(keys)}
         # Members that stand alone each have a copy of the tie, and so of its costs.
         self._original = np.array([unit_of[key] for key in keys], int)
-        self._numbers = {
-            rows.name: np.array(
-                [unit_of.get(key, -1) for key in zip(rows["et"], rows["element"], strict=True)], int
-            )
-            for rows in (poly, pwl)
-        }
-        is_priced = np.any([poly[name] != 0 for name in self._names], axis=0) | profiled.follows_profile(
-            poly, *self._names
-        )
-        self.priced = np.flatnonzero(np.isin(self._original, self._numbers["poly_cost"][is_priced])).tolist()
-        self.piecewise = [
-            (copy, lines)
-            for unit, points, kind in zip(
-                self._numbers["pwl_cost"], pwl["points"], pwl["power_type"], strict=True
-            )
-            if unit >= 0 and kind == power and (lines := _lines(points)) is not None
-            for copy in np.flatnonzero(self._original == unit).tolist()
-        ]
+        # For each row of a cost table, the number of its unit or -1.
+        self._unit_of_row: dict[str, np.ndarray] = {}
+        for name in ("poly_cost", "pwl_cost"):
+            elements = zip(tables[name]["et"], tables[name]["element"], strict=True)
+            self._unit_of_row[name] = np.array([unit_of.get(key, -1) for key in elements], int)
+
+        has_coefficient = np.any([poly[name] != 0 for name in self._names], axis=0)
+        is_priced = has_coefficient | profiled.follows_profile(poly, *self._names)
+        priced_originals = self._unit_of_row["poly_cost"][is_priced]
+        self.priced = np.flatnonzero(np.isin(self._original, priced_originals)).tolist()
+        self.piecewise = list(self._piecewise_curves(power))
         self.has_cost = np.isin(np.arange(len(keys)), self.priced + [unit for unit, _ in self.piecewise])
         self.costed = np.flatnonzero(self.has_cost).tolist()
         self.quadratic = self.coefficients(Values(tables))[2, 0]
 
+    def _piecewise_curves(self, power: str) -> Iterator[tuple[int, np.ndarray]]:
+        """Each curve's unit and its segments. `findings` reports the curves that cannot be read."""
+        pwl = self.tables["pwl_cost"]
+        for row, unit in enumerate(self._unit_of_row["pwl_cost"]):
+            if unit < 0 or pwl["power_type"][row] != power:
+                continue
+            lines = _lines(pwl["points"][row])
+            if lines is not None:
+                for copy in np.flatnonzero(self._original == unit).tolist():
+                    yield copy, lines
+
     def coefficients(self, values: Values) -> np.ndarray:
-        """(power of the term, step, unit)"""
-        found = np.zeros((3, values.steps, self._count + 1))
+        """The constant, linear and quadratic coefficients, (term, step, unit)."""
+        # The spare last column takes the rows that belong to no unit.
+        coefficients = np.zeros((3, values.steps, self._count + 1))
         given = [values(self.tables["poly_cost"], name) for name in self._names]
-        np.add.at(found.T, self._numbers["poly_cost"], np.transpose(given))
-        return found[..., self._original]
+        np.add.at(coefficients.T, self._unit_of_row["poly_cost"], np.transpose(given))
+        return coefficients[..., self._original]
 
     @staticmethod
     def _polynomial(constant: Any, linear: Any, quadratic: Any, on: Any, power: Any) -> Any:
@@ -109,17 +114,22 @@ class CostCurves:
         constant, linear, quadratic = coefficients
         cost = self._polynomial(constant, linear, quadratic, on, power)
         for unit, lines in self.piecewise:
-            cost[:, unit] += (np.column_stack([on[..., unit], power[..., unit]]) @ lines.T).max(axis=1)
+            by_segment = np.column_stack([on[..., unit], power[..., unit]]) @ lines.T
+            cost[:, unit] += by_segment.max(axis=1)
         return cost
 
     def add(self, block: Any, steps: range, on: Any, power: Any, is_exact: bool) -> Any:
-        """State the cost, and return it as a function of step and unit. The quadratic only if exact."""
+        """Add the cost to the block, and return it as a function of step and unit.
+
+        The quadratic term is included only if `is_exact`.
+        """
         block.constant_eur_per_h = parameter(steps, self.priced)
         block.linear_eur_per_mwh = parameter(steps, self.priced)
         curves = range(len(self.piecewise))
         block.piecewise_eur_per_h = pyo.Var(steps, curves)
+        segments = [(curve, k) for curve, (_, lines) in enumerate(self.piecewise) for k in range(len(lines))]
 
-        @block.Constraint(steps, [(c, k) for c in curves for k in range(len(self.piecewise[c][1]))])
+        @block.Constraint(steps, segments)
         def piecewise_cost(b: Any, t: int, curve: int, segment: int) -> Expr:
             unit, lines = self.piecewise[curve]
             intercept, slope = lines[segment].tolist()
@@ -134,12 +144,10 @@ class CostCurves:
             piecewise = total(block.piecewise_eur_per_h[t, curve] for curve in curves_of[u])
             if u not in priced:
                 return piecewise
-            terms = (
-                block.constant_eur_per_h[t, u],
-                block.linear_eur_per_mwh[t, u],
-                float(self.quadratic[u]) * is_exact,
-            )
-            return piecewise + self._polynomial(*terms, on(t, u), power(t, u))
+            constant = block.constant_eur_per_h[t, u]
+            linear = block.linear_eur_per_mwh[t, u]
+            quadratic = float(self.quadratic[u]) if is_exact else 0.0
+            return piecewise + self._polynomial(constant, linear, quadratic, on(t, u), power(t, u))
 
         return cost
 
@@ -149,38 +157,28 @@ class CostCurves:
 
     def findings(self) -> Iterator[Finding]:
         for rows in (self.tables["poly_cost"], self.tables["pwl_cost"]):
-            is_known = np.array(
-                [self._exists(*key) for key in zip(rows["et"], rows["element"], strict=True)], bool
-            )
-            yield from rows.findings(
-                ~is_known, "element", "there is no {et} {element:g}.", "Correct it or drop the row."
-            )
-        pwl: Table = self.tables["pwl_cost"]
-        for row, lines in enumerate(map(_lines, pwl["points"])):
+            elements = zip(rows["et"], rows["element"], strict=True)
+            is_known = np.array([self._exists(table, element) for table, element in elements], bool)
+            cause = "there is no {et} {element:g}."
+            yield from rows.findings(~is_known, "element", cause, "Correct it or drop the row.")
+        pwl = self.tables["pwl_cost"]
+        for row, points in enumerate(pwl["points"]):
+            lines = _lines(points)
             if lines is None:
-                yield pwl.finding(
-                    row,
-                    "points",
-                    "points cannot be read.",
-                    "Give adjoining segments as [[from, to, price], ...].",
-                )
+                remedy = "Give adjoining segments as [[from, to, price], ...]."
+                yield pwl.finding(row, "points", "points cannot be read.", remedy)
             elif (np.diff(lines[:, 1]) < 0).any():
-                yield pwl.finding(
-                    row,
-                    "points",
-                    "the price falls from one segment to the next.",
-                    "Give a convex curve; put a no-load cost in poly_cost's cp0_eur.",
-                )
+                remedy = "Give a convex curve; put a no-load cost in poly_cost's cp0_eur."
+                yield pwl.finding(row, "points", "the price falls from one segment to the next.", remedy)
 
     def _exists(self, table: str, element: float) -> bool:
         return table not in self.tables.tables or element in self.tables[table].index
 
     def remarks(self) -> Iterator[Finding]:
-        for name, units in self._numbers.items():
-            cause = "this cost is not counted, since {et} {element:g} is not dispatched."
-            yield from self.tables[name].findings(
-                units < 0, "element", cause, "Make it controllable or drop the row."
-            )
+        cause = "this cost is not counted, since {et} {element:g} is not dispatched."
+        remedy = "Make it controllable or drop the row."
+        for name, units in self._unit_of_row.items():
+            yield from self.tables[name].findings(units < 0, "element", cause, remedy)
 
 
 @dataclass(frozen=True)

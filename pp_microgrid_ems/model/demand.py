@@ -1,4 +1,4 @@
-"""All that draws a given power, end to end, and how it is shed."""
+"""The rows of all tables that draw a given power, joined into one list, and how they are shed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Table, Tables
 from ..inputs.values import Values
-from .terminal_equations import Phasor, TerminalEquations, add_phasor_output, phasor_sum
+from .terminal_equations import Node, Phasor, TerminalEquations, add_phasor_output, phasor_sum
 
 # Power goes with the voltage to the power 0, 1 or 2: constant power, current or impedance.
 _EXPONENTS = range(3)
@@ -50,7 +50,7 @@ class Demand:
 
         self.shed_eur_per_mwh = self._column("shed_eur_per_mwh", np.inf)
         self.can_be_shed = np.repeat([kind.can_be_shed for kind in self._kinds], sizes)
-        # A load with no price is the last to go.
+        # A load with no price is the last to be shed.
         self.prices, self.price_class = np.unique(self.shed_eur_per_mwh, return_inverse=True)
         keys = (self.bus * len(self.prices) + self.price_class)[self.can_be_shed]
         groups, group = np.unique(keys, return_inverse=True)
@@ -62,12 +62,14 @@ class Demand:
         return np.concatenate([rows.get(name, otherwise) for rows in self.parts])
 
     def shed_weight(self, price_class: int) -> float:
+        """From 1 to below 2, so that the load with the lower price is shed first."""
         return 1 + price_class / len(self.prices)
 
     def nominal_mva(self, values: Values) -> np.ndarray:
         """The power drawn at nominal voltage, (step, row, leg, exponent)."""
         parts = []
-        for kind, rows in zip(self._kinds, self.parts, strict=True):
+        for kind in self._kinds:
+            rows = kind.rows
             scaling = kind.draws * values(rows, "scaling", 1.0) * values(rows, "in_service")
             parts.append(kind.nominal_mva(rows, values) * scaling[..., None, None])
         return np.concatenate(parts, axis=1)
@@ -76,9 +78,9 @@ class Demand:
         """(step, group). A purely reactive load counts a little, so that shedding it is not free."""
         total_mva = nominal_mva.sum(axis=(2, 3))[:, self.can_be_shed]
         size_mw = np.maximum(total_mva.real, 0.01 * np.abs(total_mva.imag))
-        found = np.zeros((len(nominal_mva), len(self.group_bus)))
-        np.add.at(found.T, self.group[self.can_be_shed], size_mw.T)
-        return found
+        by_group_mw = np.zeros((len(nominal_mva), len(self.group_bus)))
+        np.add.at(by_group_mw.T, self.group[self.can_be_shed], size_mw.T)
+        return by_group_mw
 
     def served(self, shed_share: np.ndarray) -> np.ndarray:
         """The share of each row that stays on, from the share of each group that is shed."""
@@ -103,29 +105,32 @@ class Demand:
         on_legs = [[Phasor()] * len(legs)] * self.count
         on_phases = [[Phasor()] * len(legs)] * self.count
         for row, exponents in enumerate(self._exponents()):
-            if node := equations.node_of_bus.get(self.bus[row]):
-                group = int(self.group[row])
-                is_delta = bool(self.is_delta[row])
-                served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
-                on_legs[row] = [
-                    phasor_sum(
-                        [
-                            Phasor(block.p_mw[row, k, e], block.q_mvar[row, k, e])
-                            * node.magnitude(is_delta, k, e)
-                            for e in exponents
-                        ]
-                    )
-                    * served
-                    for k in legs
-                ]
-                on_phases[row] = node.phase_powers(is_delta, on_legs[row])
-                node.inject([power * -1.0 for power in on_phases[row]])
+            node = equations.node_of_bus.get(self.bus[row])
+            if node is None:
+                continue
+            on_legs[row] = self._leg_powers(block, node, row, exponents)
+            on_phases[row] = node.phase_powers(bool(self.is_delta[row]), on_legs[row])
+            node.inject([power * -1.0 for power in on_phases[row]])
         add_phasor_output(block, "leg_mva", on_legs, legs)
-        add_phasor_output(
-            block, "delta_phase_mva", [on_phases[row] for row in np.flatnonzero(self.is_delta)], legs
-        )
+        delta_powers = [on_phases[row] for row in np.flatnonzero(self.is_delta)]
+        add_phasor_output(block, "delta_phase_mva", delta_powers, legs)
+
+    def _leg_powers(self, block: Any, node: Node, row: int, exponents: list[int]) -> list[Phasor]:
+        """What a row draws on each leg at the node's voltage, after shedding."""
+        group = int(self.group[row])
+        is_delta = bool(self.is_delta[row])
+        served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
+        powers = []
+        for leg in range(node.equations.phase_count):
+            zip_parts = []
+            for exponent in exponents:
+                nominal = Phasor(block.p_mw[row, leg, exponent], block.q_mvar[row, leg, exponent])
+                zip_parts.append(nominal * node.magnitude(is_delta, leg, exponent))
+            powers.append(phasor_sum(zip_parts) * served)
+        return powers
 
     def _exponents(self) -> Iterator[list[int]]:
+        """For each row, the voltage exponents that it uses."""
         for kind in self._kinds:
             for is_used in np.broadcast_to(kind.has_exponent, (len(kind.rows), len(_EXPONENTS))):
                 yield np.flatnonzero(is_used).tolist()

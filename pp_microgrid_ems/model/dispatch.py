@@ -19,7 +19,7 @@ from .units import Units
 OfStep = Callable[..., Expr]
 
 
-# When the most renewable energy is sought, what money still weighs against energy at the dearest price.
+# With the objective "renewables", the weight of money against energy at the highest price.
 _WEIGHT_OF_MONEY = 0.02
 
 
@@ -43,13 +43,17 @@ class Dispatch:
     committable: list[int] = field(default_factory=list)
     renewables: list[int] = field(default_factory=list)
     has_scenarios: bool = False
-    # How many engines a unit stands for, if not just for itself. One with none has no terms.
+    # How many identical engines a unit represents, if not just itself. It is 0 for those represented.
     counts: dict[int, int] = field(default_factory=dict)
+    # The names of the binary variables from `add_mode`.
     modes: list[str] = field(default_factory=list)
+    # For each two-way unit, its indices into `forward_mw` and `backward_mw`.
     pieces: dict[int, list[int]] = field(default_factory=dict)
     # By the unit that causes them, or by None.
     costs_eur: dict[int | None, list[OfStep]] = field(default_factory=lambda: defaultdict(list))
+    # Small terms that only decide between plans of equal cost.
     preferences_mw: list[OfStep] = field(default_factory=list)
+    # By unit, for those whose reserve or footroom is limited by more than their power.
     reserves_mw: dict[int, OfStep] = field(default_factory=dict)
     footrooms_mw: dict[int, OfStep] = field(default_factory=dict)
     # Of the step and the island: how far a scenario may take the demand above the plan.
@@ -81,16 +85,16 @@ class Dispatch:
         return range(len(self.horizon))
 
     def add_mode(self, block: Block, name: str, rows: range, highest: Any = None) -> Any:
-        """A yes or no for each step and row, which the unit commitment chooses and the OPF is given."""
+        """A binary for each step and row, which the unit commitment chooses and the OPF is given."""
 
         def bounds(_: Block, t: int, row: int) -> tuple[int, Expr]:
-            return 0, 1 if highest is None else highest[t, row]
+            upper = 1 if highest is None else highest[t, row]
+            return 0, upper
 
-        mode = (
-            parameter(self.steps, rows)
-            if self.is_exact
-            else pyo.Var(self.steps, rows, within=pyo.Integers, bounds=bounds)
-        )
+        if self.is_exact:
+            mode = parameter(self.steps, rows)
+        else:
+            mode = pyo.Var(self.steps, rows, within=pyo.Integers, bounds=bounds)
         block.add_component(name, mode)
         self.modes.append(mode.name)
         return mode
@@ -99,10 +103,11 @@ class Dispatch:
         return float(self.horizon.hours[t])
 
     def charge(self, units: Iterable[int | None], eur_per_h: OfStep) -> None:
-        """`eur_per_h` is of the step and the unit."""
+        """Add a cost per hour, as a function of the step and the unit."""
         self.charge_once(units, lambda t, unit: self.hours(t) * eur_per_h(t, unit))
 
     def charge_once(self, units: Iterable[int | None], eur: OfStep) -> None:
+        """Add a cost that does not grow with the step's length."""
         for unit in units:
             self.costs_eur[unit].append(eur)
 
@@ -119,7 +124,9 @@ class Dispatch:
     def on(self, t: int, unit: int) -> Expr:
         if not self.has_terms(unit):
             return 0
-        return self.model.committed[t, unit] if unit in self.committable else self.model.available[t, unit]
+        if unit in self.committable:
+            return self.model.committed[t, unit]
+        return self.model.available[t, unit]
 
     def headroom(self, t: int, unit: int) -> Expr:
         return self.model.rated_max_mw[t, unit] * self.on(t, unit) - self.output(t, unit)
@@ -132,4 +139,5 @@ class Dispatch:
         return total(self.model.forward_mw[t, piece] for piece in self.pieces[unit])
 
     def backward(self, t: int, unit: int) -> Expr:
+        """The size of the negative part."""
         return total(self.model.backward_mw[t, piece] for piece in self.pieces[unit])

@@ -1,4 +1,4 @@
-"""Which parts of the network are alive, and what sets their angle."""
+"""Which parts of the network are energised, and which nodes are their angle references."""
 
 from __future__ import annotations
 
@@ -40,8 +40,8 @@ class Energisation:
     key: tuple[bytes, tuple[int, ...], tuple[int, ...]]
     network: Network
     references: tuple[int, ...]
-    tied: tuple[int, ...]
-    is_cut_off: np.ndarray
+    tied: tuple[int, ...]  # The nodes at which the utility is connected.
+    is_cut_off: np.ndarray  # By unit.
 
     @cached_property
     def fingerprint(self) -> str:
@@ -70,19 +70,18 @@ class Energisations:
         self._kind = kind
         self._networks: LruCache[Network] = LruCache()
         self._energisations: LruCache[Energisation] = LruCache()
-        self._asked: LruCache[Energisation] = LruCache()
+        self._by_request: LruCache[Energisation] = LruCache()
 
     def of(self, values: Values, can_run: np.ndarray, honours_slack: bool = False) -> list[Energisation]:
         """For each step, given which units can run in it."""
         forming = can_run & self._units.forms_grid
         is_slack = self._units.values(values, "slack", False)[0]
-        return [
-            self._asked.get(
-                (key, forming[step].tobytes(), is_slack.tobytes(), honours_slack),
-                partial(self._find, key, values, step, forming[step], is_slack, honours_slack),
-            )
-            for step, key in enumerate(position_keys(values))
-        ]
+        energisations = []
+        for step, key in enumerate(position_keys(values)):
+            request = key, forming[step].tobytes(), is_slack.tobytes(), honours_slack
+            find = partial(self._find, key, values, step, forming[step], is_slack, honours_slack)
+            energisations.append(self._by_request.get(request, find))
+        return energisations
 
     def _find(
         self,
@@ -99,14 +98,17 @@ class Energisations:
         is_cut_off = network.cuts_off(units.bus, units.is_utility)
         forming = forming & network.tables["bus"]["in_service"][units.bus] & ~is_cut_off
         tied = tuple(np.unique(node[forming & units.is_utility]).tolist())
-        references = {*tied, *(node[forming & is_slack].tolist() if honours_slack else ())}
+        references = set(tied)
+        if honours_slack:
+            references.update(node[forming & is_slack].tolist())
         # The choice must not depend on which units run, or every start would need new equations.
         candidates = sorted(np.flatnonzero(units.forms_grid), key=lambda unit: not is_slack[unit])
-        for island in set(network.island[node[forming]]) - set(network.island[list(references)]):
-            references.add(
-                next(int(node[unit]) for unit in candidates if network.island[node[unit]] == island)
-            )
-        whole_key = key, tuple(sorted(references)), tied
-        return self._energisations.get(
-            whole_key, lambda: Energisation(whole_key, network, *whole_key[1:], is_cut_off)
-        )
+        unit_island = network.island[node]
+        without_reference = set(unit_island[forming]) - set(network.island[list(references)])
+        for island in without_reference:
+            first = next(unit for unit in candidates if unit_island[unit] == island)
+            references.add(int(node[first]))
+        reference_nodes = tuple(sorted(references))
+        whole_key = key, reference_nodes, tied
+        build = partial(Energisation, whole_key, network, reference_nodes, tied, is_cut_off)
+        return self._energisations.get(whole_key, build)

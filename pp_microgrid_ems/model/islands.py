@@ -1,4 +1,4 @@
-"""The islands that a problem over the horizon has rows for."""
+"""The islands for which a problem over the horizon has constraints."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from .operating_limits import OperatingLimits
 from .shedding import Shedding
 from .units import Units
 
-# Its buses.
+# An island is known by its buses.
 Island = tuple[int, ...]
 
 
 class Islands:
-    """Every island seen so far. The rows of those that are absent in a step are switched off."""
+    """Every island seen so far. An island's constraints are switched off in steps in which it is absent."""
 
     def __init__(self, buses: tuple[Island, ...], units: Units, demand: Demand) -> None:
         self._buses = buses
@@ -28,17 +28,18 @@ class Islands:
     def __len__(self) -> int:
         return len(self._buses)
 
-    def _holds(self, at: np.ndarray) -> np.ndarray:
-        """(island, element), for elements at these buses."""
-        is_in = [np.isin(at, island) for island in self._buses]
-        return np.array(is_in, bool).reshape(len(self), len(at))
+    def _holds(self, element_buses: np.ndarray) -> np.ndarray:
+        """Whether each island holds each element, (island, element)."""
+        is_in = [np.isin(element_buses, island) for island in self._buses]
+        return np.array(is_in, bool).reshape(len(self), len(element_buses))
 
     def label(self, k: int) -> str:
         return f"the island of {self._bus_table.label(self._buses[k][0])}"
 
     def is_present(self, limits: OperatingLimits) -> np.ndarray:
-        """(step, island)"""
-        found = np.zeros((limits.steps, len(self)), bool)
+        """Whether each island exists in each step, (step, island)."""
+        is_present = np.zeros((limits.steps, len(self)), bool)
         for t, energisation in enumerate(limits.energisations):
-            found[t, [self._number[buses] for buses in energisation.islands.values()]] = True
-        return found
+            islands = [self._number[buses] for buses in energisation.islands.values()]
+            is_present[t, islands] = True
+        return is_present

@@ -63,9 +63,8 @@ class Microgrid:
         self.costs = self._running_costs(values)
         ends = np.cumsum([len(device.rows) for device in self.unit_devices])
         has_cost = np.split(self.costs.p.has_cost, ends[:-1])
-        self.units = Units(
-            [device.describe(values, own) for device, own in zip(self.unit_devices, has_cost, strict=True)]
-        )
+        kinds_of_unit = zip(self.unit_devices, has_cost, strict=True)
+        self.units = Units([device.describe(values, is_costed) for device, is_costed in kinds_of_unit])
         for device in self._every_kind:
             device.units = self.units
         for device, end in zip(self.unit_devices, ends, strict=True):
@@ -123,30 +122,32 @@ class Microgrid:
         units = self.units
         tables = limits.values.tables
         running = np.where(units.is_committable, units.column("committed", True, tables), limits.available[0])
-        given = units.column("p_mw", np.nan, tables)
-        kept = units.column(f"{KEPT}p_mw", np.nan, tables)
-        written = units.column(f"{REPLACED_BY}p_mw", np.nan, tables)
-        terminal_mw = np.where(given == kept, written, given) * units.column("scaling", 1.0, tables)
+        p_mw = units.column("p_mw", np.nan, tables)
+        # Where EMSControl has replaced p_mw, the tables hold the user's value and not the real output.
+        user_mw = units.column(f"{KEPT}p_mw", np.nan, tables)
+        ems_mw = units.column(f"{REPLACED_BY}p_mw", np.nan, tables)
+        terminal_mw = np.where(p_mw == user_mw, ems_mw, p_mw) * units.column("scaling", 1.0, tables)
+        carried = {}
+        for device in self.devices:
+            if device.STATE:
+                table = tables[device.rows.name]
+                carried[device.NAME] = {name: table[name][device.rows.positions] for name in device.STATE}
         return State(
             running=running,
             time_in_state_h=units.column("time_in_state_h", np.inf, tables),
             output_mw=np.where(running, terminal_mw, 0.0),
             energy_mwh={store.NAME: store.level_mwh(tables) for store in self.stores},
-            carried={
-                d.NAME: {name: tables[d.rows.name][name][d.rows.positions] for name in d.STATE}
-                for d in self.devices
-                if d.STATE
-            },
+            carried=carried,
         )
 
     def energy_after(self, state: State, output_mw: np.ndarray, hours: float) -> dict[str, np.ndarray]:
-        """A leak ends when the store is empty."""
+        """Each store's levels after `hours` at these outputs. Self-discharge ends when a store is empty."""
         levels = {}
         for store in self.stores:
-            used_mwh = (
-                state.energy_mwh[store.NAME] + (store.inflow_mw(output_mw) - store.idle_inflow_mw) * hours
-            )
-            levels[store.NAME] = np.maximum(used_mwh + store.idle_inflow_mw * hours, np.minimum(used_mwh, 0))
+            idle_mw = store.idle_inflow_mw
+            before_leak_mwh = state.energy_mwh[store.NAME] + (store.inflow_mw(output_mw) - idle_mw) * hours
+            after_leak_mwh = before_leak_mwh + idle_mw * hours
+            levels[store.NAME] = np.maximum(after_leak_mwh, np.minimum(before_leak_mwh, 0))
         return levels
 
     def findings(self) -> Iterator[Finding]:
@@ -170,64 +171,62 @@ class Microgrid:
     def voltage_conflicts(self, limits: OperatingLimits, holding: np.ndarray) -> Iterator[Finding]:
         """Units at one node that are told to hold different voltages."""
         units = self.units
-        numbers = np.flatnonzero(limits.available[0] & holding)
+        holders = np.flatnonzero(limits.available[0] & holding)
+        nodes = limits.energisations[0].network.node_of_bus[units.bus[holders]]
         angles = units.values(limits.values, "va_degree", np.nan)[0]
-        first: dict[int, int] = {}
-        for unit, node in zip(
-            numbers.tolist(),
-            limits.energisations[0].network.node_of_bus[units.bus[numbers]].tolist(),
-            strict=True,
-        ):
-            other = first.setdefault(node, unit)
+        first_at_node: dict[int, int] = {}
+        for unit, node in zip(holders.tolist(), nodes.tolist(), strict=True):
+            other = first_at_node.setdefault(node, unit)
             for column, values in (("vm_pu", limits.vm_pu[0]), ("va_degree", angles)):
                 if abs(values[unit] - values[other]) > 1e-8:
                     cause = f"{column} differs from that of {units.label(other)} at the same bus."
                     yield units.finding(unit, column, cause, "Give them the same voltage.")
 
-    def _unscaled(self) -> Iterator[Finding]:
+    def _unused_scaling(self) -> Iterator[Finding]:
+        cause = "scaling {scaling:g} does not act on the limits of a dispatched unit."
+        remedy = "Change max_p_mw or in_service instead."
         for device in self.unit_devices:
-            is_unused = (
-                device.is_dispatched
-                & ~self.units.follows_availability[device.numbers]
-                & (device.rows.get("scaling", 1.0) != 1)
-            )
-            cause = "scaling {scaling:g} does not act on the limits of a dispatched unit."
-            yield from device.rows.findings(
-                is_unused, "scaling", cause, "Change max_p_mw or in_service instead."
-            )
+            is_scaled = device.rows.get("scaling", 1.0) != 1
+            follows_availability = self.units.follows_availability[device.numbers]
+            is_unused = is_scaled & device.is_dispatched & ~follows_availability
+            yield from device.rows.findings(is_unused, "scaling", cause, remedy)
 
     @cached_property
-    def _assumed_and_remarked(self) -> tuple[list[str], list[Finding]]:
-        assumed = (
-            [] if self.is_balanced else branches.assumed(self.tables) + transformers.assumed(self.tables)
-        )
-        assumed += [column for device in self.devices for column in device.assumed(self.is_balanced)]
-        return assumed, [*transformers.remarks(self.tables)]
+    def _assumed_columns(self) -> list[str]:
+        assumed = []
+        if not self.is_balanced:
+            assumed += branches.assumed(self.tables) + transformers.assumed(self.tables)
+        for device in self.devices:
+            assumed += device.assumed(self.is_balanced)
+        return assumed
+
+    @cached_property
+    def _transformer_remarks(self) -> list[Finding]:
+        return list(transformers.remarks(self.tables))
 
     def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
         """One warning for all assumed columns, and one for each kind of remark."""
-        assumed, of_network = self._assumed_and_remarked
         messages = []
-        if assumed and has_network:
-            columns = ", ".join(dict.fromkeys(assumed))
+        if self._assumed_columns and has_network:
+            columns = ", ".join(dict.fromkeys(self._assumed_columns))
             messages.append(
                 f"Typical values stand in for missing data in {columns}. "
                 "They can change the result; give your own."
             )
-        remarks = [*unsupported.remarks(net, self.tables.schema), *of_network]
+        remarks = [*unsupported.remarks(net, self.tables.schema), *self._transformer_remarks]
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),
-                *self._unscaled(),
+                *self._unused_scaling(),
                 *self.costs.p.remarks(),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]
         alike: dict[tuple[str | None, str | None], list[Finding]] = defaultdict(list)
         for remark in remarks:
             alike[remark.table, remark.column].append(remark)
-        messages += [
-            first + f" So too in {len(rest)} more rows." * bool(rest) for first, *rest in alike.values()
-        ]
+        for first, *rest in alike.values():
+            more = f" So too in {len(rest)} more rows." if rest else ""
+            messages.append(first + more)
         for message in messages:
             warnings.warn(message, InputWarning, stacklevel=4)
 

@@ -19,6 +19,7 @@ from .units import Units
 _HIGHEST_VM_PU = 1.5
 # A unit with no limit is given one this many times what the microgrid could ever use.
 _UNLIMITED = 10.0
+# A limit from this size on is only a way to write that there is none.
 _NO_REAL_LIMIT_MW = 1e6
 
 
@@ -57,18 +58,20 @@ class OperatingLimits:
         self.island_of_bus = np.array([energisation.island_of_bus for energisation in self.energisations])
         self.unit_island = self.island_of_bus[:, units.bus]
         self.demand_island = self.island_of_bus[:, demand.bus]
-        self.could_run = in_service & (self.unit_island >= 0)
-        self.available = may_run & (self.unit_island >= 0)
+        is_energised = self.unit_island >= 0
+        self.could_run = in_service & is_energised
+        self.available = may_run & is_energised
 
         scaling = units.values(values, "scaling", 1.0)
         self.given_p_mw = units.values(values, "p_mw", 0.0) * scaling
         self.given_q_mvar = units.values(values, "q_mvar", 0.0) * scaling
         self.vm_pu = units.values(values, "vm_pu", 1.0)
-        has_bus = values(values.tables["bus"], "in_service")[:, demand.bus]
-        wanted_mva = demand.nominal_mva(values) * has_bus[..., None, None]
-        self.demand_mva = wanted_mva * (self.demand_island >= 0)[..., None, None]
+        is_bus_in_service = values(values.tables["bus"], "in_service")[:, demand.bus]
+        is_supplied = self.demand_island >= 0
+        wanted_mva = demand.nominal_mva(values) * is_bus_in_service[..., None, None]
+        self.demand_mva = wanted_mva * is_supplied[..., None, None]
         self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
-        self.demand_mw = self.wanted_mw * (self.demand_island >= 0)
+        self.demand_mw = self.wanted_mw * is_supplied
 
     @property
     def clock(self) -> Clock:
@@ -108,17 +111,16 @@ class OperatingLimits:
             for cap_output in self._output_caps:
                 cap_output(self, high)
         low = np.where(units.is_committable, low, np.minimum(low, high))
-        fixed = units.output_mw(self.given_p_mw, self.given_q_mvar)
-        return np.where(units.is_dispatched, low, fixed), np.where(units.is_dispatched, high, fixed)
+        given_mw = units.output_mw(self.given_p_mw, self.given_q_mvar)
+        return np.where(units.is_dispatched, low, given_mw), np.where(units.is_dispatched, high, given_mw)
 
     def _within_rating(self, vm_pu: float) -> tuple[np.ndarray, np.ndarray]:
         units = self.units
         low, high = self.limits_mw
         rating_mva = vm_pu * units.sn_mva
-        least, most = (
-            np.clip(units.output_mw(sign * rating_mva), -self.unlimited_mw, self.unlimited_mw)
-            for sign in (-1, 1)
-        )
+        unlimited_mw = self.unlimited_mw
+        least = np.clip(units.output_mw(-rating_mva), -unlimited_mw, unlimited_mw)
+        most = np.clip(units.output_mw(rating_mva), -unlimited_mw, unlimited_mw)
         least = np.where(units.is_dispatched, least, -np.inf)
         most = np.where(units.is_dispatched, most, np.inf)
         return np.clip(low, least, most), np.clip(high, least, most)
@@ -138,13 +140,20 @@ class OperatingLimits:
     def bounds_mw(self, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
         return self._within_rating(_HIGHEST_VM_PU) if is_exact else self._rated_mw
 
+    def _unit_sizes_mw(self) -> np.ndarray:
+        """Each unit's largest power in either direction, over all steps."""
+        largest_mw = np.abs(self.limits_mw).max(axis=(0, 1), initial=0)
+        return np.minimum(largest_mw, self.units.sn_mva)
+
+    def _peak_demand_mva(self) -> float:
+        return np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+
     @cached_property
     def reach_mw(self) -> float:
         """The most that the demand and the units with limits could ask of any one unit."""
-        units = self.units
-        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)
-        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
-        return float(demand_mva + sizes[sizes < _NO_REAL_LIMIT_MW].sum()) or 1.0
+        sizes_mw = self._unit_sizes_mw()
+        capacity_mw = sizes_mw[sizes_mw < _NO_REAL_LIMIT_MW].sum()
+        return float(self._peak_demand_mva() + capacity_mw) or 1.0
 
     @property
     def unlimited_mw(self) -> float:
@@ -153,14 +162,11 @@ class OperatingLimits:
     @cached_property
     def power_scale_mw(self) -> float:
         """The microgrid's size, as a power of two so that it seldom changes."""
-        demand_mva = np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
-        units = self.units
-        sizes = np.minimum(np.abs(self.limits_mw).max(axis=(0, 1), initial=0), units.sn_mva)[
-            ~units.is_utility
-        ]
-        return _power_of_two(
-            max(demand_mva, min(sizes[sizes < _NO_REAL_LIMIT_MW].sum() / 8, 100 * demand_mva or np.inf))
-        )
+        demand_mva = self._peak_demand_mva()
+        sizes_mw = self._unit_sizes_mw()[~self.units.is_utility]
+        capacity_mw = sizes_mw[sizes_mw < _NO_REAL_LIMIT_MW].sum()
+        highest_mw = 100 * demand_mva if demand_mva else np.inf
+        return _power_of_two(max(demand_mva, min(capacity_mw / 8, highest_mw)))
 
     @cached_property
     def cost_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
@@ -170,13 +176,10 @@ class OperatingLimits:
     @cached_property
     def dearest_eur_per_mwh(self) -> float:
         """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
-        units = self.units
-        costs = self.costs.p
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
-        prices = [
-            np.abs(costs.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)) / full_mw
-        ]
-        prices += [np.abs(units.values(self.values, name, 0.0)) for name in self.costs.price_columns]
+        full_eur_per_h = self.costs.p.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)
+        prices = [np.abs(full_eur_per_h) / full_mw]
+        prices += [np.abs(self.units.values(self.values, name, 0.0)) for name in self.costs.price_columns]
         return float(np.max(prices, initial=0))
 
     @property
@@ -195,7 +198,7 @@ class OperatingLimits:
 
     @property
     def penalty_eur_per_mwh(self) -> float:
-        """What the priorities multiply. Even the lowest must outweigh a demand charge."""
+        """The price that a slack's `Priority` multiplies. Even the lowest must outweigh a demand charge."""
         return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
 
     def scales(self, hours: np.ndarray) -> Scales:

@@ -46,18 +46,17 @@ class OperatingPoint:
     @property
     def drawn_mva(self) -> tuple[np.ndarray, np.ndarray]:
         """What each unit, and each row of the demand, takes from the network."""
-        demand_mvar = (
-            self.phases.demand_leg_mva.imag.sum(axis=1)
-            if self.phases
-            else self.limits.demand_mvar[self.step] * self.served
-        )
-        return -self.limits.units.injects * (
-            self.terminal_mw + 1j * self.q_mvar
-        ), self.demand_mw + 1j * demand_mvar
+        if self.phases:
+            demand_mvar = self.phases.demand_leg_mva.imag.sum(axis=1)
+        else:
+            demand_mvar = self.limits.demand_mvar[self.step] * self.served
+        unit_mva = -self.limits.units.injects * (self.terminal_mw + 1j * self.q_mvar)
+        demand_mva = self.demand_mw + 1j * demand_mvar
+        return unit_mva, demand_mva
 
     @property
     def loss_mw(self) -> float:
-        """In the network."""
+        """The losses in the network, without those of converters."""
         return float(self.limits.units.injects @ self.terminal_mw - self.demand_mw.sum())
 
     @property
@@ -74,9 +73,8 @@ class OperatingPoint:
     def unsupplied(self) -> list[str]:
         """A line for each bus whose load is cut off from every source."""
         demand = self.limits.demand
-
-        shed_mw = self.shed_mw
-        by_bus_mw = np.bincount(demand.bus, shed_mw * (self.limits.demand_island[self.step] < 0))
+        is_dead = self.limits.demand_island[self.step] < 0
+        by_bus_mw = np.bincount(demand.bus, self.shed_mw * is_dead)
         label = demand.tables["bus"].label
         return [
             f"shed {by_bus_mw[bus]:.3g} MW at {label(bus)}, which no source reaches"

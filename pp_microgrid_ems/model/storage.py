@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -56,16 +56,16 @@ class Storage(Store, Unit):
         return np.zeros(len(self.rows), bool)
 
     def overlap_matters(self, values: Values) -> np.ndarray:
-        wastes = (self._stored_mw(1.0, 1.0) < 0) | (self.rows.get("loss_rated_mw", 0.0) > 0)
-        return np.tile(wastes, (values.steps, 1))
+        has_losses = (self._stored_mw(1.0, 1.0) < 0) | (self.rows.get("loss_rated_mw", 0.0) > 0)
+        return np.tile(has_losses, (values.steps, 1))
 
     def _stored_mw(self, charge_mw: Any, discharge_mw: Any, row: int | None = None) -> Any:
         """Of all rows as numbers, or of one row as a Pyomo expression."""
         if row is None:
             return charge_mw * self.charge_efficiency - discharge_mw / self.discharge_efficiency
-        return charge_mw * float(self.charge_efficiency[row]) - discharge_mw / float(
-            self.discharge_efficiency[row]
-        )
+        charge_efficiency = float(self.charge_efficiency[row])
+        discharge_efficiency = float(self.discharge_efficiency[row])
+        return charge_mw * charge_efficiency - discharge_mw / discharge_efficiency
 
     @property
     def outward_efficiency(self) -> np.ndarray:
@@ -76,12 +76,12 @@ class Storage(Store, Unit):
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.leak_mw
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        numbers = self.numbers.tolist()
+        units = self.numbers.tolist()
         leak_mw = self.leak_mw.tolist()
 
         def inflow_mw(t: int, i: int) -> Expr:
-            charge_mw = dispatch.forward(t, numbers[i])
-            discharge_mw = dispatch.backward(t, numbers[i])
+            charge_mw = dispatch.forward(t, units[i])
+            discharge_mw = dispatch.backward(t, units[i])
             return self._stored_mw(charge_mw, discharge_mw, i) - leak_mw[i]
 
         grid_forming = [i for i in self.planned if self.forms_grid[i]]
@@ -94,19 +94,23 @@ class Storage(Store, Unit):
             self._add_footroom(dispatch, block, grid_forming)
 
     def _add_braking(self, dispatch: Dispatch, block: Any) -> None:
-        """After the first step, there is room to come to rest within the ramps.
+        """Leave enough energy and room after the first step to ramp down to zero power.
 
-        A longer step limits only the level at its end, and the next plans would meet what it hides.
+        A long step limits only the level at its end. The next plans have short steps there, and
+        would find a limit broken within it.
         """
         hours = dispatch.hours(0)
         units = self.numbers.tolist()
         edges_s = dispatch.horizon.edges_s
+        # The numbers of control intervals after the first step that end within a longer step.
         counts = np.arange(1, _MOST_BRAKING_STEPS + 1)
         ends_s = (counts + 1) * edges_s[1]
-        counts = counts[(ends_s < edges_s[-1]) & ~np.isclose(ends_s[:, None], edges_s).any(axis=1)].tolist()
+        is_step_end = np.isclose(ends_s[:, None], edges_s).any(axis=1)
+        counts = counts[(ends_s < edges_s[-1]) & ~is_step_end].tolist()
         size_mw = np.fmin(np.fmax(self.rows["max_p_mw"], -self.rows["min_p_mw"]), self.sn_mva)
+        # By direction: 1 while charging, and -1 while discharging.
         ramp_mw = {1: self.rows["ramp_down_mw_per_h"] * hours, -1: self.rows["ramp_up_mw_per_h"] * hours}
-        rows = [
+        indices = [
             (0, i, way, k)
             for i in self.planned
             for way in ramp_mw
@@ -116,12 +120,14 @@ class Storage(Store, Unit):
 
         block.floor_mwh = parameter(self.planned)
 
-        @block.Constraint(rows)
+        @block.Constraint(indices)
         def braking(b: Any, t: int, i: int, way: int, k: int) -> Expr:
             mean_mw = dispatch.output(t, units[i]) - way * float(ramp_mw[way][i]) * (k + 1) / 2
             stored_mw = self._stored_mw(mean_mw, 0, i) if way > 0 else self._stored_mw(0, -mean_mw, i)
             level_mwh = b.energy_mwh[t, i] + k * hours * (stored_mw - float(self.leak_mw[i]))
-            return level_mwh <= b.highest_mwh[i] if way > 0 else level_mwh >= b.floor_mwh[i]
+            if way > 0:
+                return level_mwh <= b.highest_mwh[i]
+            return level_mwh >= b.floor_mwh[i]
 
         def describe(t: int, i: int, *_: int) -> str:
             return f"{self.rows.label(i)} lacks {{amount}} MWh of room to come to rest within its ramps"
@@ -129,6 +135,7 @@ class Storage(Store, Unit):
         add_slack(block.braking, Priority.STORAGE_LEVEL, describe, lambda *_: 1 / hours)
 
     def _add_footroom(self, dispatch: Dispatch, block: Any, rows: list[int]) -> None:
+        """The surplus that storage can take is limited by its power and by its free capacity."""
         steps = dispatch.steps
         units = self.numbers.tolist()
         block.intake_mw = pyo.Var(steps, rows, bounds=(0, None))
@@ -141,10 +148,14 @@ class Storage(Store, Unit):
         def intake_energy(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] + b.intake_mw[t, i] * dispatch.hours(t) <= b.highest_mwh[i]
 
+        def intake_mw(t: int, i: int) -> Expr:
+            return block.intake_mw[t, i]
+
         for i in rows:
-            dispatch.footrooms_mw[units[i]] = lambda t, i=i: block.intake_mw[t, i]
+            dispatch.footrooms_mw[units[i]] = partial(intake_mw, i=i)
 
     def _add_reserve(self, dispatch: Dispatch, block: Any, rows: list[int]) -> None:
+        """The reserve that storage can give is limited by its power and by its stored energy."""
         steps = dispatch.steps
         units = self.numbers.tolist()
         block.reserve_mw = pyo.Var(steps, rows, bounds=(0, None))
@@ -155,30 +166,29 @@ class Storage(Store, Unit):
 
         @block.Constraint(steps, rows if dispatch.tracks_energy else [])
         def reserve_energy(b: Any, t: int, i: int) -> Expr:
-            return (
-                b.energy_mwh[t, i] + self._stored_mw(0, b.reserve_mw[t, i], i) * dispatch.hours(t)
-                >= b.lowest_mwh[t, i]
-            )
+            stored_mw = self._stored_mw(0, b.reserve_mw[t, i], i)
+            return b.energy_mwh[t, i] + stored_mw * dispatch.hours(t) >= b.lowest_mwh[t, i]
+
+        def reserve_mw(t: int, i: int) -> Expr:
+            return block.reserve_mw[t, i]
 
         for i in rows:
-            dispatch.reserves_mw[units[i]] = lambda t, i=i: block.reserve_mw[t, i]
+            dispatch.reserves_mw[units[i]] = partial(reserve_mw, i=i)
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
         inputs = super().dispatch_inputs(dispatch, limits, state)
         if not inputs:
             return inputs
-        low_mwh = self.range_mwh(limits.values)[0].min(axis=0)
-        return inputs | {"floor_mwh": np.minimum(low_mwh, state.energy_mwh[self.NAME])[self.planned]}
+        low_mwh, _ = self.range_mwh(limits.values)
+        floor_mwh = np.minimum(low_mwh.min(axis=0), state.energy_mwh[self.NAME])
+        return inputs | {"floor_mwh": floor_mwh[self.planned]}
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
         rows = self.rows
+        is_unrated = self.is_dispatched & np.isinf(self.sn_mva)
+        remedy = "Give min_p_mw (discharge, negative) and max_p_mw (charge), or sn_mva."
         for column in ("min_p_mw", "max_p_mw"):
-            unlimited = (
-                self.is_dispatched
-                & np.isinf(self.sn_mva)
-                & np.isnan(rows[column])
-                & ~values.follows_profile(rows, column)
-            )
-            remedy = "Give min_p_mw (discharge, negative) and max_p_mw (charge), or sn_mva."
-            yield from rows.findings(unlimited, column, f"controllable storage needs {column}.", remedy)
+            is_missing = np.isnan(rows[column]) & ~values.follows_profile(rows, column)
+            cause = f"controllable storage needs {column}."
+            yield from rows.findings(is_unrated & is_missing, column, cause, remedy)

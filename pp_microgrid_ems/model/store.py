@@ -32,6 +32,8 @@ _WORTH_OF_STORED_ENERGY = 0.9
 
 
 class Store(Device):
+    """Each row holds energy. A kind of store says how the units' outputs fill and empty it."""
+
     @property
     def planned(self) -> list[int]:
         """The rows whose level the EMS steers."""
@@ -51,8 +53,9 @@ class Store(Device):
         return self.inflow_mw(np.zeros(len(self.units)))
 
     def changes_mw(self, outputs_mw: np.ndarray) -> np.ndarray:
-        """What each row of outputs adds to the inflow, (row of outputs, store)."""
-        return np.array([*map(self.inflow_mw, outputs_mw)]) - self.idle_inflow_mw
+        """What each set of all units' outputs adds to the idle inflow, (set of outputs, store)."""
+        inflows_mw = np.array([self.inflow_mw(output_mw) for output_mw in outputs_mw])
+        return inflows_mw - self.idle_inflow_mw
 
     @property
     def capacity_mwh(self) -> np.ndarray:
@@ -62,11 +65,12 @@ class Store(Device):
         return tables[self.rows.name]["soc_percent"][self.rows.positions] / 100 * self.capacity_mwh
 
     def beyond_capacity(self, level_mwh: np.ndarray) -> list[int]:
-        """Those of the planned rows."""
+        """The planned rows whose level is below empty or above full."""
         is_beyond = np.abs(level_mwh / self.capacity_mwh - 0.5) > 0.5 + LEVEL_TOLERANCE
         return [row for row in self.planned if is_beyond[row]]
 
     def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest level that the user allows, (step, row)."""
         low = values(self.rows, "min_soc_percent") / 100 * self.capacity_mwh
         high = values(self.rows, "max_soc_percent") / 100 * self.capacity_mwh
         return np.maximum(low, self.rows["min_e_mwh"]), high
@@ -75,29 +79,28 @@ class Store(Device):
         yield from super().planning_findings(values)
         rows = self.rows.take(np.array(self.planned, int))
         for column in ("max_e_mwh", "soc_percent"):
-            yield from rows.findings(
-                np.isnan(rows[column]), column, f"{column} is missing.", "Give it a value."
-            )
-        yield from rows.findings(
-            rows["max_e_mwh"] <= 0, "max_e_mwh", "max_e_mwh is {max_e_mwh:g}.", "Give a value above 0."
-        )
-        impossible = np.abs(rows["soc_percent"] - 50) > 50 + 100 * LEVEL_TOLERANCE
-        yield from rows.findings(
-            impossible, "soc_percent", "soc_percent is {soc_percent:g}.", "Give 0 to 100."
-        )
+            cause = f"{column} is missing."
+            yield from rows.findings(np.isnan(rows[column]), column, cause, "Give it a value.")
+
+        cause = "max_e_mwh is {max_e_mwh:g}."
+        yield from rows.findings(rows["max_e_mwh"] <= 0, "max_e_mwh", cause, "Give a value above 0.")
+
+        is_impossible = np.abs(rows["soc_percent"] - 50) > 50 + 100 * LEVEL_TOLERANCE
+        cause = "soc_percent is {soc_percent:g}."
+        yield from rows.findings(is_impossible, "soc_percent", cause, "Give 0 to 100.")
         yield from values.disordered(rows, "min_soc_percent", "max_soc_percent")
+
+        highest_mwh = rows["max_e_mwh"] * rows["max_soc_percent"] / 100
+        too_high = (rows["max_e_mwh"] > 0) & (rows["min_e_mwh"] > highest_mwh)
         cause = (
             "min_e_mwh {min_e_mwh:g} is above max_soc_percent {max_soc_percent:g} of max_e_mwh {max_e_mwh:g}."
-        )
-        too_high = (rows["max_e_mwh"] > 0) & (
-            rows["min_e_mwh"] > rows["max_e_mwh"] * rows["max_soc_percent"] / 100
         )
         yield from rows.findings(too_high, "min_e_mwh", cause, "Lower one or raise the other.")
 
     def add_energy(self, dispatch: Dispatch, block: Any, inflow_mw: Callable[[int, int], Expr]) -> None:
+        """Add the level, its balance and its limits. `inflow_mw` is a function of the step and the row."""
         steps = dispatch.steps
         stores = self.planned
-        label = self.rows.label
         last = steps[-1]
         block.initial_mwh = parameter(stores)
         block.final_min_mwh = parameter(stores)
@@ -115,24 +118,27 @@ class Store(Device):
             before = b.energy_mwh[t - 1, i] if t else b.initial_mwh[i]
             return b.energy_mwh[t, i] == before + inflow_mw(t, i) * dispatch.hours(t)
 
-        block.min_level = pyo.Constraint(
-            steps, stores, rule=lambda b, t, i: b.energy_mwh[t, i] >= b.min_mwh[t, i]
-        )
-        block.max_level = pyo.Constraint(
-            steps, stores, rule=lambda b, t, i: b.energy_mwh[t, i] <= b.max_mwh[t, i]
-        )
-        block.final_min = pyo.Constraint(
-            [last], stores, rule=lambda b, t, i: b.energy_mwh[t, i] >= b.final_min_mwh[i]
-        )
-        block.final_max = pyo.Constraint(
-            [last], stores, rule=lambda b, t, i: b.energy_mwh[t, i] <= b.final_max_mwh[i]
-        )
+        @block.Constraint(steps, stores)
+        def min_level(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] >= b.min_mwh[t, i]
 
-        def relax(rows: Any, text: str, kind: Relaxes) -> None:
+        @block.Constraint(steps, stores)
+        def max_level(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] <= b.max_mwh[t, i]
+
+        @block.Constraint([last], stores)
+        def final_min(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] >= b.final_min_mwh[i]
+
+        @block.Constraint([last], stores)
+        def final_max(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] <= b.final_max_mwh[i]
+
+        def relax(constraint: Any, text: str, kind: Relaxes) -> None:
             add_slack(
-                rows,
+                constraint,
                 Priority.STORAGE_LEVEL,
-                describe=lambda t, i: f"{label(i)} {text}",
+                describe=lambda t, i: f"{self.rows.label(i)} {text}",
                 size_mw=lambda t, i: 1 / dispatch.hours(t),
                 kind=kind,
             )
@@ -141,37 +147,46 @@ class Store(Device):
         relax(block.max_level, "is {amount} MWh above its highest level", Relaxes.LIMIT)
         relax(block.final_min, "ends the horizon {amount} MWh below its terminal level", Relaxes.FINAL_MIN)
         relax(block.final_max, "ends the horizon {amount} MWh above its planned level", Relaxes.FINAL_MAX)
-        worth = _WORTH_OF_STORED_ENERGY / dispatch.hours(last)
-        dispatch.preferences_mw.append(
-            lambda t: -worth * sum(block.energy_mwh[t, i] for i in stores) if t == last else 0
-        )
+
+        def preference_mw(t: int) -> Expr:
+            if t != last:
+                return 0
+            worth_per_h = _WORTH_OF_STORED_ENERGY / dispatch.hours(last)
+            return -worth_per_h * sum(block.energy_mwh[t, i] for i in stores)
+
+        dispatch.preferences_mw.append(preference_mw)
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        """The hard bounds admit the present level; soft limits then steer it back inside."""
+        """The bounds admit the present level. The user's limits have slacks, and steer it back inside."""
         if not dispatch.tracks_energy:
             return {}
-        level = state.energy_mwh[self.NAME][self.planned]
-        low, high = (limit[:, self.planned] for limit in self.range_mwh(limits.values))
-        lowest = np.minimum(low.min(axis=0), level)
-        highest = np.maximum(high.max(axis=0), level)
+        stores = self.planned
+        level_mwh = state.energy_mwh[self.NAME][stores]
+        low_mwh, high_mwh = self.range_mwh(limits.values)
+        low_mwh = low_mwh[:, stores]
+        high_mwh = high_mwh[:, stores]
+        lowest_mwh = np.minimum(low_mwh.min(axis=0), level_mwh)
+        highest_mwh = np.maximum(high_mwh.max(axis=0), level_mwh)
         # A store that leaks may sink as far as it does when left alone.
-        lowest = lowest + self.idle_inflow_mw[self.planned] * dispatch.horizon.edges_s[1:, None] / 3600
-        tolerance = LEVEL_TOLERANCE * self.capacity_mwh[self.planned]
+        idle_mw = self.idle_inflow_mw[stores]
+        lowest_mwh = lowest_mwh + idle_mw * dispatch.horizon.edges_s[1:, None] / 3600
+        # A limit is needed only where it is tighter than the bound.
+        tolerance_mwh = LEVEL_TOLERANCE * self.capacity_mwh[stores]
+        needs_min = (low_mwh > lowest_mwh + tolerance_mwh) | (idle_mw < 0)
+        needs_max = high_mwh < highest_mwh - tolerance_mwh
         return {
-            "initial_mwh": level,
-            "lowest_mwh": lowest,
-            "highest_mwh": highest,
-            "min_mwh": np.where(
-                (low > lowest + tolerance) | (self.idle_inflow_mw[self.planned] < 0), low, -np.inf
-            ),
-            "max_mwh": np.where(high < highest - tolerance, high, np.inf),
+            "initial_mwh": level_mwh,
+            "lowest_mwh": lowest_mwh,
+            "highest_mwh": highest_mwh,
+            "min_mwh": np.where(needs_min, low_mwh, -np.inf),
+            "max_mwh": np.where(needs_max, high_mwh, np.inf),
             "final_min_mwh": -np.inf,
             "final_max_mwh": np.inf,
         }
 
     def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:
-        low, high = (limit[step] for limit in self.range_mwh(values))
-        outside = np.maximum(low - level_mwh, level_mwh - high) > LEVEL_TOLERANCE * self.capacity_mwh
-        for row in np.flatnonzero(outside).tolist():
+        low_mwh, high_mwh = self.range_mwh(values)
+        excess_mwh = np.maximum(low_mwh[step] - level_mwh, level_mwh - high_mwh[step])
+        for row in np.flatnonzero(excess_mwh > LEVEL_TOLERANCE * self.capacity_mwh).tolist():
             percent = 100 * level_mwh[row] / self.capacity_mwh[row]
             yield f"{self.rows.label(row)} is outside its limits at a charge of {percent:.6g}%"

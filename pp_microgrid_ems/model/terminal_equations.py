@@ -31,15 +31,17 @@ class Phasor:
     def __mul__(self, other: Any) -> Phasor:
         if not isinstance(other, Phasor | complex):
             return Phasor(self.real * other, self.imag * other)
-        real, imag = (
-            (other.real, other.imag) if isinstance(other, Phasor) else (float(other.real), float(other.imag))
-        )
-        return Phasor(self.real * real - self.imag * imag, self.real * imag + self.imag * real)
+        if isinstance(other, complex):
+            other = Phasor(float(other.real), float(other.imag))
+        real = self.real * other.real - self.imag * other.imag
+        imag = self.real * other.imag + self.imag * other.real
+        return Phasor(real, imag)
 
     def conj(self) -> Phasor:
         return Phasor(self.real, -self.imag)
 
     def squared(self) -> Expr:
+        """The square of the magnitude."""
         return self.real**2 + self.imag**2
 
 
@@ -48,6 +50,7 @@ def phasor_sum(phasors: Sequence[Phasor]) -> Phasor:
 
 
 def combine(factors: Any, phasors: Sequence[Phasor]) -> Phasor:
+    """The sum of the phasors, each times its complex factor."""
     return phasor_sum([phasor * complex(factor) for factor, phasor in zip(factors, phasors, strict=True)])
 
 
@@ -81,15 +84,14 @@ class TerminalEquations:
 
     def equate(self, name: str, left: Expr | Phasor, right: Expr | Phasor) -> None:
         equations = self._list(name, pyo.ConstraintList)
-        pairs = (
-            [(left.real, right.real), (left.imag, right.imag)]
-            if isinstance(left, Phasor)
-            else [(left, right)]
-        )
-        for one, other in pairs:
-            equations.add(one == other)
+        if isinstance(left, Phasor):
+            equations.add(left.real == right.real)
+            equations.add(left.imag == right.imag)
+        else:
+            equations.add(left == right)
 
     def all_phases(self, per_phase: Sequence[Expr]) -> Expr:
+        """The total of three phases, also where one stands for all."""
         return total(per_phase) * (3 / self.phase_count)
 
     def _list(self, name: str, kind: Any) -> Any:
@@ -107,12 +109,10 @@ class Node:
         self.grounded = grounded
         self.injections: list[list[Phasor]] = [[] for _ in voltages]
         self._squares: dict[tuple[bool, int], Expr] = {}
-        is_balanced = len(voltages) == 1
-        self.sequences = (
-            [Phasor(), voltages[0], Phasor()]
-            if is_balanced
-            else [combine(row, voltages) for row in TO_SEQUENCES]
-        )
+        if len(voltages) == 1:
+            self.sequences = [Phasor(), voltages[0], Phasor()]
+        else:
+            self.sequences = [combine(row, voltages) for row in TO_SEQUENCES]
 
     def inject(self, powers: Sequence[Phasor]) -> None:
         for injections, power in zip(self.injections, powers, strict=True):
@@ -140,9 +140,8 @@ class Node:
         """A terminal that puts a third of the power into each leg."""
         legs = [power * (1 / 3)] * len(self.voltages)
         if is_delta and len(legs) == 3:
-            return Terminal(
-                self.phase_powers(True, legs), lambda: [i.squared() for i in self._line_currents(legs)]
-            )
+            powers = self.phase_powers(True, legs)
+            return Terminal(powers, lambda: [i.squared() for i in self._line_currents(legs)])
 
         def currents_squared() -> list[Expr]:
             return [leg.squared() * self.magnitude(False, k, -2) for k, leg in enumerate(legs)]
@@ -160,27 +159,31 @@ class Node:
         carried = phasor_sum([v * i.conj() for v, i in zip(self.sequences, sequences, strict=True)]) * 3
         self.equations.equate("terminal_power", carried, power)
         powers = [v * i.conj() for v, i in zip(self.voltages, currents, strict=True)]
-        return Terminal(
-            powers,
-            lambda: [i.squared() for i in currents],
-            (lambda: zero * 3) if len(currents) == 3 else None,
-        )
+
+        def currents_squared() -> list[Expr]:
+            return [current.squared() for current in currents]
+
+        def neutral() -> Phasor:
+            return zero * 3
+
+        return Terminal(powers, currents_squared, neutral if len(currents) == 3 else None)
 
     def voltage_source(self, power: Phasor, on: Expr, y0_mva: complex, y2_mva: complex) -> Terminal:
         """A positive-sequence source, which to the other sequences is an admittance (of three phases)."""
         if len(self.voltages) == 1:
             return self.equal_power(power)
-        zero, negative = (self.sequences[k] * complex(-y / 3) * on for k, y in ((0, y0_mva), (2, y2_mva)))
+        zero = self.sequences[0] * complex(-y0_mva / 3) * on
+        negative = self.sequences[2] * complex(-y2_mva / 3) * on
         return self.sequence_currents(power, zero, self.equations.current(), negative)
 
     def _across(self, leg: int) -> Phasor:
         return self.voltages[leg] - self.voltages[(leg + 1) % 3]
 
     def _line_currents(self, legs: list[Phasor]) -> list[Phasor]:
-        currents = [
-            s.conj() * self._across(k) * (self.magnitude(True, k, -2) / 3) for k, s in enumerate(legs)
-        ]
-        return [currents[k] - currents[k - 1] for k in range(3)]
+        leg_currents = []
+        for leg, power in enumerate(legs):
+            leg_currents.append(power.conj() * self._across(leg) * (self.magnitude(True, leg, -2) / 3))
+        return [leg_currents[k] - leg_currents[k - 1] for k in range(3)]
 
 
 def add_phasor_output(block: Any, name: str, phasors: list[list[Phasor]], phases: range) -> None:

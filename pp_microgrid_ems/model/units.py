@@ -1,4 +1,4 @@
-"""All units of all kinds, end to end, so that what they share is stated once."""
+"""The units of all kinds, joined into one list so that what they share is stated once."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ class Units:
 
         self.idle_loss_mw = self.column("loss_idle_mw", 0.0)
         self.loss_per_mva2 = self.column("loss_rated_mw", 0.0) / self.sn_mva**2
-        # What each unit's share of a deviation goes by.
+        # Units share a deviation from the plan in proportion to this.
         max_p_mw = self.column("max_p_mw", 0.0)
         unrated_mva = np.where(max_p_mw > 0, max_p_mw, 1.0)
         self.size_mva = np.where(np.isfinite(self.sn_mva), self.sn_mva, unrated_mva)
@@ -128,11 +128,12 @@ class Units:
 
     def output_mw(self, terminal_mw: np.ndarray, q_mvar: Any = 0.0, vm_pu: Any = 1.0) -> np.ndarray:
         """The output of running units, behind their losses, at balanced voltages."""
-        squared = np.where(self.loss_per_mva2 > 0, (terminal_mw**2 + q_mvar**2) / vm_pu**2, 0.0)
-        return terminal_mw + self.injects * self.loss_mw(1.0, squared)
+        current_squared = np.where(self.loss_per_mva2 > 0, (terminal_mw**2 + q_mvar**2) / vm_pu**2, 0.0)
+        return terminal_mw + self.injects * self.loss_mw(1.0, current_squared)
 
     def terminal_mw(self, output_mw: np.ndarray, q_mvar: Any = 0.0) -> np.ndarray:
         """The inverse of `output_mw` at nominal voltage."""
-        lossless = output_mw - self.injects * self.loss_mw(1.0, q_mvar**2)
-        root = np.sqrt(np.maximum(1 + 4 * self.injects * self.loss_per_mva2 * lossless, 0))
-        return 2 * lossless / (1 + root)
+        # The loss that the active current causes leaves a quadratic equation to solve.
+        rest_mw = output_mw - self.injects * self.loss_mw(1.0, q_mvar**2)
+        root = np.sqrt(np.maximum(1 + 4 * self.injects * self.loss_per_mva2 * rest_mw, 0))
+        return 2 * rest_mw / (1 + root)
