@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..network.limits import LimitGroup, network_limits
 from ..network.phases import ROTATION
-from ..network.reduction import Unreduced
+from ..network.reduction import Reduction, Unreduced
 from .equations import Equations
 from .nodes import Nodes
 
@@ -27,7 +27,7 @@ class Circuit(Nodes):
     ) -> None:
         super().__init__(grid, energisation, network_model)
         self.max_loss_mw = max_loss_mw
-        # Of the admittances between the nodes with no device, once a price has needed them.
+        # The factorised admittances between the nodes with no device, once a nodal price has needed them.
         self.price_factors: Any = None
         self.program = Program(Equations(self, max_loss_mw).model())
 
@@ -35,9 +35,7 @@ class Circuit(Nodes):
     def limits(self) -> list[LimitGroup]:
         if not self.has_network or not self.slot_count:
             return []
-        return network_limits(
-            self.energisation.network, self.reduction, self.energisation.is_live, self.grid.vm_range_pu
-        )
+        return self._limits_on(self.reduction)
 
     @cached_property
     def unreduced(self) -> Unreduced:
@@ -46,9 +44,11 @@ class Circuit(Nodes):
     @cached_property
     def unreduced_limits(self) -> list[LimitGroup]:
         """The same limits, on the voltages of all nodes."""
-        return network_limits(
-            self.energisation.network, self.unreduced, self.energisation.is_live, self.grid.vm_range_pu
-        )
+        return self._limits_on(self.unreduced)
+
+    def _limits_on(self, reduction: Reduction | Unreduced) -> list[LimitGroup]:
+        energisation = self.energisation
+        return network_limits(energisation.network, reduction, energisation.is_live, self.grid.vm_range_pu)
 
     def fill(self, instance: Instance, limits: OperatingLimits, running: np.ndarray) -> None:
         """Give the instance the parameters of its steps. `running` is (step, unit) for all steps."""
@@ -58,67 +58,72 @@ class Circuit(Nodes):
         instance["grounded"] = self.is_grounded(running[steps])[:, self.open_sections]
         instance.update(grid.demand.circuit_inputs(limits.demand_mva[steps], self.phase_count), "demand")
         for device in grid.devices:
-            instance.update(
-                {name: np.asarray(value)[steps] for name, value in device.circuit_inputs(limits).items()},
-                device.NAME,
-            )
+            inputs = device.circuit_inputs(limits)
+            instance.update({name: np.asarray(value)[steps] for name, value in inputs.items()}, device.NAME)
         ties = running[steps] & grid.units.is_utility
-        angles = np.radians(
-            self.first_at(
-                self.references, ties, grid.units.values(limits.values, "va_degree", 0.0)[steps], 0.0
-            )
-        )
-        instance["cos"] = np.cos(angles)
-        instance["sin"] = np.sin(angles)
+        va_degree = grid.units.values(limits.values, "va_degree", 0.0)[steps]
+        angles_rad = np.radians(self.first_at(self.references, ties, va_degree, 0.0))
+        instance["cos"] = np.cos(angles_rad)
+        instance["sin"] = np.sin(angles_rad)
 
     def is_grounded(self, running: np.ndarray) -> np.ndarray:
-        """For each step and section."""
+        """Whether each section has a path to ground, (step, section)."""
         network = self.energisation.network
         units = self.grid.units
-        found = np.tile(network.is_grounded, (len(running), 1))
+        is_grounded = np.tile(network.is_grounded, (len(running), 1))
         step, unit = np.nonzero(running & units.is_grounded)
-        found[step, network.section[network.node_of_bus[units.bus[unit]]]] = True
-        return found
+        node = network.node_of_bus[units.bus[unit]]
+        is_grounded[step, network.section[node]] = True
+        return is_grounded
 
     def first_at(
         self, slots: Sequence[int], chosen: np.ndarray, values: np.ndarray, otherwise: float
     ) -> np.ndarray:
         """For each step and slot, the value of the first chosen unit there."""
-        found = np.full((len(chosen), self.slot_count + 1), otherwise)
-        step, unit = (part[::-1] for part in np.nonzero(chosen))
-        found[step, self.unit_slot[unit]] = values[step, unit]
-        return found[:, slots]
+        # The spare last column takes the units at dead buses, whose slot is -1.
+        by_slot = np.full((len(chosen), self.slot_count + 1), otherwise)
+        step, unit = np.nonzero(chosen)
+        # In reverse, so that the first unit is written last.
+        step = step[::-1]
+        unit = unit[::-1]
+        by_slot[step, self.unit_slot[unit]] = values[step, unit]
+        return by_slot[:, slots]
 
     def guess(
         self, instance: Instance, copy: int, terminal_mw: np.ndarray, demand_mw: np.ndarray, vm_pu: np.ndarray
     ) -> None:
         """Start a filled copy from a DC power flow, at the units' mean voltage."""
         program = self.program
+        is_fixed = instance.fixed[copy]
+        initial = program.initial[: len(program.variables)]
+        instance.point[copy] = np.where(is_fixed, instance.point[copy], initial)
+        instance.row_duals[copy] = 0
+        starts = {"output_mw": terminal_mw, "terminal_mw": terminal_mw}
+        if self.has_network and self.slot_count:
+            reference_rad = np.arctan2(instance["sin"][copy], instance["cos"][copy])
+            voltages = self._guess_voltages(reference_rad, terminal_mw, demand_mw, vm_pu)
+            starts |= {"v_re": voltages.real, "v_im": voltages.imag}
+        for name, start in starts.items():
+            columns = program.symbols[name]
+            instance.point[copy, columns] = np.where(is_fixed[columns], instance.point[copy, columns], start)
+
+    def _guess_voltages(
+        self, reference_rad: np.ndarray, terminal_mw: np.ndarray, demand_mw: np.ndarray, vm_pu: np.ndarray
+    ) -> np.ndarray:
+        """(slot, phase)"""
         network = self.energisation.network
         units = self.grid.units
-        instance.point[copy] = np.where(
-            instance.fixed[copy], instance.point[copy], program.initial[: len(program.variables)]
-        )
-        instance.row_duals[copy] = 0
-        values = {"output_mw": terminal_mw, "terminal_mw": terminal_mw}
-        if self.has_network and self.slot_count:
-            kept = self.reduction.kept
-            fixed_rad = np.full(network.node_count, np.nan)
-            fixed_rad[kept[self.references]] = np.arctan2(instance["sin"][copy], instance["cos"][copy])
-            buses = np.concatenate([units.bus, self.grid.demand.bus])
-            powers = np.concatenate([units.injects * terminal_mw, -demand_mw])
-            angles = network.guess_angles_rad(
-                fixed_rad, np.bincount(network.node_of_bus[buses], powers, network.node_count)
-            )
-            magnitudes = np.full(len(kept), vm_pu[self.regulating].mean())
-            magnitudes[self.unit_slot[self.regulating]] = vm_pu[self.regulating]
-            voltages = (magnitudes * np.exp(1j * angles[kept]))[:, None] * ROTATION[: self.phase_count]
-            values |= {"v_re": voltages.real, "v_im": voltages.imag}
-        for name, value in values.items():
-            numbers = program.symbols[name]
-            instance.point[copy, numbers] = np.where(
-                instance.fixed[copy, numbers], instance.point[copy, numbers], value
-            )
+        kept = self.reduction.kept
+        fixed_rad = np.full(network.node_count, np.nan)
+        fixed_rad[kept[self.references]] = reference_rad
+        buses = np.concatenate([units.bus, self.grid.demand.bus])
+        injected_mw = np.concatenate([units.injects * terminal_mw, -demand_mw])
+        node_mw = np.bincount(network.node_of_bus[buses], injected_mw, network.node_count)
+        angles_rad = network.guess_angles_rad(fixed_rad, node_mw)
+        magnitudes_pu = np.full(len(kept), vm_pu[self.regulating].mean())
+        magnitudes_pu[self.unit_slot[self.regulating]] = vm_pu[self.regulating]
+        positive_sequence = magnitudes_pu * np.exp(1j * angles_rad[kept])
+        return positive_sequence[:, None] * ROTATION[: self.phase_count]
 
     def voltages(self, instance: Instance) -> np.ndarray:
         """(slot and phase, copy)"""
@@ -137,6 +142,5 @@ class Circuits:
         if network_model == "unbalanced" and self._grid.is_balanced:
             network_model = "balanced"
         key = energisation.key, network_model
-        return self._built.get(
-            key, lambda: Circuit(self._grid, energisation, network_model, self._max_loss_mw)
-        )
+        build = partial(Circuit, self._grid, energisation, network_model, self._max_loss_mw)
+        return self._built.get(key, build)

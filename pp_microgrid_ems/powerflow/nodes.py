@@ -12,12 +12,7 @@ from ..network.reduction import Reduction
 class Nodes:
     """A slot is a node that has equations. Without a network, each island is one slot at 1 pu."""
 
-    def __init__(
-        self,
-        grid: Microgrid,
-        energisation: Energisation,
-        network_model: str,
-    ) -> None:
+    def __init__(self, grid: Microgrid, energisation: Energisation, network_model: str) -> None:
         self.grid = grid
         self.energisation = energisation
         self.has_network = network_model != "copper_plate"
@@ -25,37 +20,46 @@ class Nodes:
         self.phase_count = 3 if network_model == "unbalanced" else 1
         network = energisation.network
         units = grid.units
-        is_needed = np.zeros(network.node_count, bool)
-        is_needed[network.node_of_bus[np.concatenate([units.bus, grid.demand.bus])]] = True
+        is_live = energisation.is_live
+        has_device = np.zeros(network.node_count, bool)
+        has_device[network.node_of_bus[np.concatenate([units.bus, grid.demand.bus])]] = True
+
         slot_of_node = np.full(network.node_count, -1)
         if self.has_network:
-            self.reduction = Reduction(network, energisation.is_live, is_needed, self.phase_count == 1)
+            self.reduction = Reduction(network, is_live, has_device, self.phase_count == 1)
             slot_of_node[self.reduction.kept] = np.arange(len(self.reduction.kept))
         else:
-            slot_of_node[energisation.is_live] = np.searchsorted(
-                list(energisation.islands), network.island[energisation.is_live]
-            )
+            slot_of_node[is_live] = np.searchsorted(list(energisation.islands), network.island[is_live])
         self.slot_of_node = slot_of_node
         self.slot_count = int(slot_of_node.max(initial=-1)) + 1
         self.slot_of_bus = slot_of_node[network.node_of_bus]
         self.unit_slot = self.slot_of_bus[units.bus]
-        self.powered = np.unique(slot_of_node[is_needed & energisation.is_live]).tolist()
+        # The slots with a device, and those with a fixed angle.
+        self.powered = np.unique(slot_of_node[has_device & is_live]).tolist()
         self.references = np.unique(slot_of_node[list(energisation.references)]).tolist()
 
-        # The units that may take a deviation from the plan, and for which reference and which slot.
+        # The units that may take a deviation from the plan. At their slots they balance the reactive
+        # power and hold the voltage.
         self.regulating = np.flatnonzero(units.forms_grid & (self.unit_slot >= 0))
         self.q_balanced = np.unique(self.unit_slot[self.regulating]).tolist() if self.has_q else []
         self.held = self.q_balanced if self.has_network else []
-        first_reference = {network.island[node]: slot_of_node[node] for node in energisation.references[::-1]}
-        self.reference_of = np.array(
-            [
-                slot if slot in self.references else first_reference[energisation.island_of_bus[bus]]
-                for slot, bus in zip(self.unit_slot[self.regulating], units.bus[self.regulating], strict=True)
-            ],
-            int,
-        )
-        is_open = ~network.is_grounded & (self.phase_count == 3)
-        is_open[network.section[list(energisation.tied)]] = False
-        self.open_sections = np.intersect1d(
-            np.flatnonzero(is_open), network.section[is_needed & energisation.is_live]
-        ).tolist()
+        self.reference_of = self._references_of_regulating_units()
+
+        # The sections with a device that have no path to ground unless a running unit gives one.
+        may_float = ~network.is_grounded & (self.phase_count == 3)
+        may_float[network.section[list(energisation.tied)]] = False
+        with_device = network.section[has_device & is_live]
+        self.open_sections = np.intersect1d(np.flatnonzero(may_float), with_device).tolist()
+
+    def _references_of_regulating_units(self) -> np.ndarray:
+        """A unit balances the power for its own slot if that is a reference, else for its island's first."""
+        energisation = self.energisation
+        first_of_island: dict[int, int] = {}
+        for node in energisation.references:
+            first_of_island.setdefault(energisation.network.island[node], self.slot_of_node[node])
+        references = []
+        for unit in self.regulating:
+            slot = self.unit_slot[unit]
+            island = energisation.island_of_bus[self.grid.units.bus[unit]]
+            references.append(slot if slot in self.references else first_of_island[island])
+        return np.array(references, int)

@@ -1,4 +1,4 @@
-"""A flow under the names of pandapower's result tables."""
+"""An operating point under the names of pandapower's result tables."""
 
 from __future__ import annotations
 
@@ -21,64 +21,75 @@ _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
     """Each array has a value for every row of its table. Without a network, only the units' powers."""
-
-    phases = point.phases
-    units = grid.units
-    demand = grid.demand
-    tables = grid.tables
     results: Results = {}
-
-    def add(rows: Table, found: Results, elsewhere: float = 0.0) -> None:
-        for name, values in found.items() if len(rows) else ():
-            whole = results.setdefault(name, np.full(len(tables[rows.name]), elsewhere))
-            whole[rows.positions] = values if elsewhere else whole[rows.positions] + values
-
-    def add_powers(rows: Table, total_mva: np.ndarray, phase_mva: np.ndarray | None) -> None:
-        found = {f"res_{rows.name}.p_mw": total_mva.real}
-        if phase_mva is not None:
-            found = power_results(rows.name, phase_mva)
-        elif grid.plans_q:
-            found[f"res_{rows.name}.q_mvar"] = total_mva.imag
-        if phase_mva is not None and rows.name in _HAVE_TOTALS_IN_3PH:
-            found |= {
-                f"res_{rows.name}_3ph.{name}": found[f"res_{rows.name}.{name}"] for name in ("p_mw", "q_mvar")
-            }
-        add(rows, found)
-
-    unit_mva, demand_mva = point.drawn_mva
-    for rows, part in zip(demand.parts, demand.slices, strict=True):
-        draws = demand.draws[part]
-        legs_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
-        add_powers(rows, demand_mva[part] * draws, legs_mva)
-    for kind in grid.unit_devices:
-        rows = kind.rows
-        numbers = kind.numbers
-        add_powers(
-            rows,
-            -kind.INJECTS * unit_mva[numbers],
-            phases.unit_mva[numbers] * kind.INJECTS if phases else None,
-        )
-        if "loss_idle_mw" in rows.columns:
-            add(
-                rows,
-                {f"res_{rows.name}.pl_mw": kind.INJECTS * (point.output_mw - point.terminal_mw)[numbers]},
-            )
+    _add_element_powers(results, grid, point)
     for device in grid.devices:
         # A dead bus has NaN for its voltage.
         with np.errstate(invalid="ignore"):
-            add(device.rows, device.results(point), np.nan)
-
-    if phases is not None:
-        bus_mva = np.zeros((len(tables["bus"]), 3), complex)
-        np.add.at(bus_mva, demand.bus, phases.demand_mva)
-        np.subtract.at(bus_mva, units.bus, phases.unit_mva)
-        results |= bus_results(phases.bus_voltages, bus_mva)
-        results |= branch_results(
-            point.limits.energisations[point.step].network, phases.node_voltages, phases.end_currents_mva
-        )
-        for name in _HAVE_A_VOLTAGE:
-            add(tables[name], {f"res_{name}.vm_pu": results["res_bus.vm_pu"][tables[name]["bus"]]})
+            columns = device.results(point)
+        for name, values in columns.items():
+            column = results.setdefault(name, np.full(len(grid.tables[device.rows.name]), np.nan))
+            column[device.rows.positions] = values
+    _add_network_results(results, grid, point)
     return results
+
+
+def _accumulate(results: Results, tables: Tables, rows: Table, columns: Results) -> None:
+    """Add the rows' values to their table's columns. An xward has a part as demand and one as a unit."""
+    if not len(rows):
+        return
+    for name, values in columns.items():
+        column = results.setdefault(name, np.zeros(len(tables[rows.name])))
+        column[rows.positions] = column[rows.positions] + values
+
+
+def _power_columns(table: str, total_mva: np.ndarray, phase_mva: np.ndarray | None, has_q: bool) -> Results:
+    if phase_mva is None:
+        columns = {f"res_{table}.p_mw": total_mva.real}
+        if has_q:
+            columns[f"res_{table}.q_mvar"] = total_mva.imag
+        return columns
+    columns = power_results(table, phase_mva)
+    if table in _HAVE_TOTALS_IN_3PH:
+        for name in ("p_mw", "q_mvar"):
+            columns[f"res_{table}_3ph.{name}"] = columns[f"res_{table}.{name}"]
+    return columns
+
+
+def _add_element_powers(results: Results, grid: Microgrid, point: OperatingPoint) -> None:
+    """The powers of the demand and the units, in each table's own sign."""
+    phases = point.phases
+    demand = grid.demand
+    unit_mva, demand_mva = point.drawn_mva
+    for rows, part in zip(demand.parts, demand.slices, strict=True):
+        draws = demand.draws[part]
+        phase_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
+        columns = _power_columns(rows.name, demand_mva[part] * draws, phase_mva, grid.plans_q)
+        _accumulate(results, grid.tables, rows, columns)
+    for device in grid.unit_devices:
+        rows = device.rows
+        units = device.numbers
+        phase_mva = phases.unit_mva[units] * device.INJECTS if phases else None
+        columns = _power_columns(rows.name, -device.INJECTS * unit_mva[units], phase_mva, grid.plans_q)
+        if "loss_idle_mw" in rows.columns:
+            columns[f"res_{rows.name}.pl_mw"] = device.INJECTS * (point.output_mw - point.terminal_mw)[units]
+        _accumulate(results, grid.tables, rows, columns)
+
+
+def _add_network_results(results: Results, grid: Microgrid, point: OperatingPoint) -> None:
+    phases = point.phases
+    if phases is None:
+        return
+    tables = grid.tables
+    bus_mva = np.zeros((len(tables["bus"]), 3), complex)
+    np.add.at(bus_mva, grid.demand.bus, phases.demand_mva)
+    np.subtract.at(bus_mva, grid.units.bus, phases.unit_mva)
+    results |= bus_results(phases.bus_voltages, bus_mva)
+    network = point.limits.energisations[point.step].network
+    results |= branch_results(network, phases.node_voltages, phases.end_currents_mva)
+    for name in _HAVE_A_VOLTAGE:
+        vm_pu = results["res_bus.vm_pu"][tables[name]["bus"]]
+        _accumulate(results, tables, tables[name], {f"res_{name}.vm_pu": vm_pu})
 
 
 def write_results(net: Net, tables: Tables, results: Results) -> None:
@@ -90,13 +101,13 @@ def write_results(net: Net, tables: Tables, results: Results) -> None:
     for table, columns in by_table.items():
         # One block, and no copy: a time series does this for a dozen tables at every step.
         data = np.array(list(columns.values()), float).T
-        net[table] = pd.DataFrame(
-            data, tables[table_of(table)].index, _column_index(tuple(columns)).view(), copy=False
-        )
+        index = tables[table_of(table)].index
+        header = _column_index(tuple(columns)).view()
+        net[table] = pd.DataFrame(data, index, header, copy=False)
 
 
 def clear_results(net: Net, tables: Tables, but: Collection[str] = ()) -> None:
-    """No figure of an earlier solve may pass for one of this."""
+    """Fill the result tables with NaN, so that an earlier result cannot be taken for a new one."""
     for name, table in tables.tables.items():
         for result in (f"res_{name}", f"res_{name}_3ph"):
             if result not in but and len(net.get(result, ())):
