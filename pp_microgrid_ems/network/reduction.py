@@ -1,6 +1,6 @@
 """The admittance matrix with the nodes that hold no device eliminated (Kron reduction).
 
-Only nodes with at most two neighbours go, so the matrix stays as sparse as the feeder.
+Only nodes with at most two neighbours are eliminated, so the matrix stays as sparse as the feeder.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from scipy import sparse
 from .phases import ROTATION
 from .topology import Network
 
+# A sparse matrix by row and column, whose entries are blocks with a row and a column for each phase.
 _Blocks = dict[int, dict[int, np.ndarray]]
 
 
@@ -20,16 +21,10 @@ class Reduction:
     def __init__(
         self, network: Network, is_live: np.ndarray, is_needed: np.ndarray, is_balanced: bool
     ) -> None:
-        self.width = width = 1 if is_balanced else 3
+        width = 1 if is_balanced else 3
+        self.width = width
         blocks = network.blocks_mva(is_balanced)
-        admittance: _Blocks = {
-            node: {node: np.zeros((width, width), complex)} for node in np.flatnonzero(is_live).tolist()
-        }
-        connected = np.flatnonzero(network.is_active & is_live[network.end_nodes[:, 0]])
-        for ends, port in zip(network.end_nodes[connected].tolist(), blocks[connected], strict=True):
-            for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                row = admittance[ends[i]]
-                row[ends[j]] = row.get(ends[j], 0) + port[i, j]
+        admittance = _node_admittance(network, blocks, is_live, width)
         if not is_balanced:
             _ground_idle_sections(admittance, network, is_needed)
 
@@ -37,19 +32,9 @@ class Reduction:
         eliminated = _eliminate(admittance, is_needed)
         self.kept = np.array(list(admittance), int)
         self.admittance_mva = admittance
-        recovery: _Blocks = {node: {k: np.eye(width)} for k, node in enumerate(admittance)}
-        for node, neighbours in reversed(eliminated):
-            own = recovery[node] = {}
-            for neighbour, factor in neighbours.items():
-                for k, block in recovery[neighbour].items():
-                    own[k] = own.get(k, 0) + factor @ block
+        recovery = _voltage_recovery(list(admittance), eliminated, width)
         self.voltages = _matrix(recovery, network.node_count, len(self.kept), width)
-        ends = network.end_nodes.repeat(2, axis=0).ravel()
-        shape = 2 * len(blocks) * width, network.node_count * width
-        ports = sparse.bsr_array(
-            (blocks.reshape(-1, width, width), ends, np.arange(0, len(ends) + 1, 2)), shape
-        )
-        self.port_admittance_mva = ports.tocsr()
+        self.port_admittance_mva = _port_admittance(network, blocks, width)
         self.currents = self.port_admittance_mva @ self.voltages
 
     def on_three_phases(self, values: np.ndarray) -> np.ndarray:
@@ -66,6 +51,41 @@ class Unreduced:
         self.currents = reduction.port_admittance_mva
 
 
+def _node_admittance(network: Network, blocks: np.ndarray, is_live: np.ndarray, width: int) -> _Blocks:
+    """The admittance matrix of the live nodes, from the branches' two-port `blocks`."""
+    live_nodes = np.flatnonzero(is_live).tolist()
+    admittance: _Blocks = {node: {node: np.zeros((width, width), complex)} for node in live_nodes}
+    connected = np.flatnonzero(network.is_active & is_live[network.end_nodes[:, 0]])
+    for ends, two_port in zip(network.end_nodes[connected].tolist(), blocks[connected], strict=True):
+        for i, j in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            row = admittance[ends[i]]
+            row[ends[j]] = row.get(ends[j], 0) + two_port[i, j]
+    return admittance
+
+
+def _port_admittance(network: Network, blocks: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix that takes the voltages of all nodes to the currents at the branch ends."""
+    # Each end's row has two blocks, one for each node of its branch.
+    columns = network.end_nodes.repeat(2, axis=0).ravel()
+    starts = np.arange(0, len(columns) + 1, 2)
+    shape = 2 * len(blocks) * width, network.node_count * width
+    return sparse.bsr_array((blocks.reshape(-1, width, width), columns, starts), shape).tocsr()
+
+
+def _voltage_recovery(
+    kept: list[int], eliminated: list[tuple[int, dict[int, np.ndarray]]], width: int
+) -> _Blocks:
+    """Each node's voltage in terms of the kept nodes', by back substitution."""
+    recovery: _Blocks = {node: {k: np.eye(width)} for k, node in enumerate(kept)}
+    for node, neighbours in reversed(eliminated):
+        row: dict[int, np.ndarray] = {}
+        for neighbour, factor in neighbours.items():
+            for k, block in recovery[neighbour].items():
+                row[k] = row.get(k, 0) + factor @ block
+        recovery[node] = row
+    return recovery
+
+
 def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.ndarray) -> None:
     """Nothing else would set the zero-sequence voltage of a floating section with no device."""
     is_set = network.is_grounded.copy()
@@ -76,7 +96,7 @@ def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.n
 
 
 def _eliminate(admittance: _Blocks, is_needed: np.ndarray) -> list[tuple[int, dict[int, np.ndarray]]]:
-    """Eliminate in place. Returns each node that went, with its voltage in terms of its neighbours'."""
+    """Eliminate in place. Returns each eliminated node, with its voltage in terms of its neighbours'."""
     eliminated = []
     waiting = list(admittance)
     while waiting:
