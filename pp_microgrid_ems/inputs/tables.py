@@ -14,7 +14,7 @@ import pandas as pd
 from ..data.errors import Finding
 
 Net = Any
-# Prefixes of the columns in which EMSControl keeps a value of the user's, and what it wrote instead.
+# Prefixes of the columns in which EMSControl keeps the user's value, and the set-point that replaced it.
 KEPT = "user_"
 REPLACED_BY = "ems_"
 # The name of rows that EMSControl adds for the length of a step.
@@ -104,7 +104,10 @@ class Table:
 
     def label(self, row: int) -> str:
         name = self.names[row]
-        return f"{self.name} {self.index[row]}" + (f' ("{name}")' if isinstance(name, str) and name else "")
+        label = f"{self.name} {self.index[row]}"
+        if isinstance(name, str) and name:
+            return f'{label} ("{name}")'
+        return label
 
     def findings(self, wrong: np.ndarray, column: str, cause: str, remedy: str) -> Iterator[Finding]:
         """A finding for each wrong row. `{column}` in the cause is replaced by that row's value."""
@@ -117,10 +120,11 @@ class Table:
 
     def missing(self, *columns: str) -> list[str]:
         """Which of the columns lack a value in some row, as `table.column`."""
-        lacks = {
-            name: self[name] == "" if self[name].dtype == object else np.isnan(self[name]) for name in columns
-        }
-        return [f"{self.name}.{name}" for name in columns if lacks[name].any()]
+        return [f"{self.name}.{name}" for name in columns if _is_blank(self[name]).any()]
+
+
+def _is_blank(values: np.ndarray) -> np.ndarray:
+    return values == "" if values.dtype == object else np.isnan(values)
 
 
 @dataclass(frozen=True)
@@ -144,16 +148,19 @@ class Tables:
         parts: list[Any] = [self.f_hz]
         for name, table in self.tables.items():
             parts.append((name, table.index.to_numpy().tobytes()))
-            for column in self.schema[name].values() if len(table) else ():
-                if column.varies in (Varies.NEVER, Varies.BY_PROFILE):
-                    values = table[column.name]
-                    if (name, column.name) in profiled:
-                        values = np.delete(values, profiled[name, column.name].clip(max=len(values) - 1))
-                    parts.append(
-                        repr(values.tolist())
-                        if values.dtype == object
-                        else values.astype(precision, copy=False).tobytes()
-                    )
+            if not len(table):
+                continue
+            for column in self.schema[name].values():
+                if column.varies not in (Varies.NEVER, Varies.BY_PROFILE):
+                    continue
+                values = table[column.name]
+                if (name, column.name) in profiled:
+                    profiled_rows = profiled[name, column.name].clip(max=len(values) - 1)
+                    values = np.delete(values, profiled_rows)
+                if values.dtype == object:
+                    parts.append(repr(values.tolist()))
+                else:
+                    parts.append(values.astype(precision, copy=False).tobytes())
         return tuple(parts)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
@@ -54,39 +54,64 @@ _FIXED_OPTIONS = {
 
 
 def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
+    yield from _unsupported_elements(net)
+    if for_planning:
+        yield from _unsupported_columns(net, _COLUMNS | _PLANNING_COLUMNS)
+        yield from _out_of_service(net)
+    else:
+        yield from _unsupported_columns(net, _COLUMNS)
+
+
+def _unsupported_elements(net: Net) -> Iterator[Finding]:
+    remedy = "Drop it or set in_service to False."
     for kind, names in _TABLES.items():
         for name in names:
             for row in _in_service(net, name):
-                yield Finding(
-                    f"{name} {row}: {kind} are not supported.",
-                    "Drop it or set in_service to False.",
-                    name,
-                    row,
-                    "in_service",
-                )
-    for name, columns in (_COLUMNS | _PLANNING_COLUMNS if for_planning else _COLUMNS).items():
+                yield Finding(f"{name} {row}: {kind} are not supported.", remedy, name, row, "in_service")
+
+
+def _unsupported_columns(net: Net, by_table: Mapping[str, tuple[str, ...]]) -> Iterator[Finding]:
+    for name, columns in by_table.items():
         for column in columns:
             if len(net.get(name, ())) and column in net[name]:
                 values = net[name].loc[_in_service(net, name), column]
                 for row in values.index[values.notna() & (values != 0)]:
                     yield Finding(f"{name} {row}: {column} is not supported.", "Clear it.", name, row, column)
+
+
+def _out_of_service(net: Net) -> Iterator[Finding]:
     for name, (noun, remedy) in _ALWAYS_IN_SERVICE.items():
-        for row in net[name].index.difference(_in_service(net, name)) if for_planning and name in net else ():
-            yield Finding(
-                f"{name} {row}: a {noun} cannot be out of service.", remedy, name, row, "in_service"
-            )
+        if name not in net:
+            continue
+        for row in net[name].index.difference(_in_service(net, name)):
+            cause = f"{name} {row}: a {noun} cannot be out of service."
+            yield Finding(cause, remedy, name, row, "in_service")
 
 
 def remarks(net: Net, schema: Schema) -> Iterator[Finding]:
+    yield from _misplaced_columns(net, schema)
+    yield from _ignored_options(net)
+
+
+def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
+    """Columns in the EMS's own tables that are read only from other tables."""
+    known_columns = {name for columns in schema.values() for name in columns}
     for table in _OWN_TABLES:
         frame = net.get(table)
-        of_others = {name for columns in schema.values() for name in columns} - {*schema[table]}
-        for name in sorted(of_others & {*frame}) if isinstance(frame, pd.DataFrame) else ():
-            if frame[name].notna().any() and not (name == "in_service" and frame[name].all()):
-                yield Finding(
-                    f"net.{table}: {name} has no effect on this table.", "Drop the column.", table, None, name
-                )
-    for option, value in (net.get("user_pf_options") or {}).items():
+        if not isinstance(frame, pd.DataFrame):
+            continue
+        of_other_tables = known_columns - set(schema[table])
+        for name in sorted(of_other_tables & set(frame)):
+            if name == "in_service" and frame[name].all():
+                continue
+            if frame[name].notna().any():
+                cause = f"net.{table}: {name} has no effect on this table."
+                yield Finding(cause, "Drop the column.", table, None, name)
+
+
+def _ignored_options(net: Net) -> Iterator[Finding]:
+    options = net.get("user_pf_options") or {}
+    for option, value in options.items():
         if value != _FIXED_OPTIONS.get(option, value) and value != "auto":
             ours = _FIXED_OPTIONS[option]
             cause = f"user_pf_options: {option}={value!r} is not applied; the EMS works with {ours!r}."
@@ -97,6 +122,7 @@ def _in_service(net: Net, name: str) -> list[object]:
     frame = net.get(name)
     if not isinstance(frame, pd.DataFrame) or not len(frame):
         return []
-    return (
-        frame.index[frame["in_service"].ne(False).fillna(True)] if "in_service" in frame else frame.index
-    ).tolist()
+    if "in_service" not in frame:
+        return frame.index.tolist()
+    is_in_service = frame["in_service"].ne(False).fillna(True)
+    return frame.index[is_in_service].tolist()
