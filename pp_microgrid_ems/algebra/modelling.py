@@ -1,4 +1,4 @@
-"""What a model needs beyond Pyomo: parameters filled later, and limits that may give way."""
+"""What a model needs beyond Pyomo: parameters that are filled later, and limits that may be relaxed."""
 
 from __future__ import annotations
 
@@ -18,15 +18,14 @@ Expr = Any
 
 
 class Priority(IntEnum):
-    """The order in which things give way, first to last.
+    """The order in which constraints are relaxed, first to last.
 
-    The value is what the OPF charges for giving way, as a multiple of the dearest energy.
+    The value is the OPF's penalty for relaxing one, as a multiple of the dearest energy.
     """
 
     STORAGE_LEVEL = 10
     RESERVE = 30
     OWN_CONSTRAINTS = 50
-
     TIMES_AND_RAMPS = 100
     NETWORK = 300
     # Load and equipment after the first step, in an outage that may end at any time.
@@ -60,7 +59,7 @@ class Slack:
 
 @contextmanager
 def building() -> Iterator[None]:
-    """A model is many small objects that all stay, which the garbage collector would search in vain."""
+    """Pause the garbage collector, which would search a model's many small objects in vain."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -94,9 +93,9 @@ def add_slack(
     margin: float = math.inf,
     kind: Relaxes = Relaxes.LIMIT,
 ) -> None:
-    """Let an inequality give way, or a variable rise above zero, when nothing else can be done.
+    """Let an inequality be relaxed, or a variable rise above zero, when nothing else can be done.
 
-    `describe` and `size_mw` take the component's index. The size converts the amount given to MW,
+    `describe` and `size_mw` take the component's index. The size converts the slack to MW,
     so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out until a
     solution comes that near to it.
     """

@@ -46,27 +46,28 @@ class Entries:
         self.size_mw = np.zeros(len(self))
         self.margin = np.full(len(self), np.inf)
         for name in slacks.keys() & self.numbers.keys():
-            soft = slacks[name]
+            slack = slacks[name]
             numbers = self.numbers[name].ravel()
-            self.priority[numbers] = soft.priority
-            self.margin[numbers] = soft.margin
-            self.size_mw[numbers] = [soft.size_mw(*self.keys[number][1]) for number in numbers]
+            self.priority[numbers] = slack.priority
+            self.margin[numbers] = slack.margin
+            self.size_mw[numbers] = [slack.size_mw(*self.keys[number][1]) for number in numbers]
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def weights(self, steps: np.ndarray, hours: np.ndarray, is_in_doubt: bool) -> np.ndarray:
-        """The hours for which each entry gives way. Load counts a little more the sooner it is shed,
-        since a shortage that is further off may yet pass. In doubt, so does all that ranks with load.
+        """The hours by which each entry's slack is weighted.
+
+        Shed load counts a little more in earlier steps, since a later shortage may yet pass. In an outage
+        of unknown length, so does every priority above load.
         """
         urgency = 1 + _URGENCY * (1 - np.cumsum(hours) / hours.sum())
         is_urgent = self.priority >= Priority.LOAD if is_in_doubt else self.priority == Priority.LOAD
         return hours[steps] * np.where(is_urgent, urgency[steps], 1.0)
 
     def priorities(self, steps: np.ndarray, is_in_doubt: bool) -> np.ndarray:
-        return np.where(
-            is_in_doubt & (steps > 0), self.priority.clip(max=Priority.LOAD_IN_DOUBT), self.priority
-        )
+        is_demoted = is_in_doubt & (steps > 0)
+        return np.where(is_demoted, self.priority.clip(max=Priority.LOAD_IN_DOUBT), self.priority)
 
     def with_unit(self, units: tuple[str, ...]) -> np.ndarray:
         return self._where(lambda name: name.endswith(units))
@@ -86,7 +87,7 @@ class Entries:
         return np.array([index[0] for _, index in self.keys], int)
 
     def counterparts(self, old_step: np.ndarray) -> np.ndarray:
-        """For each entry its like in the step `old_step[its step]`, or itself if there is none."""
+        """For each entry, the same entry in the step `old_step[its step]`, or itself if there is none."""
         series, lookup = self._series
         found = lookup[series, old_step[self.steps]]
         return np.where(found < 0, np.arange(len(self)), found)
@@ -109,7 +110,8 @@ class Program:
 
     def __init__(self, model: Block) -> None:
         self.slacks: dict[str, Slack] = model.slacks
-        self.variables = variables = Entries(model.component_objects(pyo.Var), self.slacks)
+        variables = Entries(model.component_objects(pyo.Var), self.slacks)
+        self.variables = variables
         parameters = Entries(model.component_objects(pyo.Param), {})
         self.constraints = Entries(model.component_objects(pyo.Constraint), self.slacks)
         self.symbols = variables.numbers | {k: v + len(variables) for k, v in parameters.numbers.items()}
@@ -167,9 +169,8 @@ class Scales:
     unlimited_mw: float = np.inf
 
     def penalties_eur_per_mw(self, entries: Entries, steps: np.ndarray) -> np.ndarray:
-        weights = entries.weights(steps, self.hours, self.is_in_doubt) * np.where(
-            entries.priority >= Priority.LOAD, self.load_first, 1
-        )
+        load_factor = np.where(entries.priority >= Priority.LOAD, self.load_first, 1)
+        weights = entries.weights(steps, self.hours, self.is_in_doubt) * load_factor
         return entries.priorities(steps, self.is_in_doubt) * (self.penalty_eur_per_mwh * weights)
 
     @property
@@ -281,7 +282,7 @@ class Instance:
         return single
 
     def broken(self, tolerance: float) -> list[tuple[str, tuple[Any, ...]]]:
-        """The name and index of each soft row that is above the tolerance in some copy."""
+        """The name and index of each row with a slack that is above the tolerance in some copy."""
         constraints = self.program.constraints
         is_above = (self.program.rows(self.values)[:, :-1] > tolerance).any(axis=0)
         return [constraints.keys[row] for row in np.flatnonzero(is_above & (constraints.priority > 0))]
@@ -291,14 +292,14 @@ class Instance:
         found = []
         excess = program.rows(self.values)[:, :-1]
         for entries, amounts in ((program.variables, self.point), (program.constraints, excess)):
-            soft = np.flatnonzero(entries.priority)
-            amounts_mw = amounts[:, soft] * entries.size_mw[soft]
+            with_slack = np.flatnonzero(entries.priority)
+            amounts_mw = amounts[:, with_slack] * entries.size_mw[with_slack]
             for copy, k in zip(*np.nonzero(amounts_mw > tolerance_mw), strict=True):
-                name, index = entries.keys[soft[k]]
-                slacks = program.slacks[name]
-                step = int(self.step_of(entries)[copy, soft[k]])
-                text = slacks.describe(*index).replace("{amount}", f"{amounts[copy, soft[k]]:.3g}")
-                found.append(
-                    RelaxedConstraint(slacks.kind, step, slacks.priority, float(amounts_mw[copy, k]), text)
-                )
+                entry = with_slack[k]
+                name, index = entries.keys[entry]
+                slack = program.slacks[name]
+                step = int(self.step_of(entries)[copy, entry])
+                amount_mw = float(amounts_mw[copy, k])
+                text = slack.describe(*index).replace("{amount}", f"{amounts[copy, entry]:.3g}")
+                found.append(RelaxedConstraint(slack.kind, step, slack.priority, amount_mw, text))
         return found

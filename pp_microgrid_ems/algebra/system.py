@@ -69,20 +69,29 @@ class System:
     def evaluate(self) -> tuple[float, np.ndarray]:
         """The objective and the rows."""
         parts = [instance.program.rows(instance.values) for instance in self.instances]
-        return sum(float(p[:, -1].sum()) for p in parts), np.concatenate([p[:, :-1].ravel() for p in parts])
+        objective = sum(float(part[:, -1].sum()) for part in parts)
+        rows = np.concatenate([part[:, :-1].ravel() for part in parts])
+        return objective, rows
 
     def jacobian(self) -> np.ndarray:
         """The entries in `jacobian_pattern`'s order."""
-        parts = [instance.program.jacobian[2](instance.values).T.ravel() for instance in self.instances]
-        return np.concatenate(parts)[self._jacobian_order[0]]
+        parts = []
+        for instance in self.instances:
+            _, _, derivatives = instance.program.jacobian
+            parts.append(derivatives(instance.values).T.ravel())
+        order, _, _ = self._jacobian_order
+        return np.concatenate(parts)[order]
 
     def hessian(self, objective_weight: float, multipliers: np.ndarray) -> np.ndarray:
         """The entries in `hessian_pattern`'s order."""
         parts = []
         for instance, rows in zip(self.instances, self.rows, strict=True):
-            z = np.column_stack([instance.values, multipliers[rows], np.full(len(rows), objective_weight)])
-            parts.append(instance.program.hessian[2](z).T.ravel())
-        return np.bincount(self._hessian_entries[1], np.concatenate(parts))
+            _, _, derivatives = instance.program.hessian
+            objective_weights = np.full(len(rows), objective_weight)
+            symbols = np.column_stack([instance.values, multipliers[rows], objective_weights])
+            parts.append(derivatives(symbols).T.ravel())
+        _, positions = self._hessian_entries
+        return np.bincount(positions, np.concatenate(parts))
 
     @property
     def jacobian_pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +110,8 @@ class System:
         all_columns = []
         for instance, rows, columns in zip(self.instances, self.rows, self.columns, strict=True):
             row, column, _ = instance.program.jacobian
-            all_rows.append(np.column_stack([rows, np.full(len(rows), self.row_count)])[:, row].T.ravel())
+            with_objective = np.column_stack([rows, np.full(len(rows), self.row_count)])
+            all_rows.append(with_objective[:, row].T.ravel())
             all_columns.append(columns[:, column].T.ravel())
         row = np.concatenate(all_rows)
         column = np.concatenate(all_columns)
@@ -112,7 +122,9 @@ class System:
     def _hessian_entries(self) -> tuple[np.ndarray, np.ndarray]:
         keys = []
         for instance, columns in zip(self.instances, self.columns, strict=True):
-            first, second = (columns[:, k].T.ravel() for k in instance.program.hessian[:2])
+            first_variable, second_variable, _ = instance.program.hessian
+            first = columns[:, first_variable].T.ravel()
+            second = columns[:, second_variable].T.ravel()
             keys.append(np.maximum(first, second) * self.column_count + np.minimum(first, second))
         return np.unique(np.concatenate(keys), return_inverse=True)
 
