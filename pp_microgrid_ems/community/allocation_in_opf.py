@@ -36,24 +36,26 @@ def keep_to_allocation(dispatch: Dispatch, block: Any, members: Members) -> None
         supply = total(injects[u] * power[t, u] for u in members.units_of[i])
         return supply == b.planned_mva[t, i, n] + b.more_mva[t, i, n] - b.less_mva[t, i, n]
 
-    dispatch.charge(
-        [None],
-        lambda t, _: total(
+    def departure_eur_per_h(t: int, _: Any) -> Expr:
+        return total(
             block.hold_eur_per_mvah[i] * (block.more_mva[t, i, n] + block.less_mva[t, i, n])
             for i in steered
             for n in commodities
-        ),
-    )
+        )
+
+    dispatch.charge([None], departure_eur_per_h)
 
 
 def allocation_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: int) -> Inputs:
-    rank = members.level / max(members.level.max(), 1) * (members.settings.objective == "priority")
+    rank = np.zeros(len(members))
+    if members.settings.objective == "priority":
+        rank = members.level / max(members.level.max(), 1)
+    penalty_ratio = _MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)
     supplies = [
         members.totals(plan[name][:steps] * members.units.injects, members.of_unit)[:, :-1]
         for name in _UNITS_POWERS[: len(members.commodities)]
     ]
     return {
         "allocation.planned_mva": np.stack(supplies, axis=-1),
-        "allocation.hold_eur_per_mvah": limits.penalty_eur_per_mwh
-        * (_MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)),
+        "allocation.hold_eur_per_mvah": limits.penalty_eur_per_mwh * penalty_ratio,
     }

@@ -49,19 +49,19 @@ class AllocationSearch:
 
     def level_by_level(self, problem: LinearProblem, levels: np.ndarray) -> None:
         """`levels` are the columns of the levels' costs, the highest first."""
-        is_wide = self._milp.is_wide
+        is_large = self._milp.is_large
         # `x` is feasible, so only rounding can say that nothing is.
         with suppress(InfeasibleError):
             for number, level in enumerate(levels):
-                own = _for_level(problem, levels, number, self._total_cost, is_wide)
+                own = _for_level(problem, levels, number, self._total_cost, is_large)
                 # A higher level's bill gets room anyway. The last solve must see the preferences.
                 solve = partial(self.solve, gap=GAP if level == levels[-1] else _ROOM_INSIDE / 4)
-                if number and is_wide:
+                if number and is_large:
                     # Other directions seldom leave a higher level's bill as it is, and are dear to try.
                     self.x = self._one_way.improve(own, self.x, solve, self.x).x
                 else:
                     self.x = self._best(own, solve)
-                problem = _at_most(problem, level, self.x, is_wide)
+                problem = _at_most(problem, level, self.x, is_large)
 
     def _best(self, problem: LinearProblem, solve: Callable[..., LinearSolution]) -> np.ndarray:
         if self._milp.is_very_large and not problem.is_integer.any():
@@ -71,16 +71,19 @@ class AllocationSearch:
 
 
 def _for_level(
-    problem: LinearProblem, levels: np.ndarray, number: int, total_cost: np.ndarray, is_wide: bool
+    problem: LinearProblem, levels: np.ndarray, number: int, total_cost: np.ndarray, is_large: bool
 ) -> LinearProblem:
     """With the others' bills settled, the last level may minimise the total, which has the preferences."""
-    cost = total_cost if number == len(levels) - 1 else problem.minimizing(levels[[number]]).cost
-    higher = problem.minimizing(levels[:number]).cost
-    return replace(problem, cost=cost + is_wide * _WEIGHT_OF_HIGHER_LEVELS * higher, offset=0.0)
+    is_last = number == len(levels) - 1
+    cost = total_cost if is_last else problem.minimizing(levels[[number]]).cost
+    higher_cost = problem.minimizing(levels[:number]).cost
+    weight = _WEIGHT_OF_HIGHER_LEVELS if is_large else 0.0
+    return replace(problem, cost=cost + weight * higher_cost, offset=0.0)
 
 
-def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_wide: bool) -> LinearProblem:
+def _at_most(problem: LinearProblem, column: int, x: np.ndarray, is_large: bool) -> LinearProblem:
     """A level keeps this bound even if a lower one improves on it: a tighter one stalls the last solves."""
     upper = problem.upper.copy()
-    upper[column] = x[column] + (_ROOM_INSIDE if is_wide else _ROUNDING) * (1 + abs(x[column]))
+    room = _ROOM_INSIDE if is_large else _ROUNDING
+    upper[column] = x[column] + room * (1 + abs(x[column]))
     return replace(problem, upper=upper)

@@ -14,15 +14,18 @@ from ..model.state import State
 from .market import clear, loss_weights, shares
 from .members import ACTIVE, REACTIVE, Members
 
+_ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
+
 
 def make_bills(
     members: Members, point: OperatingPoint, state: State, hours: float, costs: StepCosts
 ) -> Account:
-    """The money that it adds is what only a community pays: the local margin, and reactive power."""
+    """The account's added cost is what only a community pays: the local margin, and reactive power."""
     no_eur = np.zeros(len(costs.unit_eur))
     peak_eur = costs.by_device_eur.get(DemandCharge.NAME, no_eur)
     wear_eur = costs.by_device_eur.get(Battery.NAME, no_eur)
     limits = point.limits
+    step = point.step
     ties = members.ties
     exchange_mva = members.exchange_mva(point)
     # What the utility asks at each tie, and how much of that the members' purchases cover.
@@ -33,10 +36,12 @@ def make_bills(
     parts = {}
     trades = {commodity: clear(members, point, commodity) for commodity in members.commodities}
     for commodity, trade in trades.items():
-        buy, sell = (price[point.step] * hours for price in members.utility_prices(limits, commodity))
-        local_buy, local_sell = (
-            price[point.step] * hours for price in members.local_prices(limits, commodity)
-        )
+        buy, sell = members.utility_prices(limits, commodity)
+        buy = buy[step] * hours
+        sell = sell[step] * hours
+        local_buy, local_sell = members.local_prices(limits, commodity)
+        local_buy = local_buy[step] * hours
+        local_sell = local_sell[step] * hours
         utility_eur = bill_eur_per_h(buy, sell, trade.utility_buy, trade.utility_sell)
         local_eur = bill_eur_per_h(local_buy, local_sell, trade.local_buy, trade.local_sell)
         covered_eur = covered_eur + utility_eur
@@ -56,9 +61,8 @@ def make_bills(
     parts["device"] = own_eur[:-1] - parts["wear"]
     common_eur = asked_eur - np.bincount(members.tie_of, covered_eur + parts["peak"], len(asked_eur))
     common_eur[ties] += own_eur[-1] * (not members.stand_alone)
-    parts["common"] = common_eur[members.tie_of] * shares(
-        loss_weights(point, exchange_mva.real), members.tie_of
-    )
+    common_share = shares(loss_weights(point, exchange_mva.real), members.tie_of)
+    parts["common"] = common_eur[members.tie_of] * common_share
 
     amounts["shed_mwh"] = members.totals(point.shed_mw, members.of_demand)[:-1] * hours
     amounts |= {f"{name}_cost_eur": eur for name, eur in parts.items()}
@@ -75,18 +79,18 @@ def _peak_shares(
     members: Members, point: OperatingPoint, state: State, purchase_mw: np.ndarray, peak_eur: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The period's charge so far is split anew by the members' highest purchases, less what each has paid."""
-    goes_on, crosses = (flags[point.step] for flags in period_flags(point.limits.clock))
+    continuing, crossing = period_flags(point.limits.clock)
+    goes_on = continuing[point.step]
+    crosses = crossing[point.step]
     highest_mw = np.maximum(state.carried[Members.NAME]["highest_purchase_mw"], purchase_mw)
     paid_eur = state.carried[Members.NAME]["paid_peak_eur"]
     charge_eur = peak_eur + np.bincount(members.tie_of, paid_eur, len(peak_eur))
     due_eur = charge_eur[members.tie_of] * shares(highest_mw, members.tie_of)
-    return due_eur - paid_eur, {
+    carried = {
         "highest_purchase_mw": highest_mw if goes_on else crosses * purchase_mw,
         "paid_peak_eur": due_eur * goes_on,
     }
-
-
-_ALONE = "res_member.alone_cost_eur", "res_member.alone_shed_mwh"
+    return due_eur - paid_eur, carried
 
 
 def beside_alone(entry: Entry, alone: Entry) -> Entry:
@@ -94,9 +98,10 @@ def beside_alone(entry: Entry, alone: Entry) -> Entry:
     if "res_member.cost_eur" not in entry.results:
         return entry
     if alone.row["status"] == "fallback":
-        parts = entry.row["message"], f"the bills alone are unknown, since for them {alone.row['message']}"
-        unknown = dict.fromkeys(_ALONE, np.full(len(entry.results["res_member.cost_eur"]), np.nan))
-        return Entry(entry.row | {"message": "; ".join(filter(None, parts))}, entry.results | unknown)
-    return Entry(
-        entry.row, entry.results | {name: alone.results[name.replace("alone_", "")] for name in _ALONE}
-    )
+        note = f"the bills alone are unknown, since for them {alone.row['message']}"
+        message = f"{entry.row['message']}; {note}" if entry.row["message"] else note
+        count = len(entry.results["res_member.cost_eur"])
+        unknown = dict.fromkeys(_ALONE, np.full(count, np.nan))
+        return Entry(entry.row | {"message": message}, entry.results | unknown)
+    results_alone = {name: alone.results[name.replace("alone_", "")] for name in _ALONE}
+    return Entry(entry.row, entry.results | results_alone)

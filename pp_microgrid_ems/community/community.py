@@ -44,8 +44,9 @@ class Community(Extension):
         for row, member in enumerate(members.of_demand.tolist()):
             rows_of[member].append(row)
         for part, commodity in enumerate(members.commodities):
-            model.add_component(f"exchange_{commodity.power}", exchange := pyo.Var(range(len(members))))
-            power = (model.terminal_mw, model.q_mvar)[part]
+            exchange = pyo.Var(range(len(members)))
+            model.add_component(f"exchange_{commodity.power}", exchange)
+            power = model.terminal_mw if commodity is ACTIVE else model.q_mvar
             for i in range(len(members)):
                 legs = [
                     model.demand.leg_mva[row, k, part]
@@ -112,7 +113,7 @@ class _CommunityPart(ProblemPart):
         return self._allocation.local_trade() if self._allocation else {}
 
     def price_surcharge_eur_per_mwh(self) -> np.ndarray | float:
-        """The balance takes a MWh of import for one less of local trade. Further demand is not that."""
+        """The balance's price assumes that import replaces local trade, so further demand adds the margin."""
         return 0.0 if self._members.stand_alone else self._dispatch.instance["community.p.margin"]
 
     def for_opf(self, limits: OperatingLimits, steps: int) -> Inputs:

@@ -27,16 +27,26 @@ from .members import ACTIVE, Commodity, Members
 
 # The rows that tie a member to the others, by the beginning of their names.
 _JOINT = (
-    *("power_balance", "grid_forming", "reserve", "support", "ride_through", "frequency", "scenarios"),
-    *("reactive.balance", "allocation.p.local_balance", "allocation.q.local_balance"),
-    *("allocation.shared_cost", "allocation.bill", "allocation.level_cost"),
+    "power_balance",
+    "grid_forming",
+    "reserve",
+    "support",
+    "ride_through",
+    "frequency",
+    "scenarios",
+    "reactive.balance",
+    "allocation.p.local_balance",
+    "allocation.q.local_balance",
+    "allocation.shared_cost",
+    "allocation.bill",
+    "allocation.level_cost",
 )
 _TRADES = "utility_buy", "utility_sell", "local_buy", "local_sell"
 _ROUNDING = 1e-9
 
 
 class CostAllocation:
-    """It starts from the plan of least total cost, and gives way no more than that does.
+    """It starts from the plan of least total cost, and relaxes no constraint further than that plan does.
 
     A member that bought and sold in one step would pass the utility's energy on as local. That, and
     a battery that burns energy to make room for a seller, is ruled out by fixing directions.
@@ -47,16 +57,11 @@ class CostAllocation:
         self._members = members
         self._exchanges = exchanges
         self._accounts = range(len(members) + 1)
-        self._add_bills(
-            block,
-            [
-                self._add_trade(new_block(block, commodity.symbol), commodity)
-                for commodity in members.commodities
-            ],
-        )
+        trades = [self._add_trade(new_block(block, c.symbol), c) for c in members.commodities]
+        self._add_bills(block, trades)
 
     def _add_trade(self, block: Any, commodity: Commodity) -> tuple[list[Expr], Expr]:
-        """Returns what each account pays for the good, and what the utility gets of that."""
+        """Returns what each account pays for the commodity, and what the utility gets of that."""
         dispatch = self._dispatch
         accounts = self._accounts
         steps = dispatch.steps
@@ -80,21 +85,21 @@ class CostAllocation:
         def hull(b: Any, t: int, a: int) -> Expr:
             return b.per_most[t, a, 0] * bought(t, a) + b.per_most[t, a, 1] * sold(t, a) <= 1
 
-        block.local_balance = pyo.Constraint(
-            steps, rule=lambda b, t: total(local_buy[t, a] - local_sell[t, a] for a in accounts) == 0
-        )
+        @block.Constraint(steps)
+        def local_balance(b: Any, t: int) -> Expr:
+            return total(local_buy[t, a] - local_sell[t, a] for a in accounts) == 0
 
         def bill_eur(a: int, first_price: int, buy: Any, sell: Any) -> Expr:
-            return total(
-                dispatch.hours(t)
-                * bill_eur_per_h(
-                    block.prices[t, first_price], block.prices[t, first_price + 1], buy[t, a], sell[t, a]
-                )
-                for t in steps
-            )
+            def eur_per_h(t: int) -> Expr:
+                buy_price = block.prices[t, first_price]
+                sell_price = block.prices[t, first_price + 1]
+                return bill_eur_per_h(buy_price, sell_price, buy[t, a], sell[t, a])
 
-        to_utility = [bill_eur(a, 0, utility_buy, utility_sell) for a in accounts]
-        return [to_utility[a] + bill_eur(a, 2, local_buy, local_sell) for a in accounts], total(to_utility)
+            return total(dispatch.hours(t) * eur_per_h(t) for t in steps)
+
+        utility_eur = [bill_eur(a, 0, utility_buy, utility_sell) for a in accounts]
+        paid_eur = [utility_eur[a] + bill_eur(a, 2, local_buy, local_sell) for a in accounts]
+        return paid_eur, total(utility_eur)
 
     def _add_bills(self, block: Any, trades: list[tuple[list[Expr], Expr]]) -> None:
         """Shares of the demand charge and of common costs are fixed, since their rules are not linear."""
@@ -111,28 +116,23 @@ class CostAllocation:
 
         @block.Constraint(last, self._accounts)
         def own_cost(b: Any, t: int, a: int) -> Expr:
-            return b.own_eur[t, a] == dispatch.cost_eur(members.units_of[a]) + total(
-                paid[a] for paid, _ in trades
-            )
+            trade_eur = total(paid_eur[a] for paid_eur, _ in trades)
+            return b.own_eur[t, a] == dispatch.cost_eur(members.units_of[a]) + trade_eur
 
         @block.Constraint(last)
         def shared_cost(b: Any, t: int) -> Expr:
-            beyond_energy_eur = dispatch.cost_eur([*members.ties.tolist(), None]) - total(
-                got for _, got in trades
-            )
+            energy_eur = total(utility_eur for _, utility_eur in trades)
+            beyond_energy_eur = dispatch.cost_eur([*members.ties.tolist(), None]) - energy_eur
             return b.shared_eur[t] == b.own_eur[t, len(members)] + beyond_energy_eur
 
-        block.bill = pyo.Constraint(
-            last,
-            people,
-            rule=lambda b, t, i: b.bill_eur[t, i] == b.own_eur[t, i] + b.share[i] * b.shared_eur[t],
-        )
+        @block.Constraint(last, people)
+        def bill(b: Any, t: int, i: int) -> Expr:
+            return b.bill_eur[t, i] == b.own_eur[t, i] + b.share[i] * b.shared_eur[t]
 
         @block.Constraint(last, levels)
         def level_cost(b: Any, t: int, k: int) -> Expr:
-            return b.level_eur[t, k] == total(
-                b.bill_eur[t, i] for i in np.flatnonzero(members.level == k).tolist()
-            )
+            on_level = np.flatnonzero(members.level == k).tolist()
+            return b.level_eur[t, k] == total(b.bill_eur[t, i] for i in on_level)
 
     def fill(self, limits: OperatingLimits, state: State) -> None:
         members = self._members
@@ -141,9 +141,9 @@ class CostAllocation:
         size_mw = np.maximum(need_mw, state.carried[Members.NAME]["highest_purchase_mw"]).clip(_ROUNDING)
         instance["allocation.share"] = size_mw / size_mw.sum()
         for commodity in members.commodities:
-            prices = np.column_stack(
-                [*members.utility_prices(limits, commodity), *members.local_prices(limits, commodity)]
-            )
+            utility_prices = members.utility_prices(limits, commodity)
+            local_prices = members.local_prices(limits, commodity)
+            prices = np.column_stack([*utility_prices, *local_prices])
             instance.update({"prices": prices, "per_most": 0.0}, f"allocation.{commodity.symbol}")
 
     def set_aside(self, problem: LinearProblem) -> LinearProblem:
@@ -162,7 +162,7 @@ class CostAllocation:
         count = len(program.variables)
         x[:count] = self._dispatch.instance.point[0] / problem.column_unit[:count]
         problem = self._by_trades(problem.relaxed_as_at(x))
-        if solved.milp.is_wide and not problem.is_integer.any():
+        if solved.milp.is_large and not problem.is_integer.any():
             problem = without_directions(problem, program)
 
         search = AllocationSearch(solved, self._one_way(solved), self._by_trades(solved.problem).cost, x)
@@ -181,47 +181,60 @@ class CostAllocation:
     def _within_reach(self, solved: SolvedCommitment) -> LinearProblem:
         """With each account held to the convex hull of what it could buy or sell, and no preferences."""
         instance = self._dispatch.instance
-        members = self._members
-        units = self._members.units
-        cheapest = solved.problem
-        most: dict[str, np.ndarray] = {}
-        for commodity in members.commodities:
-            if commodity is ACTIVE:
-                power = instance["output_mw"]
-                low = instance["lowest_mw"]
-                high = instance["highest_mw"]
-            else:
-                power = instance["q_mvar"]
-                low = instance["reactive.min_mvar"] * instance["available"]
-                high = instance["reactive.max_mvar"] * instance["available"]
-            # At the terminals, a converter's losses may widen the range.
-            stretch = ~units.is_utility * np.where(units.idle_loss_mw + units.loss_per_mva2 > 0, 2, 1)
-            up = (np.maximum(high, 0) - power) * stretch
-            down = (power - np.minimum(low, 0)) * stretch
-            more, less = (
-                members.totals(np.where(units.injects < 0, *ways), members.of_unit)
-                for ways in ((up, down), (down, up))
-            )
+        negligible_mw = solved.problem.scales.negligible_mw
+        most_by_trade: dict[str, np.ndarray] = {}
+        for commodity in self._members.commodities:
             exchange = instance[f"exchange_{commodity.power}"]
-            names = _trades(commodity)
-            instance.update(dict(zip(names, (exchange.clip(0), (-exchange).clip(0), 0, 0), strict=True)))
-            ways = (exchange + more).clip(0), (less - exchange).clip(0)
-            most |= dict(zip(names, 2 * ways, strict=True))
-            ends = np.stack(ways, axis=-1)
-            is_open = (ends > cheapest.scales.negligible_mw).all(axis=-1, keepdims=True)
-            instance[f"allocation.{commodity.symbol}.per_most"] = np.divide(
-                1, ends, out=np.zeros_like(ends), where=is_open
-            )
+            more, less = self._flexibility(commodity)
+            most_bought = (exchange + more).clip(0)
+            most_sold = (less - exchange).clip(0)
+
+            utility_buy, utility_sell, local_buy, local_sell = _trades(commodity)
+            instance[utility_buy] = exchange.clip(0)
+            instance[utility_sell] = (-exchange).clip(0)
+            instance[local_buy] = 0
+            instance[local_sell] = 0
+            most_by_trade |= {
+                utility_buy: most_bought,
+                utility_sell: most_sold,
+                local_buy: most_bought,
+                local_sell: most_sold,
+            }
+            most = np.stack([most_bought, most_sold], axis=-1)
+            is_two_way = (most > negligible_mw).all(axis=-1, keepdims=True)
+            per_most = np.divide(1, most, out=np.zeros_like(most), where=is_two_way)
+            instance[f"allocation.{commodity.symbol}.per_most"] = per_most
         instance["preference_eur_per_mwh"] = 0.0
-        problem = replace(solved.restate(), is_integer=cheapest.is_integer)
-        for name, values in most.items():
+        problem = replace(solved.restate(), is_integer=solved.problem.is_integer)
+        for name, most in most_by_trade.items():
             columns = instance.program.symbols[name]
             # Larger bounds follow from the hull, or from the devices' limits.
-            problem.upper[columns] = (
-                np.where(values > cheapest.scales.negligible_mw, np.inf, values)
-                / problem.column_unit[columns]
-            )
+            upper = np.where(most > negligible_mw, np.inf, most)
+            problem.upper[columns] = upper / problem.column_unit[columns]
         return problem
+
+    def _flexibility(self, commodity: Commodity) -> tuple[np.ndarray, np.ndarray]:
+        """How much more, and how much less, each account could draw than it does in the plan."""
+        instance = self._dispatch.instance
+        members = self._members
+        units = members.units
+        if commodity is ACTIVE:
+            power = instance["output_mw"]
+            low = instance["lowest_mw"]
+            high = instance["highest_mw"]
+        else:
+            power = instance["q_mvar"]
+            low = instance["reactive.min_mvar"] * instance["available"]
+            high = instance["reactive.max_mvar"] * instance["available"]
+        # At the terminals, a converter's losses may extend the range.
+        has_losses = units.idle_loss_mw + units.loss_per_mva2 > 0
+        stretch = ~units.is_utility * np.where(has_losses, 2, 1)
+        up = (np.maximum(high, 0) - power) * stretch
+        down = (power - np.minimum(low, 0)) * stretch
+        draws = units.injects < 0
+        more = members.totals(np.where(draws, up, down), members.of_unit)
+        less = members.totals(np.where(draws, down, up), members.of_unit)
+        return more, less
 
     def _by_trades(self, problem: LinearProblem) -> LinearProblem:
         """The trades take the place of the community's purchases, and bear their cost."""
@@ -229,8 +242,9 @@ class CostAllocation:
         cost = problem.cost.copy()
         for commodity in self._members.commodities:
             bought = program.symbols[self._exchanges.bought(commodity).name]
-            for name in _trades(commodity)[::2]:
-                cost[program.symbols[name]] = cost[bought]
+            utility_buy, _, local_buy, _ = _trades(commodity)
+            cost[program.symbols[utility_buy]] = cost[bought]
+            cost[program.symbols[local_buy]] = cost[bought]
             rows = program.constraints.numbers[f"community.{commodity.symbol}.purchase"]
             problem = problem.without_rows(rows).without_columns(bought)
         return replace(problem, cost=cost)
@@ -240,8 +254,9 @@ class CostAllocation:
         symbols = dispatch.instance.program.symbols
         unit_of_piece = np.array([unit for unit, pieces in dispatch.pieces.items() for _ in pieces], int)
         matters = solved.overlap_matters() & ~dispatch.units.is_utility[unit_of_piece]
-        units = np.arange(solved.limits.steps)[:, None] * len(dispatch.units) + unit_of_piece
-        pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters], units[matters])]
+        # Pairs of columns with the same key share one direction.
+        by_unit = np.arange(solved.limits.steps)[:, None] * len(dispatch.units) + unit_of_piece
+        pairs = [(symbols["forward_mw"][matters], symbols["backward_mw"][matters], by_unit[matters])]
         for commodity in self._members.commodities:
             utility_buy, utility_sell, local_buy, local_sell = (symbols[name] for name in _trades(commodity))
             # An account has one direction in a step, and so has the community towards the utility.
@@ -253,10 +268,9 @@ class CostAllocation:
                 (utility_buy, utility_sell, by_step),
             ]
         forward, backward, keys = (np.concatenate(part, axis=None) for part in zip(*pairs, strict=True))
-        hull = self._dispatch.instance.program.constraints.named("allocation.p.hull", "allocation.q.hull")
-        return OneWay(
-            forward, backward, np.unique(keys, return_inverse=True)[1], np.flatnonzero(hull), _ROUNDING
-        )
+        _, groups = np.unique(keys, return_inverse=True)
+        is_hull = dispatch.instance.program.constraints.named("allocation.p.hull", "allocation.q.hull")
+        return OneWay(forward, backward, groups, np.flatnonzero(is_hull), _ROUNDING)
 
     def _utopia(self, problem: LinearProblem, solve: Solve) -> np.ndarray:
         """Each member's least cost if it could trade all it likes at local prices, and shared nothing."""
@@ -265,9 +279,10 @@ class CostAllocation:
         is_joint = program.constraints.named(*_JOINT)
         for name, rows in program.constraints.numbers.items():
             if name.startswith(("community.min_", "community.max_", "community.rating")):
-                is_joint[rows.ravel()] = [
-                    program.constraints.keys[row][1][1] >= len(members) for row in rows.ravel()
-                ]
+                for row in rows.ravel():
+                    _, (_, meter, *_) = program.constraints.keys[row]
+                    # The meters of groups come after those of the members.
+                    is_joint[row] = meter >= len(members)
         own = program.symbols["allocation.own_eur"][0, :-1]
         unread = program.variables.named(
             "allocation.shared_eur", "allocation.bill_eur", "allocation.level_eur"
@@ -280,15 +295,11 @@ class CostAllocation:
     def local_trade(self) -> dict[str, np.ndarray]:
         """What each member buys or sells locally, (step, member)."""
         instance = self._dispatch.instance
-        return {
-            commodity.symbol: np.add(
-                *(
-                    instance[f"allocation.{commodity.symbol}.local_{way}_{commodity.power}"]
-                    for way in ("buy", "sell")
-                )
-            )[:, :-1]
-            for commodity in self._members.commodities
-        }
+        trade = {}
+        for commodity in self._members.commodities:
+            _, _, local_buy, local_sell = _trades(commodity)
+            trade[commodity.symbol] = (instance[local_buy] + instance[local_sell])[:, :-1]
+        return trade
 
 
 def _trades(commodity: Commodity) -> list[str]:

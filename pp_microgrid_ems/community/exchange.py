@@ -74,8 +74,8 @@ class Exchanges:
             return
         parts = np.transpose(dispatch.islands.shedding.parts(members.of_demand)).tolist()
         parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
-        for number, (member, *lot) in enumerate(parts):
-            parts_of[member].append((number, *lot))
+        for number, (member, island, shed_class) in enumerate(parts):
+            parts_of[member].append((number, island, shed_class))
         accounts = range(len(members) + 1)
         block.demand = parameter(steps, accounts)
         block.per_shed_mw = parameter(steps, range(len(parts)))
@@ -100,20 +100,20 @@ class Exchanges:
         dispatch = self._dispatch
         tie = int(self._members.ties[0])
         accounts = range(len(self._members) + 1)
-        block.add_component(
-            f"bought_{commodity.power}", bought := pyo.Var(dispatch.steps, accounts, bounds=(0, None))
-        )
-        block.purchase = pyo.Constraint(
-            dispatch.steps, accounts, rule=lambda b, t, a: self.exchange(commodity, t, a) <= bought[t, a]
-        )
+        bought = pyo.Var(dispatch.steps, accounts, bounds=(0, None))
+        block.add_component(f"bought_{commodity.power}", bought)
+
+        @block.Constraint(dispatch.steps, accounts)
+        def purchase(b: Any, t: int, a: int) -> Expr:
+            return self.exchange(commodity, t, a) <= bought[t, a]
+
         block.margin = parameter(dispatch.steps)
 
         def local(t: int) -> Expr:
-            imported = (
-                dispatch.forward(t, tie)
-                if commodity is ACTIVE
-                else dispatch.model.reactive.import_mvar[t, tie]
-            )
+            if commodity is ACTIVE:
+                imported = dispatch.forward(t, tie)
+            else:
+                imported = dispatch.model.reactive.import_mvar[t, tie]
             return total(bought[t, a] for a in accounts) - imported
 
         dispatch.other_costs_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
@@ -131,19 +131,20 @@ class Exchanges:
         metered_mvar = partial(self._metered, REACTIVE)
         block.min_mw = parameter(steps, floored)
         block.max_mw = parameter(steps, capped)
-        block.min_exchange = pyo.Constraint(
-            steps, floored, rule=lambda b, t, k: metered_mw(t, k) >= b.min_mw[t, k]
-        )
-        block.max_exchange = pyo.Constraint(
-            steps, capped, rule=lambda b, t, k: metered_mw(t, k) <= b.max_mw[t, k]
-        )
-        for rows, text in (
-            (block.min_exchange, "below its min_p_mw"),
-            (block.max_exchange, "above its max_p_mw"),
-        ):
-            add_slack(
-                rows, Priority.NETWORK, lambda t, k, text=text: f"{members.label(k)} is {{amount}} MW {text}"
-            )
+
+        @block.Constraint(steps, floored)
+        def min_exchange(b: Any, t: int, k: int) -> Expr:
+            return metered_mw(t, k) >= b.min_mw[t, k]
+
+        @block.Constraint(steps, capped)
+        def max_exchange(b: Any, t: int, k: int) -> Expr:
+            return metered_mw(t, k) <= b.max_mw[t, k]
+
+        def describe(text: str, t: int, k: int) -> str:
+            return f"{members.label(k)} is {{amount}} MW {text}"
+
+        add_slack(block.min_exchange, Priority.NETWORK, partial(describe, "below its min_p_mw"))
+        add_slack(block.max_exchange, Priority.NETWORK, partial(describe, "above its max_p_mw"))
         sn_mva = {k: float(members.sn_mva[k]) for k in np.flatnonzero(np.isfinite(members.sn_mva)).tolist()}
         limit_apparent_power(
             self._dispatch,
@@ -155,32 +156,37 @@ class Exchanges:
         )
 
     def _add_ramps(self, block: Any) -> None:
+        block.previous_mw = parameter(range(len(self._members)))
+        self._add_ramp(block, "up", sign=1)
+        self._add_ramp(block, "down", sign=-1)
+
+    def _add_ramp(self, block: Any, way: str, sign: int) -> None:
         steps = self._dispatch.steps
-        members = self._members
-        block.previous_mw = parameter(range(len(members)))
-        for way, sign in (("up", 1), ("down", -1)):
-            limited = np.flatnonzero(np.isfinite(self._ramp_mw[way][0])).tolist()
-            block.add_component(f"{way}_mw", allowed_mw := parameter(steps, limited))
+        limited = np.flatnonzero(np.isfinite(self._ramp_mw[way][0])).tolist()
+        allowed_mw = parameter(steps, limited)
+        block.add_component(f"{way}_mw", allowed_mw)
 
-            def ramp(b: Any, t: int, i: int, sign: int = sign, allowed_mw: Any = allowed_mw) -> Expr:
-                before_mw = self.exchange(ACTIVE, t - 1, i) if t else b.previous_mw[i]
-                return sign * (self.exchange(ACTIVE, t, i) - before_mw) <= allowed_mw[t, i]
+        def ramp(b: Any, t: int, i: int) -> Expr:
+            before_mw = self.exchange(ACTIVE, t - 1, i) if t else b.previous_mw[i]
+            return sign * (self.exchange(ACTIVE, t, i) - before_mw) <= allowed_mw[t, i]
 
-            block.add_component(f"ramp_{way}", rows := pyo.Constraint(steps, limited, rule=ramp))
-            add_slack(
-                rows,
-                Priority.TIMES_AND_RAMPS,
-                lambda t, i, way=way: f"{members.label(i)} ramps {way} {{amount}} MW too far",
-            )
+        def describe(t: int, i: int) -> str:
+            return f"{self._members.label(i)} ramps {way} {{amount}} MW too far"
+
+        constraint = pyo.Constraint(steps, limited, rule=ramp)
+        block.add_component(f"ramp_{way}", constraint)
+        add_slack(constraint, Priority.TIMES_AND_RAMPS, describe)
 
     def inputs(self, limits: OperatingLimits, state: State) -> Inputs:
         members = self._members
         previous_mw = state.carried[Members.NAME]["exchange_mw"]
-        inputs: Inputs = {"previous_mw": np.nan_to_num(previous_mw)}
-        for name, limit_mw, meters in zip(
-            ("min_mw", "max_mw"), members.limits_mw(limits.values), self._limited, strict=True
-        ):
-            inputs[name] = limit_mw[:, meters]
+        floored, capped = self._limited
+        min_mw, max_mw = members.limits_mw(limits.values)
+        inputs: Inputs = {
+            "previous_mw": np.nan_to_num(previous_mw),
+            "min_mw": min_mw[:, floored],
+            "max_mw": max_mw[:, capped],
+        }
         # Nothing can slow the change when an outage begins or ends.
         is_tied = limits.available[:, members.tie_of]
         is_steady = is_tied == np.vstack([state.running[members.tie_of], is_tied[:-1]])
@@ -188,25 +194,25 @@ class Exchanges:
         for way, ramp_mw in self._ramp_mw.items():
             inputs[f"{way}_mw"] = np.where(is_steady, ramp_mw, np.inf)[:, np.isfinite(ramp_mw[0])]
         for commodity in members.commodities:
-            inputs |= {
-                f"{commodity.symbol}.{name}": values
-                for name, values in self._inputs_of(commodity, limits).items()
-            }
+            for name, values in self._inputs_of(commodity, limits).items():
+                inputs[f"{commodity.symbol}.{name}"] = values
         return inputs
 
     def _inputs_of(self, commodity: Commodity, limits: OperatingLimits) -> Inputs:
         members = self._members
         inputs: Inputs = {}
         if not members.stand_alone:
-            # Beyond these the cost is not convex. For active power, a binary direction of the tie mends that.
+            # The cost is convex only for a margin between 0 and the utility's spread. For active power,
+            # a binary direction of the tie allows a larger one.
             margin, spread = members.margin_and_spread(limits, commodity)
-            inputs["margin"] = (margin if commodity is ACTIVE else np.minimum(margin, spread)).clip(0)
+            if commodity is not ACTIVE:
+                margin = np.minimum(margin, spread)
+            inputs["margin"] = margin.clip(0)
         if not self._dispatch.is_exact:
             demand = limits.demand_mw if commodity is ACTIVE else limits.demand_mvar
             own = members.totals(demand, members.of_demand)[:, :-1]
             # The common account has the islands' whole demand, less the members'.
             inputs["demand"] = np.column_stack([own, -own.sum(axis=1)])
-            inputs["per_shed_mw"] = self._dispatch.islands.shedding.per_shed_mw(
-                limits, demand, members.of_demand
-            )
+            shedding = self._dispatch.islands.shedding
+            inputs["per_shed_mw"] = shedding.per_shed_mw(limits, demand, members.of_demand)
         return inputs

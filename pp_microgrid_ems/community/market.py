@@ -45,17 +45,17 @@ def clear(members: Members, point: OperatingPoint, commodity: Commodity) -> Trad
     count = len(members)
     drawn = np.concatenate([part.real if commodity is ACTIVE else part.imag for part in point.drawn_mva])
     owner = np.concatenate([members.of_unit, members.of_demand])
-    at = np.concatenate([limits.unit_island[step], limits.demand_island[step]])
-    is_billed = (owner >= 0) & (at >= 0)
-    accounts, account = np.unique((at * count + owner)[is_billed], return_inverse=True)
+    device_island = np.concatenate([limits.unit_island[step], limits.demand_island[step]])
+    is_billed = (owner >= 0) & (device_island >= 0)
+    accounts, account = np.unique((device_island * count + owner)[is_billed], return_inverse=True)
     island, member = np.divmod(accounts, count)
     exchange = np.bincount(account, drawn[is_billed], len(accounts))
 
     def in_island(values: np.ndarray) -> np.ndarray:
         return np.bincount(island, values)[island]
 
-    ties = members.ties[at[members.ties] >= 0]
-    supplied = -np.bincount(at[ties], drawn[ties], at.max() + 1)[island]
+    ties = members.ties[device_island[members.ties] >= 0]
+    supplied = -np.bincount(device_island[ties], drawn[ties], device_island.max() + 1)[island]
     loss = (supplied - in_island(exchange)) * shares(loss_weights(point, exchange), island)
     needs = (exchange + loss).clip(0)
     offers = (-exchange - loss).clip(0)
@@ -70,12 +70,17 @@ def clear(members: Members, point: OperatingPoint, commodity: Commodity) -> Trad
             left = left - served
         return given
 
-    buy, sell = (price[step] for price in members.utility_prices(limits, commodity))
-    local_buy, local_sell = (price[step] for price in members.local_prices(limits, commodity))
-    bought = ration(needs, local_buy <= buy)
-    sold = ration(offers, local_sell >= sell)
-    parts = bought, sold, (needs - bought).clip(0), (offers - sold).clip(0), loss
-    return Trade(*(np.bincount(member, part, count) for part in parts))
+    buy, sell = members.utility_prices(limits, commodity)
+    local_buy, local_sell = members.local_prices(limits, commodity)
+    bought = ration(needs, local_buy[step] <= buy[step])
+    sold = ration(offers, local_sell[step] >= sell[step])
+    return Trade(
+        local_buy=np.bincount(member, bought, count),
+        local_sell=np.bincount(member, sold, count),
+        utility_buy=np.bincount(member, (needs - bought).clip(0), count),
+        utility_sell=np.bincount(member, (offers - sold).clip(0), count),
+        loss=np.bincount(member, loss, count),
+    )
 
 
 def _queue(
@@ -89,7 +94,9 @@ def _queue(
     """What the accounts want, in the portions that are served one after the other, each pro rata."""
     if members.settings.objective == "priority":
         levels = range(members.level.max() + 1)
-        return [wanted * (members.level[member] == k) for k in (levels if local_is_better else levels[::-1])]
+        if not local_is_better:
+            levels = levels[::-1]
+        return [wanted * (members.level[member] == k) for k in levels]
     if commodity.symbol in point.notes:
         planned = np.minimum(wanted, point.notes[commodity.symbol][member])
         return planned, wanted - planned

@@ -81,9 +81,8 @@ class Members(Device):
         self.settings = settings
         self.stand_alone = stand_alone
         self._demand = demand
-        self._groups = tables["member_group"].take(
-            np.arange(0 if stand_alone else len(tables["member_group"]))
-        )
+        group_count = 0 if stand_alone else len(tables["member_group"])
+        self._groups = tables["member_group"].take(np.arange(group_count))
         self._tie = tables["ext_grid"].take(np.arange(len(tables["ext_grid"]))[:1])
         self.of_demand = tables["bus"]["member"][demand.bus]
         self.sn_mva = np.concatenate([self.rows["sn_mva"], self._groups["sn_mva"]])
@@ -130,21 +129,24 @@ class Members(Device):
 
     def totals(self, values: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Sums of the last axis by owner, with those that have none in a last column."""
-        cells = owners % (len(self) + 1), np.arange(len(owners))
-        return (sparse.csr_array((np.ones(len(owners)), cells), (len(self) + 1, len(owners))) @ values.T).T
+        columns = np.arange(len(owners))
+        rows = owners % (len(self) + 1)
+        ownership = sparse.csr_array((np.ones(len(owners)), (rows, columns)), (len(self) + 1, len(owners)))
+        return (ownership @ values.T).T
 
     def limits_mw(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """(step, meter)"""
-        low, high = (
-            np.hstack([values(rows, name, otherwise) for rows in (self.rows, self._groups)])
-            for name, otherwise in (("min_p_mw", -np.inf), ("max_p_mw", np.inf))
-        )
-        return low, high
+        meters = self.rows, self._groups
+        min_mw = np.hstack([values(rows, "min_p_mw", -np.inf) for rows in meters])
+        max_mw = np.hstack([values(rows, "max_p_mw", np.inf) for rows in meters])
+        return min_mw, max_mw
 
     def utility_prices(self, limits: OperatingLimits, commodity: Commodity) -> tuple[np.ndarray, np.ndarray]:
         """To buy and to sell in each step. The tie's linear `poly_cost` is a part of both."""
         linear = limits.cost_coefficients[0][1, :, self.ties[0]] * (commodity is ACTIVE)
-        buy, sell = (limits.values(self._tie, name)[:, 0] + linear for name in commodity.prices)
+        buy_column, sell_column = commodity.prices
+        buy = limits.values(self._tie, buy_column)[:, 0] + linear
+        sell = limits.values(self._tie, sell_column)[:, 0] + linear
         return buy, sell
 
     def local_prices(self, limits: OperatingLimits, commodity: Commodity) -> tuple[np.ndarray, np.ndarray]:
@@ -155,9 +157,9 @@ class Members(Device):
         self, limits: OperatingLimits, commodity: Commodity
     ) -> tuple[np.ndarray, np.ndarray]:
         """The buy price less the sell price, locally and at the utility."""
-        local = self.local_prices(limits, commodity)
-        utility = self.utility_prices(limits, commodity)
-        return local[0] - local[1], utility[0] - utility[1]
+        local_buy, local_sell = self.local_prices(limits, commodity)
+        utility_buy, utility_sell = self.utility_prices(limits, commodity)
+        return local_buy - local_sell, utility_buy - utility_sell
 
     def exchange_mva(self, point: OperatingPoint) -> np.ndarray:
         by_unit, by_demand = point.drawn_mva
@@ -170,7 +172,9 @@ class Members(Device):
     def violations(self, point: OperatingPoint, tolerance_mw: float) -> Iterator[str]:
         own_mva = self.exchange_mva(point)
         metered_mva = np.append(own_mva, [own_mva[group].sum() for group in self.behind[len(self) :]])
-        low, high = (limit[point.step] for limit in self.limits_mw(point.limits.values))
+        min_mw, max_mw = self.limits_mw(point.limits.values)
+        low = min_mw[point.step]
+        high = max_mw[point.step]
         p_mw = metered_mva.real
         for k in np.flatnonzero(np.maximum(low - p_mw, p_mw - high) > tolerance_mw).tolist():
             limits = f"{low[k]:.4g} to {high[k]:.4g}"
@@ -194,8 +198,9 @@ class Members(Device):
                 yield groups.finding(row, "members", cause, "Give a list of indices of net.member.")
         for meters in (rows, groups):
             yield from values.disordered(meters, "min_p_mw", "max_p_mw")
-        yield from values.disordered(ties, *REACTIVE.prices[::-1])
-        if values(ties, REACTIVE.prices[1]).any():
+        buy_column, sell_column = REACTIVE.prices
+        yield from values.disordered(ties, sell_column, buy_column)
+        if values(ties, sell_column).any():
             yield from self._unlimited_in_q()
         yield from self._paid_peak_findings(ties)
 
@@ -230,6 +235,5 @@ class Members(Device):
         yield from tanks.findings(is_shared, "member", cause, "Give each member a tank of its own.")
         is_used = np.isin(bus.positions, [*units.bus[~units.is_utility], *self._demand.bus])
         cause = "it belongs to no member, so all members share what its devices draw and cost."
-        yield from bus.findings(
-            is_used & (bus["member"] < 0), "member", cause, "Set bus.member if it should."
-        )
+        is_common = is_used & (bus["member"] < 0)
+        yield from bus.findings(is_common, "member", cause, "Set bus.member if it should.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,24 +36,21 @@ def limit_apparent_power(
         return f"{label(k)} is beyond its sn_mva"
 
     if dispatch.is_exact:
-        block.circle = pyo.Constraint(
-            steps,
-            rated,
-            rule=lambda b, t, k: total(power(t, k) ** 2 for power in powers) / sn_mva[k] ** 2 <= 1,
-        )
+
+        @block.Constraint(steps, rated)
+        def circle(b: Any, t: int, k: int) -> Expr:
+            return total(power(t, k) ** 2 for power in powers) / sn_mva[k] ** 2 <= 1
+
         add_slack(block.circle, priority, describe, lambda t, k: sn_mva[k] / 2)
         return
     half = np.pi / 4 / _SIDES_IN_A_QUADRANT
     angles = half * np.arange(1, 2 * _SIDES_IN_A_QUADRANT, 2)
     normals = (np.column_stack([np.cos(angles), np.sin(angles)]) / np.cos(half)).tolist()
     block.size_mva = pyo.Var(steps, rated, range(2))
-    block.size = pyo.Constraint(
-        steps,
-        rated,
-        range(2),
-        (-1, 1),
-        rule=lambda b, t, k, n, sign: sign * powers[n](t, k) <= b.size_mva[t, k, n],
-    )
+
+    @block.Constraint(steps, rated, range(2), (-1, 1))
+    def size(b: Any, t: int, k: int, n: int, sign: int) -> Expr:
+        return sign * powers[n](t, k) <= b.size_mva[t, k, n]
 
     @block.Constraint(steps, rated, range(len(normals)))
     def side(b: Any, t: int, k: int, s: int) -> Expr:
@@ -76,9 +74,11 @@ class Reactive:
         steps = dispatch.steps
         model.q_mvar = pyo.Var(steps, range(len(self._units)))
         block.import_mvar = pyo.Var(steps, ties, bounds=(0, None))
-        block.imports = pyo.Constraint(
-            steps, ties, rule=lambda b, t, u: model.q_mvar[t, u] <= b.import_mvar[t, u]
-        )
+
+        @block.Constraint(steps, ties)
+        def imports(b: Any, t: int, u: int) -> Expr:
+            return model.q_mvar[t, u] <= b.import_mvar[t, u]
+
         block.buy = parameter(steps)
         block.sell = parameter(steps)
 
@@ -98,15 +98,18 @@ class Reactive:
         units = self._units
         q_mvar = dispatch.model.q_mvar
         steps = dispatch.steps
-        numbers = range(len(units))
-        block.min_mvar = parameter(steps, numbers)
-        block.max_mvar = parameter(steps, numbers)
-        block.min_q = pyo.Constraint(
-            steps, numbers, rule=lambda b, t, u: q_mvar[t, u] >= b.min_mvar[t, u] * dispatch.on(t, u)
-        )
-        block.max_q = pyo.Constraint(
-            steps, numbers, rule=lambda b, t, u: q_mvar[t, u] <= b.max_mvar[t, u] * dispatch.on(t, u)
-        )
+        all_units = range(len(units))
+        block.min_mvar = parameter(steps, all_units)
+        block.max_mvar = parameter(steps, all_units)
+
+        @block.Constraint(steps, all_units)
+        def min_q(b: Any, t: int, u: int) -> Expr:
+            return q_mvar[t, u] >= b.min_mvar[t, u] * dispatch.on(t, u)
+
+        @block.Constraint(steps, all_units)
+        def max_q(b: Any, t: int, u: int) -> Expr:
+            return q_mvar[t, u] <= b.max_mvar[t, u] * dispatch.on(t, u)
+
         is_rated = np.isfinite(units.sn_mva) & (units.is_dispatched | units.forms_grid)
         sn_mva = {u: float(units.sn_mva[u]) for u in np.flatnonzero(is_rated).tolist()}
         powers = lambda t, u: dispatch.model.terminal_mw[t, u], lambda t, u: q_mvar[t, u]
@@ -134,29 +137,24 @@ class Reactive:
             shed_mvar = total(b.shed_mvar_per_mw[t, k, c] * m.shed_mw[t, k, c] for c in classes)
             return supply_mvar + b.lack_mvar[t, k] - b.surplus_mvar[t, k] == b.demand_mvar[t, k] - shed_mvar
 
-        for amount, text in ((block.lack_mvar, "is lacking"), (block.surplus_mvar, "is in surplus")):
-            add_slack(
-                amount,
-                Priority.EQUIPMENT,
-                lambda t, k, text=text: f"{{amount}} Mvar {text} in {dispatch.islands.label(k)}",
-            )
+        def describe(text: str, t: int, k: int) -> str:
+            return f"{{amount}} Mvar {text} in {dispatch.islands.label(k)}"
+
+        add_slack(block.lack_mvar, Priority.EQUIPMENT, partial(describe, "is lacking"))
+        add_slack(block.surplus_mvar, Priority.EQUIPMENT, partial(describe, "is in surplus"))
 
     def inputs(self, limits: OperatingLimits) -> Inputs:
         dispatch = self._dispatch
-        inputs: Inputs = dict(
-            zip(("buy", "sell"), self._members.utility_prices(limits, REACTIVE), strict=True)
-        )
+        buy, sell = self._members.utility_prices(limits, REACTIVE)
+        inputs: Inputs = {"buy": buy, "sell": sell}
         if dispatch.is_exact:
             return inputs
-        low, high = (
-            limit.clip(-limits.unlimited_mw, limits.unlimited_mw) * self._units.sets_q
-            for limit in limits.q_limits_mvar
-        )
+        islands = dispatch.islands
+        min_mvar, max_mvar = limits.q_limits_mvar
+        unlimited = limits.unlimited_mw
         return inputs | {
-            "min_mvar": low,
-            "max_mvar": high,
-            "demand_mvar": limits.demand_mvar
-            @ dispatch.islands.has_demand.T
-            * dispatch.islands.is_present(limits),
-            "shed_mvar_per_mw": dispatch.islands.shedding.per_shed_mw(limits, limits.demand_mvar),
+            "min_mvar": min_mvar.clip(-unlimited, unlimited) * self._units.sets_q,
+            "max_mvar": max_mvar.clip(-unlimited, unlimited) * self._units.sets_q,
+            "demand_mvar": limits.demand_mvar @ islands.has_demand.T * islands.is_present(limits),
+            "shed_mvar_per_mw": islands.shedding.per_shed_mw(limits, limits.demand_mvar),
         }

@@ -34,12 +34,14 @@ class StandaloneNetwork(Network):
         self._owner = tables["bus"]["member"]
         island = self.island[self.node_of_bus]
         tied = island[tables["ext_grid"]["bus"][0]]
-        self._is_tied = np.isin(self._owner, self._owner[(island == tied) & tables["bus"]["in_service"]])
+        tied_owners = self._owner[(island == tied) & tables["bus"]["in_service"]]
+        self._is_tied = np.isin(self._owner, tied_owners)
         first = _first_buses(tables)
         island[first[self._is_tied[first]]] = tied
         self.node_of_bus = np.unique(self._owner * self.node_count + island, return_inverse=True)[1]
         self.node_count = int(self.node_of_bus.max()) + 1
-        self.island = self.section = np.arange(self.node_count)
+        self.island = np.arange(self.node_count)
+        self.section = self.island
         self.is_grounded = np.ones(self.node_count, bool)
 
     def cuts_off(self, buses: np.ndarray, is_tie: np.ndarray) -> np.ndarray:

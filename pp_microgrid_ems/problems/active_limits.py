@@ -14,7 +14,7 @@ from ..model.terminal_equations import Phasor, combine
 from ..powerflow.circuit import Circuit
 from ..powerflow.equations import add_voltages
 
-_BROKEN = 1e-7
+_VIOLATION_TOLERANCE = 1e-7
 _FIRST_BATCH = 24
 
 
@@ -22,41 +22,39 @@ class ActiveLimits:
     """`unit_rows` marks the circuit's own rows that are stated; `limits` lists the network's."""
 
     def __init__(self, circuit: Circuit, scale_mw: float, active_limits: dict[str, dict[str, Any]]) -> None:
-        """`active_limits` keeps what is stated, by topology."""
-        # Loads that depend on the voltage would draw it down without end, so start with its limits.
-        sources = circuit.grid.units.bus[circuit.regulating]
-        limits = [
+        """`active_limits` holds the stated limits of each topology from one solve to the next."""
+        # Voltage-dependent loads would draw the voltage down without end, so its limits are stated at once.
+        source_buses = circuit.grid.units.bus[circuit.regulating]
+        voltage_limits = [
             (kind, k)
             for kind, family in enumerate(circuit.limits[:2])
-            for k in np.flatnonzero(np.isin(family.rows, sources)).tolist()
+            for k in np.flatnonzero(np.isin(family.rows, source_buses)).tolist()
         ]
-        first = {
+        initial = {
             "scale_mw": scale_mw,
             "unit_rows": np.isinf(circuit.program.constraints.margin),
-            "limits": limits,
+            "limits": voltage_limits,
         }
-        kept = active_limits.setdefault(circuit.energisation.fingerprint, first)
+        stated = active_limits.setdefault(circuit.energisation.fingerprint, initial)
         self.circuit = circuit
-        self.scale_mw = kept["scale_mw"]
-        self.unit_rows = kept["unit_rows"]
-        self.limits = kept["limits"]
+        self.scale_mw = stated["scale_mw"]
+        self.unit_rows = stated["unit_rows"]
+        self.limits = stated["limits"]
         self._program: Program | None = None
 
-    def widen(self, solved: Instance) -> bool:
-        """If the solution breaks a limit that is not stated, state it and those near to breaking."""
+    def add_violated(self, solved: Instance) -> bool:
+        """State the limits that the solution breaks and those close to it. Returns whether it broke any."""
         circuit = self.circuit
-        constraints = self.circuit.program.constraints
-        unit_excess = np.where(
-            self.unit_rows, -np.inf, circuit.program.rows(solved.values)[:, :-1].max(axis=0)
-        )
+        row_excess = circuit.program.rows(solved.values)[:, :-1].max(axis=0)
+        unit_excess = np.where(self.unit_rows, -np.inf, row_excess)
         excesses = [family.excess(circuit.voltages(solved)).max(axis=1) for family in circuit.limits]
         for kind, k in self.limits:
             excesses[kind][k] = -np.inf
-        if all(excess.max(initial=0) <= _BROKEN for excess in (unit_excess, *excesses)):
+        if all(excess.max(initial=0) <= _VIOLATION_TOLERANCE for excess in (unit_excess, *excesses)):
             return False
-        self.unit_rows |= unit_excess > -constraints.margin
-        if any(excess.max(initial=0) > _BROKEN for excess in excesses):
-            # Along a feeder hundreds break together, and the worst few hold the rest.
+        self.unit_rows |= unit_excess > -circuit.program.constraints.margin
+        if any(excess.max(initial=0) > _VIOLATION_TOLERANCE for excess in excesses):
+            # Hundreds break together along a feeder, and stating the worst few keeps the rest.
             batch = max(_FIRST_BATCH, len(self.limits) // 2)
             for kind, (family, excess) in enumerate(zip(circuit.limits, excesses, strict=True)):
                 worst = np.argsort(-excess, kind="stable")[:batch]
@@ -73,28 +71,30 @@ class ActiveLimits:
     def _build(self) -> Program:
         circuit = self.circuit
         model = new_model("network_limits")
-        voltages = [
-            phasor for node in add_voltages(model, circuit.slot_count, circuit.phase_count) for phasor in node
-        ]
-        limits = [(circuit.limits[kind], k) for kind, k in self.limits]
+        nodes = add_voltages(model, circuit.slot_count, circuit.phase_count)
+        voltages = [phasor for node in nodes for phasor in node]
+        default_size_mw = 3 * self.scale_mw / circuit.phase_count
 
         def row_of(matrix: sparse.csr_array, k: int) -> Phasor:
             entries = slice(*matrix.indptr[k : k + 2])
             return combine(matrix.data[entries], [voltages[column] for column in matrix.indices[entries]])
 
-        # One constraint each, in the order of their finding, so that multipliers keep their places.
-        for number, (family, k) in enumerate(limits):
-            excess = (
-                row_of(family.above, k).squared() - row_of(family.below, k).squared() - float(family.bound[k])
-            )
+        def add_limit(name: str, kind: int, k: int) -> None:
+            family = circuit.limits[kind]
+            above = row_of(family.above, k).squared()
+            below = row_of(family.below, k).squared()
+            excess = above - below - float(family.bound[k])
             if isinstance(excess, float):
+                # Pyomo refuses a constraint that has no variable.
                 excess += 0 * voltages[0].real
-            model.add_component(f"limit_{number}", limit := pyo.Constraint(expr=excess <= 0))
-            size_mw = float(np.nan_to_num(family.size_mw[k], nan=3 * self.scale_mw / circuit.phase_count))
-            add_slack(
-                limit,
-                Priority.EQUIPMENT if family.sheds_load else Priority.NETWORK,
-                lambda _, family=family, k=k: family.describe(circuit.energisation.network, k),
-                lambda _, size_mw=size_mw: size_mw,
-            )
+            limit = pyo.Constraint(expr=excess <= 0)
+            model.add_component(name, limit)
+            size_mw = float(np.nan_to_num(family.size_mw[k], nan=default_size_mw))
+            priority = Priority.EQUIPMENT if family.sheds_load else Priority.NETWORK
+            network = circuit.energisation.network
+            add_slack(limit, priority, lambda _: family.describe(network, k), lambda _: size_mw)
+
+        # The limits stay in the order in which they were found, so that their multipliers keep their places.
+        for number, (kind, k) in enumerate(self.limits):
+            add_limit(f"limit_{number}", kind, k)
         return Program(model)

@@ -61,7 +61,6 @@ class Commitment:
     opf_inputs: Inputs
     # What each extension hands to its part of the OPF.
     for_opf: list[Any]
-
     # What `island_hours` holds back in each store.
     held_mwh: Levels
     cap_mw: np.ndarray | None
@@ -71,9 +70,9 @@ class Commitment:
 
     def point(self, t: int) -> OperatingPoint:
         running = self.running[t]
-        limits = self.limits
         output_mw = self.output_mw[t] * running
         terminal_mw = self.terminal_mw[t] * running
         q_mvar = self.q_mvar[t] * running
-        demand_mw = limits.demand_mw[t] * self.served[t]
-        return OperatingPoint(limits, t, running, output_mw, terminal_mw, q_mvar, demand_mw, self.served[t])
+        served = self.served[t]
+        demand_mw = self.limits.demand_mw[t] * served
+        return OperatingPoint(self.limits, t, running, output_mw, terminal_mw, q_mvar, demand_mw, served)

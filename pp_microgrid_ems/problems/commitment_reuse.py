@@ -1,9 +1,9 @@
-"""The last commitment carried on to the next step, where a few LPs adjust it in place of a MILP.
+"""Reuse of the last commitment in the next step, where a few LPs adjust it in place of a MILP.
 
-Plans a step apart are nearly the same. So the units' runs are kept as the last MILP found them,
-and only their starts and stops may move. A step that the OPF covers is made whole; in a later one
-a unit may run for a part of the step. The MILP is solved again when the carried plan has no
-solution, has fallen behind the LP bound by more than the gap, or is old.
+Plans that are one step apart are nearly the same. The units therefore run as the last MILP decided,
+and only their starts and stops may move. The commitment is integer in the steps that the OPF covers.
+In a later step, a unit may run for a part of the step. The MILP is solved again when the reused
+commitment is infeasible, has fallen behind the LP bound by more than the gap, or has expired.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
 from ..solvers.relaxation import Basis, Relaxation, is_fractional
 
-# A carried plan is good to a few tenths of a percent, so a tighter gap needs the MILP at every step.
+# A reused commitment is good to a few tenths of a percent, so a tighter gap needs the MILP at every step.
 SMALLEST_GAP = 0.002
-# An easy MILP is solved at every step. A harder one's plan is carried for as long as pays for it.
+# An easy MILP is solved at every step. The more pivots one takes, the longer its commitment is reused.
 _EASY_PIVOTS = 500
 _PIVOTS_PER_STEP = 32
 _OLDEST_SHARE_OF_HORIZON = 0.5
@@ -38,18 +38,20 @@ class ReusedCommitment:
     bases: dict[str, Basis] = field(default_factory=dict)
 
     def on_steps(self, edges_s: np.ndarray) -> np.ndarray:
-        found = self.running[steps_at_midpoints(self.edges_s, edges_s)]
-        found[(edges_s[:-1] + edges_s[1:]) / 2 > self.edges_s[-1]] = np.nan
-        return found
+        running = self.running[steps_at_midpoints(self.edges_s, edges_s)]
+        midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
+        running[midpoints_s > self.edges_s[-1]] = np.nan
+        return running
 
     def amend(self, edges_s: np.ndarray, running: np.ndarray) -> None:
-        """Where a step agrees with the plan, the plan keeps its own times, which lie off the moving grid."""
+        """Take over the steps that differ. Elsewhere the starts and stops keep their own times."""
         is_changed = running != self.on_steps(edges_s)
         edges = np.union1d(self.edges_s[self.edges_s > edges_s[0]], edges_s)
         step = steps_at_midpoints(edges_s, edges)
         is_covered = edges[1:, None] <= edges_s[-1]
         merged = np.where(is_changed[step] & is_covered, running[step], self.on_steps(edges))
-        differs = np.append(True, np.diff(np.nan_to_num(merged, nan=-1), axis=0).any(axis=1))
+        changes = np.diff(np.nan_to_num(merged, nan=-1), axis=0)
+        differs = np.append(True, changes.any(axis=1))
         self.edges_s = np.append(edges[:-1][differs], edges[-1])
         self.running = merged[differs]
 
@@ -70,7 +72,7 @@ class CommitmentReuse:
     def solve(
         self,
         problem: LinearProblem,
-        carried: ReusedCommitment,
+        reused: ReusedCommitment,
         edges_s: np.ndarray,
         was_running: np.ndarray,
         deadline: float,
@@ -79,58 +81,56 @@ class CommitmentReuse:
         is_integer[self._undecided] = False
         problem = replace(problem, is_integer=is_integer)
         if not is_integer.any():
-            found = Relaxation(problem.strict(), carried.bases, "strict", deadline).solve()
+            found = Relaxation(problem.strict(), reused.bases, "strict", deadline).solve()
             return found or self._milp.solve(problem, deadline)
-        is_young = carried.edges_s[0] <= edges_s[0] < carried.expires_s
-        if is_young and (adjusted := self._adjust(problem, carried, edges_s, was_running, deadline)):
+        is_valid = reused.edges_s[0] <= edges_s[0] < reused.expires_s
+        adjusted = self._adjust(problem, reused, edges_s, was_running, deadline) if is_valid else None
+        if adjusted:
             found, excess = adjusted
-            if excess <= carried.first_excess + self._gap * abs(found.objective):
+            if excess <= reused.first_excess + self._gap * abs(found.objective):
                 near = self._committed[: self._near_steps]
-                carried.amend(edges_s[: len(near) + 1], found.x[near].round())
+                reused.amend(edges_s[: len(near) + 1], found.x[near].round())
                 return found
+
         found = self._milp.solve(problem, deadline)
-        lasts_s = (
-            (edges_s[1] - edges_s[0])
-            * (found.pivots * (not found.timed_out) - _EASY_PIVOTS)
-            / _PIVOTS_PER_STEP
-        )
-        carried.expires_s = edges_s[0] + min(lasts_s, _OLDEST_SHARE_OF_HORIZON * (edges_s[-1] - edges_s[0]))
-        carried.edges_s = edges_s
-        carried.running = np.where(is_integer, found.x.round(), np.nan)[self._committed]
-        # The MILP's solution cannot be the measure: its far steps are whole, and a carried plan's are not.
-        adjusted = (
-            self._adjust(problem, carried, edges_s, was_running, deadline)
-            if carried.expires_s > edges_s[1]
-            else None
-        )
-        carried.first_excess = min(adjusted[1], abs(found.objective)) if adjusted else 0.0
+        reused.expires_s = edges_s[0] + _lifetime_s(found, edges_s)
+        reused.edges_s = edges_s
+        reused.running = np.where(is_integer, found.x.round(), np.nan)[self._committed]
+        # The MILP's own excess is no reference: its far steps are integer, and a reused plan's are not.
+        adjusted = None
+        if reused.expires_s > edges_s[1]:
+            adjusted = self._adjust(problem, reused, edges_s, was_running, deadline)
+        reused.first_excess = min(adjusted[1], abs(found.objective)) if adjusted else 0.0
         return found
 
     def _adjust(
         self,
         problem: LinearProblem,
-        carried: ReusedCommitment,
+        reused: ReusedCommitment,
         edges_s: np.ndarray,
         was_running: np.ndarray,
         deadline: float,
     ) -> tuple[LinearSolution, float] | None:
         """The solution, and how far it lies above the LP bound.
 
-        Something may give way only if it must even in the LP. Its penalty then counts in the excess.
+        Constraints are relaxed only if even the LP is infeasible. The penalty then counts in the excess.
         """
-        for name, prepare in (("strict", LinearProblem.strict), ("penalised", LinearProblem.penalised)):
-            prepared = prepare(problem)
-            if bound := Relaxation(prepared, carried.bases, name, deadline).solve():
-                break
-        else:
+        name = "strict"
+        prepared = problem.strict()
+        bound = Relaxation(prepared, reused.bases, name, deadline).solve()
+        if bound is None:
+            name = "penalised"
+            prepared = problem.penalised()
+            bound = Relaxation(prepared, reused.bases, name, deadline).solve()
+        if bound is None:
             return None
         found: LinearSolution | None = bound
         if is_fractional(bound.x[prepared.is_integer]).any():
-            held = self._held(prepared, carried.on_steps(edges_s), was_running)
+            held = self._held(prepared, reused.on_steps(edges_s), was_running)
             near = np.flatnonzero(problem.is_integer)
             near = near[self._steps[near] < self._near_steps]
             near = near[np.argsort(self._steps[near], kind="stable")]
-            found = Relaxation(held, carried.bases, f"{name}, held", deadline).dive(near)
+            found = Relaxation(held, reused.bases, f"{name}, held", deadline).dive(near)
         if found is None:
             return None
         return problem.solution(found.x), found.objective - bound.objective
@@ -142,5 +142,14 @@ class CommitmentReuse:
         lower = problem.lower.copy()
         upper = problem.upper.copy()
         columns = self._committed[is_steady]
-        lower[columns] = upper[columns] = np.minimum(running[is_steady], upper[columns])
+        upper[columns] = np.minimum(running[is_steady], upper[columns])
+        lower[columns] = upper[columns]
         return replace(problem, lower=lower, upper=upper)
+
+
+def _lifetime_s(solution: LinearSolution, edges_s: np.ndarray) -> float:
+    """How long the commitment of a MILP may be reused."""
+    pivots = 0 if solution.timed_out else solution.pivots
+    step_s = edges_s[1] - edges_s[0]
+    horizon_s = edges_s[-1] - edges_s[0]
+    return min(step_s * (pivots - _EASY_PIVOTS) / _PIVOTS_PER_STEP, _OLDEST_SHARE_OF_HORIZON * horizon_s)

@@ -135,15 +135,15 @@ class DispatchProblem:
 
     def _add_device_cost(self, device: Device, block: Block) -> None:
         dispatch = self.dispatch
-        numbers = device.numbers.tolist()
+        units = device.numbers.tolist()
         columns = self._cost_columns.setdefault(device.NAME, set())
-        steps = [PlannedStep(dispatch, block, device.rows, numbers, t, columns) for t in dispatch.steps]
+        steps = [PlannedStep(dispatch, block, device.rows, units, t, columns) for t in dispatch.steps]
         costs_eur = [cost for cost in map(device.cost_eur, steps) if cost is not None]
         if not costs_eur:
             return
-        if numbers:
-            row_of = {unit: row for row, unit in enumerate(numbers)}
-            dispatch.charge_once(numbers, lambda t, unit: costs_eur[t][row_of[unit]])
+        if units:
+            row_of = {unit: row for row, unit in enumerate(units)}
+            dispatch.charge_once(units, lambda t, unit: costs_eur[t][row_of[unit]])
         else:
             dispatch.charge_once([None], lambda t, _: total(costs_eur[t]))
 
@@ -181,9 +181,12 @@ class DispatchProblem:
             )
             return held_mw >= m.required_reserve_mw[t, k] + dispatch.rise_mw(t, k)
 
-        text = "the reserve is {amount} MW short" + " in a scenario" * dispatch.has_scenarios
         if not (self.settings.reserve_mw or self.settings.reserve_percent):
             text = "a scenario lacks {amount} MW"
+        elif dispatch.has_scenarios:
+            text = "the reserve is {amount} MW short in a scenario"
+        else:
+            text = "the reserve is {amount} MW short"
         add_slack(
             model.reserve,
             Priority.RESERVE,
@@ -192,8 +195,7 @@ class DispatchProblem:
         )
 
     def _add_preferences(self) -> None:
-        """Between equal costs: renewables first, exported or stored rather than curtailed; few cycles."""
-        grid = self.grid
+        """Break ties in cost: use renewables first, export or store rather than curtail, and cycle little."""
         dispatch = self.dispatch
         units = self.grid.units
 
@@ -201,20 +203,23 @@ class DispatchProblem:
             if units.is_two_way[u]:
                 forward, backward = (1.0, -0.5) if units.is_utility[u] else (0.05, 0.05)
                 return forward * dispatch.forward(t, u) + backward * dispatch.backward(t, u)
-            return (
-                0.25 if grid.units.is_curtailable[u] else 1.0 if units.injects[u] > 0 else 0.0
-            ) * dispatch.output(t, u)
+            if units.is_curtailable[u]:
+                weight = 0.25
+            elif units.injects[u] > 0:
+                weight = 1.0
+            else:
+                weight = 0.0
+            return weight * dispatch.output(t, u)
 
-        numbers = np.flatnonzero(units.is_dispatched).tolist()
-        dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in numbers))
+        dispatched = np.flatnonzero(units.is_dispatched).tolist()
+        dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in dispatched))
 
     def _add_cost_curves(self) -> None:
         dispatch = self.dispatch
         curves = self.grid.costs.p
         block = new_block(self.model, "p_cost")
-        dispatch.charge(
-            curves.costed, curves.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
-        )
+        eur_per_h = curves.add(block, dispatch.steps, dispatch.on, dispatch.output, dispatch.is_exact)
+        dispatch.charge(curves.costed, eur_per_h)
 
     def _minimize_cost(self) -> None:
         model = self.model
@@ -223,11 +228,9 @@ class DispatchProblem:
         preferred_mwh = total(
             dispatch.hours(t) * part(t) for t in dispatch.steps for part in dispatch.preferences_mw
         )
-        seeks_renewables = self.settings.objective == "renewables"
-
         money_eur = dispatch.cost_eur(dispatch.costs_eur) + total(dispatch.other_costs_eur)
         cost = dispatch.money_weight * money_eur + model.preference_eur_per_mwh * preferred_mwh
-        if seeks_renewables:
+        if self.settings.objective == "renewables":
             model.energy_eur_per_mwh = parameter()
             cost += model.energy_eur_per_mwh * self._other_energy_mwh()
         model.cost = pyo.Objective(expr=cost)
@@ -235,22 +238,22 @@ class DispatchProblem:
     def _other_energy_mwh(self) -> Expr:
         """By the balance, this is a constant, less the renewable energy used, plus every loss."""
         dispatch = self.dispatch
-        grid = self.grid
         units = self.grid.units
-        is_counted = (grid.units.is_fuelled | (units.is_dispatched & units.is_load)) & (
-            units.column("tank", -1) < 0
-        )
+        is_dispatched_load = units.is_dispatched & units.is_load
+        is_counted = (units.is_fuelled | is_dispatched_load) & (units.column("tank", -1) < 0)
         signs = {u: int(units.injects[u]) for u in np.flatnonzero(is_counted).tolist()}
         drawn_mwh = total(
             sign * dispatch.hours(t) * dispatch.output(t, u)
             for t in dispatch.steps
             for u, sign in signs.items()
         )
-        return drawn_mwh - total(
+        stores = self.grid.stores if dispatch.tracks_energy else []
+        final_mwh = total(
             self.model.component(store.NAME).energy_mwh[dispatch.steps[-1], row]
-            for store in (grid.stores if dispatch.tracks_energy else ())
+            for store in stores
             for row in store.planned
         )
+        return drawn_mwh - final_mwh
 
     def fill(self, limits: OperatingLimits, state: State, available: np.ndarray, preference: float) -> None:
         """`preference` is the weight of the preferences, as a share of the dearest price."""
@@ -280,42 +283,49 @@ class DispatchProblem:
             instance["required_reserve_mw"] = np.where(self.islands.is_present(limits), required_mw, -np.inf)
 
     def scales(self, limits: OperatingLimits) -> Scales:
-        """In an outage with no end in sight, `island_hours` has promised the load of the present."""
+        """In an outage of unknown length, `island_hours` puts the present load before that of later steps."""
         ties = limits.available & self.grid.units.is_utility
-        is_cut_off = all(
-            len(set(limits.unit_island[t, ties[t]])) < len(limits.energisations[t].islands) for t in (0, -1)
-        )
+
+        def has_island_without_tie(t: int) -> bool:
+            tied_islands = set(limits.unit_island[t, ties[t]])
+            return len(tied_islands) < len(limits.energisations[t].islands)
+
+        is_cut_off = has_island_without_tie(0) and has_island_without_tie(-1)
         is_in_doubt = bool(self.ride_through) and is_cut_off
         return replace(limits.scales(self.horizon.hours), is_in_doubt=is_in_doubt)
 
     def caps_mw(self, limits: OperatingLimits) -> np.ndarray | None:
-        """For the solved plan, (step, unit), if there is a reason to cap renewables that it does not curtail.
+        """The renewables' caps in the solved plan, (step, unit), if scenarios or the nadir call for any.
 
-        A source that may give all that any scenario offers gets its part of the room that is left, too.
+        A source that the plan does not curtail also gets its share of the room that is left in its island.
         """
-        units = self.dispatch.renewables
+        renewables = self.dispatch.renewables
         instance = self.instance
         frequency = self.settings.frequency
         hz_per_mw = -frequency.hz_per_renewable_mw if self.nadir and frequency else 0.0
         if not self.scenarios and hz_per_mw <= 0:
             return None
-        cap_mw, top_mw = (
-            self.scenarios.caps_mw()
-            if self.scenarios
-            else (instance["output_mw"][:, units], limits.rated_max_mw[:, units])
-        )
-        spares_mw = [instance.slack("scenarios.footroom")] if self.scenarios else []
-        spares_mw += [instance.slack("frequency.nadir") / hz_per_mw] if hz_per_mw > 0 else []
-        spare_mw = np.min(spares_mw, axis=0).clip(0, limits.unlimited_mw)
-        size_mva = self.grid.units.size_mva[units]
-        is_open = top_mw - cap_mw < 1e-5 * limits.power_scale_mw
-        weights = (self.islands.is_present(limits)[..., None] & self.islands.has_unit[:, units]) * (
-            is_open * size_mva
-        )[:, None]
-        more_mw = (spare_mw[..., None] * weights / weights.sum(axis=2, keepdims=True).clip(1e-12)).sum(axis=1)
-        found = np.full(limits.available.shape, np.nan)
-        found[:, units] = np.minimum(cap_mw + more_mw, np.maximum(size_mva, top_mw)).clip(0)
-        return found
+
+        margins_mw = []
+        if self.scenarios:
+            cap_mw, top_mw = self.scenarios.caps_mw()
+            margins_mw.append(instance.slack("scenarios.footroom"))
+        else:
+            cap_mw = instance["output_mw"][:, renewables]
+            top_mw = limits.rated_max_mw[:, renewables]
+        if hz_per_mw > 0:
+            margins_mw.append(instance.slack("frequency.nadir") / hz_per_mw)
+        spare_mw = np.min(margins_mw, axis=0).clip(0, limits.unlimited_mw)
+
+        size_mva = self.grid.units.size_mva[renewables]
+        is_uncurtailed = top_mw - cap_mw < 1e-5 * limits.power_scale_mw
+        is_in_island = self.islands.is_present(limits)[..., None] & self.islands.has_unit[:, renewables]
+        weights = is_in_island * (is_uncurtailed * size_mva)[:, None]
+        island_weight = weights.sum(axis=2, keepdims=True).clip(1e-12)
+        extra_mw = (spare_mw[..., None] * weights / island_weight).sum(axis=1)
+        caps_mw = np.full(limits.available.shape, np.nan)
+        caps_mw[:, renewables] = np.minimum(cap_mw + extra_mw, np.maximum(size_mva, top_mw)).clip(0)
+        return caps_mw
 
     def end_at(self, least: Levels, most: Levels | None = None) -> None:
         for name, level_mwh in least.items():

@@ -18,7 +18,7 @@ _MEMORY_S = 6 * 3600.0
 _LARGEST_SHARE = 0.3
 _MOST_CUTS = 48
 # A price this many times the dearest energy comes from a shortage, not from fuel.
-_SCARCITY = 3.0
+_SCARCITY_PRICE_RATIO = 3.0
 
 
 @dataclass
@@ -34,39 +34,34 @@ class LossEstimate:
     extra_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
     load_mwh: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def learn(self, edges_s: np.ndarray, model: DispatchProblem, refined: OpfSolution) -> None:
+    def learn(self, edges_s: np.ndarray, problem: DispatchProblem, refined: OpfSolution) -> None:
         limits = refined.limits
-        units = model.grid.units
-        demand = model.grid.demand
-        values = [step.values for step in refined.steps]
-        output_mw = np.concatenate([v["output_mw"] for v in values])
+        units = problem.grid.units
+        demand = problem.grid.demand
+        islands = problem.islands
+        steps = [step.values for step in refined.steps]
+        output_mw = np.concatenate([step["output_mw"] for step in steps])
         supply_mw = units.injects * units.terminal_mw(output_mw, limits.least_q_mvar) * refined.running
-        served = np.array(
-            [demand.served(v["demand.shed_mw"][0] * v["demand.share_per_mw"][0]) for v in values]
-        )
-        nominal_mw = (limits.demand_mw * served) @ model.islands.has_demand.T
-        extra_mw = (
-            np.column_stack(
-                [
-                    np.zeros((len(values), 0)),
-                    *(supply_mw[:, numbers].sum(axis=1) for numbers in model.islands.units_in),
-                ]
-            )
-            - nominal_mw
-        )
+        island_supply_mw = np.zeros((len(steps), len(islands)))
+        for k, own_units in enumerate(islands.units_in):
+            island_supply_mw[:, k] = supply_mw[:, own_units].sum(axis=1)
+        shed_shares = [step["demand.shed_mw"][0] * step["demand.share_per_mw"][0] for step in steps]
+        served = np.array([demand.served(shares) for shares in shed_shares])
+        nominal_mw = (limits.demand_mw * served) @ islands.has_demand.T
+        extra_mw = island_supply_mw - nominal_mw
         # A step that did not even balance says nothing about losses.
-        is_telling = model.islands.is_present(limits)
-        is_telling[[s.step for s in refined.relaxed if s.priority is Priority.EQUIPMENT]] = False
+        unbalanced_steps = [r.step for r in refined.relaxed if r.priority is Priority.EQUIPMENT]
+        is_valid = islands.is_present(limits)
+        is_valid[unbalanced_steps] = False
 
         hours = np.diff(edges_s) / 3600
         fading = np.exp(-abs(edges_s[0] - self.edges_s[0]) / _MEMORY_S) if len(self.edges_s) else 0.0
-        count = len(model.islands)
-        self.extra_mwh = fading * _padded(self.extra_mwh, count, 0.0) + hours @ (extra_mw * is_telling)
-        self.load_mwh = fading * _padded(self.load_mwh, count, 0.0) + hours @ (
-            np.abs(nominal_mw) * is_telling
-        )
+        new_extra_mwh = hours @ (extra_mw * is_valid)
+        new_load_mwh = hours @ (np.abs(nominal_mw) * is_valid)
+        self.extra_mwh = fading * _padded(self.extra_mwh, len(islands), 0.0) + new_extra_mwh
+        self.load_mwh = fading * _padded(self.load_mwh, len(islands), 0.0) + new_load_mwh
         self.edges_s = edges_s
-        self.recent_mw = np.where(is_telling, extra_mw, np.nan)
+        self.recent_mw = np.where(is_valid, extra_mw, np.nan)
 
     def is_felt(self, limits: OperatingLimits) -> bool:
         return bool((np.abs(self.recent_mw) > 1e-7 * limits.power_scale_mw).any())
@@ -77,10 +72,12 @@ class LossEstimate:
         )
         return _padded(share.clip(-_LARGEST_SHARE, _LARGEST_SHARE), islands, 0.0)
 
-    def expected_mw(self, edges_s: np.ndarray, model: DispatchProblem, limits: OperatingLimits) -> np.ndarray:
+    def expected_mw(
+        self, edges_s: np.ndarray, problem: DispatchProblem, limits: OperatingLimits
+    ) -> np.ndarray:
         """(step, island)"""
-        count = len(model.islands)
-        load_mw = np.abs(limits.demand_mw @ model.islands.has_demand.T)
+        count = len(problem.islands)
+        load_mw = np.abs(limits.demand_mw @ problem.islands.has_demand.T)
         if not len(self.edges_s):
             return 0 * load_mw
         by_share = load_mw * self.shares(count)
@@ -90,7 +87,9 @@ class LossEstimate:
 
 
 def _padded(values: np.ndarray, islands: int, fill: float) -> np.ndarray:
-    return np.concatenate([values, np.full((*values.shape[:-1], islands - values.shape[-1]), fill)], axis=-1)
+    """With `fill` for the islands that have appeared since the values were found."""
+    padding = np.full((*values.shape[:-1], islands - values.shape[-1]), fill)
+    return np.concatenate([values, padding], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class FeasibilityCut:
 
     The OPF's prices say how much each unit would relieve the shortage and how much each load
     worsens it, so the cut also tells which other steps would be short. There the stores are
-    credited with their full power; in the step that taught it they are not.
+    credited with their full power. In the step that the cut comes from, they are not.
     """
 
     energisation: str
@@ -111,21 +110,24 @@ class FeasibilityCut:
     storage_credit_eur_per_h: float
 
     def relief(self, limits: OperatingLimits) -> np.ndarray:
-        """The most that each unit could do, (step, unit)."""
+        """The most by which each unit could reduce the shortage, in EUR/h, (step, unit)."""
         units = limits.units
         prices = self.unit_prices
-        mean = prices.mean(axis=1)
+        mean_price = prices.mean(axis=1)
         size_mva = np.minimum(units.sn_mva, limits.reach_mw)
         q_limits = [np.clip(limit, -size_mva, size_mva) * units.sets_q for limit in limits.q_limits_mvar]
         p_limits = [np.clip(limit, -limits.reach_mw, limits.reach_mw) for limit in limits.bounds_mw(False)]
-        balanced = sum(
-            np.maximum(*(price * units.injects * limit for limit in bounds))
-            for price, bounds in ((mean.real, p_limits), (mean.imag, q_limits))
-        )
+
+        def at_best_limit(price: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            return np.maximum(price * units.injects * low, price * units.injects * high)
+
+        balanced = at_best_limit(mean_price.real, *p_limits) + at_best_limit(mean_price.imag, *q_limits)
         balances_phases = units.forms_grid | (units.column("phase_control", "equal") != "equal")
         typical_mva = np.minimum(size_mva, np.where(np.isfinite(units.sn_mva), np.inf, units.size_mva))
-        unbalanced = np.abs(prices - mean[:, None]).mean(axis=1) * typical_mva * balances_phases
-        return np.minimum(balanced + unbalanced, np.abs(prices).mean(axis=1) * size_mva) * limits.available
+        price_spread = np.abs(prices - mean_price[:, None]).mean(axis=1)
+        unbalanced = price_spread * typical_mva * balances_phases
+        at_rating = np.abs(prices).mean(axis=1) * size_mva
+        return np.minimum(balanced + unbalanced, at_rating) * limits.available
 
     def burden(self, limits: OperatingLimits) -> np.ndarray:
         """What the demand adds, less what the units that always run can do, in each step."""
@@ -134,48 +136,54 @@ class FeasibilityCut:
 
 
 def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[FeasibilityCut]:
-    """One for each step in which the network, the load or the equipment had to give way."""
-    limits = refined.limits
-
-    price = refined.limits.penalty_eur_per_mwh
-    units = limits.units
+    """One for each step in which load was shed, or a limit of the network or the equipment was relaxed."""
+    if not refined.limits.units.is_committable.any():
+        return []
+    penalty_eur_per_mwh = refined.limits.penalty_eur_per_mwh
     cuts = []
-    for t, solution in enumerate(refined.steps):
-        shortage = sum(
-            s.priority * price * s.amount_mw
-            for s in refined.relaxed
-            if s.step == t and s.priority >= Priority.NETWORK
+    for t in range(len(refined.steps)):
+        shortage_eur_per_h = sum(
+            r.priority * penalty_eur_per_mwh * r.amount_mw
+            for r in refined.relaxed
+            if r.step == t and r.priority >= Priority.NETWORK
         )
-        if not shortage or not units.is_committable.any():
-            continue
-        prices = np.nan_to_num(solution.prices())
-        prices *= np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY * price
-        at_demand = prices[limits.demand.bus]
-        at_demand = np.where(
-            limits.demand.is_delta[:, None], at_demand.mean(axis=1, keepdims=True), at_demand
-        )
-        cut = FeasibilityCut(
-            limits.energisations[t].fingerprint,
-            edges_s[t],
-            edges_s[t + 1],
-            prices[units.bus],
-            at_demand,
-            0.0,
-            0.0,
-        )
-        relief = cut.relief(limits)[t]
-        given_mva = units.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
-        unused = np.maximum(relief - (given_mva * cut.unit_prices.mean(axis=1).conj()).real, 0)
-        stores = units.is_storage | (units.has_tank)
-        constant = shortage + relief @ (refined.running[t] & units.is_committable) - cut.burden(limits)[t]
-        cuts.append(
-            replace(
-                cut,
-                constant_eur_per_h=constant,
-                storage_credit_eur_per_h=unused @ (stores & ~units.is_committable),
-            )
-        )
+        if shortage_eur_per_h:
+            cuts.append(_cut_for_step(edges_s, refined, t, shortage_eur_per_h))
     return cuts
+
+
+def _cut_for_step(
+    edges_s: np.ndarray, refined: OpfSolution, t: int, shortage_eur_per_h: float
+) -> FeasibilityCut:
+    limits = refined.limits
+    units = limits.units
+    solution = refined.steps[t]
+    prices = np.nan_to_num(solution.prices())
+    is_scarce = np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY_PRICE_RATIO * limits.penalty_eur_per_mwh
+    prices *= is_scarce
+    by_phase = prices[limits.demand.bus]
+    demand_prices = np.where(limits.demand.is_delta[:, None], by_phase.mean(axis=1, keepdims=True), by_phase)
+    cut = FeasibilityCut(
+        energisation=limits.energisations[t].fingerprint,
+        start_s=edges_s[t],
+        end_s=edges_s[t + 1],
+        unit_prices=prices[units.bus],
+        demand_prices=demand_prices,
+        constant_eur_per_h=0.0,
+        storage_credit_eur_per_h=0.0,
+    )
+
+    relief = cut.relief(limits)[t]
+    supply_mva = units.injects * (solution.values["terminal_mw"][0] + 1j * solution.values["q_mvar"][0])
+    used_relief = (supply_mva * cut.unit_prices.mean(axis=1).conj()).real
+    unused_relief = np.maximum(relief - used_relief, 0)
+    committed_relief = relief @ (refined.running[t] & units.is_committable)
+    is_store = units.is_storage | units.has_tank
+    return replace(
+        cut,
+        constant_eur_per_h=shortage_eur_per_h + committed_relief - cut.burden(limits)[t],
+        storage_credit_eur_per_h=unused_relief @ (is_store & ~units.is_committable),
+    )
 
 
 def remembered(cuts: Sequence[FeasibilityCut], time_s: float) -> list[FeasibilityCut]:
@@ -183,7 +191,7 @@ def remembered(cuts: Sequence[FeasibilityCut], time_s: float) -> list[Feasibilit
 
 
 def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: OperatingLimits) -> Support:
-    """In each step, the newest lessons from that time, and then the most demanding of the others."""
+    """In each step, the newest cuts from that time, and then the most demanding of the others."""
     is_committable = limits.units.is_committable
     count = max(len(cuts), SUPPORT_ROWS)
     weights = np.zeros((limits.steps, count, is_committable.sum()))
@@ -205,4 +213,5 @@ def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: Ope
         needed[applies, k] = (np.minimum(asked, most) / span)[applies] - 1e-9
         urgency[applies, k] = np.where(is_its_time, 2 + k, needed[:, k] - least / span)[applies]
     chosen = np.argsort(-urgency, axis=1, kind="stable")[:, :SUPPORT_ROWS]
-    return Support(np.take_along_axis(weights, chosen[..., None], 1), np.take_along_axis(needed, chosen, 1))
+    chosen_weights = np.take_along_axis(weights, chosen[..., None], axis=1)
+    return Support(chosen_weights, np.take_along_axis(needed, chosen, axis=1))

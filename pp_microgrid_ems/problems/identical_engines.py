@@ -17,7 +17,7 @@ from ..model.state import State
 class IdenticalEngines:
     """The first of each group stands for all of it: its commitment is a count, and its output their sum.
 
-    Without ramps this loses nothing, and it spares the solver every order of the same plan.
+    Without ramps this loses nothing, and the solver need not search the permutations of one plan.
     """
 
     groups: tuple[tuple[int, ...], ...] = ()
@@ -26,28 +26,26 @@ class IdenticalEngines:
     def of(cls, limits: OperatingLimits, marks: np.ndarray, distinct: Collection[int]) -> IdenticalEngines:
         """Engines whose `marks` differ are not identical, and the `distinct` ones are like no other."""
         tables = limits.demand.tables
-
-        values = limits.values
-        units = limits.units
         gen = tables["gen"]
-        costs = limits.costs.p
+        engines = np.flatnonzero(limits.units.is_machine)
+        has_no_ramps = np.isinf(gen["ramp_up_mw_per_h"]) & np.isinf(gen["ramp_down_mw_per_h"])
+        may_group = gen["committable"] & has_no_ramps
+        may_group &= ~limits.values.follows_profile(gen, *gen.columns)
+        may_group &= ~np.isin(engines, list(distinct))
+        if may_group.sum() < 2:
+            return cls()
+
         columns = [
             c.name for c in tables.schema["gen"].values() if c.varies in (Varies.NEVER, Varies.BY_PROFILE)
         ]
-        numbers = np.flatnonzero(units.is_machine)
-        is_plain = (
-            gen["committable"] & np.isinf(gen["ramp_up_mw_per_h"]) & np.isinf(gen["ramp_down_mw_per_h"])
-        )
-        is_plain &= ~values.follows_profile(gen, *gen.columns)
-        is_plain &= ~np.isin(numbers, list(distinct))
-        if is_plain.sum() < 2:
-            return cls()
-        prices = costs.coefficients(values)
-        curves = dict(costs.piecewise)
+        prices = limits.costs.p.coefficients(limits.values)
+        curves = dict(limits.costs.p.piecewise)
         groups = defaultdict(list)
-        for row, u in zip(np.flatnonzero(is_plain).tolist(), numbers[is_plain].tolist(), strict=True):
+        for row, u in zip(np.flatnonzero(may_group).tolist(), engines[may_group].tolist(), strict=True):
+            table_row = repr([gen[name][row] for name in columns])
             arrays = prices[..., u], limits.available[:, u], curves.get(u, np.zeros(0)), marks[u]
-            groups[repr([gen[name][row] for name in columns]), *(a.tobytes() for a in arrays)].append(u)
+            key = (table_row, *(array.tobytes() for array in arrays))
+            groups[key].append(u)
         return cls(tuple(tuple(group) for group in groups.values() if len(group) > 1))
 
     @property
@@ -56,7 +54,7 @@ class IdenticalEngines:
 
     @property
     def counts(self) -> dict[int, int]:
-        return {unit: len(group) * (unit == group[0]) for group in self.groups for unit in group}
+        return {unit: len(group) if unit == group[0] else 0 for group in self.groups for unit in group}
 
     def fold(self, by_unit: np.ndarray) -> np.ndarray:
         """Each group's sum at its first unit, and 0 at the others."""
@@ -67,12 +65,14 @@ class IdenticalEngines:
         return folded
 
     def unfold(self, counts: np.ndarray, state: State) -> np.ndarray:
-        """Who runs, (step, unit). The engine that has been longest in its state switches first."""
+        """Which units run, (step, unit). The engine that has been longest in its state switches first."""
+
+        def switching_order(unit: int) -> tuple[float, int]:
+            return -state.time_in_state_h[unit], -unit if state.running[unit] else unit
+
         running = counts > 0.5
         for group in map(list, self.groups):
-            by_age = sorted(
-                group, key=lambda unit: (-state.time_in_state_h[unit], -unit if state.running[unit] else unit)
-            )
+            by_age = sorted(group, key=switching_order)
             on = [unit for unit in by_age if state.running[unit]]
             off = [unit for unit in by_age if not state.running[unit]]
             running[:, group] = False

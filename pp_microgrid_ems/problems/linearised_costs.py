@@ -23,46 +23,47 @@ class LinearisedCosts:
 
     def __init__(self, curves: CostCurves, limits: OperatingLimits) -> None:
         self._quadratic = curves.quadratic
-        self._numbers = np.flatnonzero(curves.quadratic > 0).tolist()
-        low, high = self._range_mw(limits)
-        full_eur = np.abs(curves.eur_per_h(limits.cost_coefficients[0], np.ones_like(high), high)).max(axis=0)
-        error_eur = self._quadratic * (high - low).max(axis=0) ** 2 / 4
-        counts = np.clip(
-            np.ceil(np.sqrt(error_eur / np.maximum(_CHORD_ERROR * full_eur, 1e-12))), 2, _MOST_CHORDS
-        )
-        chords = [(u, k, counts[u]) for u in self._numbers for k in range(int(counts[u]))]
-        self._unit, self._number, self._count = np.array(chords, int).reshape(-1, 3).T
+        self._units = np.flatnonzero(curves.quadratic > 0).tolist()
+        low_mw, high_mw = self._range_mw(limits)
+        full_eur_per_h = curves.eur_per_h(limits.cost_coefficients[0], np.ones_like(high_mw), high_mw)
+        allowed_eur_per_h = np.maximum(_CHORD_ERROR * np.abs(full_eur_per_h).max(axis=0), 1e-12)
+        # This is the error of a single chord. It falls with the square of their number.
+        error_eur_per_h = self._quadratic * (high_mw - low_mw).max(axis=0) ** 2 / 4
+        counts = np.clip(np.ceil(np.sqrt(error_eur_per_h / allowed_eur_per_h)), 2, _MOST_CHORDS)
+        chords = [(u, k, counts[u]) for u in self._units for k in range(int(counts[u]))]
+        self._unit_of_chord, self._position, self._count = np.array(chords, int).reshape(-1, 3).T
 
     @staticmethod
     def _range_mw(limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
         reach_mw = limits.reach_mw
-        return np.clip(limits.rated_min_mw, -reach_mw, reach_mw), np.clip(
-            limits.rated_max_mw, -reach_mw, reach_mw
-        )
+        low_mw = np.clip(limits.rated_min_mw, -reach_mw, reach_mw)
+        high_mw = np.clip(limits.rated_max_mw, -reach_mw, reach_mw)
+        return low_mw, high_mw
 
     def add(self, dispatch: Dispatch, block: Any) -> None:
         steps = dispatch.steps
-        chords = range(len(self._unit))
+        chords = range(len(self._unit_of_chord))
         block.intercept_eur_per_h = parameter(steps, chords)
         block.slope_eur_per_mwh = parameter(steps, chords)
-        block.quadratic_eur_per_h = pyo.Var(steps, self._numbers)
+        block.quadratic_eur_per_h = pyo.Var(steps, self._units)
 
         @block.Constraint(steps, chords)
         def fuel_curve(b: Any, t: int, k: int) -> Expr:
-            u = int(self._unit[k])
-            chord = b.intercept_eur_per_h[t, k] * dispatch.on(t, u) + b.slope_eur_per_mwh[
-                t, k
-            ] * dispatch.output(t, u)
-            return b.quadratic_eur_per_h[t, u] >= chord
+            u = int(self._unit_of_chord[k])
+            fixed_eur_per_h = b.intercept_eur_per_h[t, k] * dispatch.on(t, u)
+            variable_eur_per_h = b.slope_eur_per_mwh[t, k] * dispatch.output(t, u)
+            return b.quadratic_eur_per_h[t, u] >= fixed_eur_per_h + variable_eur_per_h
 
-        dispatch.charge(self._numbers, lambda t, u: block.quadratic_eur_per_h[t, u])
+        dispatch.charge(self._units, lambda t, u: block.quadratic_eur_per_h[t, u])
 
     def inputs(self, limits: OperatingLimits) -> Inputs:
-        low, high = (limit[:, self._unit] for limit in self._range_mw(limits))
-        start = low + (high - low) * (self._number + 0) / self._count
-        end = low + (high - low) * (self._number + 1) / self._count
-        quadratic = self._quadratic[self._unit]
+        low_mw, high_mw = self._range_mw(limits)
+        first_mw = low_mw[:, self._unit_of_chord]
+        span_mw = high_mw[:, self._unit_of_chord] - first_mw
+        start_mw = first_mw + span_mw * self._position / self._count
+        end_mw = first_mw + span_mw * (self._position + 1) / self._count
+        quadratic = self._quadratic[self._unit_of_chord]
         return {
-            "intercept_eur_per_h": -quadratic * start * end,
-            "slope_eur_per_mwh": quadratic * (start + end),
+            "intercept_eur_per_h": -quadratic * start_mw * end_mw,
+            "slope_eur_per_mwh": quadratic * (start_mw + end_mw),
         }

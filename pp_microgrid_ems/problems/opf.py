@@ -35,10 +35,10 @@ _LOAD_FIRST = 1e4
 class _Group:
     """The steps that share a topology."""
 
-    active: ActiveLimits
+    active_limits: ActiveLimits
     steps: np.ndarray
     circuit: Instance
-    limits: Instance | None = None
+    network_limits: Instance | None = None
 
 
 class Opf(DispatchProblem):
@@ -92,7 +92,7 @@ class Opf(DispatchProblem):
             highest_mw = self.nadir.most_mw(limits) if self.nadir else limits.rated_max_mw
             self.instance.update(self.scenarios.inputs(limits, running, highest_mw), "scenarios")
         self.instance.fixed[:] = False
-        self._arrange(limits)
+        self._group_steps(limits)
         for group in self._groups:
             self._fill_circuit(group, limits, running)
         self._follow_extensions(planned_by_extensions)
@@ -103,45 +103,46 @@ class Opf(DispatchProblem):
             self._shed_the_least(limits, output_mw, scales, deadline)
         self.refuse_unlimited(limits)
 
-        solved = {
-            int(t): StepSolution(
-                g.active.circuit,
-                g.circuit.one_copy(copy),
-                [(group, number) for group, number in g.active.limits],
-                g.limits.row_duals[copy].copy() if g.limits else np.zeros(0),
-            )
-            for g in self._groups
-            for copy, t in enumerate(g.steps)
-        }
-        steps = [solved[t] for t in self.dispatch.steps]
+        steps = self._step_solutions()
         relaxed = self._relaxed(scales)
-        self.warm.keep(
-            time_s, self.instance, steps, any(s.priority > Priority.STORAGE_LEVEL for s in relaxed)
-        )
+        was_short = any(r.priority > Priority.STORAGE_LEVEL for r in relaxed)
+        self.warm.keep(time_s, self.instance, steps, was_short)
         return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
+
+    def _step_solutions(self) -> list[StepSolution]:
+        by_step = {}
+        for group in self._groups:
+            active = group.active_limits
+            for copy, t in enumerate(group.steps.tolist()):
+                limit_duals = (
+                    group.network_limits.row_duals[copy].copy() if group.network_limits else np.zeros(0)
+                )
+                stated = [(kind, k) for kind, k in active.limits]
+                by_step[t] = StepSolution(active.circuit, group.circuit.one_copy(copy), stated, limit_duals)
+        return [by_step[t] for t in self.dispatch.steps]
 
     def _minimize(
         self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
     ) -> None:
         while True:
             self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
-            widened = [group.active.widen(group.circuit) for group in self._groups]
-            if not any(widened) and not self._forbid_overlap(limits, guess_mw, scales):
+            were_violated = [group.active_limits.add_violated(group.circuit) for group in self._groups]
+            if not any(were_violated) and not self._forbid_overlap(limits, guess_mw, scales):
                 return
 
     def _relaxed(self, scales: Scales) -> list[RelaxedConstraint]:
-        return [s for instance in self._joined().instances for s in instance.relaxed(scales.negligible_mw)]
+        return [r for instance in self._joined().instances for r in instance.relaxed(scales.negligible_mw)]
 
     def _may_shed_too_much(self, scales: Scales) -> bool:
-        """Penalties can trade a little load for a limit of the network, which ought to give way first."""
-        if not self.warm.was_short or all(s.priority != Priority.LOAD for s in self._relaxed(scales)):
+        """Penalties can shed a little load to keep a limit of the network, which should be relaxed first."""
+        if not self.warm.was_short or all(r.priority != Priority.LOAD for r in self._relaxed(scales)):
             return False
-        return any(
-            (instance.program.constraints.priority == Priority.NETWORK)[
-                (instance.program.rows(instance.values)[:, :-1] > -1e-5).any(axis=0)
-            ].any()
-            for instance in self._joined().instances
-        )
+        for instance in self._joined().instances:
+            is_network_limit = instance.program.constraints.priority == Priority.NETWORK
+            is_binding = (instance.program.rows(instance.values)[:, :-1] > -1e-5).any(axis=0)
+            if (is_network_limit & is_binding).any():
+                return True
+        return False
 
     def _shed_the_least(
         self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
@@ -155,142 +156,158 @@ class Opf(DispatchProblem):
             instance.row_duals[:] = 0
         self._minimize(limits, guess_mw, scales, deadline)
 
-    def _arrange(self, limits: OperatingLimits) -> None:
+    def _group_steps(self, limits: OperatingLimits) -> None:
         steps_of: dict[Circuit, list[int]] = {}
         for t in self.dispatch.steps:
             steps_of.setdefault(self.circuit_of(limits, t), []).append(t)
-        if steps_of != {group.active.circuit: group.steps.tolist() for group in self._groups}:
-            self._system = None
-            self._groups = []
-            for circuit, steps in steps_of.items():
-                active = self._active_limits.get(
-                    circuit, partial(ActiveLimits, circuit, limits.power_scale_mw, self.warm.active_limits)
-                )
-                self._groups.append(
-                    _Group(active, np.array(steps), Instance(circuit.program, np.array(steps)))
-                )
+        if steps_of == {group.active_limits.circuit: group.steps.tolist() for group in self._groups}:
+            return
+        self._system = None
+        self._groups = []
+        for circuit, steps in steps_of.items():
+            build = partial(ActiveLimits, circuit, limits.power_scale_mw, self.warm.active_limits)
+            active_limits = self._active_limits.get(circuit, build)
+            instance = Instance(circuit.program, np.array(steps))
+            self._groups.append(_Group(active_limits, np.array(steps), instance))
 
     def _follow_extensions(self, planned: Sequence[Any]) -> None:
         circuits = [group.circuit for group in self._groups]
-        links = [
-            link for part, own in zip(self.parts, planned, strict=True) for link in part.follow(own, circuits)
-        ]
+        links: list[Link] = []
+        for part, own in zip(self.parts, planned, strict=True):
+            links += part.follow(own, circuits)
         if links or self._extension_links:
             self._extension_links = links
             self._system = None
 
     def _joined(self) -> System:
+        """The dispatch, the circuits and their active limits as one system."""
         for group in self._groups:
-            is_lazy = np.isfinite(group.circuit.program.constraints.margin)
-            group.circuit.enforced[:, is_lazy] = group.active.unit_rows[is_lazy]
-            if group.active.limits and (
-                group.limits is None or group.limits.program is not group.active.program
-            ):
-                old = group.limits
-                group.limits = Instance(group.active.program, group.steps)
-                self._system = None
-                if old:
-                    group.limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
+            self._state_active_limits(group)
         if self._system is None:
-            shared = ["output_mw", *(name for part in self.parts for name in part.shared_variables)]
-            links = [
-                Link.by_name(name, self.instance, group.circuit) for group in self._groups for name in shared
-            ]
-            links += [
-                Link.by_name(name, g.circuit, g.limits)
-                for g in self._groups
-                if g.limits
-                for name in ("v_re", "v_im")
-            ]
-            links += self._extension_links
-            self._system = System([self.instance, *dict.fromkeys(link.child for link in links)], links)
+            links = self._links()
+            children = dict.fromkeys(link.child for link in links)
+            self._system = System([self.instance, *children], links)
         return self._system
 
+    def _state_active_limits(self, group: _Group) -> None:
+        active = group.active_limits
+        is_lazy = np.isfinite(group.circuit.program.constraints.margin)
+        group.circuit.enforced[:, is_lazy] = active.unit_rows[is_lazy]
+        old = group.network_limits
+        if not active.limits or (old and old.program is active.program):
+            return
+        group.network_limits = Instance(active.program, group.steps)
+        self._system = None
+        if old:
+            group.network_limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
+
+    def _links(self) -> list[Link]:
+        shared = ["output_mw", *(name for part in self.parts for name in part.shared_variables)]
+        links = []
+        for group in self._groups:
+            links += [Link.by_name(name, self.instance, group.circuit) for name in shared]
+        for group in self._groups:
+            if group.network_limits:
+                links += [
+                    Link.by_name(name, group.circuit, group.network_limits) for name in ("v_re", "v_im")
+                ]
+        return links + self._extension_links
+
     def _fill_circuit(self, group: _Group, limits: OperatingLimits, running: np.ndarray) -> None:
-        circuit = group.active.circuit
+        circuit = group.active_limits.circuit
         instance = group.circuit
         steps = group.steps
         units = self.grid.units
         circuit.fill(instance, limits, running)
         on = running[steps]
-        bounds = limits.q_limits_mvar if circuit.has_q else (limits.least_q_mvar,) * 2
+        if circuit.has_q:
+            min_q_mvar, max_q_mvar = limits.q_limits_mvar
+        else:
+            min_q_mvar = limits.least_q_mvar
+            max_q_mvar = min_q_mvar
         is_bounded = np.where(units.sets_q, on, circuit.has_network)
-        instance["min_q_mvar"], instance["max_q_mvar"] = (
-            np.where(is_bounded, limit[steps], 0.0) for limit in bounds
-        )
+        instance["min_q_mvar"] = np.where(is_bounded, min_q_mvar[steps], 0.0)
+        instance["max_q_mvar"] = np.where(is_bounded, max_q_mvar[steps], 0.0)
         instance.fix("terminal_mw", limits.given_p_mw[steps] * on, ~units.is_dispatched & on)
         kept_pu = circuit.first_at(circuit.held, on & units.keeps_vm_pu, limits.vm_pu[steps], np.nan)
         instance.fix("held_vm_squared", kept_pu**2, ~np.isnan(kept_pu))
         instance.fix("demand.shed_mw", 0.0, False)
         instance.enforce("p_sharing", False)
         instance.enforce("q_sharing", False)
-        instance.update(
-            {name: value[steps][:, None] for name, value in self.grid.costs.q.inputs(limits.values).items()},
-            "q_cost",
-        )
-        instance.update(
-            {
-                "hours": self.horizon.hours[steps],
-                "preference_eur_per_mwh": self.instance["preference_eur_per_mwh"],
-                "scale_mw": limits.power_scale_mw,
-                "per_mva": 1 / np.minimum(units.sn_mva, limits.power_scale_mw),
-                "wanted_vm_squared": circuit.first_at(
-                    circuit.held, on & units.forms_grid, limits.vm_pu[steps], 1.0
-                )
-                ** 2,
-            }
-            | dict.fromkeys(("set_mw", "set_mvar", "p_share", "q_share"), 0.0)
-        )
+        for name, value in self.grid.costs.q.inputs(limits.values).items():
+            instance[f"q_cost.{name}"] = value[steps][:, None]
+        instance["hours"] = self.horizon.hours[steps]
+        instance["preference_eur_per_mwh"] = self.instance["preference_eur_per_mwh"]
+        instance["scale_mw"] = limits.power_scale_mw
+        instance["per_mva"] = 1 / np.minimum(units.sn_mva, limits.power_scale_mw)
+        wanted_pu = circuit.first_at(circuit.held, on & units.forms_grid, limits.vm_pu[steps], 1.0)
+        instance["wanted_vm_squared"] = wanted_pu**2
+        for name in ("set_mw", "set_mvar", "p_share", "q_share"):
+            instance[name] = 0.0
 
     def _start(self, time_s: float, limits: OperatingLimits, output_mw: np.ndarray) -> None:
-        """From the last solution, moved on to the present, wherever the topology is the same."""
-        instance = self.instance
-        edges_s = self.horizon.edges_s
+        """Start from the last solution, moved on to the present, wherever the topology is the same."""
+        # This creates the instances of the network's limits, whose multipliers are set below.
         self._joined()
-        warm = self.warm
+        edges_s = self.horizon.edges_s
         old_step = steps_at_midpoints(self.warm.time_s + edges_s, time_s + edges_s)
-        # Multipliers are costs, and so go with the length of their step.
+        # Multipliers are costs, and so scale with the length of their step.
         stretch = self.horizon.hours / self.horizon.hours[old_step]
+        self._start_dispatch(output_mw, old_step, stretch)
+        for group in self._groups:
+            self._start_circuit(group, limits, output_mw, old_step, stretch)
+
+    def _start_dispatch(self, output_mw: np.ndarray, old_step: np.ndarray, stretch: np.ndarray) -> None:
+        instance = self.instance
+        warm = self.warm
         instance.point[:] = 0.0
         instance.row_duals[:] = 0.0
         if warm.steps:
-            variables = instance.program.variables
             constraints = instance.program.constraints
-            instance.point[:] = warm.point[variables.counterparts(old_step)]
+            instance.point[:] = warm.point[instance.program.variables.counterparts(old_step)]
             is_energy = constraints.with_unit(("energy_balance", "final_min", "final_max"))
-            instance.row_duals[:] = warm.duals[constraints.counterparts(old_step)] * np.where(
-                is_energy, 1, stretch[constraints.steps]
-            )
+            row_stretch = np.where(is_energy, 1, stretch[constraints.steps])
+            instance.row_duals[:] = warm.duals[constraints.counterparts(old_step)] * row_stretch
         # The unit commitment knows better than the last OPF which limits bind now.
         instance.update(self.output.starting_at(output_mw))
-        for store in self.grid.stores if self.dispatch.tracks_energy else ():
-            change_mwh = np.cumsum([*map(store.inflow_mw, output_mw)] * self.horizon.hours[:, None], axis=0)
-            first_mwh = instance[f"{store.NAME}.initial_mwh"]
-            instance[f"{store.NAME}.energy_mwh"] = first_mwh + change_mwh[:, store.planned]
-        for group in self._groups:
-            for copy, t in enumerate(group.steps):
-                old = warm.steps[old_step[t]] if warm.steps else None
-                circuit = group.circuit
-                if group.limits:
-                    group.limits.row_duals[copy] = 0
-                if old is None or old["energisation"] != group.active.circuit.energisation.fingerprint:
-                    group.active.circuit.guess(
-                        circuit, copy, output_mw[t], limits.demand_mw[t], limits.vm_pu[t]
-                    )
-                    continue
-                circuit.point[copy] = np.where(circuit.fixed[copy], circuit.point[copy], old["point"])
-                circuit.row_duals[copy] = old["duals"] * stretch[t]
-                if group.limits:
-                    group.limits.row_duals[copy, : len(old["limit_duals"])] = old["limit_duals"] * stretch[t]
+        if not self.dispatch.tracks_energy:
+            return
+        for store in self.grid.stores:
+            inflow_mw = np.array([store.inflow_mw(step_mw) for step_mw in output_mw])
+            change_mwh = np.cumsum(inflow_mw * self.horizon.hours[:, None], axis=0)
+            initial_mwh = instance[f"{store.NAME}.initial_mwh"]
+            instance[f"{store.NAME}.energy_mwh"] = initial_mwh + change_mwh[:, store.planned]
+
+    def _start_circuit(
+        self,
+        group: _Group,
+        limits: OperatingLimits,
+        output_mw: np.ndarray,
+        old_step: np.ndarray,
+        stretch: np.ndarray,
+    ) -> None:
+        circuit = group.active_limits.circuit
+        instance = group.circuit
+        for copy, t in enumerate(group.steps):
+            old = self.warm.steps[old_step[t]] if self.warm.steps else None
+            if group.network_limits:
+                group.network_limits.row_duals[copy] = 0
+            if old is None or old["energisation"] != circuit.energisation.fingerprint:
+                circuit.guess(instance, copy, output_mw[t], limits.demand_mw[t], limits.vm_pu[t])
+                continue
+            instance.point[copy] = np.where(instance.fixed[copy], instance.point[copy], old["point"])
+            instance.row_duals[copy] = old["duals"] * stretch[t]
+            if group.network_limits:
+                limit_duals = old["limit_duals"] * stretch[t]
+                group.network_limits.row_duals[copy, : len(limit_duals)] = limit_duals
 
     def _forbid_overlap(self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""
         instance = self.instance
-        two_way = self.output.two_way
         overlaps = self.output.overlaps(instance, limits, 10 * scales.negligible_mw)
-        is_forward = (
-            np.where(np.abs(guess_mw) > scales.negligible_mw, guess_mw, instance["output_mw"])[:, two_way] > 0
-        )
-        for name, is_shut in (("backward_mw", is_forward), ("forward_mw", ~is_forward)):
-            instance.fix(name, 0.0, instance.fixed[0, instance.program.symbols[name]] | (overlaps & is_shut))
+        output_mw = np.where(np.abs(guess_mw) > scales.negligible_mw, guess_mw, instance["output_mw"])
+        is_forward = output_mw[:, self.output.two_way] > 0
+        for name, is_opposed in (("backward_mw", is_forward), ("forward_mw", ~is_forward)):
+            was_fixed = instance.fixed[0, instance.program.symbols[name]]
+            instance.fix(name, 0.0, was_fixed | (overlaps & is_opposed))
         return bool(overlaps.any())

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
 from ..algebra.program import Inputs
@@ -43,15 +42,15 @@ class OpfScenarios(Scenarios):
         self._add_footroom(lambda t, k: block.fall_mw[t, k])
         self._sharing = np.flatnonzero(units.forms_grid & units.is_dispatched).tolist()
         self._add_shares()
-        # What each MW that a sharing unit supplies takes from each store, and one that it takes up adds.
+        # What each MW that a sharing unit supplies drains from each store, and what each MW it absorbs adds.
         supplies = np.diag(units.injects * (units.forms_grid & units.is_dispatched))
-        self._stores = [
-            (store, row, drains[:, row], fills[:, row])
-            for store in grid.stores
-            for drains, fills in [(-store.changes_mw(supplies), store.changes_mw(-supplies))]
-            for row in store.planned
-            if drains[:, row].any()
-        ]
+        self._stores = []
+        for store in grid.stores:
+            drains = -store.changes_mw(supplies)
+            fills = store.changes_mw(-supplies)
+            for row in store.planned:
+                if drains[:, row].any():
+                    self._stores.append((store, row, drains[:, row], fills[:, row]))
         self._add_stored_shares()
 
     def cap(self, t: int, unit: int) -> Expr:
@@ -60,25 +59,24 @@ class OpfScenarios(Scenarios):
     def _add_shares(self) -> None:
         block = self._block
         steps = self._steps
-        numbers = self._sharing
+        sharing = self._sharing
         units = self._grid.units
-        block.share = parameter(steps, self._islands, numbers)
-        block.least_mw = parameter(steps, numbers)
-        block.most_mw = parameter(steps, numbers)
+        block.share = parameter(steps, self._islands, sharing)
+        block.least_mw = parameter(steps, sharing)
+        block.most_mw = parameter(steps, sharing)
 
         def supply_mw(t: int, u: int) -> Expr:
             return int(units.injects[u]) * self._dispatch.output(t, u)
 
-        @block.Constraint(steps, numbers)
+        @block.Constraint(steps, sharing)
         def room_above(b: Any, t: int, u: int) -> Expr:
-            return (
-                supply_mw(t, u) + total(b.share[t, k, u] * b.rise_mw[t, k] for k in self._islands)
-                <= b.most_mw[t, u]
-            )
+            own_rise_mw = total(b.share[t, k, u] * b.rise_mw[t, k] for k in self._islands)
+            return supply_mw(t, u) + own_rise_mw <= b.most_mw[t, u]
 
-        block.room_below = pyo.Constraint(
-            steps, numbers, rule=lambda b, t, u: supply_mw(t, u) >= b.least_mw[t, u]
-        )
+        @block.Constraint(steps, sharing)
+        def room_below(b: Any, t: int, u: int) -> Expr:
+            return supply_mw(t, u) >= b.least_mw[t, u]
+
         text = "lacks {amount} MW of room for its share of a scenario"
         for rows in (block.room_above, block.room_below):
             add_slack(rows, Priority.RESERVE, lambda t, u: f"{units.label(u)} {text}")
@@ -87,49 +85,47 @@ class OpfScenarios(Scenarios):
         dispatch = self._dispatch
         block = self._block
         steps = self._steps
-        stores = self._stores
-        numbers = range(len(stores))
+        followed_steps = steps[: dispatch.followed_steps]
+        stores = range(len(self._stores))
         hours = dispatch.hours
-        block.drain = parameter(steps, self._islands, numbers)
-        block.least_mwh = parameter(steps, numbers)
-        block.most_mwh = parameter(steps, numbers)
+        block.drain = parameter(steps, self._islands, stores)
+        block.least_mwh = parameter(steps, stores)
+        block.most_mwh = parameter(steps, stores)
 
         def level_mwh(t: int, n: int) -> Expr:
-            return dispatch.model.component(stores[n][0].NAME).energy_mwh[t, stores[n][1]]
+            store, row, _, _ = self._stores[n]
+            return dispatch.model.component(store.NAME).energy_mwh[t, row]
 
-        @block.Constraint(steps[: dispatch.followed_steps], numbers)
+        @block.Constraint(followed_steps, stores)
         def energy_for_share(b: Any, t: int, n: int) -> Expr:
             drawn_mwh = total(
                 hours(s) * b.drain[s, k, n] * b.rise_mw[s, k] for s in range(t + 1) for k in self._islands
             )
             return level_mwh(t, n) - drawn_mwh >= b.least_mwh[t, n]
 
-        block.space_for_share = pyo.Constraint(
-            steps[: dispatch.followed_steps],
-            numbers,
-            rule=lambda b, t, n: level_mwh(t, n) <= b.most_mwh[t, n],
-        )
-        text = "lacks {amount} MWh of room for its share of a scenario"
+        @block.Constraint(followed_steps, stores)
+        def space_for_share(b: Any, t: int, n: int) -> Expr:
+            return level_mwh(t, n) <= b.most_mwh[t, n]
+
+        def describe(t: int, n: int) -> str:
+            store, row, _, _ = self._stores[n]
+            return f"{store.rows.label(row)} lacks {{amount}} MWh of room for its share of a scenario"
+
         for rows in (block.energy_for_share, block.space_for_share):
-            add_slack(
-                rows,
-                Priority.RESERVE,
-                lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {text}",
-                lambda t, n: 1 / hours(t),
-            )
+            add_slack(rows, Priority.RESERVE, describe, lambda t, n: 1 / hours(t))
 
     def _stored_inputs(self, limits: OperatingLimits, share: np.ndarray, fall_mw: np.ndarray) -> Inputs:
         drain = np.zeros((*share.shape[:2], len(self._stores)))
-        least_mwh, most_mwh = np.zeros((2, limits.steps, len(self._stores)))
+        least_mwh = np.zeros((limits.steps, len(self._stores)))
+        most_mwh = np.zeros_like(least_mwh)
+        rise_mw = self._dispatch.instance["scenarios.least_rise_mw"]
         for n, (store, row, drains, fills) in enumerate(self._stores):
             drain[..., n] = share @ drains
-            low, high = (limit[:, row] for limit in store.range_mwh(limits.values))
+            low_mwh, high_mwh = store.range_mwh(limits.values)
             gained_mwh = np.cumsum(fall_mw @ fills * self._dispatch.horizon.hours)
-            is_drawn = (
-                (drain[..., n] * self._dispatch.instance["scenarios.least_rise_mw"]).sum(axis=1).cumsum()
-            )
-            least_mwh[:, n] = np.where(is_drawn > 0, low, -np.inf)
-            most_mwh[:, n] = np.where(gained_mwh > 0, high - gained_mwh, np.inf)
+            is_drawn = (drain[..., n] * rise_mw).sum(axis=1).cumsum() > 0
+            least_mwh[:, n] = np.where(is_drawn, low_mwh[:, row], -np.inf)
+            most_mwh[:, n] = np.where(gained_mwh > 0, high_mwh[:, row] - gained_mwh, np.inf)
         return {"drain": drain, "least_mwh": least_mwh, "most_mwh": most_mwh}
 
     def inputs(self, limits: OperatingLimits, running: np.ndarray, highest_mw: np.ndarray) -> Inputs:
@@ -140,12 +136,10 @@ class OpfScenarios(Scenarios):
         size_mva = is_in * (takes_deviation(limits, running) * units.size_mva)[:, None]
         share = size_mva / size_mva.sum(axis=2, keepdims=True).clip(1e-12)
         fall_mw = (share * dispatch.instance["scenarios.fall_mw"].clip(0)[..., None]).sum(axis=1)
-        limits_mw = (
-            limits.rated_min_mw,
-            highest_mw,
-        )
-        least_mw, most_mw = np.where(units.injects > 0, limits_mw, np.negative(limits_mw[::-1]))
-        applies = share.any(axis=1) & (np.arange(limits.steps) < dispatch.followed_steps)[:, None]
+        least_mw = np.where(units.injects > 0, limits.rated_min_mw, -highest_mw)
+        most_mw = np.where(units.injects > 0, highest_mw, -limits.rated_min_mw)
+        is_followed = np.arange(limits.steps) < dispatch.followed_steps
+        applies = share.any(axis=1) & is_followed[:, None]
         return self._stored_inputs(limits, share, fall_mw) | {
             "share": share[..., self._sharing],
             "least_mw": np.where(applies, least_mw + fall_mw, -np.inf)[:, self._sharing],
@@ -158,5 +152,5 @@ class OpfScenarios(Scenarios):
         units = self._renewables
         output_mw = instance["output_mw"][:, units]
         offered_mw = instance["rated_max_mw"][:, units]
-        is_whole = output_mw >= offered_mw * (1 - 1e-4)
-        return output_mw + instance["scenarios.above_mw"] * is_whole, instance["scenarios.top_mw"]
+        is_uncurtailed = output_mw >= offered_mw * (1 - 1e-4)
+        return output_mw + instance["scenarios.above_mw"] * is_uncurtailed, instance["scenarios.top_mw"]

@@ -17,8 +17,8 @@ from ..model.operating_limits import OperatingLimits
 class RideThrough:
     """The stores must give what the engines in service and the expected renewables could not.
 
-    An engine counts whether it runs or not, since a down time gives way before load does. What a
-    surplus could put back during the outage does not count.
+    An engine counts whether it runs or not, since a down time is relaxed before load is shed. Energy
+    that a surplus could put back during the outage does not count.
     """
 
     def __init__(self, grid: Microgrid, dispatch: Dispatch, hours: float) -> None:
@@ -28,7 +28,8 @@ class RideThrough:
         units = grid.units
         # What each MWh at a unit's terminals takes from each store, at the converter's full power.
         lost_share = units.loss_per_mva2 * np.where(np.isfinite(units.sn_mva), units.sn_mva, 0)
-        supplies = np.diag(units.injects * units.is_dispatched * ((units.injects > 0) | units.is_two_way))
+        can_supply = (units.injects > 0) | units.is_two_way
+        supplies = np.diag(units.injects * units.is_dispatched * can_supply)
         self._drains = {
             store: -store.changes_mw(supplies).clip(max=0) * (1 + lost_share)[:, None]
             for store in grid.stores
@@ -60,33 +61,34 @@ class RideThrough:
             drawn_mwh = total(
                 float(self._drains[store][u, row]) * b.backing_mwh[t, u] for u in drawing[number]
             )
-            return (
-                drawn_mwh + b.floor_mwh[t, number] <= dispatch.model.component(store.NAME).energy_mwh[t, row]
-            )
+            level_mwh = dispatch.model.component(store.NAME).energy_mwh[t, row]
+            return drawn_mwh + b.floor_mwh[t, number] <= level_mwh
 
-        block.power = pyo.Constraint(
-            steps, islands, rule=lambda b, t, k: backing_mwh(t, k) <= b.reachable_mwh[t, k]
-        )
-        block.energy = pyo.Constraint(
-            steps, islands, rule=lambda b, t, k: backing_mwh(t, k) >= b.needed_mwh[t, k]
-        )
+        @block.Constraint(steps, islands)
+        def power(b: Any, t: int, k: int) -> Expr:
+            return backing_mwh(t, k) <= b.reachable_mwh[t, k]
+
+        @block.Constraint(steps, islands)
+        def energy(b: Any, t: int, k: int) -> Expr:
+            return backing_mwh(t, k) >= b.needed_mwh[t, k]
 
         def per_hour(t: int, _: int) -> float:
             return 1 / dispatch.hours(t)
 
         short = "is {amount} MWh short of island_hours, for want of energy or of power"
-        add_slack(
-            block.energy, Priority.RESERVE, lambda t, k: f"{dispatch.islands.label(k)} {short}", per_hour
-        )
-        add_slack(
-            block.stored,
-            Priority.RESERVE,
-            lambda t, n: f"{stores[n][0].rows.label(stores[n][1])} {short}",
-            per_hour,
-        )
+
+        def describe_island(t: int, k: int) -> str:
+            return f"{dispatch.islands.label(k)} {short}"
+
+        def describe_store(t: int, number: int) -> str:
+            store, row = stores[number]
+            return f"{store.rows.label(row)} {short}"
+
+        add_slack(block.energy, Priority.RESERVE, describe_island, per_hour)
+        add_slack(block.stored, Priority.RESERVE, describe_store, per_hour)
 
     def held_mwh(self) -> dict[str, np.ndarray]:
-        """What each store holds above its lowest level for the solved plan's promise, (step, row)."""
+        """What each store holds back above its lowest level in the solved plan, (step, row)."""
         backing_mwh = self._dispatch.instance["ride_through.backing_mwh"]
         found = {}
         for store, drains in self._drains.items():
@@ -97,12 +99,7 @@ class RideThrough:
         """`ahead` is in short steps, and `extra_share` what the network adds to each island's demand."""
         dispatch = self._dispatch
         units = limits.units
-        edges_s = ahead.clock.edges_s
-        begins_s = limits.clock.edges_s[1:, None]
-        overlap_s = np.minimum(edges_s[1:], begins_s + 3600 * self._hours) - np.maximum(
-            edges_s[:-1], begins_s
-        )
-        hours = overlap_s.clip(0) / 3600
+        hours = self._outage_hours(limits, ahead)
         best_mw = np.where(units.injects > 0, ahead.rated_max_mw, ahead.rated_min_mw)
         supply_mw = units.injects * units.terminal_mw(best_mw) * ahead.available * ~units.is_utility
         # An idle converter draws its losses, and one that must not run draws nothing.
@@ -110,10 +107,11 @@ class RideThrough:
         idle_mw = units.idle_loss_mw * self._is_backing * ahead.available
 
         is_tied = dispatch.islands.is_present(limits)
-        needed_mwh, reachable_mwh = np.zeros((2, *is_tied.shape))
+        needed_mwh = np.zeros(is_tied.shape)
+        reachable_mwh = np.zeros(is_tied.shape)
         most_mwh = np.zeros((limits.steps, len(units)))
-        for k, numbers in enumerate(dispatch.islands.units_in):
-            is_in = np.isin(np.arange(len(units)), numbers)
+        for k, own_units in enumerate(dispatch.islands.units_in):
+            is_in = np.isin(np.arange(len(units)), own_units)
             is_tied[:, k] &= (limits.available & units.is_utility & is_in).any(axis=1)
             demand_mw = ahead.demand_mw @ dispatch.islands.has_demand[k] * (1 + max(extra_share[k], 0))
             lack_mw = np.maximum(demand_mw - supply_mw @ (is_in & ~self._is_backing), 0) + idle_mw @ is_in
@@ -121,17 +119,27 @@ class RideThrough:
             needed_mwh[:, k] = hours @ lack_mw
             reachable_mwh[:, k] = hours @ np.minimum(lack_mw, backing_mw.sum(axis=1))
             most_mwh += is_tied[:, [k]] * (hours @ np.minimum(lack_mw[:, None], backing_mw))
-        floors = [
-            np.where(
-                (most_mwh @ drains)[:, store.planned] > 0,
-                (store.range_mwh(limits.values)[0] - store.idle_inflow_mw * self._hours)[:, store.planned],
-                -np.inf,
-            )
-            for store, drains in self._drains.items()
-        ]
         return {
             "needed_mwh": np.where(is_tied & (needed_mwh > 0), needed_mwh, -np.inf),
             "reachable_mwh": np.where(is_tied, reachable_mwh, np.inf),
             "most_mwh": most_mwh[:, self._is_backing],
-            "floor_mwh": np.hstack([np.zeros((limits.steps, 0)), *floors]),
+            "floor_mwh": self._floors_mwh(limits, most_mwh),
         }
+
+    def _outage_hours(self, limits: OperatingLimits, ahead: OperatingLimits) -> np.ndarray:
+        """For an outage that begins after each step, its hours in each step of `ahead`."""
+        edges_s = ahead.clock.edges_s
+        begins_s = limits.clock.edges_s[1:, None]
+        ends_s = begins_s + 3600 * self._hours
+        overlap_s = np.minimum(edges_s[1:], ends_s) - np.maximum(edges_s[:-1], begins_s)
+        return overlap_s.clip(0) / 3600
+
+    def _floors_mwh(self, limits: OperatingLimits, most_mwh: np.ndarray) -> np.ndarray:
+        """Each store's lowest level plus its idle losses in the outage, where the outage may draw on it."""
+        floors_mwh = [np.zeros((limits.steps, 0))]
+        for store, drains in self._drains.items():
+            low_mwh, _ = store.range_mwh(limits.values)
+            floor_mwh = low_mwh - store.idle_inflow_mw * self._hours
+            is_drawn = most_mwh @ drains > 0
+            floors_mwh.append(np.where(is_drawn[:, store.planned], floor_mwh[:, store.planned], -np.inf))
+        return np.hstack(floors_mwh)

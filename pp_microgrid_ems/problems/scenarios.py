@@ -1,4 +1,4 @@
-"""Planning for several futures at once, after Vidal-Clos et al.
+"""Planning for several scenarios at once, after Vidal-Clos et al.
 
 The commitment, the stores' set-points and the renewables' caps are one for all scenarios. In the unit
 commitment each unit's output is its mean over them, and the OPF refines the expected case.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,14 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..plant.plant import takes_deviation
 
-# Nothing links one step of a scenario to the next, so each step may merge its own that are alike.
+# Nothing links one step of a scenario to the next, so similar scenarios are merged step by step.
 _MOST_POINTS = 8
 _EXTREMES = 3
 
 
 @dataclass(frozen=True)
 class ScenarioValues:
-    """The scenario and the step come first. By island, demand above its mean; by renewable, power."""
+    """Each island's demand above its mean, and each renewable's power. The scenario and step come first."""
 
     demand_mw: np.ndarray
     offered_mw: np.ndarray
@@ -46,9 +47,8 @@ class ScenarioValues:
             most_mw = limits.rated_max_mw * limits.available
             demand_mw.append(limits.demand_mw @ islands.has_demand.T - most_mw @ is_given)
             offered_mw.append(most_mw[:, grid.units.is_curtailable])
-        return cls(
-            (demand_mw - np.mean(demand_mw, axis=0)) * islands.is_present(expected), np.array(offered_mw)
-        )
+        above_mean_mw = demand_mw - np.mean(demand_mw, axis=0)
+        return cls(above_mean_mw * islands.is_present(expected), np.array(offered_mw))
 
 
 class Scenarios:
@@ -68,7 +68,8 @@ class Scenarios:
 
     def _add_footroom(self, fall_mw: Any) -> None:
         dispatch = self._dispatch
-        room_mw = {u: lambda t, u=u: dispatch.footroom(t, u) for u in self._engines} | dispatch.footrooms_mw
+        room_mw: dict[int, Any] = {u: partial(dispatch.footroom, unit=u) for u in self._engines}
+        room_mw |= dispatch.footrooms_mw
 
         @self._block.Constraint(self._steps, self._islands)
         def footroom(b: Any, t: int, k: int) -> Expr:
@@ -122,9 +123,10 @@ class CommitmentScenarios(Scenarios):
         block.owed_mw = parameter(steps, units)
         block.cap_mw = pyo.Var(steps, units, bounds=lambda b, t, u: (0, b.top_mw[t, u]))
         block.used_mw = pyo.Var(steps, points, units, bounds=lambda b, t, s, u: (0, b.offered_mw[t, s, u]))
-        block.within_cap = pyo.Constraint(
-            steps, points, units, rule=lambda b, t, s, u: b.used_mw[t, s, u] <= b.cap_mw[t, u]
-        )
+
+        @block.Constraint(steps, points, units)
+        def within_cap(b: Any, t: int, s: int, u: int) -> Expr:
+            return b.used_mw[t, s, u] <= b.cap_mw[t, u]
 
         @block.Constraint(steps, units)
         def mean_use(b: Any, t: int, u: int) -> Expr:
@@ -136,9 +138,9 @@ class CommitmentScenarios(Scenarios):
 
     def _lack_mw(self, t: int, s: int, k: int) -> Expr:
         """What the units that follow must give beyond their means."""
-        return self._block.demand_mw[t, s, k] - self._above_mean_mw(
-            t, k, lambda u: self._block.used_mw[t, s, u]
-        )
+        block = self._block
+        renewable_rise_mw = self._above_mean_mw(t, k, lambda u: block.used_mw[t, s, u])
+        return block.demand_mw[t, s, k] - renewable_rise_mw
 
     def _add_room(self) -> None:
         block = self._block
@@ -148,10 +150,11 @@ class CommitmentScenarios(Scenarios):
         def highest_demand(b: Any, t: int, s: int, k: int) -> Expr:
             return self._lack_mw(t, s, k) <= b.rise_mw[t, k] + b.absent_mw[t, k]
 
-        # A source gives all that it has up to its cap, so any cap may be reached at the least demand.
-        self._add_footroom(
-            lambda t, k: self._above_mean_mw(t, k, lambda u: self.cap(t, u)) - block.least_demand_mw[t, k]
-        )
+        def fall_mw(t: int, k: int) -> Expr:
+            # A source gives all that it has up to its cap, so any cap may be reached at the least demand.
+            return self._above_mean_mw(t, k, partial(self.cap, t)) - block.least_demand_mw[t, k]
+
+        self._add_footroom(fall_mw)
         followers = [u for u in self._engines if units.column("tank", -1)[u] < 0]
         # A lone engine's mean output is all that its mean cost needs.
         self._has_recourse = len(followers) > 1 or bool(units.is_utility.any())
@@ -165,7 +168,7 @@ class CommitmentScenarios(Scenarios):
         steps = self._steps
         points = self._points
         islands = self._islands
-        rated = dispatch.model
+        model = dispatch.model
         ties = [u for u in units if self._grid.units.is_utility[u]]
         block.output_mw = pyo.Var(steps, points, units)
         block.import_mw = pyo.Var(steps, points, ties, bounds=(0, None))
@@ -183,43 +186,36 @@ class CommitmentScenarios(Scenarios):
             )
             return more_mw + b.lack_mw[t, s, k] - b.surplus_mw[t, s, k] == self._lack_mw(t, s, k)
 
-        for name, indices, rule in (
-            (
-                "max_output",
-                (points, units),
-                lambda b, t, s, u: b.output_mw[t, s, u] <= rated.rated_max_mw[t, u] * dispatch.on(t, u),
-            ),
-            (
-                "min_output",
-                (points, units),
-                lambda b, t, s, u: b.output_mw[t, s, u] >= rated.rated_min_mw[t, u] * dispatch.on(t, u),
-            ),
-            ("imports", (points, ties), lambda b, t, s, u: b.output_mw[t, s, u] <= b.import_mw[t, s, u]),
-            (
-                "mean_output",
-                (units,),
-                lambda b, t, u: dispatch.output(t, u) == self._mean(lambda s: b.output_mw[t, s, u]),
-            ),
-            (
-                "mean_import",
-                (ties,),
-                lambda b, t, u: dispatch.forward(t, u) == self._mean(lambda s: b.import_mw[t, s, u]),
-            ),
-        ):
-            block.add_component(name, pyo.Constraint(steps, *indices, rule=rule))
-        dispatch.charge(
-            [None],
-            lambda t, _: total(
-                block.lack_eur_per_mwh[t, k] * self._mean(lambda s, k=k: block.lack_mw[t, s, k])
-                for k in islands
-            ),
-        )
+        @block.Constraint(steps, points, units)
+        def max_output(b: Any, t: int, s: int, u: int) -> Expr:
+            return b.output_mw[t, s, u] <= model.rated_max_mw[t, u] * dispatch.on(t, u)
 
-    def inputs(self, limits: OperatingLimits, futures: ScenarioValues) -> Inputs:
+        @block.Constraint(steps, points, units)
+        def min_output(b: Any, t: int, s: int, u: int) -> Expr:
+            return b.output_mw[t, s, u] >= model.rated_min_mw[t, u] * dispatch.on(t, u)
+
+        @block.Constraint(steps, points, ties)
+        def imports(b: Any, t: int, s: int, u: int) -> Expr:
+            return b.output_mw[t, s, u] <= b.import_mw[t, s, u]
+
+        @block.Constraint(steps, units)
+        def mean_output(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) == self._mean(lambda s: b.output_mw[t, s, u])
+
+        @block.Constraint(steps, ties)
+        def mean_import(b: Any, t: int, u: int) -> Expr:
+            return dispatch.forward(t, u) == self._mean(lambda s: b.import_mw[t, s, u])
+
+        def lack_eur_per_h(t: int, k: int) -> Expr:
+            return block.lack_eur_per_mwh[t, k] * self._mean(lambda s: block.lack_mw[t, s, k])
+
+        dispatch.charge([None], lambda t, _: total(lack_eur_per_h(t, k) for k in islands))
+
+    def inputs(self, limits: OperatingLimits, scenarios: ScenarioValues) -> Inputs:
         units = limits.units
-        self._futures = futures
+        self._values = scenarios
         is_present = self._dispatch.islands.is_present(limits)
-        demand_mw, offered_mw = self._merged(futures, is_present)
+        demand_mw, offered_mw = self._merged(scenarios, is_present)
         must_mw = (limits.rated_min_mw * limits.available * ~units.is_committable)[:, self._renewables]
         inputs: Inputs = {
             "demand_mw": demand_mw.swapaxes(0, 1),
@@ -227,20 +223,19 @@ class CommitmentScenarios(Scenarios):
             "top_mw": offered_mw.max(axis=0),
             # A source that may not be curtailed owes its expected power, whatever the scenarios offer.
             "owed_mw": (must_mw - np.tensordot(self._weights, offered_mw, 1)).clip(0),
-            "least_demand_mw": np.where(is_present, futures.demand_mw.min(axis=0), np.inf),
+            "least_demand_mw": np.where(is_present, scenarios.demand_mw.min(axis=0), np.inf),
             "absent_mw": np.where(is_present, 0, np.inf),
         }
         if self._has_recourse:
-            has_store = (
-                takes_deviation(limits, limits.available) & units.is_storage
-            ) @ self._dispatch.islands.has_unit.T
+            is_balancing_store = takes_deviation(limits, limits.available) & units.is_storage
+            has_store = is_balancing_store @ self._dispatch.islands.has_unit.T
             inputs["lack_eur_per_mwh"] = 2 * limits.price_scale_eur_per_mwh * (is_present & ~has_store)
         return inputs
 
-    def _merged(self, futures: ScenarioValues, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _merged(self, scenarios: ScenarioValues, is_present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island keeps its highest and least demand and its highest net demand as they are."""
-        demand_mw = futures.demand_mw
-        offered_mw = futures.offered_mw
+        demand_mw = scenarios.demand_mw
+        offered_mw = scenarios.offered_mw
         if len(self._firsts) == len(demand_mw):
             return demand_mw, offered_mw
         rank = offered_mw @ self._is_in.T - demand_mw
@@ -249,14 +244,13 @@ class CommitmentScenarios(Scenarios):
         order = np.argsort(rank, axis=0, kind="stable")
         island = (is_present[..., None] & self._is_in).argmax(axis=1)
         sizes = (self._weights * len(order))[:, None, None]
-        demand_mw, offered_mw = (
-            np.add.reduceat(np.take_along_axis(values, by, axis=0), self._firsts) / sizes
-            for values, by in (
-                (demand_mw, order),
-                (offered_mw, np.take_along_axis(order, island[None], axis=2)),
-            )
-        )
-        return demand_mw, offered_mw
+        renewable_order = np.take_along_axis(order, island[None], axis=2)
+
+        def merge(values_mw: np.ndarray, order: np.ndarray) -> np.ndarray:
+            sorted_mw = np.take_along_axis(values_mw, order, axis=0)
+            return np.add.reduceat(sorted_mw, self._firsts) / sizes
+
+        return merge(demand_mw, order), merge(offered_mw, renewable_order)
 
     def caps_mw(self) -> tuple[np.ndarray, np.ndarray]:
         instance = self._dispatch.instance
@@ -265,17 +259,16 @@ class CommitmentScenarios(Scenarios):
     def opf_inputs(self, limits: OperatingLimits, steps: int) -> Inputs:
         """How far the scenarios lie from the expected case at the chosen caps."""
         cap_mw, top_mw = self.caps_mw()
-        futures = self._futures
-        expected_mw = np.minimum((limits.rated_max_mw * limits.available)[:, self._renewables], cap_mw)
-        lack_mw = futures.demand_mw - (np.minimum(futures.offered_mw, cap_mw) - expected_mw) @ self._is_in.T
+        scenarios = self._values
+        is_present = self._dispatch.islands.is_present(limits)
+        available_mw = (limits.rated_max_mw * limits.available)[:, self._renewables]
+        expected_mw = np.minimum(available_mw, cap_mw)
+        above_expected_mw = np.minimum(scenarios.offered_mw, cap_mw) - expected_mw
+        lack_mw = scenarios.demand_mw - above_expected_mw @ self._is_in.T
         inputs = {
-            "renewable_mw": np.where(
-                self._dispatch.islands.is_present(limits), expected_mw @ self._is_in.T, np.inf
-            ),
+            "renewable_mw": np.where(is_present, expected_mw @ self._is_in.T, np.inf),
             "least_rise_mw": lack_mw.max(axis=0).clip(0),
-            "fall_mw": np.where(
-                self._dispatch.islands.is_present(limits), (-lack_mw).max(axis=0).clip(0), -np.inf
-            ),
+            "fall_mw": np.where(is_present, (-lack_mw).max(axis=0).clip(0), -np.inf),
             "above_mw": cap_mw - expected_mw,
             "top_mw": top_mw,
         }

@@ -31,19 +31,31 @@ class StartsAndStops:
         ]
 
     def add(self, dispatch: Dispatch, block: Any) -> None:
-        model = dispatch.model
+        tracked = self.tracked(dispatch)
+        self._add_output_limits(dispatch, block)
+        self._add_up_and_down_times(dispatch, block, tracked)
+        if dispatch.settings.commitment_minutes:
+            self._add_periods(dispatch, block, tracked)
+        cost_eur = self._switching.cost_eur
+        dispatch.charge_once(tracked, lambda t, u: cost_eur(block.start[t, u], block.stop[t, u], u))
+
+    def _add_output_limits(self, dispatch: Dispatch, block: Any) -> None:
         steps = dispatch.steps
         units = dispatch.committable
-        tracked = self.tracked(dispatch)
         block.min_mw = parameter(steps, units)
         block.max_mw = parameter(steps, units)
-        block.max_output = pyo.Constraint(
-            steps, units, rule=lambda b, t, u: dispatch.output(t, u) <= b.max_mw[t, u] * dispatch.on(t, u)
-        )
-        block.min_output = pyo.Constraint(
-            steps, units, rule=lambda b, t, u: dispatch.output(t, u) >= b.min_mw[t, u] * dispatch.on(t, u)
-        )
 
+        @block.Constraint(steps, units)
+        def max_output(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) <= b.max_mw[t, u] * dispatch.on(t, u)
+
+        @block.Constraint(steps, units)
+        def min_output(b: Any, t: int, u: int) -> Expr:
+            return dispatch.output(t, u) >= b.min_mw[t, u] * dispatch.on(t, u)
+
+    def _add_up_and_down_times(self, dispatch: Dispatch, block: Any, tracked: list[int]) -> None:
+        model = dispatch.model
+        steps = dispatch.steps
         block.was_on = parameter(tracked)
         block.held_on = parameter(steps, tracked)
         block.held_off = parameter(steps, tracked)
@@ -71,40 +83,26 @@ class StartsAndStops:
             stopped = total(b.stop[k, u] for k in recent(t, self._switching.down_h[u]))
             return stopped + b.held_off[t, u] <= count[u] - model.committed[t, u]
 
-        label = self._switching.units.label
+        self._add_slack(block.min_up_time, "is off within its min_up_time_h")
+        self._add_slack(block.min_down_time, "is on within its min_down_time_h")
 
-        def size_mw(t: int, u: int) -> float:
-            return float(self._switching.units.size_mva[u])
+    def _add_periods(self, dispatch: Dispatch, block: Any, tracked: list[int]) -> None:
+        block.most_switches = parameter(dispatch.steps, tracked)
 
+        @block.Constraint(dispatch.steps, tracked)
+        def period(b: Any, t: int, u: int) -> Expr:
+            return b.start[t, u] + b.stop[t, u] <= b.most_switches[t, u]
+
+        self._add_slack(block.period, "switches within a period of commitment_minutes")
+
+    def _add_slack(self, constraint: Any, text: str) -> None:
+        units = self._switching.units
         add_slack(
-            block.min_up_time,
+            constraint,
             Priority.TIMES_AND_RAMPS,
-            lambda t, u: f"{label(u)} is off within its min_up_time_h",
-            size_mw,
+            lambda t, u: f"{units.label(u)} {text}",
+            lambda t, u: float(units.size_mva[u]),
             kind=Relaxes.SWITCHING,
-        )
-        add_slack(
-            block.min_down_time,
-            Priority.TIMES_AND_RAMPS,
-            lambda t, u: f"{label(u)} is on within its min_down_time_h",
-            size_mw,
-            kind=Relaxes.SWITCHING,
-        )
-        if dispatch.settings.commitment_minutes:
-            block.most_switches = parameter(steps, tracked)
-            block.period = pyo.Constraint(
-                steps, tracked, rule=lambda b, t, u: b.start[t, u] + b.stop[t, u] <= b.most_switches[t, u]
-            )
-            text = "switches within a period of commitment_minutes"
-            add_slack(
-                block.period,
-                Priority.TIMES_AND_RAMPS,
-                lambda t, u: f"{label(u)} {text}",
-                size_mw,
-                kind=Relaxes.SWITCHING,
-            )
-        dispatch.charge_once(
-            tracked, lambda t, u: self._switching.cost_eur(block.start[t, u], block.stop[t, u], u)
         )
 
     def inputs(
@@ -113,8 +111,9 @@ class StartsAndStops:
         available = limits.available
         tracked = self.tracked(dispatch)
         held = self._switching.is_held(state, dispatch.horizon.starts_h[:, None])
-        # An outage excuses a unit from running out its time, even after it is over.
-        held_on = np.where(available, held & state.running & np.minimum.accumulate(available), -1.0)
+        # An outage releases a unit from its minimum up time, even after the outage is over.
+        had_no_outage = np.minimum.accumulate(available)
+        held_on = np.where(available, held & state.running & had_no_outage, -1.0)
         inputs: Inputs = {
             "min_mw": limits.rated_min_mw[:, dispatch.committable],
             "max_mw": limits.rated_max_mw[:, dispatch.committable],
@@ -122,11 +121,11 @@ class StartsAndStops:
             "held_on": identical.fold(held_on)[:, tracked],
             "held_off": identical.fold(held & ~state.running)[:, tracked],
         }
-        if minutes := dispatch.settings.commitment_minutes:
+        minutes = dispatch.settings.commitment_minutes
+        if minutes:
             starts_s = limits.clock.edges_s[:-1]
-            periods = (np.append(starts_s[0] - dispatch.horizon.interval_s, starts_s) + 1e-3) // (
-                60 * minutes
-            )
+            previous_start_s = starts_s[0] - dispatch.horizon.interval_s
+            periods = (np.append(previous_start_s, starts_s) + 1e-3) // (60 * minutes)
             may_switch = (np.diff(periods) > 0)[:, None] | ~available
             inputs["most_switches"] = np.where(may_switch, np.inf, 0)[:, tracked]
         return inputs

@@ -66,10 +66,8 @@ class UnitCommitment(DispatchProblem):
 
     def foresee(self, limits: OperatingLimits, scenarios: Iterable[Values]) -> None:
         if self.scenarios:
-            self.instance.update(
-                self.scenarios.inputs(limits, ScenarioValues.of(self.islands, self.grid, limits, scenarios)),
-                "scenarios",
-            )
+            values = ScenarioValues.of(self.islands, self.grid, limits, scenarios)
+            self.instance.update(self.scenarios.inputs(limits, values), "scenarios")
 
     def _add_power_balance(self) -> None:
         model = self.model
@@ -115,10 +113,8 @@ class UnitCommitment(DispatchProblem):
 
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
-            return (
-                total(self.dispatch.on(t, u) for u in self.islands.units_in[k] if forms_grid[u])
-                >= m.is_present[t, k]
-            )
+            running = total(self.dispatch.on(t, u) for u in self.islands.units_in[k] if forms_grid[u])
+            return running >= m.is_present[t, k]
 
     def _add_support(self) -> None:
         model = self.model
@@ -130,10 +126,8 @@ class UnitCommitment(DispatchProblem):
 
         @model.Constraint(steps, rows if units else [])
         def support(m: Any, t: int, row: int) -> Expr:
-            return (
-                total(m.support_weight[t, row, u] * m.committed[t, u] for u in units)
-                >= m.support_needed[t, row]
-            )
+            provided = total(m.support_weight[t, row, u] * m.committed[t, u] for u in units)
+            return provided >= m.support_needed[t, row]
 
         add_slack(model.support, Priority.NETWORK, lambda t, row: "a cut from the feedback", kind=Relaxes.CUT)
 
@@ -150,7 +144,7 @@ class UnitCommitment(DispatchProblem):
     ) -> Commitment:
         """`extra_mw`, (step, island), is what the network adds to the nominal demand.
 
-        With `carried`, the plan is one of a closed loop, and only its near steps need be whole.
+        `carried` is the commitment that a closed loop reuses. With it, only the near steps need be integer.
         """
         self._fill_all(limits, state, terminal, extra_mw, support)
         scales = self.scales(limits)
@@ -175,7 +169,8 @@ class UnitCommitment(DispatchProblem):
             restate=partial(self._stated, scales),
         )
         for part in self.parts:
-            if improved := part.improve(context):
+            improved = part.improve(context)
+            if improved:
                 solution = replace(improved, timed_out=improved.timed_out or solution.timed_out)
         return self._commitment(solved, solution, limits, state)
 
@@ -222,22 +217,22 @@ class UnitCommitment(DispatchProblem):
         time_s: float,
         limits: OperatingLimits,
         state: State,
-        carried: ReusedCommitment | None,
+        reused: ReusedCommitment | None,
         deadline: float,
     ) -> tuple[LinearProblem, LinearSolution]:
         """A unit that gains by running both ways at once gets a binary direction, and all is solved again."""
         uses_highs = self.settings.milp_solver == "highs"
-        is_interior = self._milp.is_wide or (self._subproblems > 0 and uses_highs)
+        is_interior = self._milp.is_large or (self._subproblems > 0 and uses_highs)
         may_reuse = uses_highs and self.settings.mip_gap >= SMALLEST_GAP
         may_reuse = may_reuse and not any(part.needs_whole_plan for part in self.parts)
         direction = self.instance.program.symbols["direction"]
         while True:
             if is_interior and not problem.is_integer.any():
                 solution = self._solve_by_interior_point(problem, limits, deadline)
-            elif carried and may_reuse:
+            elif reused and may_reuse:
                 edges_s = time_s + self.horizon.edges_s
                 was_running = self.identical.fold(state.running)[self.dispatch.committable]
-                solution = self._reuse.solve(problem, carried, edges_s, was_running, deadline)
+                solution = self._reuse.solve(problem, reused, edges_s, was_running, deadline)
             else:
                 solution = self._milp.solve(problem, deadline)
             self._move_to(solution.x, problem)
@@ -251,12 +246,12 @@ class UnitCommitment(DispatchProblem):
     def _solve_by_interior_point(
         self, problem: LinearProblem, limits: OperatingLimits, deadline: float
     ) -> LinearSolution:
-        def against_the_flow(x: np.ndarray) -> np.ndarray:
+        def opposed_columns(x: np.ndarray) -> np.ndarray:
             self._move_to(x, problem)
-            return self.output.against_the_flow(self.instance, limits, problem.scales.negligible_mw)
+            return self.output.opposed_columns(self.instance, limits, problem.scales.negligible_mw)
 
         smaller = without_directions(problem, self.instance.program)
-        found = self._milp.solve_by_interior_point(smaller, against_the_flow, deadline)
+        found = self._milp.solve_by_interior_point(smaller, opposed_columns, deadline)
         return found or self._milp.solve(problem, deadline)
 
     def _commitment(
@@ -265,7 +260,7 @@ class UnitCommitment(DispatchProblem):
         instance = self.instance
         problem = solved.problem
         self._move_to(solution.x, problem)
-        # A network may yet set the limit.
+        # With a network model, the OPF may still limit the trade.
         if self.settings.network_model == "copper_plate":
             self.refuse_unlimited(limits)
         relaxed = [r for r in instance.relaxed(problem.scales.negligible_mw) if r.kind is not Relaxes.CUT]

@@ -28,7 +28,7 @@ class UnitOutput:
         self.two_way = np.flatnonzero(units.is_two_way).tolist()
         counts = np.where((units.loss_per_mva2 > 0) & (not is_exact), _LOSS_PIECES, 1)
         pieces = [(u, k, counts[u]) for u in self.two_way for k in range(counts[u])]
-        self.unit_of_piece, self._number, self._count = np.array(pieces, int).reshape(-1, 3).T
+        self.unit_of_piece, self._position, self._count = np.array(pieces, int).reshape(-1, 3).T
         self._lossy = np.flatnonzero(units.idle_loss_mw + units.loss_per_mva2 > 0).tolist()
 
     def add(self, dispatch: Dispatch) -> None:
@@ -73,15 +73,13 @@ class UnitOutput:
 
         @model.Constraint(steps, self.two_way)
         def forward_only(m: Any, t: int, u: int) -> Expr:
-            return dispatch.forward(t, u) <= m.direction[t, u] * total(
-                m.most_forward_mw[t, k] for k in dispatch.pieces[u]
-            )
+            most_mw = total(m.most_forward_mw[t, k] for k in dispatch.pieces[u])
+            return dispatch.forward(t, u) <= m.direction[t, u] * most_mw
 
         @model.Constraint(steps, self.two_way)
         def backward_only(m: Any, t: int, u: int) -> Expr:
-            return dispatch.backward(t, u) <= (1 - m.direction[t, u]) * total(
-                m.most_backward_mw[t, k] for k in dispatch.pieces[u]
-            )
+            most_mw = total(m.most_backward_mw[t, k] for k in dispatch.pieces[u])
+            return dispatch.backward(t, u) <= (1 - m.direction[t, u]) * most_mw
 
     def _add_terminal_power(self, dispatch: Dispatch) -> None:
         model = dispatch.model
@@ -97,53 +95,60 @@ class UnitOutput:
         def terminal_mw(m: Any, t: int, u: int) -> Expr:
             if u not in lossy:
                 return dispatch.output(t, u)
+            intercept_mw = m.intercept_mw[t, u] * dispatch.on(t, u)
             if u not in dispatch.pieces:
-                return m.intercept_mw[t, u] * dispatch.on(t, u) + m.slope[t, u] * dispatch.output(t, u)
-            return m.intercept_mw[t, u] * dispatch.on(t, u) + total(
+                return intercept_mw + m.slope[t, u] * dispatch.output(t, u)
+            return intercept_mw + total(
                 m.forward_slope[t, k] * m.forward_mw[t, k] - m.backward_slope[t, k] * m.backward_mw[t, k]
                 for k in dispatch.pieces[u]
             )
 
     def inputs(self, dispatch: Dispatch, limits: OperatingLimits, available: np.ndarray) -> Inputs:
         """`available` counts the engines that each unit stands for."""
-        low, high = (limit * available for limit in limits.bounds_mw(self._is_exact))
+        low_mw, high_mw = limits.bounds_mw(self._is_exact)
+        low_mw = low_mw * available
+        high_mw = high_mw * available
         may_stop = self._units.is_committable & (not self._is_exact)
         # In the OPF, a unit that is not dispatched has its power fixed at the terminals instead.
         is_open = ~self._units.is_dispatched & (available > 0) & self._is_exact
-        forward = np.maximum(high, 0)
-        backward = np.maximum(-low, 0)
+        forward = np.maximum(high_mw, 0)
+        backward = np.maximum(-low_mw, 0)
         inputs: Inputs = {
             "available": available,
-            "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low, 0)], low),
-            "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high, 0)], high),
+            "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low_mw, 0)], low_mw),
+            "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high_mw, 0)], high_mw),
             "most_forward_mw": forward[:, self.unit_of_piece] / self._count,
             "most_backward_mw": backward[:, self.unit_of_piece] / self._count,
         }
         if dispatch.knows_ratings:
             inputs |= {"rated_min_mw": limits.rated_min_mw, "rated_max_mw": limits.rated_max_mw}
-        return inputs if self._is_exact else inputs | self._loss_inputs(limits, low, high)
+        if not self._is_exact:
+            inputs |= self._loss_inputs(limits, low_mw, high_mw)
+        return inputs
 
-    def _loss_inputs(self, limits: OperatingLimits, low: np.ndarray, high: np.ndarray) -> Inputs:
+    def _loss_inputs(self, limits: OperatingLimits, low_mw: np.ndarray, high_mw: np.ndarray) -> Inputs:
         def terminal(output_mw: np.ndarray) -> np.ndarray:
             return self._units.terminal_mw(output_mw, limits.least_q_mvar)
 
         def chord_slope(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-            is_wide = np.abs(end - start) > 1e-9
-            return np.divide(
-                terminal(end) - terminal(start), end - start, out=np.ones_like(start), where=is_wide
-            )
+            run_mw = end - start
+            rise_mw = terminal(end) - terminal(start)
+            return np.divide(rise_mw, run_mw, out=np.ones_like(start), where=np.abs(run_mw) > 1e-9)
 
         def piece_slopes(end: np.ndarray) -> np.ndarray:
             shares = np.linspace(0, 1, _LOSS_PIECES + 1)[:, None, None]
-            return chord_slope(end * shares[:-1], end * shares[1:])[self._number, :, self.unit_of_piece].T
+            slopes = chord_slope(end * shares[:-1], end * shares[1:])
+            return slopes[self._position, :, self.unit_of_piece].T
 
-        slope = chord_slope(low, high)
-        intercept_mw = np.where(self._units.is_two_way, terminal(0 * low), terminal(low) - slope * low)
+        slope = chord_slope(low_mw, high_mw)
+        intercept_mw = np.where(
+            self._units.is_two_way, terminal(0 * low_mw), terminal(low_mw) - slope * low_mw
+        )
         return {
             "intercept_mw": intercept_mw[:, self._lossy],
             "slope": slope[:, self._lossy],
-            "forward_slope": piece_slopes(np.maximum(high, 0)),
-            "backward_slope": piece_slopes(np.minimum(low, 0)),
+            "forward_slope": piece_slopes(np.maximum(high_mw, 0)),
+            "backward_slope": piece_slopes(np.minimum(low_mw, 0)),
         }
 
     def starting_at(self, output_mw: np.ndarray) -> Inputs:
@@ -155,13 +160,13 @@ class UnitOutput:
 
     def overlaps(self, instance: Instance, limits: OperatingLimits, negligible_mw: float) -> np.ndarray:
         """For each two-way unit, whether it gains by running both ways at once in some step."""
-        firsts = np.flatnonzero(self._number == 0)
-        both_mw = np.minimum(
-            *(np.add.reduceat(instance[name], firsts, axis=1) for name in ("forward_mw", "backward_mw"))
-        )
+        firsts = np.flatnonzero(self._position == 0)
+        forward_mw = np.add.reduceat(instance["forward_mw"], firsts, axis=1)
+        backward_mw = np.add.reduceat(instance["backward_mw"], firsts, axis=1)
+        both_mw = np.minimum(forward_mw, backward_mw)
         return (self.overlap_matters(limits)[:, firsts] & (both_mw > negligible_mw)).any(axis=0)
 
-    def against_the_flow(
+    def opposed_columns(
         self, instance: Instance, limits: OperatingLimits, negligible_mw: float
     ) -> np.ndarray:
         """If any unit overlaps, the columns that must be zero for each to keep to its present direction."""
@@ -169,9 +174,8 @@ class UnitOutput:
             return np.zeros(0, int)
         symbols = instance.program.symbols
         is_forward = instance["output_mw"][:, self.unit_of_piece] > 0
-        return np.where(is_forward, symbols["backward_mw"], symbols["forward_mw"])[
-            self.overlap_matters(limits)
-        ]
+        opposed = np.where(is_forward, symbols["backward_mw"], symbols["forward_mw"])
+        return opposed[self.overlap_matters(limits)]
 
     def overlap_matters(self, limits: OperatingLimits) -> np.ndarray:
         """(step, piece)"""
@@ -183,4 +187,5 @@ def without_directions(problem: LinearProblem, program: Program) -> LinearProble
     rows = program.constraints.numbers
     upper = problem.upper.copy()
     upper[program.symbols["direction"]] = 0
-    return replace(problem.without_rows(np.append(rows["forward_only"], rows["backward_only"])), upper=upper)
+    direction_rows = np.append(rows["forward_only"], rows["backward_only"])
+    return replace(problem.without_rows(direction_rows), upper=upper)

@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from .presolve import Presolved
 
 _SMALLEST_UNIT = 1e-6
+# A row or a column with more entries than this joins the small problems.
 _LONG = 300
 _COLUMNS_IN_A_GROUP = 3000
 # A total weighs 1 for so many median ranges, and weights may add rows up to this share of the columns.
@@ -19,23 +20,25 @@ Limits = tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class Arrowhead:
-    """`rows` and `columns` are the problem's, or -1 for an added sum. 1 in a column is its `unit` there.
+    """The problem reordered and rescaled. `rows` and `columns` give the original's, or -1 for an added sum.
 
-    The problem's units are those of the whole. Here they are a small problem's, for which the tolerances
-    are to hold, except in totals, such as the import of a community.
+    The original is scaled to the size of the whole. This one is scaled to the size of a small problem,
+    so that the tolerances hold for each of them. Totals, such as a community's import, keep a larger
+    scale. `unit` is what 1 in each column is in the original.
     """
 
-    def __init__(self, left: Presolved) -> None:
-        self.matrix = left.matrix
-        self.rows = left.rows
-        self.columns = left.columns
-        self.row_lower = left.row_lower
-        self.row_upper = left.row_upper
-        self.lower = left.lower
-        self.upper = left.upper
+    def __init__(self, presolved: Presolved) -> None:
+        self.matrix = presolved.matrix
+        self.rows = presolved.rows
+        self.columns = presolved.columns
+        self.row_lower = presolved.row_lower
+        self.row_upper = presolved.row_upper
+        self.lower = presolved.lower
+        self.upper = presolved.upper
         ranges = self.upper - self.lower
-        self.small_unit = float(np.clip(np.median(np.append(ranges[ranges < np.inf], 1)), _SMALLEST_UNIT, 1))
-        self._name_long_inequalities()
+        median_range = np.median(np.append(ranges[ranges < np.inf], 1))
+        self.small_unit = float(np.clip(median_range, _SMALLEST_UNIT, 1))
+        self._add_totals_of_long_inequalities()
         self._weigh_totals()
         self._group()
         self.unit = self.small_unit * self._weight
@@ -56,15 +59,13 @@ class Arrowhead:
         lower = np.where(np.isclose(self.lower * self.unit, -unlimited), -np.inf, self.lower)
         upper = np.where(np.isclose(self.upper * self.unit, unlimited), np.inf, self.upper)
         rows = np.repeat(np.arange(len(self.row_lower)), self._row_weight)
-        bounds = np.repeat(
-            np.arange(len(lower)), (self._weight - 1) * (np.isfinite(lower) | np.isfinite(upper))
-        )
+        is_bounded = np.isfinite(lower) | np.isfinite(upper)
+        columns = np.repeat(np.arange(len(lower)), (self._weight - 1) * is_bounded)
+        bound_rows = sparse.eye_array(len(lower), format="csr")[columns]
         return (
-            sparse.vstack(
-                [self.matrix[rows], sparse.eye_array(len(lower), format="csr")[bounds]], format="csr"
-            ),
-            np.append(self.row_lower[rows], lower[bounds]),
-            np.append(self.row_upper[rows], upper[bounds]),
+            sparse.vstack([self.matrix[rows], bound_rows], format="csr"),
+            np.append(self.row_lower[rows], lower[columns]),
+            np.append(self.row_upper[rows], upper[columns]),
             lower,
             upper,
         )
@@ -74,14 +75,14 @@ class Arrowhead:
         self.upper = np.append(self.upper, upper)
         self.columns = np.pad(self.columns, (0, len(lower)), constant_values=-1)
 
-    def _name_long_inequalities(self) -> None:
+    def _add_totals_of_long_inequalities(self) -> None:
         """Each gets a column for its total, since a bound is cheaper to repeat."""
-        is_named = (np.diff(self.matrix.indptr) > _LONG) & (self.row_lower < self.row_upper)
-        totals = -sparse.eye_array(len(is_named), format="csc")[:, is_named]
+        needs_total = (np.diff(self.matrix.indptr) > _LONG) & (self.row_lower < self.row_upper)
+        totals = -sparse.eye_array(len(needs_total), format="csc")[:, needs_total]
         self.matrix = sparse.hstack([self.matrix, totals.tocsr()], format="csr")
-        self._add_columns(self.row_lower[is_named], self.row_upper[is_named])
-        self.row_lower = np.where(is_named, 0, self.row_lower)
-        self.row_upper = np.where(is_named, 0, self.row_upper)
+        self._add_columns(self.row_lower[needs_total], self.row_upper[needs_total])
+        self.row_lower = np.where(needs_total, 0, self.row_lower)
+        self.row_upper = np.where(needs_total, 0, self.row_upper)
 
     def _weigh_totals(self) -> None:
         """A column's size is its range. One without a range is as large as the inequalities it is in, or
@@ -91,11 +92,11 @@ class Arrowhead:
         ranges = self.upper - self.lower
         is_open = np.isinf(ranges)
         uses = np.bincount(entries.col, minlength=len(ranges))
-        is_whole = uses > _LONG
-        is_whole[
-            entries.col[(uses[entries.col] == 1) & (np.diff(self.matrix.indptr)[entries.row] > _LONG)]
-        ] = True
-        size = np.where(is_open, is_whole, ranges.clip(max=1)) / (_RANGES_PER_WEIGHT * self.small_unit)
+        is_in_long_row = np.diff(self.matrix.indptr)[entries.row] > _LONG
+        is_only_use = uses[entries.col] == 1
+        is_total = uses > _LONG
+        is_total[entries.col[is_only_use & is_in_long_row]] = True
+        size = np.where(is_open, is_total, ranges.clip(max=1)) / (_RANGES_PER_WEIGHT * self.small_unit)
         is_limit = (self.row_lower < self.row_upper)[entries.row]
         row = entries.row[is_limit]
         column = entries.col[is_limit]
@@ -103,7 +104,7 @@ class Arrowhead:
         np.maximum.at(row_size, row, size[column])
         np.maximum.at(size, column, row_size[row] * is_open[column])
         np.maximum.at(row_size, row, size[column])
-        repeats = sum((sizes - 1).clip(0).sum() for sizes in (size, row_size))
+        repeats = (size - 1).clip(0).sum() + (row_size - 1).clip(0).sum()
         share = min(_MOST_REPEATS * len(size) / max(repeats, 1), 1)
         self._weight = (share * size).astype(int).clip(1)
         self._row_weight = (share * row_size).astype(int).clip(1)
@@ -118,12 +119,15 @@ class Arrowhead:
         is_long = np.diff(self.matrix.indptr)[entries.row] > _LONG
         is_inner = ~is_long & (np.bincount(entries.col)[entries.col] <= _LONG)
         links = entries.col[is_inner], width + entries.row[is_inner]
-        graph = sparse.coo_array((entries.data[is_inner], links), (width + height,) * 2)
-        part, row_part = np.split(csgraph.connected_components(graph, directed=False)[1], [width])
+        graph = sparse.coo_array((entries.data[is_inner], links), (width + height, width + height))
+        _, components = csgraph.connected_components(graph, directed=False)
+        part = components[:width]
+        row_part = components[width:]
         group = (np.bincount(part).cumsum() // _COLUMNS_IN_A_GROUP)[part]
-        sums, number = np.unique(
-            group[entries.col[is_long]] * height + entries.row[is_long], return_inverse=True
-        )
+
+        # Each long row gets a new column and a new row for its sum over each group.
+        group_and_row = group[entries.col[is_long]] * height + entries.row[is_long]
+        sums, number = np.unique(group_and_row, return_inverse=True)
         new = np.arange(len(sums))
         row = entries.row.copy()
         row[is_long] = height + number

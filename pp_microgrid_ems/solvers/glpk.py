@@ -48,10 +48,12 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     if status[:1] == ["n"]:
         raise InfeasibleError("GLPK found the problem infeasible")
     # An LP is optimal if it is primal and dual feasible. A MILP is optimal, or just feasible.
-    if status not in ([["f", "f"]] if is_lp else [["o"], ["f"]]):
+    accepted = [["f", "f"]] if is_lp else [["o"], ["f"]]
+    if status not in accepted:
         raise SolveError(f"GLPK found no solution: {' / '.join(log.strip().splitlines()[-4:-1])}")
     # An LP's records have a status before each value.
-    x = np.array([float(record[2 + is_lp]) for record in records if record[0] == "j"])
+    value_field = 3 if is_lp else 2
+    x = np.array([float(record[value_field]) for record in records if record[0] == "j"])
     timed_out = status == ["f"] and time.monotonic() >= deadline
     return replace(problem.solution(x), timed_out=timed_out)
 
@@ -59,12 +61,13 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
 def _run(problem: LinearProblem, options: list[str]) -> tuple[list[list[str]], str]:
     """The records of the solution file, and the log."""
     with tempfile.TemporaryDirectory() as folder:
-        given = Path(folder, "problem.glp")
-        found = Path(folder, "solution.txt")
-        given.write_text("\n".join(_lines(problem)) + "\n")
-        command = [find_glpsol(), "--glp", str(given), "--write", str(found), *options]
+        problem_file = Path(folder, "problem.glp")
+        solution_file = Path(folder, "solution.txt")
+        problem_file.write_text("\n".join(_lines(problem)) + "\n")
+        command = [find_glpsol(), "--glp", str(problem_file), "--write", str(solution_file), *options]
         log = subprocess.run(command, capture_output=True, text=True, check=False).stdout
-        records = [line.split() for line in found.read_text().splitlines()] if found.exists() else []
+        lines = solution_file.read_text().splitlines() if solution_file.exists() else []
+    records = [line.split() for line in lines]
     return records, log
 
 
@@ -78,12 +81,12 @@ def _lines(problem: LinearProblem) -> Iterator[str]:
     for row, bounds in enumerate(zip(problem.row_lower.tolist(), problem.row_upper.tolist(), strict=True), 1):
         yield f"i {row} {_bounds(*bounds)}"
     for column, bounds in enumerate(zip(problem.lower.tolist(), problem.upper.tolist(), strict=True), 1):
-        yield f"j {column} {'i' if problem.is_integer[column - 1] else 'c'} {_bounds(*bounds)}"
+        kind = "i" if problem.is_integer[column - 1] else "c"
+        yield f"j {column} {kind} {_bounds(*bounds)}"
     for column, cost in enumerate([problem.offset, *problem.cost.tolist()]):
         yield f"a 0 {column} {cost!r}"
-    for row, column, value in zip(
-        matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True
-    ):
+    entries = zip(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True)
+    for row, column, value in entries:
         yield f"a {row + 1} {column + 1} {value!r}"
     yield "e o f"
 

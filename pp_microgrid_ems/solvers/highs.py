@@ -27,10 +27,13 @@ _OPTIONS: dict[str, Any] = {
 def load(problem: LinearProblem, deadline: float) -> Any:
     highs = highspy.Highs()
     matrix = problem.matrix
-    for option, value in (_OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
+    row_count, column_count = matrix.shape
+    options = _OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}
+    for option, value in options.items():
         highs.setOptionValue(option, value)
     status = highs.passModel(
-        *matrix.shape[::-1],
+        column_count,
+        row_count,
         matrix.nnz,
         int(highspy.MatrixFormat.kColwise),
         int(highspy.ObjSense.kMinimize),
@@ -61,9 +64,8 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
         return LinearSolution(np.zeros(0), problem.offset)
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         raise InfeasibleError("HiGHS found the problem infeasible or unbounded")
-    timed_out = (
-        status == _Status.kTimeLimit and info.primal_solution_status == highspy.kSolutionStatusFeasible
-    )
+    is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    timed_out = status == _Status.kTimeLimit and is_feasible
     if status != _Status.kOptimal and not timed_out:
         raise SolveError(f'HiGHS ended with "{highs.modelStatusToString(status)}"')
     x = np.array(highs.getSolution().col_value)

@@ -32,7 +32,7 @@ _CLARABEL = {"verbose": False, "max_threads": 1, "direct_solve_method": "qdldl"}
 _RESIDUAL = 1e-7
 _GOOD_ENOUGH = 5e-7
 # As a share of a small problem's size, on top of Clarabel's own tolerances.
-_CLARABELS_BREACH = 1e-4
+_CLARABEL_MAX_VIOLATION = 1e-4
 _AT_BOUND = 1e-8
 GAP = 1e-8
 _FEW_COLUMNS = 2000
@@ -51,7 +51,8 @@ def nearest(
 
     The cost of the problem must be small, and decides between points that are equally near.
     """
-    origin, curvature = np.zeros((2, len(problem.cost)))
+    origin = np.zeros(len(problem.cost))
+    curvature = np.zeros(len(problem.cost))
     origin[columns] = target
     curvature[columns] = len(columns)
     rows = problem.matrix @ origin
@@ -76,24 +77,29 @@ def _minimize(
     """
     if time.monotonic() > deadline:
         raise SolveError("the time ran out")
-    left = Presolved.of(problem)
+    presolved = Presolved.of(problem)
     row_duals = np.full(len(problem.row_lower), np.nan)
-    if len(left.columns):
-        parts = Arrowhead(left)
-        is_given = parts.columns >= 0
-        cost = is_given * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
-        curvature = is_given * curvature[parts.columns] * parts.unit**2 / parts.small_unit
-        hessian = sparse.csc_matrix(sparse.diags(curvature))
-        found = _by_piqp(parts, hessian, cost, gap, problem.scales.unlimited_mw / problem.scales.power_mw)
-        x, multipliers = found or _by_clarabel(parts, hessian, cost, deadline)
-        # An equation has the unit of a small problem, and so has the objective.
-        equations = parts.rows[parts.row_lower == parts.row_upper]
-        row_duals[equations[equations >= 0]] = -TYPICAL_COST * multipliers[: len(equations)][equations >= 0]
-        x = np.select(
-            [x < parts.lower + _AT_BOUND, x > parts.upper - _AT_BOUND], [parts.lower, parts.upper], x
-        )
-        left.x[parts.columns[is_given]] = (parts.unit * x)[is_given]
-    return left.x, row_duals
+    if not len(presolved.columns):
+        return presolved.x, row_duals
+
+    parts = Arrowhead(presolved)
+    is_original = parts.columns >= 0
+    cost = is_original * problem.cost[parts.columns] / TYPICAL_COST * parts.unit / parts.small_unit
+    curvature = is_original * curvature[parts.columns] * parts.unit**2 / parts.small_unit
+    hessian = sparse.csc_matrix(sparse.diags(curvature))
+    unlimited = problem.scales.unlimited_mw / problem.scales.power_mw
+    found = _by_piqp(parts, hessian, cost, gap, unlimited)
+    x, multipliers = found or _by_clarabel(parts, hessian, cost, deadline)
+
+    # The equations and the objective both have the scale of a small problem, which therefore cancels.
+    equations = parts.rows[parts.row_lower == parts.row_upper]
+    is_original_row = equations >= 0
+    row_duals[equations[is_original_row]] = -TYPICAL_COST * multipliers[: len(equations)][is_original_row]
+    is_at_lower = x < parts.lower + _AT_BOUND
+    is_at_upper = x > parts.upper - _AT_BOUND
+    x = np.select([is_at_lower, is_at_upper], [parts.lower, parts.upper], x)
+    presolved.x[parts.columns[is_original]] = (parts.unit * x)[is_original]
+    return presolved.x, row_duals
 
 
 @calling("PIQP")
@@ -139,26 +145,21 @@ def _by_clarabel(
     settings = clarabel.DefaultSettings()
     for name, value in (_CLARABEL | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
         setattr(settings, name, value)
-    found = clarabel.DefaultSolver(
-        hessian,
-        cost,
-        sparse.csc_matrix(sparse.vstack([rows[is_equation], rows[has_upper], -rows[has_lower]])),
-        np.concatenate([upper[is_equation], upper[has_upper], -lower[has_lower]]),
-        [
-            clarabel.ZeroConeT(int(is_equation.sum())),
-            clarabel.NonnegativeConeT(int(has_upper.sum() + has_lower.sum())),
-        ],
-        settings,
-    ).solve()
+    matrix = sparse.csc_matrix(sparse.vstack([rows[is_equation], rows[has_upper], -rows[has_lower]]))
+    right_side = np.concatenate([upper[is_equation], upper[has_upper], -lower[has_lower]])
+    cones = [
+        clarabel.ZeroConeT(int(is_equation.sum())),
+        clarabel.NonnegativeConeT(int(has_upper.sum() + has_lower.sum())),
+    ]
+    found = clarabel.DefaultSolver(hessian, cost, matrix, right_side, cones, settings).solve()
     if found.status in (clarabel.SolverStatus.PrimalInfeasible, clarabel.SolverStatus.AlmostPrimalInfeasible):
         raise InfeasibleError("Clarabel found the problem infeasible")
-    is_near = (
-        max(found.r_prim, found.r_dual) < _GOOD_ENOUGH and found.status == clarabel.SolverStatus.AlmostSolved
-    )
+    residual = max(found.r_prim, found.r_dual)
+    is_near = found.status == clarabel.SolverStatus.AlmostSolved and residual < _GOOD_ENOUGH
     if found.status != clarabel.SolverStatus.Solved and not is_near:
         raise SolveError(f'Clarabel ended with "{found.status}"')
     x = np.array(found.x)
     # Its residuals are relative to the whole, of which a small problem may be a millionth.
-    if np.maximum(lower - rows @ x, rows @ x - upper).max() > _CLARABELS_BREACH:
+    if np.maximum(lower - rows @ x, rows @ x - upper).max() > _CLARABEL_MAX_VIOLATION:
         raise SolveError("Clarabel ended outside the limits")
     return x, np.array(found.z)

@@ -51,11 +51,12 @@ class LinearProblem:
     @classmethod
     def of(cls, instance: Instance, scales: Scales) -> LinearProblem:
         program = instance.program
-        column_unit = scales.typical(instance.program)
+        column_unit = scales.typical(program)
         at_zero = instance.values.copy()
         at_zero[:, : len(program.variables)] = 0
         row, column, derivatives = program.jacobian
         slopes = derivatives(at_zero)[0] * column_unit[column]
+        # Each row is scaled by its largest coefficient. The last row is the objective.
         unit = np.zeros(program.rows.count)
         np.maximum.at(unit, row, np.abs(slopes))
         unit[unit == 0] = scales.power_mw
@@ -84,7 +85,7 @@ class LinearProblem:
         )
 
     def solution(self, x: np.ndarray, row_duals: np.ndarray | None = None) -> LinearSolution:
-        """From that of a problem that has further columns."""
+        """The solution at `x`, which may come from a problem that has further columns."""
         own = x[: len(self.cost)]
         return LinearSolution(own, float(self.cost @ own) + self.offset, row_duals=row_duals)
 
@@ -134,25 +135,25 @@ class LinearProblem:
 
     def relaxed_as_at(self, x: np.ndarray) -> LinearProblem:
         """With each constraint relaxed just as far as it is at `x`."""
-        is_soft = self.row_slacks.priority > 0
+        has_slack = self.row_slacks.priority > 0
         return replace(
             self,
             upper=np.where(self.column_slacks.priority > 0, x.clip(0), self.upper),
-            row_upper=np.where(is_soft, np.maximum(self.row_upper, self.matrix @ x), self.row_upper),
+            row_upper=np.where(has_slack, np.maximum(self.row_upper, self.matrix @ x), self.row_upper),
         )
 
     def elastic(self) -> LinearProblem:
         """With a column of slack for each row that may be relaxed."""
-        soft = np.flatnonzero(self.row_slacks.priority)
-        count = len(soft)
-        entries = sparse.csc_array((-np.ones(count), (soft, np.arange(count))), (self.matrix.shape[0], count))
-        of_rows = Slacks(self.row_slacks.priority[soft], self.row_slacks.mwh[soft])
+        rows = np.flatnonzero(self.row_slacks.priority)
+        count = len(rows)
+        entries = sparse.csc_array((-np.ones(count), (rows, np.arange(count))), (self.matrix.shape[0], count))
+        of_rows = Slacks(self.row_slacks.priority[rows], self.row_slacks.mwh[rows])
         return replace(
             self,
             cost=np.append(self.cost, np.zeros(count)),
             matrix=sparse.hstack([self.matrix, entries], format="csc"),
             lower=np.append(self.lower, np.zeros(count)),
-            upper=np.append(self.upper, np.where(np.isfinite(self.row_upper[soft]), np.inf, 0)),
+            upper=np.append(self.upper, np.where(np.isfinite(self.row_upper[rows]), np.inf, 0)),
             is_integer=np.append(self.is_integer, np.zeros(count, bool)),
             column_slacks=self.column_slacks.followed_by(of_rows),
         )
@@ -165,7 +166,7 @@ class LinearProblem:
         return replace(elastic, cost=elastic.cost + penalty_eur / self.cost_unit_eur)
 
     def minimizing(self, columns: np.ndarray) -> LinearProblem:
-        """Their sum, in place of the cost."""
+        """With the sum of these columns in place of the cost."""
         return replace(self, cost=TYPICAL_COST * np.bincount(columns, minlength=len(self.cost)), offset=0.0)
 
     def without_rows(self, rows: np.ndarray) -> LinearProblem:
@@ -178,7 +179,8 @@ class LinearProblem:
     def without_columns(self, columns: np.ndarray) -> LinearProblem:
         lower = self.lower.copy()
         upper = self.upper.copy()
-        lower[columns] = upper[columns] = 0
+        lower[columns] = 0
+        upper[columns] = 0
         return replace(self, lower=lower, upper=upper)
 
     def continuous(self) -> LinearProblem:

@@ -1,4 +1,4 @@
-"""A MILP solved strictly if it can be, and otherwise by giving way in the order of priority."""
+"""A MILP, solved strictly if it can be, and otherwise with constraints relaxed in order of priority."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from .linear import LinearProblem, LinearSolution
 from .relaxation import Basis, Relaxation
 
 SOLVERS = {"highs": highs.solve, "glpk": glpk.solve}
-_NOTHING_GIVEN = 1e-9
+_NO_SLACK = 1e-9
 # From so many small problems on, an interior-point method beats the simplex method from the last basis.
-_WIDE = 8
-# From so many on, the simplex method would take too long to give way in a strict order.
-_VAST = 50
-# A preference is seen only as far as it outweighs the gap. Rounding may stall a vast problem short of it.
+_LARGE = 8
+# From so many on, the simplex method would take too long to relax constraints in a strict order.
+_VERY_LARGE = 50
+# A preference counts only if it outweighs the gap. Rounding may stall a very large problem short of that.
 _GAP = 1e-10
-_VAST_GAP = 1e-9
+_VERY_LARGE_GAP = 1e-9
 _ROUNDING = 1e-8
 
 Solve = Callable[[LinearProblem], LinearSolution]
@@ -33,44 +33,51 @@ class Milp:
     """`subproblems` counts the small problems that a few rows join, such as the members of a community."""
 
     def __init__(self, solver: str, gap: float, subproblems: int) -> None:
-        self.is_wide = subproblems >= _WIDE
-        self.is_very_large = subproblems >= _VAST
+        self.is_large = subproblems >= _LARGE
+        self.is_very_large = subproblems >= _VERY_LARGE
         self._solver = SOLVERS[solver]
         self._gap = gap
 
     def solve_by_interior_point(
-        self, problem: LinearProblem, to_shut: Callable[[np.ndarray], np.ndarray], deadline: float
+        self, problem: LinearProblem, to_zero: Callable[[np.ndarray], np.ndarray], deadline: float
     ) -> LinearSolution | None:
-        """An LP by the interior-point method. Of solutions of equal cost that finds the middle one.
+        """Solve an LP by the interior-point method, which finds the middle of solutions of equal cost.
 
-        `to_shut` names columns that a solution should have left at zero. They are shut if that costs less
-        than the gap and gives no more way, which spares a MILP.
+        `to_zero` names columns that a solution should have left at zero. They are fixed there if that
+        costs less than the gap and relaxes nothing further, which spares a MILP.
         """
 
         def solve(prepared: LinearProblem) -> tuple[LinearSolution, float]:
             """The solution, and the penalties that it pays."""
-            whole = interior.solve(prepared, deadline, _VAST_GAP if self.is_very_large else _GAP)
+            whole = interior.solve(prepared, deadline, _VERY_LARGE_GAP if self.is_very_large else _GAP)
             found = problem.solution(whole.x, whole.row_duals)
             return found, whole.objective - found.objective
 
-        for prepare in (LinearProblem.strict, LinearProblem.penalised)[: 1 + self.is_very_large]:
+        def solve_with_zeros(prepared: LinearProblem) -> LinearSolution:
+            cheapest, least_penalty = solve(prepared)
+            columns = to_zero(cheapest.x)
+            if not len(columns):
+                return cheapest
+            try:
+                found, penalty = solve(prepared.without_columns(columns))
+            except SolveError:
+                return cheapest
+            rounding = _ROUNDING * (1 + abs(cheapest.objective) + least_penalty)
+            beyond_gap = found.objective - cheapest.objective - self._gap * abs(cheapest.objective)
+            return found if max(beyond_gap, penalty - least_penalty) < rounding else cheapest
+
+        with suppress(SolveError):
+            return solve_with_zeros(problem.strict())
+        if self.is_very_large:
             with suppress(SolveError):
-                least, least_penalty = solve(prepared := prepare(problem))
-                if len(shut := to_shut(least.x)):
-                    rounding = _ROUNDING * (1 + abs(least.objective) + least_penalty)
-                    with suppress(SolveError):
-                        found, penalty = solve(prepared.without_columns(shut))
-                        dearer = found.objective - least.objective - self._gap * abs(least.objective)
-                        if max(dearer, penalty - least_penalty) < rounding:
-                            return found
-                return least
+                return solve_with_zeros(problem.penalised())
         return None
 
     def solve_as_it_stands(
         self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float, interior_gap: float
     ) -> LinearSolution:
-        """With nothing giving way. An LP that is not wide starts from the basis of that name."""
-        if self.is_wide and not problem.is_integer.any():
+        """Solve without relaxing anything further. A small LP starts from the basis of that name."""
+        if self.is_large and not problem.is_integer.any():
             with suppress(SolveError):
                 return interior.solve(problem, deadline, interior_gap)
         may_start_warm = self._solver is highs.solve and not problem.is_integer.any()
@@ -83,9 +90,8 @@ class Milp:
             return found
         # Within its gap, a solver may stop at a dispatch that is not the best for its own integers.
         fixed = problem.with_integers_at(found.x)
-        return replace(
-            _or_else(lambda problem: self._solver(problem, 0.0, deadline), fixed, found), pivots=found.pivots
-        )
+        polished = _or_else(lambda problem: self._solver(problem, 0.0, deadline), fixed, found)
+        return replace(polished, pivots=found.pivots)
 
     def solve(self, problem: LinearProblem, deadline: float) -> LinearSolution:
         pivots = 0
@@ -107,29 +113,29 @@ class Milp:
         return replace(found, pivots=pivots)
 
     def _relax_by_priority(self, problem: LinearProblem, solve: Solve) -> LinearSolution:
-        """Minimise what is given at each priority, the highest first, and last of all the cost.
+        """Minimise the slack at each priority, the highest first, and last of all the cost.
 
         Penalties in one objective would not do: they trade a little load for a saved start, and a
         relative gap on a large penalty hides the cost altogether.
         """
         elastic = problem.elastic()
         priority = elastic.column_slacks.priority
-        given_mwh = elastic.column_slacks.mwh
+        slack_mwh = elastic.column_slacks.mwh
         best = None
         timed_out = False
         for level in np.unique(priority[priority > 0])[::-1]:
-            given = np.where(priority == level, given_mwh, 0.0)
-            given /= max(given.max(), _NOTHING_GIVEN)
-            if best is None or given @ best.x > _NOTHING_GIVEN:
-                best = _or_else(solve, replace(elastic, cost=given, offset=0.0), best)
+            weights = np.where(priority == level, slack_mwh, 0.0)
+            weights /= max(weights.max(), _NO_SLACK)
+            if best is None or weights @ best.x > _NO_SLACK:
+                best = _or_else(solve, replace(elastic, cost=weights, offset=0.0), best)
                 timed_out |= best.timed_out
-            least = float(given @ best.x)
-            if least <= _NOTHING_GIVEN:
+            least = float(weights @ best.x)
+            if least <= _NO_SLACK:
                 elastic = replace(elastic, upper=np.where(priority == level, 0.0, elastic.upper))
             else:
                 elastic = replace(
                     elastic,
-                    matrix=sparse.vstack([elastic.matrix, sparse.csc_array(given[None])], format="csc"),
+                    matrix=sparse.vstack([elastic.matrix, sparse.csc_array(weights[None])], format="csc"),
                     row_lower=np.append(elastic.row_lower, -np.inf),
                     row_upper=np.append(elastic.row_upper, least * (1 + 1e-9)),
                 )

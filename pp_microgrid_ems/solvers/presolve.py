@@ -31,15 +31,15 @@ class Presolved:
     @classmethod
     def of(cls, problem: LinearProblem) -> Presolved:
         count = len(problem.cost)
-        bounds = (problem.lower.copy(), problem.upper.copy())
         found = cls(
-            problem.matrix.tocsr(),
-            problem.row_lower,
-            problem.row_upper,
-            *bounds,
-            np.arange(len(problem.row_lower)),
-            np.arange(count),
-            np.zeros(count),
+            matrix=problem.matrix.tocsr(),
+            row_lower=problem.row_lower,
+            row_upper=problem.row_upper,
+            lower=problem.lower.copy(),
+            upper=problem.upper.copy(),
+            rows=np.arange(len(problem.row_lower)),
+            columns=np.arange(count),
+            x=np.zeros(count),
         )
         found._drop_fixed_columns()
         for _ in range(_PASSES):
@@ -69,7 +69,7 @@ class Presolved:
         self.upper = self.upper[is_free]
 
     def _drop_loose_rows(self) -> None:
-        """A row of one column is a bound, and a row that the bounds keep is idle."""
+        """A row with one entry becomes a bound, and a row that the bounds already satisfy is redundant."""
         matrix = self.matrix
         is_single = np.diff(matrix.indptr) == 1
         entry = matrix.indptr[:-1][is_single]
@@ -78,31 +78,33 @@ class Presolved:
         np.minimum.at(self.upper, matrix.indices[entry], ends.max(axis=0))
 
         row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        terms = matrix.data * self.lower[matrix.indices], matrix.data * self.upper[matrix.indices]
-        least = np.bincount(row, np.minimum(*terms), matrix.shape[0])
-        most = np.bincount(row, np.maximum(*terms), matrix.shape[0])
+        at_lower = matrix.data * self.lower[matrix.indices]
+        at_upper = matrix.data * self.upper[matrix.indices]
+        least = np.bincount(row, np.minimum(at_lower, at_upper), matrix.shape[0])
+        most = np.bincount(row, np.maximum(at_lower, at_upper), matrix.shape[0])
         if (np.maximum(least - self.row_upper, self.row_lower - most) > _FEASIBLE_WITHIN).any():
             raise InfeasibleError("the problem's bounds contradict one of its rows")
-        # A row that only the bounds' one extreme keeps fixes its columns there.
+        # A row that holds only with all its columns at one of their bounds fixes them there.
         for is_forced, sign in ((least >= self.row_upper, 1), (most <= self.row_lower, -1)):
             entries = np.flatnonzero(is_forced[row])
             columns = matrix.indices[entries]
             is_low = sign * matrix.data[entries] > 0
-            self.lower[columns] = self.upper[columns] = np.where(
-                is_low, self.lower[columns], self.upper[columns]
-            )
+            values = np.where(is_low, self.lower[columns], self.upper[columns])
+            self.lower[columns] = values
+            self.upper[columns] = values
         is_empty = np.diff(matrix.indptr) == 0
-        self._keep_rows(~(is_single | is_empty | ((least >= self.row_lower) & (most <= self.row_upper))))
+        is_redundant = (least >= self.row_lower) & (most <= self.row_upper)
+        self._keep_rows(~(is_single | is_empty | is_redundant))
 
     def _merge_opposite_rows(self) -> None:
         """Rows that are the same but for their sign, as a ramp up and down, become one with two sides."""
         keys = self.matrix @ np.random.default_rng(0).uniform(1, 2, self.matrix.shape[1])
         _, first, group = np.unique(np.abs(keys), return_index=True, return_inverse=True)
-        is_alike = keys == keys[first][group]
+        has_same_sign = keys == keys[first][group]
         lower = np.full(len(keys), -np.inf)
         upper = np.full(len(keys), np.inf)
-        np.maximum.at(lower, first[group], np.where(is_alike, self.row_lower, -self.row_upper))
-        np.minimum.at(upper, first[group], np.where(is_alike, self.row_upper, -self.row_lower))
+        np.maximum.at(lower, first[group], np.where(has_same_sign, self.row_lower, -self.row_upper))
+        np.minimum.at(upper, first[group], np.where(has_same_sign, self.row_upper, -self.row_lower))
         if (lower > upper + _FEASIBLE_WITHIN).any():
             raise InfeasibleError("two of the problem's rows contradict each other")
         self.row_lower = lower

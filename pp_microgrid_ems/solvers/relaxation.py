@@ -11,7 +11,7 @@ from .failure import calling
 from .highs import load
 from .linear import LinearProblem, LinearSolution
 
-_WHOLE_WITHIN = 1e-7
+_INTEGER_TOLERANCE = 1e-7
 _DEVEX_PRICING = 1
 # HiGHS's own object. To read it into numbers takes longer than a solve, so that is done only to save it.
 Basis = Any
@@ -23,14 +23,16 @@ def basis_to_numbers(basis: Basis) -> list[list[int]]:
 
 def basis_from_numbers(numbers: list[list[int]]) -> Basis:
     basis = highspy.HighsBasis()
-    basis.col_status, basis.row_status = ([*map(highspy.HighsBasisStatus, part)] for part in numbers)
+    column_status, row_status = numbers
+    basis.col_status = list(map(highspy.HighsBasisStatus, column_status))
+    basis.row_status = list(map(highspy.HighsBasisStatus, row_status))
     basis.valid = True
     basis.alien = False
     return basis
 
 
 def is_fractional(x: np.ndarray) -> np.ndarray:
-    return np.abs(x - x.round()) > _WHOLE_WITHIN
+    return np.abs(x - x.round()) > _INTEGER_TOLERANCE
 
 
 class Relaxation:
@@ -69,15 +71,20 @@ class Relaxation:
         return LinearSolution(np.array(self._highs.getSolution().col_value), objective)
 
     def dive(self, integers: np.ndarray) -> LinearSolution | None:
-        """Make the integers whole in their order, each the cheaper way. None if neither way is feasible."""
+        """Round the integers in their order, each the cheaper way. None if neither way is feasible."""
         found = self.solve()
-        while found is not None and (fractional := integers[is_fractional(found.x[integers])]).size:
+        while found is not None:
+            fractional = integers[is_fractional(found.x[integers])]
+            if not fractional.size:
+                break
             column = int(fractional[0])
             tried = {}
             nearest = float(found.x[column].round())
-            for value in (nearest + np.sign(found.x[column] - nearest), nearest):
+            other = nearest + np.sign(found.x[column] - nearest)
+            for value in (other, nearest):
                 self._highs.changeColBounds(column, value, value)
-                if child := self._run():
+                child = self._run()
+                if child:
                     tried[value] = child
             best = min(tried, key=lambda value: tried[value].objective, default=nearest)
             self._highs.changeColBounds(column, best, best)
