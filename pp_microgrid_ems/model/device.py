@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
@@ -87,9 +88,12 @@ class Device:
     @cached_property
     def numbers(self) -> np.ndarray:
         """The number of each row among all units. Empty if its rows are no units."""
-        in_table = np.flatnonzero(self.units.table == self.rows.name)
-        number_at = dict(zip(self.units.position[in_table].tolist(), in_table.tolist(), strict=True))
-        return np.array([number_at[row] for row in self.rows.positions.tolist() if row in number_at], int)
+        # Copies of a row share its position, so each position has a queue of units.
+        numbers_at: defaultdict[int, list[int]] = defaultdict(list)
+        for number in np.flatnonzero(self.units.table == self.rows.name).tolist():
+            numbers_at[int(self.units.position[number])].append(number)
+        positions = self.rows.positions.tolist()
+        return np.array([numbers_at[position].pop(0) for position in positions if numbers_at[position]], int)
 
     def select(self, tables: Tables) -> Table:
         """Return the rows of this kind. By default, these are all rows of the first table in `COLUMNS`."""

@@ -205,7 +205,7 @@ class Study:
             message = (
                 f"Nothing says how long a time step is, so {_DEFAULT_STEP_MINUTES:g} minutes are assumed."
             )
-            warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=5)
+            warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=4)
             return Horizon.growing(_DEFAULT_STEP_MINUTES)
         shortest_row_s = float(np.diff(self._edges_s(time_indices[0], "profiles")).min())
         return Horizon.growing(shortest_row_s / 60)
