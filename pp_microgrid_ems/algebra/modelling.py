@@ -45,6 +45,7 @@ class Relaxes(Enum):
     CUT = "a cut from the feedback, which is no limit of the user's"
     OWN = "a user's own constraint, in the OPF"
     OWN_BEYOND_OPF = "one that the OPF cannot mend"
+    MARGIN = "only the margin that a limit of the network keeps against forecast error"
     SURPLUS = "the balance, by power that nothing can take"
 
 

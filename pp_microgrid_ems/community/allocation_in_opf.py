@@ -46,13 +46,13 @@ def keep_to_allocation(dispatch: Dispatch, block: Any, members: Members) -> None
     dispatch.charge([None], departure_eur_per_h)
 
 
-def allocation_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: int) -> Inputs:
+def allocation_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: range) -> Inputs:
     rank = np.zeros(len(members))
     if members.settings.objective == "priority":
         rank = members.level / max(members.level.max(), 1)
     penalty_ratio = _MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)
     supplies = [
-        members.totals(plan[name][:steps] * members.units.injects, members.of_unit)[:, :-1]
+        members.totals(plan[name][steps] * members.units.injects, members.of_unit)[:, :-1]
         for name in _UNITS_POWERS[: len(members.commodities)]
     ]
     return {

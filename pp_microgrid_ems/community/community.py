@@ -116,7 +116,7 @@ class _CommunityPart(ProblemPart):
         """The balance's price assumes that import replaces local trade, so further demand adds the margin."""
         return 0.0 if self._members.stand_alone else self._dispatch.instance["community.p.margin"]
 
-    def for_opf(self, limits: OperatingLimits, steps: int) -> Inputs:
+    def for_opf(self, limits: OperatingLimits, steps: range) -> Inputs:
         if not self._allocation:
             return {}
         return allocation_to_keep(self._dispatch.instance, self._members, limits, steps)

@@ -15,7 +15,8 @@ from .plan import Plan
 class Decision:
     """The planned operating point of one step, and the actual limits in that step.
 
-    `steered` replaces `planned` as the set-points if the supervisor or a protection has corrected them.
+    `steered` replaces `planned` as the set-points if the redispatch, the supervisor or the
+    units' own limits have changed them.
     """
 
     planned: OperatingPoint
@@ -25,7 +26,11 @@ class Decision:
     feedback_rounds: int = 0
     steered: OperatingPoint | None = None
     held_mwh: dict[str, np.ndarray] = field(default_factory=dict)
-    has_surplus: bool = False
+    # What the plan relaxed at the end of its horizon.
+    terminal_reasons: list[str] = field(default_factory=list)
+    # The plant's operating point at the set-points, if it has been worked out.
+    point: OperatingPoint | None = None
+
     # The plan that `planned` is a step of, if there is one.
     plan: Plan | None = None
 

@@ -1,9 +1,6 @@
-"""Set-points by rule: for a step that has no plan of its own, and for one that the plant could not follow."""
+"""Set-points by rule, for a step that has no plan of its own."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +8,7 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..powerflow.reading import TOLERANCE
-from .balance import Balance, point_at, range_mw
-
-# Each round changes the losses a little, which the next takes up.
-_PROTECTION_ROUNDS = 6
+from ..plant.balance import Balance, point_at, range_mw
 
 
 def without_a_plan(
@@ -80,56 +73,3 @@ def _by_every_means(balance: Balance, actual: OperatingLimits) -> OperatingPoint
         balance.move(movable)
     balance.shed_and_spill()
     return balance.point()
-
-
-def protected(
-    grid: Microgrid,
-    set_points: OperatingPoint,
-    state: State,
-    hours: float,
-    measure: Callable[[OperatingPoint], OperatingPoint],
-    has_surplus: bool,
-) -> tuple[OperatingPoint, list[str]] | None:
-    """New set-points and why, if the plant would overfill or overdraw a store, or drive an engine as a motor.
-
-    So too if the plan `has_surplus` that nothing could take. `measure` is the plant.
-    """
-    point = measure(set_points)
-    actual = point.limits
-
-    units = grid.units
-    tolerance_mw = TOLERANCE * actual.power_scale_mw
-    is_impossible = (
-        (point.output_mw < np.minimum(actual.rated_min_mw[0], 0) - tolerance_mw)
-        & actual.units.burns_fuel
-        & ~units.is_utility
-    )
-    causes = [f"{units.label(u)} would run as a motor" for u in np.flatnonzero(is_impossible).tolist()]
-    for store in grid.stores:
-        level_mwh = state.energy_mwh[store.NAME] + store.changes_mw(point.output_mw[None])[0] * hours
-        # A leak makes room, but no rule can stop it from emptying a store.
-        level_mwh += store.idle_inflow_mw * hours * (level_mwh > store.capacity_mwh)
-        causes += [
-            f"{store.rows.label(row)} would be {'overfull' if level_mwh[row] > 0 else 'overdrawn'}"
-            for row in store.beyond_capacity(level_mwh)
-        ]
-    if not causes and not has_surplus:
-        return None
-    served_before = set_points.served
-    limits_mw = range_mw(grid, actual, state, hours, point.running)
-    for _ in range(_PROTECTION_ROUNDS):
-        start = replace(point, phases=set_points.phases, kept=set_points.kept)
-        set_points = _by_every_means(Balance(start, limits_mw, is_in_balance=True), actual)
-        point = measure(set_points)
-        if np.abs(point.output_mw - set_points.output_mw).max() < 1e-3 * tolerance_mw:
-            break
-    shed_mw = actual.demand_mw[0] @ (served_before - set_points.served)
-    spilled_mw = actual.given_p_mw[0] * (1 - set_points.kept)
-    return set_points, [
-        *(f"{cause}, so the set-points are changed by rule" for cause in causes),
-        *[f"shed {shed_mw:.3g} MW in the plant"] * bool(shed_mw > tolerance_mw),
-        *(
-            f"{units.label(u)} is cut back by {spilled_mw[u]:.3g} MW"
-            for u in np.flatnonzero(spilled_mw > 0).tolist()
-        ),
-    ]

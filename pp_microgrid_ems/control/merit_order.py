@@ -51,7 +51,7 @@ class MeritOrder:
         # The limits of supply, in which a load's power is negative.
         signs = units.injects * self.is_in_island
         self._low_mw, self._high_mw = np.sort(np.multiply(limits_mw, signs), axis=0)
-        self._rated_high_mw = self._high_mw
+
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         demand_mw = actual.demand_mw[0] * (actual.demand_island[0] == island)
         self._demand_mw = demand_mw.sum()
@@ -134,11 +134,6 @@ class MeritOrder:
             for count in range(len(engines) + 1):
                 yield (present & ~self._committable_engines) | np.isin(all_units, cheapest_first[:count])
 
-    def hold_below(self, most_mw: np.ndarray | float) -> None:
-        """Lower the units' highest supply, as far as their lowest. Infinity restores it."""
-        least_mw = np.minimum(self._low_mw.clip(0), self._rated_high_mw)
-        self._high_mw = np.clip(most_mw, least_mw, self._rated_high_mw)
-
     def forming_mva(self, running: np.ndarray) -> float:
         return float(self._units.size_mva @ (running & self._units.forms_grid & self.is_in_island))
 
@@ -149,8 +144,7 @@ class MeritOrder:
         """
         switching = self._grid.switching
         was_on = self._state.running
-        present_high_mw = self._high_mw
-        self._high_mw = self._rated_high_mw
+
         start_eur_per_h = (switching.start_eur + switching.stop_eur) / np.maximum(switching.up_h, _PAYBACK_H)
 
         def merit(running: np.ndarray) -> tuple[float, ...]:
@@ -170,9 +164,7 @@ class MeritOrder:
                 round(cost_eur_per_h.sum(), 6),
             )
 
-        best = min(self._commitments(), key=merit)
-        self._high_mw = present_high_mw
-        return best
+        return min(self._commitments(), key=merit)
 
     def share(self, running: np.ndarray, extra_mw: float) -> Share:
         """Under cycle charging, engines that run charge the batteries with all but the reserve."""
@@ -237,7 +229,7 @@ class MeritOrder:
         fuel_cells = self._hydrogen & (self._units.injects > 0)
         forming_batteries = self._batteries & self._units.forms_grid
         holds_reserve = running & (self._engines | self._ties | fuel_cells | forming_batteries)
-        headroom_mw = (self._rated_high_mw - supply_mw) @ holds_reserve
+        headroom_mw = (self._high_mw - supply_mw) @ holds_reserve
         return max(self._reserve_mw - headroom_mw, 0)
 
     def _tiers_for_a_lack(self, spares_stores: bool) -> list[np.ndarray]:

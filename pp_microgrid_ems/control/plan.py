@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 from ..algebra.modelling import Priority, Relaxes
 from ..algebra.program import RelaxedConstraint
+from ..forecasts.forecast import Forecast
 from ..model.operating_point import OperatingPoint
 from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels
-from ..problems.opf_solution import OpfSolution
+from ..problems.opf_solution import OpfSolution, StepSolution
 
 _MOST_CAUSES = 3
 
@@ -22,6 +23,8 @@ class Plan:
     commitment: Commitment
     refined: OpfSolution | None
     relaxed: list[RelaxedConstraint]
+    forecast: Forecast
+
     feedback_rounds: int = 0
     # Why the OPF has no solution, if it has none.
     opf_error: str = ""
@@ -48,25 +51,40 @@ class Plan:
     def held_mwh(self, t: int) -> Levels:
         return {name: held[t] for name, held in self.commitment.held_mwh.items()}
 
-    def reasons(self, t: int) -> list[str]:
-        """What was relaxed in that step, the most severe first, and which units could give no more."""
-        relaxed = [constraint for constraint in self.relaxed if constraint.step == t]
-        if not relaxed:
-            return []
-        relaxed.sort(key=lambda constraint: (-constraint.priority, -constraint.amount_mw))
-        worst, *others = relaxed
-        causes: list[str] = []
-        if worst.priority >= Priority.NETWORK and self.refined and t < len(self.refined.steps):
-            solution = self.refined.steps[t]
-            causes += units_at_their_limit(solution.circuit, solution.values)
-        if worst.priority >= Priority.LOAD or worst.kind is Relaxes.RESERVE:
-            causes += outputs_at_their_limit(self.point(t), is_surplus=worst.kind is Relaxes.SURPLUS)
-        return [worst.text, *causes[:_MOST_CAUSES], *(constraint.text for constraint in others)]
+    def margins(self, t: int) -> dict[str, float]:
+        """What is held against forecast error, as columns of `Result.steps`."""
+        margins = {name: float(held_mw[t]) for name, held_mw in self.commitment.margins_mw.items()}
+        if self.refined and t < len(self.refined.steps):
+            margins |= self.refined.steps[t].margins
+        return margins
 
-    @property
-    def severity(self) -> tuple[float, ...]:
-        """The MW relaxed at each priority, the highest first, so that the lesser tuple is the better plan."""
-        return tuple(
-            sum(constraint.amount_mw for constraint in self.relaxed if constraint.priority is priority)
-            for priority in reversed(Priority)
-        )
+    def relaxed_in(self, t: int) -> list[RelaxedConstraint]:
+        return [c for c in self.relaxed if c.step == t and c.kind is not Relaxes.MARGIN]
+
+    def reasons(self, t: int) -> list[str]:
+        is_refined = self.refined and t < len(self.refined.steps)
+        solution = self.refined.steps[t] if self.refined and is_refined else None
+        return reasons_for(self.relaxed_in(t), self.point(t), solution)
+
+
+def reasons_for(
+    relaxed: list[RelaxedConstraint], point: OperatingPoint, solution: StepSolution | None
+) -> list[str]:
+    """What was relaxed in a step, the most severe first, and which units could give no more."""
+    if not relaxed:
+        return []
+    worst, *others = sorted(relaxed, key=lambda constraint: (-constraint.priority, -constraint.amount_mw))
+    causes: list[str] = []
+    if worst.priority >= Priority.NETWORK and solution:
+        causes += units_at_their_limit(solution.circuit, solution.values)
+    if worst.priority >= Priority.LOAD or worst.kind is Relaxes.RESERVE:
+        causes += outputs_at_their_limit(point, is_surplus=worst.kind is Relaxes.SURPLUS)
+    return [worst.text, *causes[:_MOST_CAUSES], *(constraint.text for constraint in others)]
+
+
+def severity(relaxed: list[RelaxedConstraint]) -> tuple[float, ...]:
+    """The MW relaxed at each priority, the highest first, so that the lesser tuple is the better."""
+    return tuple(
+        sum(constraint.amount_mw for constraint in relaxed if constraint.priority is priority)
+        for priority in reversed(Priority)
+    )

@@ -13,8 +13,9 @@ import numpy as np
 from ..algebra.modelling import Relaxes
 from ..algebra.program import RelaxedConstraint
 from ..data.horizon import Horizon
-from ..data.settings import Settings
+from ..data.settings import Settings, redispatches
 from ..forecasts.conditions import Conditions
+from ..forecasts.errors import ErrorSpread, Experience
 from ..forecasts.forecast import Forecast
 from ..model.islands import Island
 from ..model.microgrid import Microgrid
@@ -32,7 +33,7 @@ from ..problems.opf import Opf
 from ..problems.opf_solution import WarmStart
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
-from .plan import Plan
+from .plan import Plan, severity
 
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
@@ -78,6 +79,7 @@ class _Task:
     terminal_mwh: Levels
     is_single: bool
     deadline: float
+    spread: ErrorSpread | None
 
 
 class Planner:
@@ -98,7 +100,7 @@ class Planner:
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
         self._milp: UnitCommitment | None = None
-        self._opf: Opf | None = None
+        self.opf: Opf | None = None
         # A plan that is made ahead has a whole period for its solves.
         ahead_s = 60 * (settings.replan_minutes or 0) if settings.plans_ahead else 0
         self.limit_s = settings.time_limit_s or max(conditions.horizon.interval_s, ahead_s)
@@ -119,19 +121,28 @@ class Planner:
         distinct = sorted(
             {unit for extension in self._grid.extensions for unit in extension.begin_plan(limits)}
         )
+        if settings.n_minus_1:
+            distinct = np.flatnonzero(self._grid.units.is_committable).tolist()
+        has_margins = not self._conditions.is_foreseen
         identical = IdenticalEngines.of(limits, hz_per_engine(self._grid, settings.frequency), distinct)
-        shape = ProblemShape(horizon, tuple(islands), scenarios, identical, tuple(distinct))
-        opf_shape = ProblemShape(horizon.first(settings.opf_steps), shape.islands, scenarios)
+        shape = ProblemShape(horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins)
+        opf_shape = ProblemShape(
+            horizon.first(settings.opf_steps),
+            shape.islands,
+            scenarios,
+            has_margins=has_margins and not redispatches(settings),
+        )
+
         self.memory.fit(shape, opf_shape)
         if self._milp is None or self._milp.shape != shape:
             with self.timed("commitment_s"):
                 self._milp = UnitCommitment(self._grid, limits, shape, settings)
         if not self._needs_opf and not scenarios:
-            self._opf = None
-        elif self._opf is None or self._opf.shape != opf_shape:
+            self.opf = None
+        elif self.opf is None or self.opf.shape != opf_shape:
             with self.timed("opf_s"):
-                self._opf = Opf(self._grid, opf_limits, opf_shape, settings, self._circuits, self.memory.warm)
-        return self._milp, self._opf
+                self.opf = Opf(self._grid, opf_limits, opf_shape, settings, self._circuits, self.memory.warm)
+        return self._milp, self.opf
 
     def _prepare_for_outages(self, task: _Task) -> None:
         hours = self._settings.island_hours
@@ -152,6 +163,7 @@ class Planner:
         present: OperatingLimits | None = None,
         issued_s: float | None = None,
         is_single: bool = False,
+        experience: Experience | None = None,
     ) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
@@ -159,7 +171,8 @@ class Planner:
         the network adds. It has none after it either, so all of its steps are decided.
         `issued_s` is the time of its forecast, if that is earlier.
         """
-        task = self._task(time_s, state, present, time_s if issued_s is None else issued_s, is_single)
+        issued_s = time_s if issued_s is None else issued_s
+        task = self._task(time_s, state, present, issued_s, is_single, experience or Experience())
         self.memory.cuts = remembered(self.memory.cuts, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
@@ -192,20 +205,26 @@ class Planner:
             if not by_opf or rounds == _MOST_FEEDBACK_ROUNDS or not task.milp.dispatch.committable:
                 break
             rounds += 1
-        best = min(reversed(plans), key=lambda plan: (bool(plan.opf_error), plan.severity))
+        best = min(reversed(plans), key=lambda plan: (bool(plan.opf_error), severity(plan.relaxed)))
         return replace(best, feedback_rounds=rounds)
 
     def _has_found_losses(self, task: _Task, plan: Plan) -> bool:
         return plan.refined is not None and self.memory.losses.is_felt(task.limits)
 
     def _task(
-        self, time_s: float, state: State, present: OperatingLimits | None, issued_s: float, is_single: bool
+        self,
+        time_s: float,
+        state: State,
+        present: OperatingLimits | None,
+        issued_s: float,
+        is_single: bool,
+        experience: Experience,
     ) -> _Task:
         settings = self._settings
         conditions = self._conditions
         horizon = conditions.horizon_at(time_s)
         reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
-        forecast = conditions.forecast(issued_s, reach_s)
+        forecast = replace(conditions.forecast(issued_s, reach_s), correction=experience.correction)
         limits = conditions.expected(forecast, time_s + horizon.edges_s, present)
         opf_limits = conditions.expected(
             forecast, time_s + horizon.first(settings.opf_steps).edges_s, present
@@ -217,9 +236,17 @@ class Planner:
                 milp.foresee(
                     limits, forecast.futures(limits.values, limits.clock.edges_s, settings.uncertainty)
                 )
+        spread = None
+        if milp.margins:
+            followed_s = horizon.edges_s[[0, max(milp.dispatch.followed_steps, 1)]]
+            spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
+            for problem, its_limits in ((milp, limits), (opf, opf_limits)):
+                if problem and problem.margins:
+                    problem.instance.update(problem.margins.inputs(its_limits, spread), "margins")
         terminal_mwh = self._terminal_mwh(limits)
+
         return _Task(
-            time_s, state, forecast, limits, opf_limits, milp, opf, terminal_mwh, is_single, deadline
+            time_s, state, forecast, limits, opf_limits, milp, opf, terminal_mwh, is_single, deadline, spread
         )
 
     def nodal_prices(self, plan: Plan, t: int) -> np.ndarray:
@@ -250,7 +277,7 @@ class Planner:
         """The plan, and what the OPF had to relax."""
         opf = task.opf
         if opf is None:
-            return Plan(commitment, None, commitment.relaxed), []
+            return Plan(commitment, None, commitment.relaxed, task.forecast), []
         steps = len(opf.horizon)
         is_whole = steps == commitment.limits.steps
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
@@ -266,9 +293,10 @@ class Planner:
                     commitment.opf_inputs,
                     commitment.for_opf,
                     task.deadline,
+                    None if redispatches(self._settings) else task.spread,
                 )
             except SolveError as error:
-                return Plan(commitment, None, commitment.relaxed, opf_error=str(error)), []
+                return Plan(commitment, None, commitment.relaxed, task.forecast, opf_error=str(error)), []
             edges_s = task.time_s + opf.horizon.edges_s
             self.memory.losses.learn(edges_s, opf, refined)
             self.memory.cuts += feasibility_cuts(edges_s, refined)
@@ -280,7 +308,7 @@ class Planner:
             for constraint in commitment.relaxed
             if constraint.step >= steps or constraint.kind in (Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF)
         ]
-        return Plan(commitment, refined, by_opf + unseen_by_opf), by_opf
+        return Plan(commitment, refined, by_opf + unseen_by_opf, task.forecast), by_opf
 
     def _terminal_mwh(self, limits: OperatingLimits) -> Levels:
         first_mwh = self.memory.terminal_mwh

@@ -11,14 +11,15 @@ import numpy as np
 from ..algebra.modelling import Relaxes
 from ..data.settings import Settings
 from ..forecasts.conditions import Conditions
+from ..forecasts.errors import Experience
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..plant.balance import ramp_range_mw, range_mw
 from ..plant.ledger import account
 from ..powerflow.reading import TOLERANCE
 from ..solvers.failure import SolveError
-from .balance import ramp_range_mw, range_mw
 from .decision import Decision
 from .fallback import shed_by_rule, without_a_plan
 from .plan import Plan
@@ -26,11 +27,12 @@ from .planner import Planner
 
 
 class Origin(NamedTuple):
-    """Where a plan begins, from which state, and when its forecast was issued."""
+    """Where a plan begins, from which state, when its forecast was issued and what was known then."""
 
     time_s: float
     state: State
     issued_s: float
+    experience: Experience
 
 
 class ReplanPolicy:
@@ -49,6 +51,7 @@ class ReplanPolicy:
         # Under `plans_ahead`: the next plan's origin, and why the present period has no plan of its own.
         self.ahead: Origin | None = None
         self.lateness = ""
+        self.experience = Experience()
         self._plan: Plan | None = None
 
     def decide(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
@@ -63,9 +66,19 @@ class ReplanPolicy:
             self.ahead = self._next_origin(time_s, state)
         return decision
 
+    def learn(self, decision: Decision) -> None:
+        """Take note of the forecast's error in a step that is over."""
+        if decision.plan:
+            forecast = decision.plan.forecast
+            self.experience = self._conditions.learnt(
+                self.experience, forecast, decision.planned, decision.actual
+            )
+
     def _plan_from(self, origin: Origin) -> Plan:
         limits_when_issued = self._conditions.actual_step(origin.issued_s)
-        return self._planner.plan(origin.time_s, origin.state, limits_when_issued, origin.issued_s)
+        return self._planner.plan(
+            origin.time_s, origin.state, limits_when_issued, origin.issued_s, experience=origin.experience
+        )
 
     def _take_over(self, ahead: Origin) -> None:
         """The plan is worked out only now, but from what was known a period ago."""
@@ -90,7 +103,7 @@ class ReplanPolicy:
             if self._plan is None or step is None:
                 return None
             state = account(self._grid, self._plan.point(step), state, self._hours).state
-        return Origin(time_s + self._period_s, state, time_s)
+        return Origin(time_s + self._period_s, state, time_s, self.experience)
 
     def _step_at(self, time_s: float) -> int | None:
         if self._plan is None:
@@ -101,14 +114,14 @@ class ReplanPolicy:
 
     def _plan_anew(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
         try:
-            self._plan = self._planner.plan(time_s, state, actual)
+            self._plan = self._planner.plan(time_s, state, actual, experience=self.experience)
         except SolveError as error:
             step = self._step_at(time_s)
             earlier = self._plan.point(step) if self._plan and step is not None else None
             planned, remedy = without_a_plan(self._grid, actual, state, self._hours, earlier, has_run)
             failure = f"the unit commitment failed ({error}), so {remedy}"
             return Decision(planned, actual, shed_by_rule(planned), failure)
-        self.origin = Origin(time_s, state, time_s)
+        self.origin = Origin(time_s, state, time_s, self.experience)
         self.lateness = ""
         return _decision(self._plan, 0, actual, self._plan.failure, is_new=True)
 
@@ -162,10 +175,10 @@ def _decision(plan: Plan, step: int, actual: OperatingLimits, failure: str, is_n
     return Decision(
         planned=plan.point(step),
         actual=actual,
-        reasons=plan.reasons(step) + terminal,
+        reasons=plan.reasons(step),
+        terminal_reasons=terminal,
         failure=failure,
         feedback_rounds=plan.feedback_rounds if is_new else 0,
         held_mwh=plan.held_mwh(step),
-        has_surplus=any(c.step == step and c.kind is Relaxes.SURPLUS for c in plan.relaxed),
         plan=plan,
     )

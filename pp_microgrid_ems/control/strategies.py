@@ -13,24 +13,23 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..plant.balance import Balance, point_at, ramp_range_mw, range_mw
+from ..plant.saturation import follow
 from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
-from .balance import Balance, point_at, ramp_range_mw, range_mw
 from .decision import Decision
 from .fallback import shed_by_rule
 from .merit_order import MeritOrder, Share
 
 _MOST_COMMITMENTS = 8
 _MOST_MEASUREMENTS = 6
-# Part of a current is reactive, so active power must fall by more than the overload.
-_RELIEF_MW_PER_MVA = 1.5
 
 
 class Rule:
     """For one step. As a real controller does, it measures the plant.
 
-    So it covers the losses, shares reactive power by size, and relieves a unit that is past its
-    rating, by another engine if need be.
+    So it covers the losses, shares reactive power by size, and runs another engine if the units
+    cannot carry the current.
     """
 
     def __init__(
@@ -39,7 +38,7 @@ class Rule:
         actual: OperatingLimits,
         state: State,
         settings: Settings,
-        measure: Callable[..., OperatingPoint],
+        measure: Callable[[OperatingPoint], OperatingPoint],
     ) -> None:
         self._grid = grid
         self._actual = actual
@@ -72,45 +71,37 @@ class Rule:
                 break
             measured = None
             with suppress(SolveError):
-                measured = self._relieve_overloads(commitments)
+                measured = self._steady_state(commitments)
             for island, order in self._islands.items():
-                if not measured or overload_mva(measured) @ order.is_in_island:
+                if not measured or self._falls_short(commitments, measured) @ order.is_in_island:
                     too_few_mva[island] = order.forming_mva(commitments[island])
         if not measured:
             return self._decision(commitments, self._actual.least_q_mvar[0])
         decision = self._decision(commitments, measured.q_mvar)
         return replace(decision, planned=replace(decision.planned, phases=measured.phases))
 
-    def _relieve_overloads(self, commitments: dict[int, np.ndarray]) -> OperatingPoint:
-        """A unit that is past its rating hands power to the others, if that helps and they have the room."""
-        units = self._actual.units
-        most_mw = np.full(len(units), np.inf)
-        for _ in range(_MOST_MEASUREMENTS):
-            point = self._steady_state(commitments, most_mw)
-            excess_mva = overload_mva(point)
-            is_limited = np.isfinite(most_mw).any()
-            sheds_load = point.served.min(initial=1) < 1
-            if is_limited and sheds_load:
-                break
-            if not excess_mva.any():
-                return point
-            relieved_mw = units.injects * point.output_mw - _RELIEF_MW_PER_MVA * excess_mva
-            most_mw = np.where(excess_mva > 0, relieved_mw, most_mw)
-        return self._steady_state(commitments, np.inf)
+    def _falls_short(self, commitments: dict[int, np.ndarray], measured: OperatingPoint) -> np.ndarray:
+        """The overloads, unless the running units can relieve each other."""
+        overloads_mva = overload_mva(measured)
+        if overloads_mva.any():
+            set_points = replace(self._decision(commitments, measured.q_mvar).planned, phases=measured.phases)
+            with suppress(SolveError):
+                followed = follow(self._grid, set_points, self._actual, self._state, self._measure)
+                is_same_commitment = (followed.point.running == measured.running).all()
+                if is_same_commitment and not followed.reasons:
+                    return overload_mva(followed.point)
+        return overloads_mva
 
-    def _steady_state(
-        self, commitments: dict[int, np.ndarray], most_mw: np.ndarray | float
-    ) -> OperatingPoint:
+    def _steady_state(self, commitments: dict[int, np.ndarray]) -> OperatingPoint:
         """Measure and correct, until the losses are covered and reactive power is shared by size."""
         units = self._actual.units
         min_q_mvar, max_q_mvar = self._actual.q_limits_mvar
-        for order in self._islands.values():
-            order.hold_below(most_mw)
+
         holds, weights = self._voltage_control(commitments)
         q_mvar = self._actual.least_q_mvar[0].copy()
         for _ in range(_MOST_MEASUREMENTS):
             planned = self._decision(commitments, q_mvar).planned
-            point = self._measure(planned, holds=holds)
+            point = self._measure(replace(planned, holds_voltage=holds))
             deviation_mw = units.injects * (point.output_mw - planned.output_mw)
             before_mvar = q_mvar.copy()
             for island, order in self._islands.items():

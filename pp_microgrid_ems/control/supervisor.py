@@ -13,9 +13,9 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..plant.balance import point_at, range_mw
 from ..plant.plant import outputs_from_plan
 from . import fuzzy
-from .balance import point_at, range_mw
 
 _CONTINGENCY_C_RATE = 0.9
 _UNCHANGED_PU = 1e-7

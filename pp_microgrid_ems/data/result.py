@@ -18,7 +18,7 @@ from .errors import InputError, suggestion
 from .site import Site
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
-_COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "violations"
+_COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "unplanned_starts", "violations"
 # These are columns of `steps` only if some step has them.
 _OPTIONAL_FIGURES = (
     "fuel_eur",
@@ -27,6 +27,12 @@ _OPTIONAL_FIGURES = (
     "nadir_hz",
     "utility_cost_eur",
     "local_margin_eur",
+    "renewable_mw",
+    "planned_renewable_mw",
+    "margin_up_mw",
+    "margin_down_mw",
+    "margin_vm_pu",
+    "margin_loading_percent",
 )
 # Two bills that differ by this share of the largest are the same to the solvers.
 _SAME_BILL = 1e-5
@@ -158,6 +164,7 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
         "feedback_steps": int((steps["feedback_rounds"] > 0).sum()),
         "emergency_starts": int(steps["emergency_starts"].sum()),
         "emergency_stops": int(steps["emergency_stops"].sum()),
+        "unplanned_starts": int(steps["unplanned_starts"].sum()),
         "violation_steps": int((steps["violations"] > 0).sum()),
     }
 

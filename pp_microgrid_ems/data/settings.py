@@ -110,12 +110,24 @@ class Settings(_Checked):
     community: CommunitySettings | None = None
     strategy: Literal["optimal", "load_following", "cycle_charging"] = "optimal"
     cycle_soc_percent: _Percent = 80.0
+    real_time: Literal["redispatch", "droop"] | None = None
+    risk_percent: Annotated[float, Field(gt=0, le=100)] = 5.0
+    n_minus_1: bool = False
 
     def __init__(self, /, **keys: Any) -> None:
         try:
             super().__init__(**keys)
         except ValidationError as error:
             raise _input_error(error) from None
+
+
+def redispatches(settings: Settings) -> bool:
+    """By default, set-points stand under the settings that describe a site on which they do."""
+    if settings.real_time:
+        return settings.real_time == "redispatch"
+    return not (
+        settings.replan_minutes or settings.plans_ahead or settings.supervisor or settings.uncertainty
+    )
 
 
 SECTIONS: dict[str, type[BaseModel]] = {

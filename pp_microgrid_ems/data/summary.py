@@ -14,6 +14,7 @@ _LINES = (
     ("Steps with feedback", "feedback_steps", "{}"),
     ("Emergency starts", "emergency_starts", "{}"),
     ("Emergency stops", "emergency_stops", "{}"),
+    ("Unplanned starts", "unplanned_starts", "{}"),
     ("Steps with a limit broken", "violation_steps", "{}"),
     ("Run time", "wall_s", "{:.1f} s"),
 )
@@ -25,7 +26,11 @@ def summary_lines(
     counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
     lines = [("Steps", counts)]
     for label, key, pattern in _LINES:
+        # A result of format 1 may lack a figure.
+        if key not in summary:
+            continue
         value = summary[key]
+
         # Adding 0 turns -0.0 into 0.0.
         text = "unknown" if math.isnan(value) else pattern.format(round(value, 9) + 0)
         lines.append((label, text))

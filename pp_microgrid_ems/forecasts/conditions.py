@@ -12,6 +12,8 @@ from ..inputs.tables import Tables
 from ..inputs.timeline import Timeline
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from .errors import ErrorHistory, ErrorSpread, Experience
 from .forecast import Forecast
 from .forecaster import Forecaster
 
@@ -37,6 +39,10 @@ class Conditions:
         self._origin = origin
         self._forecaster = forecaster
 
+    @property
+    def is_foreseen(self) -> bool:
+        return self._forecaster.is_exact
+
     def horizon_at(self, time_s: float) -> Horizon:
         if not self._settings.ends_at_midnight:
             return self.horizon
@@ -59,8 +65,24 @@ class Conditions:
     ) -> OperatingLimits:
         """With `present`, an outage that the forecast lacks is taken to last."""
         now = present.values if present and not self._forecaster.is_exact else None
-        values = forecast.expected.window(self.tables, edges_s, now)
+        values = forecast.window(self.tables, edges_s, now)
         return self._grid.limits(values, clock=self._clock(edges_s))
+
+    def error_spread(self, forecast: Forecast, history: ErrorHistory, edges_s: np.ndarray) -> ErrorSpread:
+        """For a plan that will be followed between these two times."""
+        stated = self._grid.limits(forecast.error_samples(self.tables, edges_s))
+        return ErrorSpread(history, stated, self._settings.risk_percent, bool(forecast.scenarios))
+
+    def learnt(
+        self, before: Experience, forecast: Forecast, planned: OperatingPoint, actual: OperatingLimits
+    ) -> Experience:
+        """The experience after one more step, which was planned on this forecast."""
+        if self.is_foreseen:
+            return before
+        edges_s = actual.clock.edges_s
+        uncorrected = forecast.expected.window(self.tables, edges_s)
+        correction = before.correction.after(uncorrected, actual.values, edges_s, forecast.correction)
+        return Experience(correction, before.history.after(planned.limits, planned.step, actual))
 
     def _clock(self, edges_s: np.ndarray) -> Clock:
         return Clock(self._origin, edges_s, self._settings.billing_period)

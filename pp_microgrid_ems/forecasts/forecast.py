@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..data.settings import UncertaintySettings
 from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..inputs.values import Key, Values
+from .correction import Correction
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,30 @@ class Forecast:
     expected: Timeline
     spreads: Sequence[Source] = ()
     scenarios: Sequence[Source] = ()
+    # Spreads that size the margins if the forecast states none. No scenarios are drawn from them.
+    typical_spreads: Sequence[Source] = ()
+    correction: Correction = field(default_factory=Correction)
+
+    def window(self, tables: Tables, edges_s: np.ndarray, present: Values | None = None) -> Values:
+        """The expected values, corrected by the last measurement."""
+        return self.correction.applied_to(self.expected.window(tables, edges_s, present), edges_s)
+
+    def error_samples(self, tables: Tables, edges_s: np.ndarray) -> Values:
+        """For one step: its expected values, and then each scenario, or each series at its deviation."""
+        mean = self.expected.window(tables, edges_s)
+        spreads = () if self.scenarios else self.spreads or self.typical_spreads
+        profiled = Timeline([*self.expected.sources, *spreads]).profiled
+        if self.scenarios:
+            windows = [mean, *(self._scenario(scenario, tables, edges_s) for scenario in self.scenarios)]
+            return Values(tables, len(windows), profiled, partial(_stacked, windows))
+        counts = [spread.data.shape[1] for spread in spreads]
+        draws = np.split(np.eye(sum(counts) + 1)[:, 1:], np.cumsum(counts), axis=1)
+        deviations = _deviations(spreads, draws, mean, edges_s)
+        return Values(tables, sum(counts) + 1, profiled, partial(_shifted, mean, deviations, sum(counts) + 1))
+
+    def _scenario(self, scenario: Source, tables: Tables, edges_s: np.ndarray) -> Values:
+        """A scenario takes the place of the last source, which is the expected forecast."""
+        return Timeline([*self.expected.sources[:-1], scenario]).window(tables, edges_s)
 
     def uncertain(self) -> Iterator[tuple[Key, int]]:
         """The cells in which scenarios differ."""
@@ -40,32 +65,55 @@ class Forecast:
         profiled = Timeline([*self.expected.sources, *self.spreads]).profiled
         if self.scenarios:
             for scenario in self.scenarios:
-                # A scenario takes the place of the last source, which is the expected forecast.
-                timeline = Timeline([*self.expected.sources[:-1], scenario])
-                values = timeline.window(mean.tables, edges_s)
+                values = self.correction.applied_to(self._scenario(scenario, mean.tables, edges_s), edges_s)
+
                 yield Values(mean.tables, mean.steps, profiled, partial(_supplied, mean, values))
             return
-        deviations = self._deviations(mean, edges_s, settings)
+        draws = [
+            np.column_stack([_draws(name, settings) for name in spread.names]) for spread in self.spreads
+        ]
+        deviations = _deviations(self.spreads, draws, mean, edges_s)
+
         for number in range(settings.scenarios):
             yield Values(mean.tables, mean.steps, profiled, partial(_drawn, mean, deviations, number))
 
-    def _deviations(
-        self, mean: Values, edges_s: np.ndarray, settings: UncertaintySettings
-    ) -> dict[Key, np.ndarray]:
-        """For each column with a spread, the drawn deviations from the mean, (scenario, step, row)."""
-        deviations: dict[Key, np.ndarray] = {}
-        for spread in self.spreads:
-            std_by_step = spread.weights(edges_s) @ spread.data
-            draws = np.column_stack([_draws(name, settings) for name in spread.names])
-            for key, binding in spread.bindings.items():
-                name, column = key
-                table = mean.tables[name]
-                factor = np.where(binding.is_relative, table[column][binding.rows], 1)
-                std = std_by_step[:, binding.series] * factor
-                if key not in deviations:
-                    deviations[key] = np.zeros((settings.scenarios, mean.steps, len(table)))
-                deviations[key][..., binding.rows] = draws[:, None, binding.series] * std
-        return deviations
+
+def _deviations(
+    spreads: Sequence[Source], draws: Sequence[np.ndarray], mean: Values, edges_s: np.ndarray
+) -> dict[Key, np.ndarray]:
+    """For each column with a spread, the deviations from the mean, (scenario, step, row).
+
+    `draws` has an array of (scenario, series) for each spread, in standard deviations.
+    """
+    deviations: dict[Key, np.ndarray] = {}
+    for spread, drawn in zip(spreads, draws, strict=False):
+        std_by_step = spread.weights(edges_s) @ spread.data
+        for key, binding in spread.bindings.items():
+            name, column = key
+            table = mean.tables[name]
+            if not mean.tables.schema[name][column].may_be_uncertain:
+                continue
+            factor = np.where(binding.is_relative, table[column][binding.rows], 1)
+            std = std_by_step[:, binding.series] * factor
+            if key not in deviations:
+                deviations[key] = np.zeros((len(drawn), mean.steps, len(table)))
+            deviations[key][..., binding.rows] = drawn[:, None, binding.series] * std
+    return deviations
+
+
+def _shifted(mean: Values, deviations: dict[Key, np.ndarray], count: int, key: Key) -> np.ndarray:
+    name, column = key
+    expected = mean(mean.tables[name], column).repeat(count, axis=0)
+    if key not in deviations:
+        return expected
+    # Towards zero, where no rating cuts the deviation off.
+    is_large = np.abs(expected) >= np.abs(deviations[key][:, 0])
+    return expected + np.where(is_large, -1, 1) * deviations[key][:, 0]
+
+
+def _stacked(windows: Sequence[Values], key: Key) -> np.ndarray:
+    name, column = key
+    return np.concatenate([values(values.tables[name], column) for values in windows])
 
 
 def _cells(source: Source, is_uncertain: Any) -> Iterator[tuple[Key, int]]:
@@ -85,7 +133,7 @@ def _supplied(mean: Values, scenario: Values, key: Key) -> np.ndarray:
 def _drawn(mean: Values, deviations: dict[Key, np.ndarray], number: int, key: Key) -> np.ndarray:
     name, column = key
     expected = mean(mean.tables[name], column)
-    if key not in deviations or not mean.tables.schema[name][column].may_be_uncertain:
+    if key not in deviations:
         return expected
     drawn = expected + deviations[key][number]
     # A power keeps its sign.
@@ -120,3 +168,10 @@ def persisting(source: Source, tables: Tables, now_s: float) -> Source:
             present = source.data[source.rows_at(np.array([now_s]))]
             data[:, binding.series] = present[:, binding.series]
     return replace(source, edges_s=np.round(past_s + DAY_S, 3), data=data)
+
+
+def typical_spread(persisted: Source) -> Source:
+    """Once the last error is corrected for, there remain the changes of today and of yesterday in a step."""
+    changes = np.diff(persisted.data, axis=0, prepend=persisted.data[:1])
+    std = np.sqrt(2 * np.mean(changes**2, axis=0, keepdims=True))
+    return replace(persisted, edges_s=persisted.edges_s[[0, -1]], data=std)

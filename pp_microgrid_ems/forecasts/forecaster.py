@@ -19,7 +19,7 @@ from ..inputs.profile_files import as_profiles
 from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..model.microgrid import Microgrid
-from .forecast import Forecast, persisting
+from .forecast import Forecast, persisting, typical_spread
 from .noise import NoisyForecast
 
 PERSISTENCE = "persistence"
@@ -114,7 +114,8 @@ class Forecaster:
         """What is known at that time of the `reach_s` seconds to come."""
         if self.name == PERSISTENCE:
             sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
-            return replace(self._profiles, expected=Timeline(sources))
+            spreads = [typical_spread(source) for source in sources]
+            return replace(self._profiles, expected=Timeline(sources), typical_spreads=spreads)
         if not self.is_function:
             if self._given:
                 self._warn(self._ends_early(self.standing, time_s))

@@ -43,6 +43,8 @@ class Dispatch:
     committable: list[int] = field(default_factory=list)
     renewables: list[int] = field(default_factory=list)
     has_scenarios: bool = False
+    has_margins: bool = False
+
     # How many identical engines a unit represents, if not just itself. It is 0 for those represented.
     counts: dict[int, int] = field(default_factory=dict)
     # The names of the binary variables from `add_mode`.
@@ -78,7 +80,7 @@ class Dispatch:
 
     @property
     def knows_ratings(self) -> bool:
-        return self.holds_reserve or self.settings.frequency is not None
+        return self.holds_reserve or self.has_margins or self.settings.frequency is not None
 
     @property
     def steps(self) -> range:

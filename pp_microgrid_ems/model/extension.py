@@ -113,8 +113,8 @@ class ProblemPart:
         """What one more MWh costs in each step, beside the price of the power balance."""
         return 0.0
 
-    def for_opf(self, limits: OperatingLimits, steps: int) -> Any:
-        """What its counterpart in the OPF over the first `steps` gets in `follow`."""
+    def for_opf(self, limits: OperatingLimits, steps: range) -> Any:
+        """What its counterpart gets in `follow`, in an OPF over these steps of the commitment."""
 
     # In the OPF.
 

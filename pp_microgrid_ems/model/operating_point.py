@@ -40,6 +40,8 @@ class OperatingPoint:
     kept: np.ndarray | float = 1.0
     # For set-points: the most that each renewable may give, whatever it is offered. NaN for other units.
     cap_mw: np.ndarray | None = None
+    # For set-points: False for a unit that keeps its reactive power, though it could hold a voltage.
+    holds_voltage: np.ndarray | bool = True
     # What the extensions have planned for this step, under names of their own.
     notes: dict[str, np.ndarray] = field(default_factory=dict)
 

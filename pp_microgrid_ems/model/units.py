@@ -84,10 +84,16 @@ class Units:
 
         self.idle_loss_mw = self.column("loss_idle_mw", 0.0)
         self.loss_per_mva2 = self.column("loss_rated_mw", 0.0) / self.sn_mva**2
-        # Units share a deviation from the plan in proportion to this.
         max_p_mw = self.column("max_p_mw", 0.0)
         unrated_mva = np.where(max_p_mw > 0, max_p_mw, 1.0)
         self.size_mva = np.where(np.isfinite(self.sn_mva), self.sn_mva, unrated_mva)
+        # Units share a deviation from the plan in proportion to this. A missing droop is the others' mean.
+        droop_percent = self.column("droop_percent", np.nan)
+        has_droop = droop_percent > 0
+        mean_percent = droop_percent[has_droop].mean() if has_droop.any() else 1.0
+        self.droop_weight_mva = (
+            self.size_mva * mean_percent / np.where(has_droop, droop_percent, mean_percent)
+        )
 
     def __len__(self) -> int:
         return len(self.elements)

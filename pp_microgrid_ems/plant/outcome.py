@@ -36,6 +36,22 @@ def state_results(grid: Microgrid, state: State) -> Results:
     return results
 
 
+def planned_levels(grid: Microgrid, planned: State) -> Results:
+    levels = {
+        name: percent for name, percent in state_results(grid, planned).items() if "soc_percent" in name
+    }
+    return {name.replace("soc_percent", "planned_soc_percent"): percent for name, percent in levels.items()}
+
+
+def plan_beside_outcome(planned: OperatingPoint, point: OperatingPoint) -> dict[str, float]:
+    """The columns of `Result.steps` that only a run on a forecast has, apart from its margins."""
+    is_renewable = point.limits.units.counts_as_renewable
+    return {
+        "renewable_mw": float(point.terminal_mw @ is_renewable),
+        "planned_renewable_mw": float(planned.terminal_mw @ is_renewable),
+    }
+
+
 def _tariff(grid: Microgrid, point: OperatingPoint) -> Results:
     ties = grid.tables["ext_grid"]
     names = ("buy_eur_per_mwh", "sell_eur_per_mwh") if len(ties) else ()
@@ -61,7 +77,7 @@ def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> 
     """A step's status and message. `reasons` say what was relaxed, and `violations` what the plant broke."""
     in_the_plant = [f"in the plant, {text}" for text in violations if text not in reasons]
     parts = [failure, *_first_few(reasons), *_first_few(in_the_plant)]
-    status = "relaxed" if reasons else "optimal"
+    status = "relaxed" if reasons or violations else "optimal"
     return {
         "status": "fallback" if failure else status,
         "message": "; ".join(filter(None, parts)),

@@ -114,16 +114,18 @@ def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
     return is_tie | (running & units.forms_grid & ~is_tied)
 
 
+def holds_voltage(limits: OperatingLimits, running: np.ndarray, step: int = 0) -> np.ndarray:
+    """In one step: the units that take the deviation, and the machines that are not at a utility's bus."""
+    units = limits.units
+    node = limits.energisations[step].network.node_of_bus[units.bus]
+    is_at_a_tie = np.isin(node, node[running[step] & units.is_utility])
+    return takes_deviation(limits, running)[step] | (running[step] & units.is_machine & ~is_at_a_tie)
+
+
 def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: OperatingLimits) -> SetPoints:
-    """A utility tie takes the deviation; without one, the grid-forming units share it by size."""
-    running = actual.available[0]
+    """A utility tie takes the deviation; without one, the grid-forming units share it by their droop."""
     output_mw = outputs_from_plan(planned, actual)
     units = grid.units
-    is_tie = running & units.is_utility
-    shares = takes_deviation(actual, actual.available)[0]
-    node = actual.energisations[0].network.node_of_bus[units.bus]
-    holds_voltage = shares | (running & units.is_machine & ~np.isin(node, node[is_tie]))
-
     vm_pu = actual.vm_pu[0]
     own = {}
     if planned.phases is not None:
@@ -131,16 +133,20 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
         vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
         names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
         own = {name: planned.phases.solution[name] for name in names}
-    dispatched_mw = planned.terminal_mw + output_mw - planned.output_mw
+    terminal_mw = np.select(
+        [units.is_dispatched, units.forms_grid],
+        [planned.terminal_mw + output_mw - planned.output_mw, planned.terminal_mw],
+        actual.given_p_mw[0] * planned.kept,
+    )
     follows_planned_q = units.is_dispatched | units.forms_grid
     return SetPoints(
         output_mw=output_mw,
-        terminal_mw=np.where(units.is_dispatched, dispatched_mw, actual.given_p_mw[0] * planned.kept),
+        terminal_mw=terminal_mw,
         q_mvar=np.where(follows_planned_q, planned.q_mvar, actual.given_q_mvar[0] * planned.kept),
         vm_pu=vm_pu,
         holds_output=units.is_dispatched,
-        p_weight=shares * units.size_mva,
-        q_weight=holds_voltage * units.size_mva,
+        p_weight=takes_deviation(actual, actual.available)[0] * units.droop_weight_mva,
+        q_weight=(holds_voltage(actual, actual.available) & planned.holds_voltage) * units.size_mva,
         served=planned.served,
         own=own,
     )
@@ -164,7 +170,7 @@ class Plant:
         )
         is_warm = bool(instance.fixed.any())
         circuit.fill(instance, limits, limits.available)
-        _apply_set_points(circuit, instance, limits, set_points)
+        apply_set_points(circuit, instance, limits.available[0], set_points)
 
         def solve() -> None:
             solve_equations(instance, limits.power_scale_mw, factors)
@@ -197,11 +203,11 @@ def _refuse_reversed_angles(circuit: Circuit, instance: Instance) -> None:
             raise SolveError("the power flow has no solution at the given angles")
 
 
-def _apply_set_points(
-    circuit: Circuit, instance: Instance, limits: OperatingLimits, set_points: SetPoints
+def apply_set_points(
+    circuit: Circuit, instance: Instance, running: np.ndarray, set_points: SetPoints
 ) -> None:
+    """Fix the variables of one instant as the plant does, which leaves as many free as it has equations."""
     grid = circuit.grid
-    running = limits.available[0]
     regulating = circuit.regulating
     is_free = np.isin(np.arange(len(running)), regulating)
     instance.fix("output_mw", set_points.output_mw * running, ~is_free & set_points.holds_output)

@@ -129,16 +129,25 @@ def _broken_circuit_limits(circuit: Circuit, solution: Instance) -> Iterator[str
                 yield group.describe(circuit.energisation.network, k)
 
 
+def worst_phase(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's highest current, as a power of three phases at 1 pu, and its injection on that phase."""
+    assert point.phases
+    unit_mva = point.phases.unit_mva
+    with np.errstate(invalid="ignore"):
+        currents_mva = 3 * np.abs(unit_mva / point.phases.bus_voltages[point.limits.units.bus])
+    worst = np.arange(len(unit_mva)), np.nan_to_num(currents_mva).argmax(axis=1)
+    return np.nan_to_num(currents_mva[worst]), unit_mva[worst]
+
+
 def overload_mva(point: OperatingPoint) -> np.ndarray:
-    """How far each unit that forms the grid is past its rating on its worst phase, or its reactive limits."""
+    """How far each unit that the EMS sets is past its rating on its worst phase, or its reactive limits."""
     units = point.limits.units
     if point.phases is None:
         return np.zeros(len(units))
-    with np.errstate(invalid="ignore"):
-        current_mva = 3 * np.abs(point.phases.unit_mva / point.phases.bus_voltages[units.bus]).max(axis=1)
     low, high = _in_step(point.limits.q_limits_mvar, point.step)
-    excess = np.max([current_mva - units.sn_mva, low - point.q_mvar, point.q_mvar - high], axis=0)
-    return np.where(point.running & units.forms_grid & (excess > TOLERANCE * units.size_mva), excess, 0.0)
+    excess = np.max([worst_phase(point)[0] - units.sn_mva, low - point.q_mvar, point.q_mvar - high], axis=0)
+    is_set = point.running & (units.forms_grid | units.is_dispatched)
+    return np.where(is_set & (excess > TOLERANCE * units.size_mva), excess, 0.0)
 
 
 def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from ..algebra.modelling import Priority, add_slack, new_model
+from ..algebra.modelling import Priority, add_slack, new_model, parameter
 from ..algebra.program import Instance, Program
+from ..model.operating_limits import OperatingLimits
 from ..model.terminal_equations import Phasor, combine
 from ..powerflow.circuit import Circuit
 from ..powerflow.equations import add_voltages
+from .network_margins import as_excess, network_margins
 
 _VIOLATION_TOLERANCE = 1e-7
 _FIRST_BATCH = 24
@@ -42,12 +46,16 @@ class ActiveLimits:
         self.limits = stated["limits"]
         self._program: Program | None = None
 
-    def add_violated(self, solved: Instance) -> bool:
+    def add_violated(self, solved: Instance, margins: Sequence[np.ndarray]) -> bool:
         """State the limits that the solution breaks and those close to it. Returns whether it broke any."""
         circuit = self.circuit
         row_excess = circuit.program.rows(solved.values)[:, :-1].max(axis=0)
         unit_excess = np.where(self.unit_rows, -np.inf, row_excess)
-        excesses = [family.excess(circuit.voltages(solved)).max(axis=1) for family in circuit.limits]
+        voltages = circuit.voltages(solved)
+        excesses = [
+            (family.excess(voltages) + margin).max(axis=1)
+            for family, margin in zip(circuit.limits, margins, strict=True)
+        ]
         for kind, k in self.limits:
             excesses[kind][k] = -np.inf
         if all(excess.max(initial=0) <= _VIOLATION_TOLERANCE for excess in (unit_excess, *excesses)):
@@ -72,6 +80,7 @@ class ActiveLimits:
         circuit = self.circuit
         model = new_model("network_limits")
         nodes = add_voltages(model, circuit.slot_count, circuit.phase_count)
+        model.margin = parameter(range(len(self.limits)))
         voltages = [phasor for node in nodes for phasor in node]
         default_size_mw = 3 * self.scale_mw / circuit.phase_count
 
@@ -79,7 +88,7 @@ class ActiveLimits:
             entries = slice(*matrix.indptr[k : k + 2])
             return combine(matrix.data[entries], [voltages[column] for column in matrix.indices[entries]])
 
-        def add_limit(name: str, kind: int, k: int) -> None:
+        def add_limit(number: int, kind: int, k: int) -> None:
             family = circuit.limits[kind]
             above = row_of(family.above, k).squared()
             below = row_of(family.below, k).squared()
@@ -87,8 +96,8 @@ class ActiveLimits:
             if isinstance(excess, float):
                 # Pyomo refuses a constraint that has no variable.
                 excess += 0 * voltages[0].real
-            limit = pyo.Constraint(expr=excess <= 0)
-            model.add_component(name, limit)
+            limit = pyo.Constraint(expr=excess + model.margin[number] <= 0)
+            model.add_component(f"limit_{number}", limit)
             size_mw = float(np.nan_to_num(family.size_mw[k], nan=default_size_mw))
             priority = Priority.EQUIPMENT if family.sheds_load else Priority.NETWORK
             network = circuit.energisation.network
@@ -96,5 +105,83 @@ class ActiveLimits:
 
         # The limits stay in the order in which they were found, so that their multipliers keep their places.
         for number, (kind, k) in enumerate(self.limits):
-            add_limit(f"limit_{number}", kind, k)
+            add_limit(number, kind, k)
         return Program(model)
+
+
+@dataclass
+class StepGroup:
+    """The steps of an OPF that share a topology."""
+
+    active_limits: ActiveLimits
+    steps: np.ndarray
+    circuit: Instance
+    network_limits: Instance | None = None
+    # For each group of limits, (limit, step), as a share of the limit. Empty if no margins are held.
+    margins: list[np.ndarray] = field(default_factory=list)
+
+    def _margin_excesses(self) -> list[np.ndarray]:
+        families = self.active_limits.circuit.limits
+        if not self.margins:
+            return [np.zeros((len(family.bound), len(self.steps))) for family in families]
+        return [as_excess(family, margin) for family, margin in zip(families, self.margins, strict=True)]
+
+    def add_violated(self) -> bool:
+        return self.active_limits.add_violated(self.circuit, self._margin_excesses())
+
+    def state_limits(self) -> bool:
+        """Give the instances the limits that are active by now. Returns whether there is a new instance."""
+        active = self.active_limits
+        is_lazy = np.isfinite(self.circuit.program.constraints.margin)
+        self.circuit.enforced[:, is_lazy] = active.unit_rows[is_lazy]
+        if not active.limits:
+            return False
+        old = self.network_limits
+        stated = old if old and old.program is active.program else Instance(active.program, self.steps)
+        if old and stated is not old:
+            stated.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
+        excesses = self._margin_excesses()
+        stated["margin"] = np.column_stack([excesses[kind][k] for kind, k in active.limits])
+        self.network_limits = stated
+        return stated is not old
+
+    def hold_margins(
+        self,
+        limits: OperatingLimits,
+        running: np.ndarray,
+        errors_mva: Callable[[int], np.ndarray],
+        followed: int,
+    ) -> None:
+        """From the circuit's present values. Steps beyond the `followed` ones repeat the last margins."""
+        circuit = self.active_limits.circuit
+        self.margins = []
+        by_step: list[list[np.ndarray]] = []
+        for copy, t in enumerate(self.steps.tolist()):
+            if t < followed or not by_step:
+                samples_mva = errors_mva(t)
+                if not (circuit.limits and circuit.powered and len(samples_mva)):
+                    return
+                last = network_margins(circuit, self.circuit.one_copy(copy), limits, running, samples_mva)
+            by_step.append(last)
+        self.margins = [np.column_stack(of_family) for of_family in zip(*by_step, strict=True)]
+
+    def only_margins_broken(self, negligible_mw: float) -> set[tuple[int, str]]:
+        """The step and the text of each limit that holds, though its margin does not."""
+        stated = self.network_limits
+        if not (stated and self.margins):
+            return set()
+        with_margins = {(relaxed.step, relaxed.text) for relaxed in stated.relaxed(negligible_mw)}
+        stated["margin"] = 0.0
+        return with_margins - {(relaxed.step, relaxed.text) for relaxed in stated.relaxed(negligible_mw)}
+
+    def widest_margins(self, copy: int) -> dict[str, float]:
+        """As columns of `Result.steps`."""
+        if not self.margins:
+            return {}
+        families = self.active_limits.circuit.limits
+        widest = [
+            float((margin[:, copy] * family.limit)[np.isfinite(family.limit)].max(initial=0))
+            for family, margin in zip(families, self.margins, strict=True)
+        ]
+        lower_pu, upper_pu, _, loading_percent, *_ = widest
+        return {"margin_vm_pu": max(lower_pu, upper_pu), "margin_loading_percent": loading_percent}

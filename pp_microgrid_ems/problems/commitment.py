@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..algebra.program import Inputs, RelaxedConstraint
+from ..algebra.program import Inputs, Instance, RelaxedConstraint
+from ..data.horizon import steps_at_midpoints
+from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
+from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
+from ..solvers.relaxation import Basis
 from .balance_prices import BalancePrices
 from .dispatch_problem import Levels
 from .export import ProblemNames
+from .stored_energy_value import values_eur_per_mwh
 
 SUPPORT_ROWS = 4
 
@@ -37,6 +43,14 @@ class SolvedProblem:
     # For each step, what one more MWh costs beside the price of the power balance.
     surcharge_eur_per_mwh: np.ndarray
     names: ProblemNames
+    # The variables and parameters of the plan that is followed.
+    instance: Instance
+    modes: Sequence[str]
+    bases: dict[str, Basis]
+
+    @cached_property
+    def stored_eur_per_mwh(self) -> dict[str, np.ndarray]:
+        return values_eur_per_mwh(self.instance.program, self.problem, self.solution, self.bases)
 
     @cached_property
     def prices_eur_per_mwh(self) -> np.ndarray:
@@ -61,12 +75,27 @@ class Commitment:
     opf_inputs: Inputs
     # What each extension hands to its part of the OPF.
     for_opf: list[Any]
+    # The same for an OPF of one step, for each step that the plant may follow.
+    for_redispatch: list[list[Any]]
+    # The margins against forecast error, as columns of `Result.steps`.
+    margins_mw: dict[str, np.ndarray]
+
     # What `island_hours` holds back in each store.
     held_mwh: Levels
     cap_mw: np.ndarray | None
     # What the extensions have planned, for their accounts.
     notes: dict[str, np.ndarray]
     solved: SolvedProblem
+
+    def opf_inputs_from(self, grid: Microgrid, ahead: OperatingLimits, state: State) -> Inputs:
+        """The parameters of an OPF of the first step of `ahead`, which may begin later than this plan."""
+        solved = self.solved.instance
+        old_step = steps_at_midpoints(self.limits.clock.edges_s, ahead.clock.edges_s)
+        moved_on = Instance(solved.program)
+        moved_on.values[:] = solved.values
+
+        moved_on.point[:] = solved.point[:, solved.program.variables.counterparts(old_step)]
+        return opf_inputs(grid, moved_on, self.solved.modes, ahead, state, 1)
 
     def point(self, t: int) -> OperatingPoint:
         running = self.running[t]
@@ -76,3 +105,14 @@ class Commitment:
         served = self.served[t]
         demand_mw = self.limits.demand_mw[t] * served
         return OperatingPoint(self.limits, t, running, output_mw, terminal_mw, q_mvar, demand_mw, served)
+
+
+def opf_inputs(
+    grid: Microgrid, plan: Instance, modes: Sequence[str], limits: OperatingLimits, state: State, steps: int
+) -> Inputs:
+    """What the devices pass from a solved unit commitment to an OPF of its first steps."""
+    inputs: Inputs = {name: plan[name][:steps].round() for name in modes}
+    for device in grid.devices:
+        own = device.opf_inputs(plan, limits, state, steps)
+        inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
+    return inputs

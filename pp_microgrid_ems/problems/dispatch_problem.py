@@ -12,9 +12,6 @@ import pyomo.core as pyo
 from ..algebra.modelling import (
     Block,
     Expr,
-    Priority,
-    Relaxes,
-    add_slack,
     building,
     new_block,
     new_model,
@@ -33,8 +30,10 @@ from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..model.step_quantities import PlannedStep
 from .identical_engines import IdenticalEngines
+from .margins import BalanceMargins
 from .nadir import Nadir
 from .ramps import Ramps
+from .reserve import Reserve
 from .ride_through import RideThrough
 from .scenarios import Scenarios
 from .unit_output import UnitOutput
@@ -52,6 +51,7 @@ class ProblemShape:
     identical: IdenticalEngines = field(default_factory=IdenticalEngines)
     # The units whose commitment an extension needs one by one.
     distinct: tuple[int, ...] = ()
+    has_margins: bool = False
 
 
 class DispatchProblem:
@@ -82,7 +82,10 @@ class DispatchProblem:
         self._add_ramps(limits)
         self._add_devices()
         self.scenarios = self._add_scenarios(new_block(self.model, "scenarios")) if shape.scenarios else None
-        self._add_reserve()
+        self.reserve = Reserve(self.dispatch, grid.demand)
+        self.margins = None
+        if shape.has_margins:
+            self.margins = BalanceMargins(grid, self.dispatch, new_block(self.model, "margins"))
         self._add_nadir()
         self._add_ride_through()
         self._add_cost_curves()
@@ -105,7 +108,10 @@ class DispatchProblem:
             islands=self.islands,
             is_exact=is_exact,
             tracks_energy=not is_instant,
-            holds_reserve=settings.reserve_mw > 0 or settings.reserve_percent > 0 or has_scenarios,
+            holds_reserve=bool(
+                settings.reserve_mw or settings.reserve_percent or settings.n_minus_1 or has_scenarios
+            ),
+            has_margins=self.shape.has_margins,
             committable=[u for u in committable if u not in self.identical.hidden],
             renewables=np.flatnonzero(units.is_curtailable).tolist(),
             has_scenarios=has_scenarios,
@@ -166,34 +172,6 @@ class DispatchProblem:
     def _add_scenarios(self, block: Any) -> Scenarios:
         raise NotImplementedError
 
-    def _add_reserve(self) -> None:
-        if not self.dispatch.holds_reserve:
-            return
-        model = self.model
-        dispatch = self.dispatch
-        islands = range(len(self.islands))
-        model.required_reserve_mw = parameter(dispatch.steps, islands)
-
-        @model.Constraint(dispatch.steps, islands)
-        def reserve(m: Any, t: int, k: int) -> Expr:
-            held_mw = total(
-                dispatch.reserves_mw[u](t) for u in self.islands.units_in[k] if u in dispatch.reserves_mw
-            )
-            return held_mw >= m.required_reserve_mw[t, k] + dispatch.rise_mw(t, k)
-
-        if not (self.settings.reserve_mw or self.settings.reserve_percent):
-            text = "a scenario lacks {amount} MW"
-        elif dispatch.has_scenarios:
-            text = "the reserve is {amount} MW short in a scenario"
-        else:
-            text = "the reserve is {amount} MW short"
-        add_slack(
-            model.reserve,
-            Priority.RESERVE,
-            lambda t, k: f"{text} in {self.islands.label(k)}",
-            kind=Relaxes.RESERVE,
-        )
-
     def _add_preferences(self) -> None:
         """Break ties in cost: use renewables first, export or store rather than curtail, and cycle little."""
         dispatch = self.dispatch
@@ -230,6 +208,8 @@ class DispatchProblem:
         )
         money_eur = dispatch.cost_eur(dispatch.costs_eur) + total(dispatch.other_costs_eur)
         cost = dispatch.money_weight * money_eur + model.preference_eur_per_mwh * preferred_mwh
+        if self.margins:
+            cost += self.margins.shortage_eur()
         if self.settings.objective == "renewables":
             model.energy_eur_per_mwh = parameter()
             cost += model.energy_eur_per_mwh * self._other_energy_mwh()
@@ -277,10 +257,7 @@ class DispatchProblem:
             instance.update(device.dispatch_inputs(dispatch, limits, state), device.NAME)
             for column in self._cost_columns[device.NAME]:
                 instance[f"{device.NAME}.{column}"] = limits.values(device.rows, column)
-        if dispatch.holds_reserve:
-            load_mw = (limits.demand_mw * (grid.demand.draws > 0)) @ self.islands.has_demand.T
-            required_mw = np.maximum(self.settings.reserve_mw, self.settings.reserve_percent / 100 * load_mw)
-            instance["required_reserve_mw"] = np.where(self.islands.is_present(limits), required_mw, -np.inf)
+        instance.update(self.reserve.inputs(limits))
 
     def scales(self, limits: OperatingLimits) -> Scales:
         """In an outage of unknown length, `island_hours` puts the present load before that of later steps."""

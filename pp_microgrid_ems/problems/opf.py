@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..algebra.modelling import Priority
+from ..algebra.modelling import Priority, Relaxes
 from ..algebra.program import Inputs, Instance, RelaxedConstraint, Scales
 from ..algebra.system import Link, System
 from ..data.horizon import steps_at_midpoints
 from ..data.settings import Settings
+from ..forecasts.errors import ErrorSpread
 from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..powerflow.circuit import Circuit, Circuits
 from ..solvers import ipopt
-from .active_limits import ActiveLimits
+from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
 from .opf_solution import OpfSolution, StepSolution, WarmStart
@@ -29,16 +30,6 @@ from .opf_solution import OpfSolution, StepSolution, WarmStart
 _PREFERENCE = 1e-4
 _PREFERENCE_FOR_PRICES = 1e-6
 _LOAD_FIRST = 1e4
-
-
-@dataclass
-class _Group:
-    """The steps that share a topology."""
-
-    active_limits: ActiveLimits
-    steps: np.ndarray
-    circuit: Instance
-    network_limits: Instance | None = None
 
 
 class Opf(DispatchProblem):
@@ -57,10 +48,10 @@ class Opf(DispatchProblem):
         is_instant: bool = False,
     ) -> None:
         super().__init__(grid, limits, shape, settings, is_exact=True, is_instant=is_instant)
-        self._circuits = circuits
+        self.circuits = circuits
         self._is_instant = is_instant
-        self._active_limits: LruCache[ActiveLimits] = LruCache()
-        self._groups: list[_Group] = []
+        self.active_limits: LruCache[ActiveLimits] = LruCache()
+        self._groups: list[StepGroup] = []
         self._system: System | None = None
         self._extension_links: list[Link] = []
         self.warm = warm
@@ -69,7 +60,7 @@ class Opf(DispatchProblem):
         return OpfScenarios(self.grid, self.dispatch, block)
 
     def circuit_of(self, limits: OperatingLimits, t: int) -> Circuit:
-        return self._circuits.of(limits.energisations[t], self.settings.network_model)
+        return self.circuits.of(limits.energisations[t], self.settings.network_model)
 
     def solve(
         self,
@@ -82,8 +73,12 @@ class Opf(DispatchProblem):
         opf_inputs: Inputs,
         planned_by_extensions: Sequence[Any],
         deadline: float,
+        spread: ErrorSpread | None = None,
     ) -> OpfSolution:
-        """`output_mw` is a first guess, and `final` the least and the most to leave in the stores."""
+        """`output_mw` is a first guess, and `final` the least and the most to leave in the stores.
+
+        With a `spread`, the network's limits are kept with a margin.
+        """
         scales = self.scales(limits)
         self.fill(limits, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
         self.end_at(*final)
@@ -97,7 +92,10 @@ class Opf(DispatchProblem):
             self._fill_circuit(group, limits, running)
         self._follow_extensions(planned_by_extensions)
         self._start(time_s, limits, output_mw)
+        if spread:
+            self._hold_margins(limits, running, output_mw, spread)
         self.warm.steps = []
+
         self._minimize(limits, output_mw, scales, deadline)
         if self._may_shed_too_much(scales):
             self._shed_the_least(limits, output_mw, scales, deadline)
@@ -107,7 +105,23 @@ class Opf(DispatchProblem):
         relaxed = self._relaxed(scales)
         was_short = any(r.priority > Priority.STORAGE_LEVEL for r in relaxed)
         self.warm.keep(time_s, self.instance, steps, was_short)
+        in_margins = set().union(*(group.only_margins_broken(scales.negligible_mw) for group in self._groups))
+        relaxed = [replace(r, kind=Relaxes.MARGIN) if (r.step, r.text) in in_margins else r for r in relaxed]
         return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
+
+    def _hold_margins(
+        self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread
+    ) -> None:
+        # A curtailed source keeps its set-point, whatever it is offered.
+        unused_mw = limits.rated_max_mw - output_mw
+        is_curtailed = self.grid.units.is_dispatched & (unused_mw > 1e-6 * limits.power_scale_mw)
+        passes_on = np.hstack([np.ones(limits.demand_mw.shape), running & ~is_curtailed])
+
+        def errors_mva(t: int) -> np.ndarray:
+            return spread.samples_mva(limits, t) * passes_on[t, :, None]
+
+        for group in self._groups:
+            group.hold_margins(limits, running, errors_mva, self.dispatch.followed_steps)
 
     def _step_solutions(self) -> list[StepSolution]:
         by_step = {}
@@ -118,7 +132,14 @@ class Opf(DispatchProblem):
                     group.network_limits.row_duals[copy].copy() if group.network_limits else np.zeros(0)
                 )
                 stated = [(kind, k) for kind, k in active.limits]
-                by_step[t] = StepSolution(active.circuit, group.circuit.one_copy(copy), stated, limit_duals)
+                by_step[t] = StepSolution(
+                    active.circuit,
+                    group.circuit.one_copy(copy),
+                    stated,
+                    limit_duals,
+                    group.widest_margins(copy),
+                )
+
         return [by_step[t] for t in self.dispatch.steps]
 
     def _minimize(
@@ -126,7 +147,7 @@ class Opf(DispatchProblem):
     ) -> None:
         while True:
             self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
-            were_violated = [group.active_limits.add_violated(group.circuit) for group in self._groups]
+            were_violated = [group.add_violated() for group in self._groups]
             if not any(were_violated) and not self._forbid_overlap(limits, guess_mw, scales):
                 return
 
@@ -166,9 +187,9 @@ class Opf(DispatchProblem):
         self._groups = []
         for circuit, steps in steps_of.items():
             build = partial(ActiveLimits, circuit, limits.power_scale_mw, self.warm.active_limits)
-            active_limits = self._active_limits.get(circuit, build)
+            active_limits = self.active_limits.get(circuit, build)
             instance = Instance(circuit.program, np.array(steps))
-            self._groups.append(_Group(active_limits, np.array(steps), instance))
+            self._groups.append(StepGroup(active_limits, np.array(steps), instance))
 
     def _follow_extensions(self, planned: Sequence[Any]) -> None:
         circuits = [group.circuit for group in self._groups]
@@ -182,24 +203,14 @@ class Opf(DispatchProblem):
     def _joined(self) -> System:
         """The dispatch, the circuits and their active limits as one system."""
         for group in self._groups:
-            self._state_active_limits(group)
+            if group.state_limits():
+                self._system = None
+
         if self._system is None:
             links = self._links()
             children = dict.fromkeys(link.child for link in links)
             self._system = System([self.instance, *children], links)
         return self._system
-
-    def _state_active_limits(self, group: _Group) -> None:
-        active = group.active_limits
-        is_lazy = np.isfinite(group.circuit.program.constraints.margin)
-        group.circuit.enforced[:, is_lazy] = active.unit_rows[is_lazy]
-        old = group.network_limits
-        if not active.limits or (old and old.program is active.program):
-            return
-        group.network_limits = Instance(active.program, group.steps)
-        self._system = None
-        if old:
-            group.network_limits.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
 
     def _links(self) -> list[Link]:
         shared = ["output_mw", *(name for part in self.parts for name in part.shared_variables)]
@@ -213,7 +224,7 @@ class Opf(DispatchProblem):
                 ]
         return links + self._extension_links
 
-    def _fill_circuit(self, group: _Group, limits: OperatingLimits, running: np.ndarray) -> None:
+    def _fill_circuit(self, group: StepGroup, limits: OperatingLimits, running: np.ndarray) -> None:
         circuit = group.active_limits.circuit
         instance = group.circuit
         steps = group.steps
@@ -280,7 +291,7 @@ class Opf(DispatchProblem):
 
     def _start_circuit(
         self,
-        group: _Group,
+        group: StepGroup,
         limits: OperatingLimits,
         output_mw: np.ndarray,
         old_step: np.ndarray,

@@ -133,7 +133,7 @@ class OpfScenarios(Scenarios):
         dispatch = self._dispatch
         units = limits.units
         is_in = dispatch.islands.is_present(limits)[..., None] & dispatch.islands.has_unit
-        size_mva = is_in * (takes_deviation(limits, running) * units.size_mva)[:, None]
+        size_mva = is_in * (takes_deviation(limits, running) * units.droop_weight_mva)[:, None]
         share = size_mva / size_mva.sum(axis=2, keepdims=True).clip(1e-12)
         fall_mw = (share * dispatch.instance["scenarios.fall_mw"].clip(0)[..., None]).sum(axis=1)
         least_mw = np.where(units.injects > 0, limits.rated_min_mw, -highest_mw)

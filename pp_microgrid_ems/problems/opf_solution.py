@@ -24,6 +24,8 @@ class StepSolution:
     # The network's limits that the OPF stated, each by its group and its number there.
     stated_limits: list[tuple[int, int]]
     limit_duals: np.ndarray
+    # The widest margins that the network's limits keep, as columns of `Result.steps`.
+    margins: dict[str, float]
 
     def point(self, limits: OperatingLimits) -> OperatingPoint:
         return read_operating_point(self.circuit, self.values, 0, limits)

@@ -11,8 +11,8 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, new_block, parameter, total
-from ..algebra.program import Inputs, Scales
-from ..data.settings import Settings
+from ..algebra.program import Inputs, Instance, Scales
+from ..data.settings import Settings, redispatches
 from ..inputs.values import Values
 from ..model.extension import SolvedCommitment
 from ..model.microgrid import Microgrid
@@ -21,7 +21,7 @@ from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
 from .balance_prices import BalancePrices
-from .commitment import SUPPORT_ROWS, Commitment, SolvedProblem, Support
+from .commitment import SUPPORT_ROWS, Commitment, SolvedProblem, Support, opf_inputs
 from .commitment_reuse import SMALLEST_GAP, CommitmentReuse, ReusedCommitment
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .export import ProblemNames
@@ -155,7 +155,11 @@ class UnitCommitment(DispatchProblem):
         surcharge = np.zeros(limits.steps)
         for part in self.parts:
             surcharge += part.price_surcharge_eur_per_mwh()
-        solved = SolvedProblem(problem, cheapest, self._pricing, surcharge, self._names())
+        bases = carried.bases if carried else {}
+        followed = Instance(self.instance.program)
+        solved = SolvedProblem(
+            problem, cheapest, self._pricing, surcharge, self._names(), followed, self.dispatch.modes, bases
+        )
 
         solution = cheapest
         context = SolvedCommitment(
@@ -164,7 +168,7 @@ class UnitCommitment(DispatchProblem):
             x=cheapest.x,
             overlap_matters=partial(self.output.overlap_matters, limits),
             milp=self._milp,
-            bases=carried.bases if carried else {},
+            bases=bases,
             deadline=deadline,
             restate=partial(self._stated, scales),
         )
@@ -260,6 +264,7 @@ class UnitCommitment(DispatchProblem):
         instance = self.instance
         problem = solved.problem
         self._move_to(solution.x, problem)
+        solved.instance.values[:] = instance.values
         # With a network model, the OPF may still limit the trade.
         if self.settings.network_model == "copper_plate":
             self.refuse_unlimited(limits)
@@ -274,6 +279,7 @@ class UnitCommitment(DispatchProblem):
         if self.grid.plans_q:
             q_mvar = self.identical.share(instance["q_mvar"], running)
         opf_steps = min(self.settings.opf_steps, len(self.horizon))
+        redispatched_steps = max(self.dispatch.followed_steps, 1) * redispatches(self.settings)
         return Commitment(
             limits=limits,
             running=running,
@@ -285,7 +291,12 @@ class UnitCommitment(DispatchProblem):
             relaxed=relaxed,
             timed_out=solution.timed_out,
             opf_inputs=self._opf_inputs(limits, state, opf_steps),
-            for_opf=[part.for_opf(limits, opf_steps) for part in self.parts],
+            for_opf=[part.for_opf(limits, range(opf_steps)) for part in self.parts],
+            for_redispatch=[
+                [part.for_opf(limits, range(t, t + 1)) for part in self.parts]
+                for t in range(redispatched_steps)
+            ],
+            margins_mw=self.margins.held_mw() if self.margins else {},
             held_mwh=self.ride_through.held_mwh() if self.ride_through else {},
             cap_mw=self.caps_mw(limits),
             notes={name: values for part in self.parts for name, values in part.notes().items()},
@@ -293,11 +304,7 @@ class UnitCommitment(DispatchProblem):
         )
 
     def _opf_inputs(self, limits: OperatingLimits, state: State, steps: int) -> Inputs:
-        instance = self.instance
-        inputs: Inputs = {name: instance[name][:steps].round() for name in self.dispatch.modes}
-        for device in self.grid.devices:
-            own = device.opf_inputs(instance, limits, state, steps)
-            inputs |= {f"{device.NAME}.{name}": values for name, values in own.items()}
+        inputs = opf_inputs(self.grid, self.instance, self.dispatch.modes, limits, state, steps)
         if self.scenarios:
             inputs |= self.scenarios.opf_inputs(limits, steps)
         return inputs

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 
 from ..control.replan_policy import Origin
+from ..forecasts.correction import Correction
+from ..forecasts.errors import ErrorHistory, Experience
 from ..model.state import State
 from ..problems.commitment_reuse import ReusedCommitment
 from ..problems.feedback import FeasibilityCut, LossEstimate
@@ -57,6 +59,7 @@ def take(operator: Operator) -> dict[str, Any]:
             "warm": vars(memory.warm),
             "shapes": memory.shapes,
             "origins": [_origin_to_list(policy.origin), _origin_to_list(policy.ahead)],
+            "experience": asdict(policy.experience),
             "lateness": policy.lateness,
         },
     }
@@ -98,19 +101,24 @@ def _restore_hints(operator: Operator, hints: dict[str, Any]) -> None:
     policy.origin = _origin_from_list(origin)
     policy.ahead = _origin_from_list(ahead)
     policy.lateness = hints["lateness"]
+    policy.experience = _experience(hints["experience"])
+
+
+def _experience(saved: dict[str, Any]) -> Experience:
+    return Experience(Correction(**saved["correction"]), ErrorHistory(**saved["history"]))
 
 
 def _origin_to_list(origin: Origin | None) -> list[Any] | None:
     if origin is None:
         return None
-    return [origin.time_s, asdict(origin.state), origin.issued_s]
+    return [origin.time_s, asdict(origin.state), origin.issued_s, asdict(origin.experience)]
 
 
 def _origin_from_list(saved: list[Any] | None) -> Origin | None:
     if saved is None:
         return None
-    time_s, state, issued_s = saved
-    return Origin(time_s, State(**state), issued_s)
+    time_s, state, issued_s, experience = saved
+    return Origin(time_s, State(**state), issued_s, _experience(experience))
 
 
 def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:

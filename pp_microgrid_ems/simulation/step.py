@@ -11,12 +11,14 @@ import numpy as np
 from ..community.bills import beside_alone
 from ..community.community import members_of
 from ..control.decision import Decision
-from ..control.fallback import left_alone, protected, shed_by_rule
+from ..control.fallback import left_alone, shed_by_rule
 from ..control.planner import Planner
+from ..control.real_time import RealTimeControl
 from ..control.replan_policy import ReplanPolicy
 from ..control.strategies import Rule
 from ..control.supervisor import Supervisor
 from ..data.result import Entry
+from ..data.settings import redispatches
 from ..inputs.tables import Tables
 from ..inputs.values import Values
 from ..model.microgrid import Microgrid
@@ -26,8 +28,9 @@ from ..model.state import State
 from ..network.flows import Results
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
-from ..plant.outcome import step_results, store_violations, verdict
+from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
+from ..plant.saturation import follow
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import broken_limits
 from ..solvers.failure import SolveError
@@ -46,7 +49,11 @@ class Operator:
         self.state = grid.state(study.conditions.actual_step(time_s))
         self.planner = Planner(grid, settings, study.conditions, circuits, self.state)
         self.replan_policy = ReplanPolicy(grid, settings, study.conditions, self.planner)
+        self._real_time = None
+        if redispatches(settings):
+            self._real_time = RealTimeControl(grid, settings, study.conditions, circuits, self.planner)
         self.supervisor = None
+
         if settings.supervisor:
             self.supervisor = Supervisor(grid, study.conditions, settings.supervisor)
         self.check_nadir = NadirCheck(grid, settings.frequency)
@@ -70,13 +77,11 @@ class Operator:
 
     def step(self, time_s: float) -> Entry:
         decision = self.decide(time_s)
-        limits = self.plant_limits(decision, decision.actual.values)
         try:
-            set_points = set_points_from_plan(self.study.grid, decision.set_points, limits)
-            point = self.apply(limits, set_points)
-            return self.settle(decision, point)
+            point = decision.point or self._measure(decision.set_points, decision.actual)
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
+        return self.settle(decision, point)
 
     def decide(self, time_s: float) -> Decision:
         grid = self.study.grid
@@ -91,6 +96,9 @@ class Operator:
                 decision = Rule(grid, actual, self.state, settings, self._measure).decide()
             else:
                 decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
+            if self._real_time:
+                with self.planner.timed("opf_s"):
+                    decision = self._real_time.correct(decision, self.state)
             if self.supervisor:
                 # If the plant has no solution, it will say so itself.
                 with suppress(SolveError), self.planner.timed("power_flow_s"):
@@ -98,35 +106,32 @@ class Operator:
                         decision.planned, actual, self.state, decision.held_mwh, self._measure
                     )
                     decision = replace(decision, steered=steered)
-            return self._protected(decision)
+            return self._within_limits(decision)
 
-    def _protected(self, decision: Decision) -> Decision:
-        """Check the set-points on the plant, and correct them if need be, unless the plan is known to fit."""
-        settings = self.study.settings
-        is_foreseen = self.study.forecaster.is_exact and not (
-            settings.replan_minutes or settings.supervisor or settings.plans_ahead or settings.uncertainty
-        )
-        is_as_asked = not decision.reasons and not decision.failure
-        if is_foreseen and is_as_asked and settings.network_model != "balanced":
+    def _within_limits(self, decision: Decision) -> Decision:
+        """The set-points as the plant keeps them. If it has no solution, it will say so itself."""
+        measure = partial(self._measure, actual=decision.actual)
+        try:
+            with self.planner.timed("power_flow_s"):
+                followed = follow(self.study.grid, decision.set_points, decision.actual, self.state, measure)
+        except SolveError:
             return decision
-        with suppress(SolveError), self.planner.timed("power_flow_s"):
-            measure = partial(self._measure, actual=decision.actual)
-            correction = protected(
-                self.study.grid, decision.set_points, self.state, self._hours, measure, decision.has_surplus
-            )
-            if correction:
-                steered, reasons = correction
-                return replace(decision, steered=steered, reasons=decision.reasons + reasons)
-        return decision
+        reasons = decision.reasons
+        if (
+            followed.point.shed_mw.sum() < decision.set_points.shed_mw.sum()
+            and not followed.point.shed_mw.any()
+        ):
+            # The shortage that was expected did not come.
+            reasons = []
+        return replace(
+            decision, steered=followed.set_points, point=followed.point, reasons=reasons + followed.reasons
+        )
 
-    def _measure(
-        self, planned: OperatingPoint, actual: OperatingLimits | None = None, holds: np.ndarray | bool = True
-    ) -> OperatingPoint:
-        """Run the plant at these set-points. A unit holds its voltage only where `holds` allows it."""
-        now = actual or planned.limits
-        limits = self.plant_limits(Decision(planned, now), now.values)
-        set_points = set_points_from_plan(self.study.grid, planned, limits)
-        return self._plant.run(limits, replace(set_points, q_weight=set_points.q_weight * holds))
+    def _measure(self, set_points: OperatingPoint, actual: OperatingLimits | None = None) -> OperatingPoint:
+        """Run the power flow at these set-points."""
+        now = actual or set_points.limits
+        limits = self.plant_limits(Decision(set_points, now), now.values)
+        return self._plant.run(limits, set_points_from_plan(self.study.grid, set_points, limits))
 
     def apply(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
@@ -134,7 +139,7 @@ class Operator:
 
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
         grid = self.study.grid
-        may_run = decision.planned.running | ~grid.units.is_committable
+        may_run = decision.set_points.running | ~grid.units.is_committable
         limits = grid.limits(values, may_run, clock=decision.actual.clock)
         # In a net that EMSControl has written to, set-points have replaced the power available.
         limits.limits_mw = decision.actual.limits_mw
@@ -149,7 +154,7 @@ class Operator:
             "planned_load_mw": planned.figures["load_mw"],
             "feedback_rounds": decision.feedback_rounds,
         }
-        reasons = list(decision.reasons)
+        reasons = decision.reasons + decision.terminal_reasons
         violations = []
         results = {}
         state = _within_capacity(grid, planned.state)
@@ -163,9 +168,22 @@ class Operator:
             ]
             reasons += point.unsupplied()
             state = _within_capacity(grid, booked.state)
-            row |= booked.figures | nadir
+            is_unplanned = point.running & ~decision.planned.running & ~self.state.running
+            row |= (
+                booked.figures
+                | nadir
+                | {"unplanned_starts": int((is_unplanned & grid.units.is_committable).sum())}
+            )
+
             results = step_results(grid, point, decision.planned, state) | booked.results
             results |= self._planned_results(decision)
+            if decision.plan and not self.study.conditions.is_foreseen:
+                row |= plan_beside_outcome(decision.planned, point) | decision.plan.margins(
+                    decision.planned.step
+                )
+                results |= planned_levels(grid, planned.state)
+        self.replan_policy.learn(decision)
+
         self.state = state
         self.has_run = True
         failures = "; ".join(filter(None, (decision.failure, failure)))

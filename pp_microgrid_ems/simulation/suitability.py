@@ -25,6 +25,8 @@ _SETTINGS_OF_A_PLAN = (
     "commitment_minutes",
     "plans_ahead",
     "uncertainty",
+    "real_time",
+    "n_minus_1",
 )
 _LEAVE_ONE_OUT = "Leave one of them out."
 
@@ -72,6 +74,10 @@ def _supervisor_findings(grid: Microgrid, settings: Settings) -> Iterator[Findin
     if settings.island_hours and not settings.supervisor.follows_plan:
         cause = "the supervisor follows no plan that could hold the energy"
         yield _unusable("island_hours", cause, _LEAVE_ONE_OUT)
+    if settings.real_time == "redispatch":
+        yield _unusable(
+            "supervisor", 'real_time is "redispatch", which would set the same units', _LEAVE_ONE_OUT
+        )
     if settings.strategy != "optimal":
         cause = f'the rule "{settings.strategy}" makes no plan that it could hold'
         yield _unusable("supervisor", cause, _LEAVE_ONE_OUT)
@@ -121,8 +127,11 @@ def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator
     forecast = forecaster.standing
     if not forecaster.is_function:
         yield from without_spread(forecast, settings)
-    if not settings.uncertainty and any(forecast.uncertain()):
-        yield Finding("The plan takes the forecast's mean, and not its spread.", "Set uncertainty to use it.")
+    if forecaster.is_exact and not settings.uncertainty and any(forecast.uncertain()):
+        remedy = "Set uncertainty to use it, or pass it as a forecast."
+        yield Finding("The plan takes the forecast's mean, and not its spread.", remedy)
+    if forecaster.is_exact and settings.risk_percent != Settings().risk_percent:
+        yield Finding("settings: risk_percent has no effect, since there is no forecast that could be wrong.")
 
 
 def _ignored_by_a_rule(settings: Settings) -> Iterator[Finding]:

@@ -18,6 +18,7 @@ _ROUNDING_FLOOR = 1e-7
 _LONGEST_STEP_PU = 0.3
 # The last LU factors are reused while each step is at most this share of the one before.
 _CONTRACTION = 0.1
+_NO_SOLUTION = "the power flow has no solution that Newton's method can find"
 
 
 def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) -> None:
@@ -27,14 +28,8 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
     """
     program = instance.program
     x = instance.point[0]
-    row, column, derivatives = program.jacobian
-    is_row = np.append(instance.enforced[0] & program.is_equation, False)
-    entries = is_row[row] & ~instance.fixed[0][column]
-    is_free = np.bincount(column[entries], minlength=len(x)) > 0
-    size = int(is_row.sum())
-    if size != is_free.sum():
-        raise AssertionError(f"{size} equations for {is_free.sum()} unknowns")
-    if size == 0:
+    is_row, is_free, entries = _square_system(instance)
+    if not is_row.any():
         return
     is_per_unit = ~program.is_power[is_free]
     typical = np.where(is_per_unit, 1.0, base_mw)
@@ -49,13 +44,8 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
         longest_accepted = _CONTRACTION * min(last_length, 1.0)
         # Written with `not`, so that a step of NaN leads to new factors too.
         if step is None or not np.abs(step / typical).max() < longest_accepted:
-            new_row = (np.cumsum(is_row) - 1)[row[entries]]
-            new_column = (np.cumsum(is_free) - 1)[column[entries]]
-            slopes = derivatives(instance.values)[0, entries]
-            try:
-                factors = splu(sparse.csc_array((slopes, (new_row, new_column))))
-            except RuntimeError:
-                break
+            factors = _factorised(instance, is_row, is_free, entries)
+
             step = factors.solve(mismatch)
         length = np.abs(step / typical).max()
         if not np.isfinite(length):
@@ -68,4 +58,35 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
             kept[key] = factors
             return
         last_length = length
-    raise SolveError("the power flow has no solution that Newton's method can find")
+    raise SolveError(_NO_SOLUTION)
+
+
+def sensitivities(instance: Instance, moved: np.ndarray) -> np.ndarray:
+    """How the variables change, (variable, case), if each row is to equal `moved`, (row, case), not 0."""
+    is_row, is_free, entries = _square_system(instance)
+    changes = np.zeros((len(is_free), moved.shape[1]))
+    changes[is_free] = _factorised(instance, is_row, is_free, entries).solve(moved[is_row[:-1]])
+    return changes
+
+
+def _square_system(instance: Instance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which rows, variables and entries of the Jacobian take part."""
+    program = instance.program
+    row, column, _ = program.jacobian
+    is_row = np.append(instance.enforced[0] & program.is_equation, False)
+    entries = is_row[row] & ~instance.fixed[0][column]
+    is_free = np.bincount(column[entries], minlength=len(program.variables)) > 0
+    if is_row.sum() != is_free.sum():
+        raise AssertionError(f"{is_row.sum()} equations for {is_free.sum()} unknowns")
+    return is_row, is_free, entries
+
+
+def _factorised(instance: Instance, is_row: np.ndarray, is_free: np.ndarray, entries: np.ndarray) -> Any:
+    row, column, derivatives = instance.program.jacobian
+    new_row = (np.cumsum(is_row) - 1)[row[entries]]
+    new_column = (np.cumsum(is_free) - 1)[column[entries]]
+    slopes = derivatives(instance.values)[0, entries]
+    try:
+        return splu(sparse.csc_array((slopes, (new_row, new_column))))
+    except RuntimeError:
+        raise SolveError(_NO_SOLUTION) from None

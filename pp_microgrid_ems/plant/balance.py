@@ -10,22 +10,31 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..model.units import Units
 
 _NEGLIGIBLE = 1e-9
 
 
-def range_mw(
+Range = tuple[np.ndarray, np.ndarray]
+
+
+def as_supply(units: Units, range_mw: Range) -> Range:
+    """A range of outputs as one of the power fed in, in which that of a load is negative."""
+    least_mw, most_mw = np.sort(np.multiply(range_mw, units.injects), axis=0)
+    return least_mw, most_mw
+
+
+def physical_range_mw(
     grid: Microgrid,
     actual: OperatingLimits,
     state: State,
     hours: float,
     running: np.ndarray,
-    step: OperatingLimits | None = None,
     held_mwh: dict[str, np.ndarray] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's, narrowed so that no store passes its limits whatever the others do.
+) -> Range:
+    """Each unit's rated range, narrowed so that no store passes its levels whatever the others do.
 
-    `actual` may be only a part of the `step`, and `held_mwh` raises the lowest levels.
+    `held_mwh` raises the lowest levels.
     """
     low, high = (limit[0] * running for limit in actual.bounds_mw(False))
     for store in grid.stores:
@@ -37,10 +46,22 @@ def range_mw(
             for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
                 moves = sign * inflow_mw > 0
                 asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
-                share = np.divide(room_mwh, asked_mwh, out=np.ones(len(level)), where=asked_mwh > 0).clip(
-                    0, 1
-                )
-                limit *= np.where(moves, share, 1).min(axis=1)
+                share = np.divide(room_mwh, asked_mwh, out=np.ones(len(level)), where=asked_mwh > 0)
+                limit *= np.where(moves, share.clip(0, 1), 1).min(axis=1)
+    return np.minimum(low, high), high
+
+
+def range_mw(
+    grid: Microgrid,
+    actual: OperatingLimits,
+    state: State,
+    hours: float,
+    running: np.ndarray,
+    step: OperatingLimits | None = None,
+    held_mwh: dict[str, np.ndarray] | None = None,
+) -> Range:
+    """The physical range, narrowed by the devices' own rules. `actual` may be only a part of the `step`."""
+    low, high = physical_range_mw(grid, actual, state, hours, running, held_mwh)
     for device in grid.devices:
         device.real_time_range(step or actual, state, hours, low, high)
     return np.minimum(low, high), high

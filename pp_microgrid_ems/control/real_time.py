@@ -1,0 +1,129 @@
+"""Under `real_time="redispatch"`: the plan's step, corrected for what is measured."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.modelling import Priority, Relaxes
+from ..data.settings import Settings
+from ..forecasts.conditions import Conditions
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
+from ..plant.standby import free_to_switch
+from ..powerflow.circuit import Circuits
+from ..problems.opf_solution import OpfSolution
+from ..problems.redispatch import Redispatch
+from ..solvers.failure import SolveError
+from .decision import Decision
+from .plan import Plan, reasons_for, severity
+from .planner import Planner
+
+# How many switchings are tried in one step, since each takes an OPF.
+_MOST_TRIALS = 4
+# What the redispatch cannot see, and so cannot mend.
+_PLAN_ONLY = Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF
+
+
+class RealTimeControl:
+    def __init__(
+        self,
+        grid: Microgrid,
+        settings: Settings,
+        conditions: Conditions,
+        circuits: Circuits,
+        planner: Planner,
+    ) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._conditions = conditions
+        self._circuits = circuits
+        self._planner = planner
+        self._model: Redispatch | None = None
+
+    def correct(self, decision: Decision, state: State) -> Decision:
+        """If the redispatch fails, the set-points stand and the plant's droop takes the deviation."""
+        plan = decision.plan
+        planned = decision.planned
+        if plan is None or _is_as_forecast(planned, decision.actual):
+            return decision
+        relaxed = plan.relaxed_in(planned.step)
+        # A plan that sheds load may be saving energy for a more important one, which one step cannot see.
+        is_rationing = any(c.priority is Priority.LOAD for c in relaxed) and len(self._grid.demand.prices) > 1
+        if is_rationing or planned.step >= len(plan.commitment.for_redispatch):
+            return decision
+        try:
+            solution = self._with_the_best_commitment(decision, plan, state)
+        except SolveError as error:
+            return replace(decision, failure=f"the redispatch failed ({error}), so the set-points stand")
+        (step,) = solution.steps
+        point = step.point(decision.actual)
+        remaining = [*solution.relaxed, *(c for c in relaxed if c.kind in _PLAN_ONLY)]
+        return replace(decision, steered=point, reasons=reasons_for(remaining, point, step))
+
+    def _with_the_best_commitment(self, decision: Decision, plan: Plan, state: State) -> OpfSolution:
+        """A free unit is switched if that leaves less load shed, or fewer limits broken."""
+        actual = decision.actual
+        planned = decision.planned
+        model = self._model_for(actual)
+        ahead = plan.commitment.limits
+        if planned.step or ahead.clock.edges_s[0] != actual.clock.edges_s[0]:
+            moved_s = actual.clock.edges_s[0] - ahead.clock.edges_s[0]
+            ahead = self._conditions.expected(plan.forecast, ahead.clock.edges_s + moved_s)
+
+        def solve(running: np.ndarray) -> OpfSolution:
+            return model.correct(plan.commitment, planned, ahead, actual, state, running, self._planner.opf)
+
+        best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))
+        tried: list[int] = []
+        while len(tried) < _MOST_TRIALS:
+            unit = self._next_to_switch(best, state, tried)
+            if unit is None:
+                break
+            tried.append(unit)
+            with suppress(SolveError):
+                other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit))
+                if _harm(other) < _harm(best):
+                    best = other
+        return best
+
+    def _next_to_switch(self, solution: OpfSolution, state: State, tried: list[int]) -> int | None:
+        grave = [c for c in solution.relaxed if c.priority >= Priority.NETWORK]
+        if not grave:
+            return None
+        actual = solution.limits
+        running = solution.running[0]
+        worst = max(grave, key=lambda constraint: (constraint.priority, constraint.amount_mw))
+        lack_mw = -worst.amount_mw if worst.kind is Relaxes.SURPLUS else worst.amount_mw
+        island = actual.unit_island[0]
+        for unit in free_to_switch(self._grid, actual, state, running, lack_mw):
+            forming = np.flatnonzero(running & self._grid.units.forms_grid & (island == island[unit]))
+            if unit not in tried and forming.tolist() != [unit]:
+                return unit
+        return None
+
+    def _model_for(self, actual: OperatingLimits) -> Redispatch:
+        islands = tuple(actual.energisations[0].islands.values())
+        if self._model is None or self._model.shape.islands != islands:
+            self._model = Redispatch(self._grid, actual, islands, self._settings, self._circuits)
+        return self._model
+
+
+def _harm(solution: OpfSolution) -> list[float]:
+    """What is relaxed from the network's limits upward. Rounding is no gain."""
+    grave = [constraint for constraint in solution.relaxed if constraint.priority >= Priority.NETWORK]
+    return [float(f"{amount_mw:.3g}") for amount_mw in severity(grave)]
+
+
+def _is_as_forecast(planned: OperatingPoint, actual: OperatingLimits) -> bool:
+    expected = planned.limits.values
+    for name, column in expected.profiled.keys() | actual.values.profiled.keys():
+        forecast = expected(expected.tables[name], column)[planned.step]
+        measured = actual.values(actual.values.tables[name], column)[0]
+        if not np.allclose(forecast, measured, rtol=1e-9, atol=0, equal_nan=True):
+            return False
+    return True

@@ -1,0 +1,207 @@
+"""What the plant does when its units cannot follow their set-points.
+
+A unit stops at its limit of power, current or energy, and the others take the rest. When none can,
+renewables are curtailed, flexible load yields, a free engine starts, and only then is load shed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.state import State
+from ..model.store import LEVEL_TOLERANCE
+from ..powerflow.reading import TOLERANCE, overload_mva
+from ..solvers.failure import SolveError
+from .balance import Range, as_supply, physical_range_mw, point_at, range_mw
+from .plant import holds_voltage, outputs_from_plan
+from .ratings import Ratings
+from .sharing import Shared, Sharing
+from .standby import free_to_switch
+
+# Each round changes the losses a little, which the next takes up.
+_MOST_ROUNDS = 25
+# As a share of the microgrid's size.
+_SETTLED = 1e-8
+
+
+class Followed(NamedTuple):
+    """The set-points that the units really keep, the plant's operating point there, and what it cost."""
+
+    set_points: OperatingPoint
+    point: OperatingPoint
+    reasons: list[str]
+
+
+def follow(
+    grid: Microgrid,
+    set_points: OperatingPoint,
+    actual: OperatingLimits,
+    state: State,
+    measure: Callable[[OperatingPoint], OperatingPoint],
+) -> Followed:
+    """`measure` is the power flow, in which the grid-forming units take any deviation without limit."""
+    point = measure(set_points)
+    saturation = _Saturation(grid, set_points, actual, state, measure)
+    if not saturation.is_needed(point):
+        return Followed(set_points, point, [])
+    return saturation.settle(point)
+
+
+class _Saturation:
+    def __init__(
+        self,
+        grid: Microgrid,
+        set_points: OperatingPoint,
+        actual: OperatingLimits,
+        state: State,
+        measure: Callable[[OperatingPoint], OperatingPoint],
+    ) -> None:
+        units = grid.units
+        self._grid = grid
+        self._units = units
+        self._given = set_points
+        self._actual = actual
+        self._state = state
+        self._measure = measure
+        self._hours = float(actual.clock.hours[0])
+        self._tolerance_mw = TOLERANCE / 2 * actual.power_scale_mw
+
+        given_mw = np.where(units.forms_grid, set_points.output_mw, actual.limits_mw[1][0] * set_points.kept)
+        self._set_mw = np.where(units.is_dispatched, outputs_from_plan(set_points, actual), given_mw)
+
+    def is_needed(self, point: OperatingPoint) -> bool:
+        """Whether a unit is past a limit, or shed load could be served after all."""
+        units = self._units
+        low_mw, high_mw = self._power_limits_mw(point)
+        excess_mw = np.maximum(low_mw - point.output_mw, point.output_mw - high_mw)
+        if (excess_mw[point.running & units.is_dispatched] > self._tolerance_mw).any():
+            return True
+        deviation_mw = (units.injects * (point.output_mw - self._set_mw)) @ (point.running & units.forms_grid)
+        if point.served.min(initial=1) < 1 and deviation_mw < -10 * self._tolerance_mw:
+            return True
+        return bool(overload_mva(point).any() or self._strains_a_store(point.output_mw))
+
+    def _strains_a_store(self, output_mw: np.ndarray) -> bool:
+        """Whether these outputs take a store past its levels, or further past them."""
+        for store in self._grid.stores:
+            lowest_mwh, highest_mwh = store.range_mwh(self._actual.values)
+            idle_mwh = self._state.energy_mwh[store.NAME] + store.idle_inflow_mw * self._hours
+            level_mwh = idle_mwh + store.changes_mw(output_mw[None])[0] * self._hours
+            below_mwh = np.minimum(lowest_mwh[0], idle_mwh) - level_mwh
+            above_mwh = level_mwh - np.maximum(highest_mwh[0], idle_mwh)
+            is_past = np.maximum(below_mwh, above_mwh) > LEVEL_TOLERANCE / 2 * store.capacity_mwh
+            if is_past[store.planned].any():
+                return True
+        return False
+
+    def settle(self, point: OperatingPoint) -> Followed:
+        """Switch one unit after another for as long as that leaves less unmet."""
+        running = point.running
+        followed, unmet = self._steady_state(running, point)
+        tried: set[int] = set()
+        while (unit := self._next_to_switch(running, unmet, tried)) is not None:
+            tried.add(unit)
+            switched = running ^ (np.arange(len(running)) == unit)
+            with suppress(SolveError):
+                other, other_unmet = self._steady_state(switched, None)
+                if _severity(other_unmet) < _severity(unmet):
+                    running, followed, unmet = switched, other, other_unmet
+        return followed
+
+    def _next_to_switch(self, running: np.ndarray, unmet: dict[int, float], tried: set[int]) -> int | None:
+        island_of = self._actual.unit_island[0]
+        for island, lack_mw in unmet.items():
+            forming = np.flatnonzero(running & self._units.forms_grid & (island_of == island)).tolist()
+            for unit in free_to_switch(self._grid, self._actual, self._state, running, lack_mw):
+                if island_of[unit] == island and unit not in tried and forming != [unit]:
+                    return unit
+        return None
+
+    def _steady_state(
+        self, running: np.ndarray, point: OperatingPoint | None
+    ) -> tuple[Followed, dict[int, float]]:
+        """With these units running. Also gives what each island's units could not supply, or absorb."""
+        units = self._units
+        actual = self._actual
+        set_points = point_at(actual, running, self._set_mw, self._given)
+        point = point or self._measure(set_points)
+        ratings = Ratings(units, set_points.q_mvar)
+        sharing = self._sharing(point, running)
+        shared = sharing.at_set_points()
+        lack_mw = dict.fromkeys(sharing.islands, 0.0)
+        regulates = holds_voltage(point.limits, point.limits.available)
+        for number in range(_MOST_ROUNDS):
+            for island, is_in in sharing.islands.items():
+                lack_mw[island] += (units.injects * point.output_mw - shared.supply_mw) @ is_in
+            has_new_q = ratings.follow(point, regulates & ratings.holds_voltage)
+            shared = sharing.share(lack_mw, ratings.least_mw, ratings.most_mw)
+            output_mw = units.injects * shared.supply_mw
+            moved_mw = np.abs(output_mw - point.output_mw)[~sharing.is_unbounded].max(initial=0)
+            if number and not has_new_q and moved_mw < _SETTLED * actual.power_scale_mw:
+                break
+            set_points = replace(
+                set_points,
+                output_mw=output_mw,
+                # A converter's losses are as last measured.
+                terminal_mw=output_mw + point.terminal_mw - point.output_mw,
+                q_mvar=ratings.q_mvar.copy(),
+                holds_voltage=ratings.holds_voltage.copy(),
+                served=shared.served,
+                kept=shared.kept,
+            )
+            point = self._measure(set_points)
+
+        unmet = {}
+        overloads_mva = overload_mva(point)
+        for island, is_in in sharing.islands.items():
+            unmet_mw = shared.unmet_mw[island] or overloads_mva @ is_in
+            if abs(unmet_mw) > self._tolerance_mw:
+                unmet[island] = unmet_mw
+        return Followed(set_points, point, self._reasons(shared)), unmet
+
+    def _sharing(self, point: OperatingPoint, running: np.ndarray) -> Sharing:
+        units = self._units
+        arguments = self._grid, self._actual, self._state, self._hours, running
+        physical = physical_range_mw(*arguments)
+        low_mw, high_mw = range_mw(*arguments)
+        if self._given.cap_mw is not None:
+            high_mw = np.fmin(high_mw, np.maximum(self._given.cap_mw, low_mw))
+        set_mw = self._set_mw * running
+        # The ranges are on the safe side where units share a store, or where the voltage is above nominal.
+        lowest_mw, highest_mw = self._power_limits_mw(point)
+        possible_mw = np.clip(set_mw, lowest_mw, highest_mw) * running
+        if not self._strains_a_store(possible_mw):
+            physical = np.minimum(physical[0], possible_mw), np.maximum(physical[1], possible_mw)
+        preferred = as_supply(units, (low_mw, high_mw))
+        return Sharing(point.limits, set_mw, self._given, as_supply(units, physical), preferred)
+
+    def _power_limits_mw(self, point: OperatingPoint) -> Range:
+        """In a network, the rating limits the current instead."""
+        low_mw, high_mw = self._actual.limits_mw if point.phases else self._actual.bounds_mw(False)
+        return low_mw[0], high_mw[0]
+
+    def _reasons(self, shared: Shared) -> list[str]:
+        actual = self._actual
+        reasons = []
+        shed_mw = actual.demand_mw[0] @ (1 - shared.served)
+        if shed_mw > self._tolerance_mw and (shared.served != self._given.served).any():
+            reasons.append(f"shed {shed_mw:.3g} MW in the plant")
+        spilled_mw = actual.given_p_mw[0] * (1 - shared.kept)
+        for unit in np.flatnonzero(spilled_mw > self._tolerance_mw).tolist():
+            reasons.append(f"{self._units.label(unit)} is cut back by {spilled_mw[unit]:.3g} MW")
+        return reasons
+
+
+def _severity(unmet: dict[int, float]) -> tuple[float, float]:
+    """Shed load is worse than any surplus. Rounding is no gain."""
+    lack_mw = sum(max(power_mw, 0) for power_mw in unmet.values())
+    surplus_mw = sum(max(-power_mw, 0) for power_mw in unmet.values())
+    return float(f"{lack_mw:.5g}"), float(f"{surplus_mw:.5g}")

@@ -1,0 +1,87 @@
+"""How far the OPF stays from the network's limits when its set-points must stand against forecast error."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..algebra.program import Instance
+from ..model.operating_limits import OperatingLimits
+from ..network.limits import LimitGroup
+from ..plant.plant import SetPoints, apply_set_points, holds_voltage, takes_deviation
+from ..powerflow.circuit import Circuit
+from ..solvers.newton import sensitivities
+
+# However uncertain a flow is, it may use this share of its limit.
+_WIDEST = 0.5
+# The share of a delta load's leg that the first of its two phases supplies, at balanced voltages.
+_LEADING_PHASE = np.exp(-1j * np.pi / 6) / np.sqrt(3)
+
+
+def network_margins(
+    circuit: Circuit,
+    near: Instance,
+    limits: OperatingLimits,
+    running: np.ndarray,
+    errors_mva: np.ndarray,
+) -> list[np.ndarray]:
+    """For each group of the circuit's limits, the margin of each, as a share of the limit.
+
+    The power flow is linearised at `near`, a copy of one step, with the plant's own sharing of a deviation.
+    `errors_mva` are the samples of an `ErrorSpread`.
+    """
+    voltages = circuit.voltages(near)
+    changes = _voltage_changes(circuit, near, limits, running, errors_mva)
+
+    def change_of_size(matrix: sparse.csr_array) -> np.ndarray:
+        direction = np.exp(1j * np.angle(matrix @ voltages))
+        return ((matrix @ changes) / direction).real
+
+    margins = []
+    for group in circuit.limits:
+        margin = np.linalg.norm(change_of_size(group.above) - change_of_size(group.below), axis=1)
+        margins.append(margin.clip(max=_WIDEST) * (not group.sheds_load))
+    return margins
+
+
+def as_excess(group: LimitGroup, margin: np.ndarray) -> np.ndarray:
+    """What a margin, (limit, step), adds to the excess, which is in squares."""
+    is_lower_limit = group.bound[:, None] < 0
+    return np.where(is_lower_limit, (1 + margin) ** 2 - 1, 1 - (1 - margin) ** 2)
+
+
+def _voltage_changes(
+    circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray, errors_mva: np.ndarray
+) -> np.ndarray:
+    """(slot and phase, sample)"""
+    grid = circuit.grid
+    units = grid.units
+    assert near.steps is not None
+    step = int(near.steps[0])
+    set_points = SetPoints(
+        output_mw=near["output_mw"][0],
+        terminal_mw=near["terminal_mw"][0],
+        q_mvar=near["q_mvar"][0],
+        vm_pu=limits.vm_pu[step],
+        holds_output=units.is_dispatched,
+        p_weight=takes_deviation(limits, running)[step] * units.droop_weight_mva,
+        q_weight=holds_voltage(limits, running, step) * units.size_mva,
+        served=np.ones(grid.demand.count),
+    )
+    apply_set_points(circuit, near, running[step], set_points)
+
+    is_delta = np.append(grid.demand.is_delta, np.zeros(len(units), bool))
+    from_legs_mva = errors_mva * _LEADING_PHASE + np.roll(errors_mva, 1, axis=2) * _LEADING_PHASE.conjugate()
+    phases_mva = np.where(is_delta[:, None], from_legs_mva, errors_mva)
+    if circuit.phase_count == 1:
+        phases_mva = phases_mva.mean(axis=2, keepdims=True)
+    slots = circuit.slot_of_bus[np.append(grid.demand.bus, units.bus)]
+    is_at = slots == np.array(circuit.powered)[:, None]
+    injected_mva = np.tensordot(is_at, phases_mva.transpose(1, 2, 0), 1)
+
+    program = circuit.program
+    moved = np.zeros((len(program.constraints), len(errors_mva)))
+    moved[program.constraints.numbers["p_balance"]] = injected_mva.real
+    moved[program.constraints.numbers["q_balance"]] = injected_mva.imag
+    changes = sensitivities(near, moved)
+    return changes[program.symbols["v_re"].ravel()] + 1j * changes[program.symbols["v_im"].ravel()]
