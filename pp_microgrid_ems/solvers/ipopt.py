@@ -80,6 +80,8 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
 def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
     y, bound_duals, row_duals = nlp.start()
     if len(y) == 0:
+        nlp.keep(y, row_duals)
+        nlp.postsolve()
         return
     calls = _Calls(nlp)
     for attempt in attempts:
@@ -93,6 +95,7 @@ def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> Non
         status = solver.stats()["return_status"]
         if status in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
             nlp.keep(found["x"].full().ravel(), found["lam_g"].full().ravel())
+            nlp.postsolve()
             return
     nlp.keep(y, np.zeros_like(row_duals))
     raise SolveError(f"Ipopt ended with {status}")

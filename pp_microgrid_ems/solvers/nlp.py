@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..algebra.modelling import Priority
@@ -14,6 +16,17 @@ _FEASIBLE_WITHIN = 1e-6
 _STEEPEST_ROW = 100.0
 _FURTHEST_PU = 2.0
 _FURTHEST_POWER = 100.0
+
+
+@dataclass(frozen=True)
+class _BoundingRows:
+    """The rows that one round of the presolve turned into bounds, each on its one free variable."""
+
+    rows: np.ndarray
+    variables: np.ndarray
+    slopes: np.ndarray
+    limits: np.ndarray
+    is_equation: np.ndarray
 
 
 class Nlp:
@@ -34,7 +47,9 @@ class Nlp:
         is_held = system.by_column(lambda i: i.program.variables.priority) > softest
         is_equation = system.by_row(lambda i: i.program.is_equation)
 
+        self._near = _FEASIBLE_WITHIN * typical
         self._x = system.by_column(lambda i: i.point)
+        self._bounding: list[_BoundingRows] = []
         lower, upper, is_row, is_free, slopes = self._presolve(typical, is_equation, row_price > 0, is_held)
         self._free = np.flatnonzero(is_free)
         self._rows = np.flatnonzero(is_row)
@@ -130,6 +145,7 @@ class Nlp:
             is_lower = (slope < 0) | is_equation[rows]
             np.minimum.at(upper, variables[is_upper], limit[is_upper])
             np.maximum.at(lower, variables[is_lower], limit[is_lower])
+            self._bounding.append(_BoundingRows(rows, variables, slope, limit, is_equation[rows]))
             is_row &= ~is_bound
             x[:] = np.clip(x, lower, upper)
 
@@ -174,6 +190,32 @@ class Nlp:
         self._move_to(np.clip(y, self.lower, self.upper))
         duals = np.zeros(self._system.row_count)
         duals[self._rows] = row_duals * self._cost_eur / self._row_unit
+        self._write_duals(duals)
+
+    def postsolve(self) -> None:
+        """After `keep`, find the multipliers of the rows that became bounds, the last of them first.
+
+        The power balance of a bus with one source is such a row, and its multiplier is the price.
+        """
+        system = self._system
+        system.move_to(self._x)
+        row, column = system.jacobian_pattern
+        slopes = system.jacobian()
+        # The objective is the last row.
+        duals = np.append(system.by_row(lambda i: i.row_duals), 1.0)
+        for bounding in reversed(self._bounding):
+            variables = bounding.variables
+            reduced_cost = self._penalty_eur + np.bincount(column, slopes * duals[row], len(self._x))
+            wanted = -reduced_cost[variables] / bounding.slopes
+            is_at_limit = np.abs(self._x[variables] - bounding.limits) < self._near[variables]
+            binding = np.flatnonzero(bounding.is_equation | (is_at_limit & (wanted > 0)))
+            # One row takes all of a variable's reduced cost, and an equation goes first.
+            binding = binding[np.argsort(~bounding.is_equation[binding], kind="stable")]
+            _, first = np.unique(variables[binding], return_index=True)
+            duals[bounding.rows[binding[first]]] = wanted[binding[first]]
+        self._write_duals(duals)
+
+    def _write_duals(self, duals: np.ndarray) -> None:
         for instance, rows in zip(self._system.instances, self._system.rows, strict=True):
             instance.row_duals[:] = duals[rows]
 
