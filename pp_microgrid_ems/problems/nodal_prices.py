@@ -1,8 +1,8 @@
 """The cost of one more MWh at each bus, from the OPF and the unit commitment together.
 
-The OPF knows losses and congestion, but must leave the stores as the commitment planned. So it cannot say
-what stored energy is worth. Where no engine and no utility sets the price, the commitment gives its level
-and the OPF the loss factors.
+The OPF knows losses and congestion. But unless it spans the horizon, it must leave the stores as the
+commitment planned, and so cannot say what stored energy is worth. Where no engine and no utility sets the
+price, the commitment gives its level and the OPF the loss factors.
 """
 
 from __future__ import annotations
@@ -17,13 +17,15 @@ from ..model.operating_limits import OperatingLimits
 from .commitment import Commitment
 from .opf_solution import OpfSolution
 
-# A price this many times the dearest energy comes from a penalty, if anything was relaxed.
+# A price this many times the dearest energy comes from a penalty, unless the commitment has it too.
 _PENALTY_FROM = 3.0
 # Prices that lie further apart than by this factor differ by congestion, not by losses.
 _WIDEST_LOSS_FACTOR = 2.0
 # As shares of the microgrid's size, and of the dearest price.
 _NEAR_A_LIMIT = 1e-4
 _NO_PRICE = 1e-3
+# Prices within this share of each other are the same but for a converter's losses.
+_SAME_PRICE = 0.05
 
 
 def nodal_prices(
@@ -49,6 +51,13 @@ def nodal_prices(
     return prices
 
 
+def is_congested(refined: OpfSolution, t: int) -> bool:
+    """Whether a limit of the network binds in that step."""
+    limits = refined.limits
+    step_eur = limits.price_scale_eur_per_mwh * limits.power_scale_mw * limits.clock.hours[t]
+    return bool((refined.steps[t].limit_duals > _NEAR_A_LIMIT * step_eur).any())
+
+
 def _in_island(
     by_opf: np.ndarray, label: int, k: int, commitment: Commitment, refined: OpfSolution, t: int
 ) -> np.ndarray:
@@ -58,13 +67,25 @@ def _in_island(
         # Through the network, a part of such a penalty is in every bus's price.
         return np.full(len(by_opf), np.nan)
     is_running = commitment.running[t] & (limits.unit_island[t] == label)
-    highest = _PENALTY_FROM * limits.penalty_eur_per_mwh if refined.relaxed else np.inf
-    without_penalties = np.where(np.abs(by_opf) < highest, by_opf, np.nan)
+    by_commitment = commitment.solved.prices_eur_per_mwh[t, k]
+    # A limit that is only just kept has a part of its penalty in the multipliers too.
+    dearest = np.fmax(limits.penalty_eur_per_mwh, 0.0 if refined.relaxed else abs(by_commitment))
+    without_penalties = np.where(np.abs(by_opf) < _PENALTY_FROM * dearest, by_opf, np.nan)
 
     opf_mw = refined.steps[t].values["output_mw"][0]
     can_move = _can_move(commitment.output_mw[t], limits, t) & _can_move(opf_mw, limits, t)
-    setters = np.flatnonzero(is_running & units.burns_fuel & can_move)
-    is_set = np.isfinite(without_penalties[units.bus[setters]]).any()
+    is_source = is_running & units.burns_fuel
+    at_units = without_penalties[units.bus]
+    is_set = bool(np.isfinite(at_units[is_source & can_move]).any())
+    if len(refined.steps) == limits.steps:
+        # The stores carry congestion into other steps, which the commitment does not see.
+        is_set |= any(is_congested(refined, step) for step in range(limits.steps))
+    else:
+        # A ramp, the reserve or a user's own row may hold a unit that is within its limits. With the
+        # stores held too, nothing is marginal, and the multiplier lies anywhere up to a penalty.
+        is_marginal = _is_same(at_units, _marginal_eur_per_mwh(opf_mw, limits, t), limits)
+        is_confirmed = _is_same(at_units, by_commitment, limits)
+        is_set &= bool((is_marginal | is_confirmed)[is_source].any())
     end_levels = Relaxes.FINAL_MIN, Relaxes.FINAL_MAX
     breaks_a_limit = any(constraint.kind not in end_levels for constraint in refined.relaxed)
     if is_set or breaks_a_limit:
@@ -82,7 +103,22 @@ def _in_island(
         loss_factors = by_opf / at_sources
     else:
         return without_penalties
-    return commitment.solved.prices_eur_per_mwh[t, k] * loss_factors
+    return by_commitment * loss_factors
+
+
+def _is_same(prices: np.ndarray, other: np.ndarray | float, limits: OperatingLimits) -> np.ndarray:
+    return np.isclose(prices, other, rtol=_SAME_PRICE, atol=_NO_PRICE * limits.price_scale_eur_per_mwh)
+
+
+def _marginal_eur_per_mwh(output_mw: np.ndarray, limits: OperatingLimits, t: int) -> np.ndarray:
+    """Each unit's own, by its cost curve and its tariff."""
+    more_mw = _NEAR_A_LIMIT * limits.power_scale_mw
+    powers_mw = np.array([output_mw, output_mw + more_mw])
+    coefficients = limits.cost_coefficients[0][:, [t, t]]
+    before, after = limits.costs.p.eur_per_h(coefficients, np.ones_like(powers_mw), powers_mw)
+    buy = limits.units.values(limits.values, "buy_eur_per_mwh", 0.0)[t]
+    sell = limits.units.values(limits.values, "sell_eur_per_mwh", 0.0)[t]
+    return (after - before) / more_mw + np.where(output_mw > 0, buy, sell)
 
 
 def _can_move(output_mw: np.ndarray, limits: OperatingLimits, t: int) -> np.ndarray:

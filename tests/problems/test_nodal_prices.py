@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pyomo.environ as pyo
 import pytest
 from pandapower.control import run_control
 
@@ -138,3 +139,66 @@ def test_in_a_community_that_imports_it_is_the_utilitys(by_interior_point, monke
 def test_a_rule_makes_no_plan_and_so_has_none():
     result = simulate(tied_site(1.0), profiles(load_0_p_mw=[1.0]), hourly(1, strategy="load_following"))
     assert "res_bus.lam_p" not in result
+
+
+@pytest.mark.parametrize("run", [ems.schedule, simulate])
+@pytest.mark.parametrize("source", ["utility", "engine", "utility and a fixed engine"])
+def test_a_lone_source_sets_it_though_the_opf_has_no_choice(run, source):
+    net = one_bus() if source == "engine" else tied_site(price=300.0)
+    if source == "engine":
+        engine(net, 2.0, 300)
+    elif source != "utility":
+        engine(net, 0.2, 100, min_p_mw=0.2, committable=False)
+    result = run(net, profiles(load_0_p_mw=[1.0, 0.5]), hourly(2, network_model="unbalanced"))
+    assert prices(result)[:, 0] == pytest.approx([300, 300], rel=1e-3)
+
+
+def test_a_lone_engine_on_a_curve_has_the_curves_slope():
+    """100 + 2 x 50 x 0.7"""
+    net = one_bus()
+    net.load.p_mw = 0.7
+    engine(net, 2.0, 100)
+    net.poly_cost["cp2_eur_per_mw2"] = 50.0
+    for model in MODELS:
+        result = ems.schedule(net, profiles(load_0_p_mw=[0.7]), hourly(1, network_model=model))
+        assert prices(result)[0, 0] == pytest.approx(170, rel=1e-3)
+    ems.runopp_3ph(net)
+    assert net.res_bus_3ph.filter(like="lam_p").iloc[0].mean() == pytest.approx(170, rel=1e-3)
+
+
+def import_cap(model):
+    model.cap = pyo.Constraint(model.steps, rule=lambda m, t: m.p_mw["ext_grid", 0, t] <= 0.6)
+
+
+@pytest.mark.parametrize("opf_steps", [1, 2])
+def test_under_an_import_cap_it_is_what_the_battery_would_have_saved(opf_steps):
+    """One more MWh in the first hour is not charged, so 0.8 more are bought in the second, at 200."""
+    net = tied_site()
+    lossless_battery(net, 1.0, 4.0, charge_efficiency_percent=80.0)
+    series = profiles(load_0_p_mw=[0.3, 0.7], ext_grid_0_buy_eur_per_mwh=[100.0, 200.0])
+    settings = hourly(2, network_model="unbalanced", opf_steps=opf_steps)
+    result = ems.schedule(net, series, settings, constraints=import_cap)
+    assert prices(result)[:, 0] == pytest.approx([160, 200], rel=1e-3)
+
+
+def test_so_it_is_where_a_ramp_holds_the_engine():
+    """The battery gives what the engine cannot yet, and the engine returns that later: 200 / 0.8."""
+    net = one_bus()
+    engine(net, 2.0, 200, committable=False, ramp_up_mw_per_h=0.5)
+    net.gen.p_mw = 0.2
+    lossless_battery(net, 1.0, 4.0, charge_efficiency_percent=80.0)
+    settings = hourly(2, network_model="unbalanced", opf_steps=1)
+    result = ems.schedule(net, profiles(load_0_p_mw=[1.0, 0.2]), settings)
+    assert result["res_gen.p_mw"][0].iloc[0] == pytest.approx(0.7, abs=1e-4)
+    assert prices(result)[:, 0] == pytest.approx([250, 200], rel=1e-3)
+
+
+def test_an_opf_of_the_whole_horizon_sees_congestion_through_a_battery():
+    """The line is full in the hour at 100, so the battery's last MWh is bought in the hour at 150."""
+    net = feeder(2, km=0.05)
+    net.line["max_i_ka"] = 0.058
+    pp.create_load(net, 1, 0.0)
+    lossless_battery(net, 2.0, 8.0, bus=1)
+    series = profiles(load_0_p_mw=[0.3, 0.9, 0.3], ext_grid_0_buy_eur_per_mwh=[100.0, 200.0, 150.0])
+    result = ems.schedule(net, series, hourly(3, network_model="unbalanced"))
+    assert prices(result)[:, 1] == pytest.approx([150] * 3, rel=2e-3)
