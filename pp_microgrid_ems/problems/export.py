@@ -22,6 +22,7 @@ from ..solvers.linear import LinearProblem
 _COMMENT_MARKS = {".lp": "\\", ".mps": "*"}
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_.,()]")
 _LONGEST_NAME = 200
+_SMALLEST_ROW = 1e-6
 
 _Keys = Sequence[tuple[str, tuple[Any, ...]]]
 
@@ -51,7 +52,9 @@ def write_problem(
     file: Path, problem: LinearProblem, names: ProblemNames, constant_eur: float, comments: Sequence[str]
 ) -> None:
     """`constant_eur` is added to the objective."""
-    is_stated = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
+    has_limit = np.isfinite(problem.row_lower) | np.isfinite(problem.row_upper)
+    # The LP format has no way to write a row with no terms.
+    is_stated = has_limit & (abs(problem.matrix).sum(axis=1) > 0)
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     model = _in_model_units(problem, is_stated, constant_eur)
@@ -71,7 +74,8 @@ def write_problem(
 def _in_model_units(problem: LinearProblem, is_stated: np.ndarray, constant_eur: float) -> Any:
     """The objective's constant is the cost of a last column that is fixed at 1, which every reader takes."""
     unit = problem.column_unit
-    matrix = sparse.diags_array(problem.row_unit) @ problem.matrix @ sparse.diags_array(1 / unit)
+    row_unit = _row_units(problem)
+    matrix = sparse.diags_array(row_unit) @ problem.matrix @ sparse.diags_array(1 / unit)
     matrix = sparse.csr_array(matrix)[is_stated]
     constant_eur += problem.offset * problem.cost_unit_eur
     model = highspy.HighsLp()
@@ -81,14 +85,20 @@ def _in_model_units(problem: LinearProblem, is_stated: np.ndarray, constant_eur:
     model.col_cost_ = np.append(problem.cost * problem.cost_unit_eur / unit, constant_eur)
     model.col_lower_ = np.append(problem.lower * unit, 1.0)
     model.col_upper_ = np.append(problem.upper * unit, 1.0)
-    model.row_lower_ = (problem.row_lower * problem.row_unit)[is_stated]
-    model.row_upper_ = (problem.row_upper * problem.row_unit)[is_stated]
+    model.row_lower_ = (problem.row_lower * row_unit)[is_stated]
+    model.row_upper_ = (problem.row_upper * row_unit)[is_stated]
     model.integrality_ = [highspy.HighsVarType(int(flag)) for flag in [*problem.is_integer, False]]
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
     model.a_matrix_.start_ = matrix.indptr
     model.a_matrix_.index_ = matrix.indices
     model.a_matrix_.value_ = matrix.data
     return model
+
+
+def _row_units(problem: LinearProblem) -> np.ndarray:
+    """A row whose terms are so small that solvers would drop them stays scaled."""
+    size = problem.row_unit * (abs(problem.matrix) @ (1 / problem.column_unit))
+    return np.where(size < _SMALLEST_ROW, 1.0, problem.row_unit)
 
 
 def _indexed(keys: _Keys) -> list[str]:
