@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..algebra.modelling import Priority
+from ..algebra.modelling import Priority, Relaxes
 from ..data.horizon import DAY_S, steps_at_midpoints
 from ..model.operating_limits import OperatingLimits
 from .commitment import SUPPORT_ROWS, Support
 from .dispatch_problem import DispatchProblem
+from .nodal_prices import is_congested
 from .opf_solution import OpfSolution
 
 _MEMORY_S = 6 * 3600.0
@@ -108,6 +109,8 @@ class FeasibilityCut:
     demand_prices: np.ndarray
     constant_eur_per_h: float
     storage_credit_eur_per_h: float
+    # A user's own constraints differ from step to step and from plan to plan, so such a cut is for one only.
+    is_for_own_constraint: bool = False
 
     def relief(self, limits: OperatingLimits) -> np.ndarray:
         """The most by which each unit could reduce the shortage, in EUR/h, (step, unit)."""
@@ -136,7 +139,10 @@ class FeasibilityCut:
 
 
 def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[FeasibilityCut]:
-    """One for each step in which load was shed, or a limit of the network or the equipment was relaxed."""
+    """One for each step in which load was shed, or a limit of the network or the equipment was relaxed.
+
+    And one for each step in which a user's own constraint gave way to a limit of the network.
+    """
     if not refined.limits.units.is_committable.any():
         return []
     penalty_eur_per_mwh = refined.limits.penalty_eur_per_mwh
@@ -149,7 +155,22 @@ def feasibility_cuts(edges_s: np.ndarray, refined: OpfSolution) -> list[Feasibil
         )
         if shortage_eur_per_h:
             cuts.append(_cut_for_step(edges_s, refined, t, shortage_eur_per_h))
+        elif breach_eur_per_h := _own_breach_eur_per_h(refined, t):
+            cut = _cut_for_step(edges_s, refined, t, breach_eur_per_h)
+            cuts.append(replace(cut, is_for_own_constraint=True))
     return cuts
+
+
+def _own_breach_eur_per_h(refined: OpfSolution, t: int) -> float:
+    """What congestion in this step makes the OPF break of a user's own constraints.
+
+    Without congestion the cause is the losses, which the commitment learns of anyway. A row is named in
+    its first step, so any that began by now may be the one. The least is asked for, and rounds add to it.
+    """
+    if not is_congested(refined, t):
+        return 0.0
+    amounts_mw = [r.amount_mw for r in refined.relaxed if r.kind is Relaxes.OWN and r.step <= t]
+    return Priority.OWN_CONSTRAINTS * refined.limits.penalty_eur_per_mwh * min(amounts_mw, default=0.0)
 
 
 def _cut_for_step(
@@ -187,7 +208,9 @@ def _cut_for_step(
 
 
 def remembered(cuts: Sequence[FeasibilityCut], time_s: float) -> list[FeasibilityCut]:
-    return [cut for cut in cuts if abs(cut.end_s - time_s) < 7 * DAY_S][-_MOST_CUTS:]
+    """Those that a new plan begins with."""
+    lasting = [cut for cut in cuts if not cut.is_for_own_constraint]
+    return [cut for cut in lasting if abs(cut.end_s - time_s) < 7 * DAY_S][-_MOST_CUTS:]
 
 
 def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: OperatingLimits) -> Support:
@@ -208,6 +231,8 @@ def support_for(cuts: Sequence[FeasibilityCut], edges_s: np.ndarray, limits: Ope
         least = np.minimum(relief, 0).sum(axis=1)
         most = np.maximum(relief, 0).sum(axis=1)
         applies = (energisations == cut.energisation) & (most > least) & (asked > least)
+        if cut.is_for_own_constraint:
+            applies &= is_its_time
         span = np.where(applies, most - least, 1.0)
         weights[:, k] = relief / span[:, None] * applies[:, None]
         needed[applies, k] = (np.minimum(asked, most) / span)[applies] - 1e-9
