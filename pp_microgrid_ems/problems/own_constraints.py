@@ -113,7 +113,8 @@ def _is_mended_by_opf(rows: OwnRows, sizes: _Sizes, steps: int) -> np.ndarray:
 
 def _is_free_in_opf(rows: OwnRows, steps: int) -> np.ndarray:
     is_near = [q.step < steps and q.name != "committed" for q in rows.quantities]
-    return np.append(np.array(is_near, bool), ~rows.is_integer)
+    # With no figure of its steps in them, the rows do not join the OPF at all.
+    return np.append(np.array(is_near, bool), ~rows.is_integer & any(is_near))
 
 
 def _describe(name: str) -> str:

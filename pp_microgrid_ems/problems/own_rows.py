@@ -14,19 +14,17 @@ import pyomo.core as pyo
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.set import OrderedScalarSet
 from pyomo.core.base.var import IndexedVar
-from pyomo.core.expr.logical_expr import BooleanExpression
-from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from ..algebra.modelling import Block, Expr
 from ..data.clock import Clock, stamps_at
-from ..data.errors import InputError, raise_any, suggestion
+from ..data.errors import InputError
+from .own_checks import EXTRA_COST, has_only_a_value, refuse_unbounded_cost, refuse_what_would_be_ignored
 
 # An element's table and its index there.
 ElementKey = tuple[str, int]
 
-_EXTRA_COST = "extra_cost_eur"
 _WHAT_IT_HAS = {
     "p_mw": "the controllable units and each ext_grid",
     "committed": "the controllable units and each ext_grid",
@@ -34,7 +32,6 @@ _WHAT_IT_HAS = {
 }
 _GIVEN = tuple(_WHAT_IT_HAS)
 _MOST_LISTED = 12
-_UNDERSTOOD = pyo.Var, pyo.Param, pyo.Constraint, pyo.Expression, pyo.Block, pyo.Set, pyo.RangeSet, pyo.SetOf
 
 
 @dataclass(frozen=True)
@@ -93,8 +90,14 @@ def state_own_rows(
     }
     originals = {name: block.component(name) for name in _GIVEN}
     returned = constraints(block)
-    _refuse_what_would_be_ignored(block, originals, returned)
-    return _Reader(block, given).rows()
+    refuse_what_would_be_ignored(block, originals, returned)
+    rows = _Reader(block, given).rows()
+    own = slice(len(rows.quantities), None)
+    bounds = np.column_stack([rows.lower, rows.upper])
+    refuse_unbounded_cost(
+        rows.variable_names, bounds, rows.cost_eur[own], rows.matrix[:, own], rows.is_equation
+    )
+    return rows
 
 
 class UnknownIndexError(InputError, KeyError):
@@ -125,6 +128,10 @@ class _GivenVariable(IndexedVar):
                 f"It has {_WHAT_IT_HAS[self.name]}: {listed or 'none here'}."
             ) from None
 
+    def __setitem__(self, index: Any, value: Any) -> None:
+        asked = list(index) if isinstance(index, tuple) else [index]
+        raise InputError(f"constraints: {has_only_a_value(f'{self.name}{asked}')}")
+
 
 class _PlanBlock(pyo.ConcreteModel):
     def __init__(self, clock: Clock, elements: Mapping[str, Sequence[ElementKey]]) -> None:
@@ -140,44 +147,14 @@ class _PlanBlock(pyo.ConcreteModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_new_component = isinstance(value, ComponentBase) and value.parent_block() is None
-        if name == _EXTRA_COST and not is_new_component:
+        if name == EXTRA_COST and not is_new_component:
             # Pyomo would refuse a variable that has a name already, and warn of a second assignment.
             self.__dict__[name] = value
-        elif name == _EXTRA_COST:
+        elif name == EXTRA_COST:
             self.__dict__.pop(name, None)
             self.add_component(name, value)
         else:
             super().__setattr__(name, value)
-
-
-def _refuse_what_would_be_ignored(block: Block, originals: Mapping[str, Any], returned: Any) -> None:
-    findings = []
-    if _is_a_relation(returned) or (isinstance(returned, ComponentBase) and returned.parent_block() is None):
-        findings.append("the function returned a constraint. Assign it to a name on the model.")
-    for name, original in originals.items():
-        if block.component(name) is not original:
-            findings.append(f"model.{name} was replaced. Give your own component another name.")
-    for name, value in vars(block).items():
-        if _is_a_relation(value):
-            findings.append(f"model.{name} is a bare relation. Write pyo.Constraint(expr=...) around it.")
-        elif name != _EXTRA_COST and _is_meant_as_cost(name, value):
-            findings.append(f'model.{name} has no effect. Did you mean "{_EXTRA_COST}"?')
-    for component in block.component_objects(active=True):
-        if component.ctype is pyo.Objective:
-            findings.append(f'"{component.name}" is an objective. Assign its expression to {_EXTRA_COST}.')
-        elif component.ctype not in (*_UNDERSTOOD, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck):
-            kind = component.ctype.__name__
-            findings.append(f'"{component.name}" is a {kind}. State it as linear constraints and binaries.')
-    raise_any(f"constraints: {text}" for text in findings)
-
-
-def _is_a_relation(value: Any) -> bool:
-    members = value if isinstance(value, list | tuple) else [value]
-    return any(isinstance(member, RelationalExpression | BooleanExpression) for member in members)
-
-
-def _is_meant_as_cost(name: str, value: Any) -> bool:
-    return not isinstance(value, ComponentBase) and bool(suggestion(name, [_EXTRA_COST], cutoff=0.8))
 
 
 class _Reader:
@@ -198,7 +175,7 @@ class _Reader:
             with _naming(row.name):
                 lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
             self._add(row.name, lower, body, upper)
-        cost, constant_eur = self._linear(_EXTRA_COST, self._block.extra_cost_eur)
+        cost, constant_eur = self._linear(EXTRA_COST, self._block.extra_cost_eur)
 
         given = [key for key in self._variables if key in self._given]
         own = [variable for key, variable in self._variables.items() if key not in self._given]

@@ -211,6 +211,46 @@ def test_a_quota_holds_with_the_losses_of_an_island():
     assert set(result.steps.status) == {"optimal"}
 
 
+def test_a_row_that_only_the_bounds_of_ones_own_variable_break_is_named(keys):
+    def impossible(model):
+        model.x = pyo.Var(bounds=(0, 1))
+        model.row = pyo.Constraint(expr=model.x >= 2)
+
+    assert plan(impossible, **keys).steps.message.iloc[0] == 'your constraint "row" is broken by 1'
+
+
+def behind_a_full_line():
+    """The line carries 1 MW from the utility at 100. Behind it are a diesel at 200 and a spare at 400."""
+    net = feeder(2, km=0.05)
+    net.ext_grid["buy_eur_per_mwh"] = 100.0
+    net.line["max_i_ka"] = 1 / (10 * net.ext_grid.vm_pu[0] * np.sqrt(3))
+    pp.create_load(net, 1, 0.0)
+    engine(net, 1.0, 200, bus=1)
+    engine(net, 1.0, 400, bus=1, min_p_mw=0.1, committed=False)
+    return net
+
+
+@pytest.mark.parametrize("run", [ems.schedule, simulate])
+def test_a_spare_engine_is_started_to_keep_a_row_behind_a_full_line_and_only_for_its_steps(run):
+    def early_cap(model):
+        early = [t for t in model.steps if model.time[t].hour < 2]
+        model.cap = pyo.Constraint(early, rule=lambda m, t: m.p_mw["gen", 0, t] <= 0.1)
+
+    series = profiles(load_0_p_mw=[1.4] * 3)
+    result = run(behind_a_full_line(), series, hourly(3, network_model="unbalanced"), constraints=early_cap)
+    assert set(result.steps.status) == {"optimal"}
+    assert column(result, "res_gen.p_mw", 1) == pytest.approx([0.3, 0.3, 0], abs=1e-3)
+
+
+def test_and_to_keep_a_quota_there():
+    def quota(model):
+        model.quota = pyo.Constraint(expr=diesel_mwh(model) <= 0.1)
+
+    result = plan(quota, behind_a_full_line(), profiles(load_0_p_mw=[1.4] * 3), network_model="unbalanced")
+    assert set(result.steps.status) == {"optimal"}
+    assert result["res_gen.p_mw"].sum().tolist() == pytest.approx([0.1, 1.1], abs=2e-3)
+
+
 def quiet_hours(model):
     night = [t for t in model.steps if model.time[t].hour in (1, 2)]
     model.quiet = pyo.Constraint(night, rule=lambda m, t: m.committed["gen", 0, t] == 0)
@@ -267,6 +307,11 @@ def refused(model):
         '"row" is a SOSConstraint': lambda: pyo.SOSConstraint(var=model.x, sos=1),
         "model.row is a bare relation": lambda: p <= 1,
         "there is no model.p_mw\\['gen', 7, 0\\].*ext_grid 0, gen 0": lambda: model.p_mw["gen", 7, 0],
+        "model.row is a list": lambda: [pyo.Constraint(expr=p <= 1)],
+        "model.row is a dict": lambda: {0: [pyo.Constraint(expr=p <= 1)]},
+        "model.row is a generator": lambda: (pyo.Constraint(expr=p <= most) for most in (1, 2)),
+        "model.p_mw\\['gen', 0, 0\\] was given a value": lambda: model.p_mw.__setitem__(("gen", 0, 0), 0.3),
+        "model.p_mw\\[gen,0,0\\] was given a value": lambda: p.set_value(0.3),
         "there is no model.energy_mwh": lambda: model.energy_mwh["gen", 0, 0],
     }
 
@@ -283,10 +328,22 @@ def test_what_cannot_be_honoured_is_refused_by_name(message):
         plan(lambda model: setattr(model, "row", refused(model)[message]()))
 
 
+def yields(model):
+    yield pyo.Constraint(expr=diesel_mwh(model) <= 2)
+
+
+def list_in_a_block(model):
+    model.inner = pyo.Block()
+    model.inner.rows = [pyo.Constraint(expr=diesel_mwh(model) <= 2)]
+
+
 @pytest.mark.parametrize(
     ("constraints", "message"),
     [
         ("quota", "got a str"),
+        (yields, "has a yield"),
+        (list_in_a_block, "model.inner.rows is a list"),
+        (lambda model: [pyo.Constraint(expr=diesel_mwh(model) <= 2)], "returned a constraint"),
         (lambda: None, "Make it f\\(model\\)"),
         (lambda model: diesel_mwh(model) <= 2, "returned a constraint"),
         (lambda model: setattr(model, "extra_cost", diesel_mwh(model)), 'Did you mean "extra_cost_eur"'),
@@ -299,6 +356,27 @@ def test_what_cannot_be_honoured_is_refused_by_name(message):
 def test_a_function_that_would_have_no_effect_is_refused(constraints, message):
     with pytest.raises(ems.InputError, match=message):
         plan(constraints)
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+def test_an_extra_cost_with_no_least_value_is_refused_by_its_variable(domain):
+    def wrong_way_round(model):
+        model.peak = pyo.Var(within=domain)
+        model.fee = pyo.Var(bounds=(0, None))
+        model.top = pyo.Constraint(model.steps, rule=lambda m, t: m.peak <= m.p_mw["gen", 0, t])
+        model.extra_cost_eur = 900 * model.peak + model.fee
+
+    with pytest.raises(ems.InputError, match=r'nothing limits "peak"\.'):
+        plan(wrong_way_round)
+
+
+def test_one_that_only_a_row_limits_is_not():
+    def taxed(model):
+        model.mwh = pyo.Var()
+        model.burnt = pyo.Constraint(expr=diesel_mwh(model) == model.mwh)
+        model.extra_cost_eur = 250 * model.mwh
+
+    assert plan(taxed).summary["cost_eur"] == close(1200)
 
 
 def test_a_run_without_them_states_no_block(monkeypatch):
@@ -355,6 +433,16 @@ class TestExport:
         assert solve(tmp_path / name) == pytest.approx(800, abs=0.01)
         text = (tmp_path / name).read_text()
         assert all(word in text for word in ("power_balance(3,0)", "own.quota", "Unit 1 is gen 0"))
+
+    def test_rows_with_no_terms_or_tiny_ones(self, name, solve, tmp_path):
+        """Nothing is committable, so the row that asks for a grid-forming unit has no variable."""
+
+        def tiny_quota(model):
+            model.quota = pyo.Constraint(expr=1e-10 * diesel_mwh(model) <= 2e-10)
+
+        net = site(committable=False)
+        ems.schedule(net, FOUR_HOURS, hourly(4), constraints=tiny_quota, export=tmp_path / name)
+        assert solve(tmp_path / name) == pytest.approx(800, abs=0.01)
 
     def test_starts_storage_a_demand_charge_and_shed_load(self, name, solve, tmp_path):
         net = site(min_p_mw=0.5, no_load=20, start_up_cost_eur=40.0, committed=False, min_up_time_h=2.0)
