@@ -27,7 +27,7 @@ from .sharing import Shared, Sharing
 from .standby import free_to_switch
 
 # Each round changes the losses a little, which the next takes up.
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = 40
 # As a share of the microgrid's size.
 _SETTLED = 1e-8
 

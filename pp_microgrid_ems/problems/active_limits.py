@@ -51,9 +51,9 @@ class ActiveLimits:
         circuit = self.circuit
         row_excess = circuit.program.rows(solved.values)[:, :-1].max(axis=0)
         unit_excess = np.where(self.unit_rows, -np.inf, row_excess)
-        voltages = circuit.voltages(solved)
+
         excesses = [
-            (family.excess(voltages) + margin).max(axis=1)
+            (family.excess(circuit.voltages(solved)) + margin).max(axis=1)
             for family, margin in zip(circuit.limits, margins, strict=True)
         ]
         for kind, k in self.limits:

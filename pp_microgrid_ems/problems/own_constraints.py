@@ -106,13 +106,13 @@ class _Sizes:
         )
 
 
-def _is_mended_by_opf(rows: OwnRows, sizes: _Sizes, steps: int) -> np.ndarray:
+def _is_mended_by_opf(rows: OwnRows, sizes: _Sizes, steps: range) -> np.ndarray:
     """The rows that begin within the OPF's steps, and have a variable that it may move."""
-    return (abs(rows.matrix) @ _is_free_in_opf(rows, steps) > 0) & (sizes.row_step < steps)
+    return (abs(rows.matrix) @ _is_free_in_opf(rows, steps) > 0) & (sizes.row_step < steps.stop)
 
 
-def _is_free_in_opf(rows: OwnRows, steps: int) -> np.ndarray:
-    is_near = [q.step < steps and q.name != "committed" for q in rows.quantities]
+def _is_free_in_opf(rows: OwnRows, steps: range) -> np.ndarray:
+    is_near = [q.step in steps and q.name != "committed" for q in rows.quantities]
     # With no figure of its steps in them, the rows do not join the OPF at all.
     return np.append(np.array(is_near, bool), ~rows.is_integer & any(is_near))
 
@@ -198,7 +198,7 @@ class _InCommitment(ProblemPart):
         self._values = self._columns @ solution[: self._columns.shape[1]] + self._constants
         excess = rows.matrix @ self._values - rows.limit
         excess = np.where(rows.is_equation, np.abs(excess), excess)
-        is_mended = _is_mended_by_opf(rows, sizes, self._dispatch.settings.opf_steps)
+        is_mended = _is_mended_by_opf(rows, sizes, range(self._dispatch.settings.opf_steps))
         return [
             RelaxedConstraint(
                 kind=Relaxes.OWN if is_mended[row] else Relaxes.OWN_BEYOND_OPF,
@@ -210,9 +210,9 @@ class _InCommitment(ProblemPart):
             for row in np.flatnonzero(excess * sizes.row_mwh > sizes.negligible_mwh)
         ]
 
-    def for_opf(self, limits: OperatingLimits, steps: int) -> np.ndarray:
-        """The value of each of the rows' columns."""
-        return self._values
+    def for_opf(self, limits: OperatingLimits, steps: range) -> tuple[np.ndarray, range]:
+        """The value of each of the rows' columns, and the steps."""
+        return self._values, steps
 
 
 class _InOpf(ProblemPart):
@@ -225,13 +225,14 @@ class _InOpf(ProblemPart):
     def fill(self, limits: OperatingLimits, state: State) -> None:
         self._power_mw = limits.power_scale_mw
 
-    def follow(self, planned: np.ndarray, circuits: Sequence[Instance]) -> list[Link]:
+    def follow(self, planned: tuple[np.ndarray, range], circuits: Sequence[Instance]) -> list[Link]:
         rows = self._extension.rows
-        is_free = _is_free_in_opf(rows, len(self._dispatch.steps))
+        values, self._steps = planned
+        is_free = _is_free_in_opf(rows, self._steps)
         near = np.flatnonzero(is_free[: len(rows.quantities)]).tolist()
         if not near:
             return []
-        instance = Instance(Program(self._model(planned, is_free)))
+        instance = Instance(Program(self._model(values, is_free)))
         numbers = instance.program.symbols["column_mw"].ravel()
         links = []
         for place, column in enumerate(near):
@@ -241,16 +242,17 @@ class _InOpf(ProblemPart):
 
     def _source(self, quantity: Quantity, circuits: Sequence[Instance]) -> tuple[Instance, tuple[int, int]]:
         """The instance that has the quantity as a variable, its copy there, and its number."""
+        step = quantity.step - self._steps.start
         if quantity.name == "energy_mwh":
             block, place = self._extension.store_of[quantity.element]
             instance = self._dispatch.instance
-            return instance, (0, instance.program.symbols[f"{block}.energy_mwh"][quantity.step, place])
+            return instance, (0, instance.program.symbols[f"{block}.energy_mwh"][step, place])
         unit = self._extension.unit_of[quantity.element]
         for circuit in circuits:
             steps = [] if circuit.steps is None else circuit.steps.tolist()
-            if quantity.step in steps:
-                return circuit, (steps.index(quantity.step), circuit.program.symbols["terminal_mw"][unit])
-        raise AssertionError(f"no circuit has step {quantity.step}")
+            if step in steps:
+                return circuit, (steps.index(step), circuit.program.symbols["terminal_mw"][unit])
+        raise AssertionError(f"no circuit has step {step}")
 
     def _model(self, planned: np.ndarray, is_free: np.ndarray) -> Block:
         """Each component has a step as its first index. The user's variables are scaled to count as MW."""
@@ -292,9 +294,9 @@ class _InOpf(ProblemPart):
         dispatch = self._dispatch
         excess = rows.matrix @ planned - rows.limit
         # The commitment has already said how far it broke a row that the OPF cannot mend.
-        is_mended = _is_mended_by_opf(rows, sizes, len(dispatch.steps))
+        is_mended = _is_mended_by_opf(rows, sizes, self._steps)
         excess = np.where(is_mended, excess, np.where(rows.is_equation, 0.0, excess.clip(max=0)))
-        step = np.minimum(sizes.row_step, dispatch.steps[-1]).tolist()
+        step = np.clip(sizes.row_step - self._steps.start, 0, dispatch.steps[-1]).tolist()
         has_variable = abs(rows.matrix) @ is_free > 0
         limits = [(step[k], k) for k in np.flatnonzero(has_variable & ~rows.is_equation).tolist()]
         equations = [(step[k], k) for k in np.flatnonzero(has_variable & rows.is_equation).tolist()]

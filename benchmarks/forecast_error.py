@@ -1,0 +1,136 @@
+"""Print the tables of docs/validation.md on wrong forecasts. Name some sites, or `risk`, to run only those."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pandapower as pp
+
+import pp_microgrid_ems as ems
+from networks.cigre_mv_microgrid.build import quarter_hours
+from networks.european_lv_feeder.build import build_profiles
+from pp_microgrid_ems.studies.comparison import _figures
+
+# No constant of the EMS was chosen on these days.
+SEASONS = "2016-01-20", "2016-04-14", "2016-07-12", "2016-10-18"
+QUARTER_HOURS = {"horizon_minutes": [15] * 8 + [30] * 6 + [60] * 19, "opf_steps": 8}
+DAY = pd.Timedelta(days=1)
+# Each control's settings and its forecast.
+CONTROLS = {
+    "perfect foresight": ({}, None),
+    "load following": ({"strategy": "load_following"}, None),
+    "cycle charging": ({"strategy": "cycle_charging"}, None),
+    "redispatch, noisy": ({"real_time": "redispatch"}, "noisy"),
+    "redispatch, persistence": ({"real_time": "redispatch"}, "persistence"),
+    "droop, noisy": ({"real_time": "droop"}, "noisy"),
+    "droop, persistence": ({"real_time": "droop"}, "persistence"),
+}
+RISKS = {"perfect foresight": ({}, None)} | {
+    f"droop, {forecast}, {risk}%": ({"real_time": "droop", "risk_percent": risk}, forecast)
+    for forecast in ("noisy", "persistence")
+    for risk in (20, 5, 1)
+}
+
+
+class Period(NamedTuple):
+    """The profiles begin a day earlier, which persistence needs."""
+
+    net: Any
+    profiles: pd.DataFrame
+    settings: dict[str, Any]
+    start: pd.Timestamp
+    days: int = 1
+
+
+def cigre(days: tuple[str, ...] = SEASONS) -> Iterator[Period]:
+    net, _, settings = ems.load_case("cigre_mv_microgrid")
+    for day in map(pd.Timestamp, days):
+        yield Period(net, quarter_hours(net, day - DAY, day + DAY), dict(settings) | QUARTER_HOURS, day)
+
+
+def pv_diesel_island() -> Iterator[Period]:
+    """At least cost, and without the nadir's limit, which the rules would not keep."""
+    net, profiles, settings = ems.load_case("pv_diesel_island")
+    profiles = profiles[["load", "pv"]].resample("15min").mean()
+    keys = QUARTER_HOURS | {"reserve_mw": settings.reserve_mw}
+    yield Period(net, profiles, keys, profiles.index[0] + DAY, days=2)
+
+
+def european_lv_feeder() -> Iterator[Period]:
+    net, _, settings = ems.load_case("european_lv_feeder")
+    day = pd.Timestamp(SEASONS[2])
+    profiles = pd.concat([build_profiles(net, str((day + k * DAY).date())) for k in (-1, 0, 1)])
+    yield Period(net, profiles, dict(settings) | QUARTER_HOURS, day)
+
+
+def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period]:
+    net = pp.create_empty_network()
+    bus = pp.create_bus(net, 0.4)
+    pp.create_load(net, bus, 0.25, profile="load")
+    for rating_mw in (0.1, 0.2):
+        ems.create_diesel(net, bus, rating_mw)
+    ems.create_pv(net, bus, 0.3, profile="pv")
+    ems.create_battery(net, bus, 0.1, 0.4, grid_forming=True, min_soc_percent=20.0)
+    first = pd.Timestamp(start)
+    shapes = quarter_hours(ems.load_case("cigre_mv_microgrid")[0], first - DAY, first + days * DAY)
+    load = shapes["residential"] + shapes["commercial"]
+    profiles = pd.DataFrame({"load": load / load.max(), "pv": shapes["pv"]})
+    yield Period(net, profiles, QUARTER_HOURS | {"network_model": "copper_plate"}, first, days)
+
+
+def run(period: Period, changes: dict[str, Any], forecast: Any, seed: int) -> ems.Result:
+    if forecast == "noisy":
+        forecast = ems.noisy_forecast(period.profiles, seed=seed)
+    span = {"start": period.start, "end": period.start + period.days * DAY}
+    settings = ems.Settings(**period.settings | changes)
+    return ems.simulate(period.net, period.profiles, settings, **span, forecast=forecast, progress=False)
+
+
+def figures(result: ems.Result) -> dict[str, float]:
+    steps = result.steps
+    return _figures(result) | {
+        "steps": len(steps),
+        "bad_steps": ((steps.violations > 0) | (steps.shed_mw > 0)).sum(),
+        "unplanned_starts": result.summary["unplanned_starts"],
+        "fallbacks": (steps.status == "fallback").sum(),
+        "seconds": steps.solve_s.sum(),
+    }
+
+
+def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.DataFrame:
+    """Over all periods. What a run leaves in store is valued as `compare` values it."""
+    runs = []
+    for seed, period in enumerate(periods):
+        rows = pd.DataFrame({name: figures(run(period, *how, seed)) for name, how in controls.items()}).T
+        stored_eur = rows.stored_mwh * rows.marginal_eur.sum() / rows.bought_mwh.sum()
+        runs.append(rows.assign(cost_eur=rows.cost_eur - stored_eur))
+    totals = sum(runs[1:], runs[0])
+    cost_eur = totals.cost_eur
+    columns = {
+        "cost_eur": cost_eur,
+        "above_perfect_percent": 100 * (cost_eur - cost_eur.iloc[0]) / abs(cost_eur.iloc[0]),
+        "bad_steps_percent": 100 * totals.bad_steps / totals.steps,
+        "shed_mwh": totals.shed_mwh,
+        "unplanned_starts": totals.unplanned_starts,
+        "fallbacks": totals.fallbacks,
+        "time_ratio": totals.seconds / totals.seconds.iloc[0],
+    }
+    return pd.DataFrame(columns)
+
+
+PARTS = {
+    "cigre": lambda: table(cigre()),
+    "pv_diesel_island": lambda: table(pv_diesel_island()),
+    "european_lv_feeder": lambda: table(european_lv_feeder()),
+    "one_bus_island": lambda: table(one_bus_island()),
+    "risk": lambda: table(cigre(), RISKS),
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ems.InputWarning)
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(f"There is no part {', '.join(unknown)}. The parts are {', '.join(PARTS)}.")
+    for name in sys.argv[1:] or PARTS:
+        print(name, PARTS[name]().round(2).to_string(), sep="\n", flush=True)
