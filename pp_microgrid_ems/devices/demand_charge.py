@@ -37,8 +37,6 @@ class DemandCharge(DeviceRule):
         return tables["ext_grid"].take(tables["ext_grid"]["peak_eur_per_mw"] > 0)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        if not dispatch.tracks_energy:
-            return
         steps = dispatch.steps
         ties = range(len(self.rows))
         units = self.numbers.tolist()
@@ -83,8 +81,6 @@ class DemandCharge(DeviceRule):
         return self.rows["peak_eur_per_mw"] * step.own("charged_mw")
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        if not dispatch.tracks_energy:
-            return {}
         goes_on, crosses = period_flags(limits.clock)
         return {
             "goes_on": goes_on,

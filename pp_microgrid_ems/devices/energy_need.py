@@ -78,8 +78,6 @@ class EnergyNeed(DeviceRule):
         return np.where(applies, least_mwh, -np.inf)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        if not dispatch.tracks_energy:
-            return
         steps = dispatch.steps
         loads = range(len(self.rows))
         units = self.numbers.tolist()
@@ -121,8 +119,6 @@ class EnergyNeed(DeviceRule):
         relax(block.final_min, Priority.STORAGE_LEVEL, "is {amount} MWh behind its plan", Relaxes.FINAL_MIN)
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        if not dispatch.tracks_energy:
-            return {}
         windows = self._windows(limits.clock)
         initial_mwh = state.carried[self.NAME]["delivered_mwh"] * (windows.share[0] > 0)
         is_last_step = np.arange(limits.steps) == limits.steps - 1

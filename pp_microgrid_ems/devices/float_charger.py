@@ -35,8 +35,6 @@ class FloatCharger(BatteryCare):
         return self.rows["float_soc_percent"] / 100 * self.rows["max_e_mwh"]
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        if not dispatch.tracks_energy:
-            return
         steps = dispatch.steps
         batteries = range(len(self.rows))
         units = self.numbers.tolist()
@@ -99,8 +97,6 @@ class FloatCharger(BatteryCare):
         )
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        if not dispatch.tracks_energy:
-            return {}
         _, highest_mw = limits.bounds_mw(dispatch.is_exact)
         inputs: Inputs = {"bulk_mw": np.maximum(highest_mw[:, self.numbers] - self.rows["float_p_mw"], 0)}
         if dispatch.settings.float_policy:

@@ -30,8 +30,6 @@ class GradientLimit(BatteryCare):
         return tables["storage"].take(tables["storage"]["max_step_percent"] > 0)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        if not dispatch.tracks_energy:
-            return
         steps = dispatch.steps
         batteries = range(len(self.rows))
         block.previous_mw = parameter(batteries)
@@ -91,8 +89,6 @@ class GradientLimit(BatteryCare):
         return np.maximum(self.rows["max_step_percent"] / 100 * most_mw, previous_mw * is_near)
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        if not dispatch.tracks_energy:
-            return {}
         gaps_h = dispatch.horizon.ramp_hours
         most_mw, nearly_empty_mwh, nearly_full_mwh = self._regions(limits, gaps_h[0])
         allowed_mw = self.rows["max_step_percent"] / 100 * most_mw * gaps_h[:, None] / gaps_h[0]

@@ -77,6 +77,7 @@ class Device:
     # The variables from `add_circuit` that the plant holds at their planned values.
     SET_POINTS: ClassVar[tuple[str, ...]] = ()
     # The columns whose values pass from step to step, in `state.carried[NAME]`. `account` updates them.
+    # Each must be declared with `varies=Varies.AS_STATE`.
     STATE: ClassVar[tuple[str, ...]] = ()
     # All units of the microgrid. It is set after `__init__` and `select` have run.
     units: Units
@@ -84,6 +85,11 @@ class Device:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.rows = self.select(tables)
+        columns = tables.schema[self.rows.name]
+        for name in self.STATE:
+            if name not in columns or columns[name].varies is not Varies.AS_STATE:
+                cause = f'{type(self).__name__}.STATE names "{name}".'
+                raise TypeError(f"{cause} Declare it in COLUMNS with varies=Varies.AS_STATE.")
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -123,6 +129,10 @@ class Device:
         The user is warned of these. Leave out sequence data if the network `is_balanced`.
         """
         return []
+
+    def takes_part_in(self, dispatch: Dispatch) -> bool:
+        """Whether `add_dispatch` and `dispatch_inputs` are called for this problem."""
+        return True
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         """Add the device's variables, parameters and constraints over the horizon to its Pyomo `block`.
@@ -192,8 +202,9 @@ class Device:
         return {}
 
     def results(self, point: OperatingPoint) -> Results:
-        """Return further results as {"res_table.column": array}, with a value for each row.
+        """Return further results as {"column": array}, with a value for each row.
 
+        They go into `res_<table>`, unless the key is a full name such as "res_gen_3ph.column".
         `point.phases` is None on a copper plate.
         """
         return {}
@@ -201,6 +212,10 @@ class Device:
 
 class DeviceRule(Device):
     """Further constraints or costs on rows that are units of another device. It has no terminal."""
+
+    def takes_part_in(self, dispatch: Dispatch) -> bool:
+        """A single instant has neither a clock nor a state for a rule to go by."""
+        return dispatch.tracks_energy
 
 
 class Unit(Device):

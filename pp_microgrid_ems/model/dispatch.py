@@ -135,9 +135,14 @@ class Dispatch:
         return self.output(t, unit) - self.model.rated_min_mw[t, unit] * self.on(t, unit)
 
     def forward(self, t: int, unit: int) -> Expr:
-        """The positive part of a two-way unit's output."""
+        """The positive part of a two-way unit's output, and the whole output of any other dispatched unit."""
+        if unit not in self.pieces:
+            # No plan can change what a unit does that is not dispatched.
+            return self.output(t, unit) if self.units.is_dispatched[unit] else 0
         return total(self.model.forward_mw[t, piece] for piece in self.pieces[unit])
 
     def backward(self, t: int, unit: int) -> Expr:
-        """The size of the negative part."""
+        """The size of the negative part, and 0 for a unit that is not two-way."""
+        if unit not in self.pieces:
+            return 0
         return total(self.model.backward_mw[t, piece] for piece in self.pieces[unit])

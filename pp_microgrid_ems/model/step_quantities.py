@@ -71,20 +71,11 @@ class PlannedStep(StepQuantities):
 
     @property
     def forward_mw(self) -> np.ndarray:
-        dispatch = self._dispatch
-
-        def forward(t: int, unit: int) -> Expr:
-            if unit in dispatch.pieces:
-                return dispatch.forward(t, unit)
-            # No plan can change what a unit costs that is not dispatched.
-            return dispatch.output(t, unit) if dispatch.units.is_dispatched[unit] else 0
-
-        return self._of_units(forward)
+        return self._of_units(self._dispatch.forward)
 
     @property
     def backward_mw(self) -> np.ndarray:
-        dispatch = self._dispatch
-        return self._of_units(lambda t, unit: dispatch.backward(t, unit) if unit in dispatch.pieces else 0)
+        return self._of_units(self._dispatch.backward)
 
     @property
     def on(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.device import DeviceRule, Unit
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
@@ -33,6 +34,19 @@ def state_results(grid: Microgrid, state: State) -> Results:
                 f"res_{device.rows.name}.committed", np.ones(len(grid.tables[device.rows.name]))
             )
             committed[device.rows.positions] = state.running[device.numbers]
+    return results | _carried_results(grid, state)
+
+
+def _carried_results(grid: Microgrid, state: State) -> Results:
+    """The `STATE` columns of units and rules. An extension reports its own."""
+    results: Results = {}
+    for device in grid.devices:
+        if not isinstance(device, Unit | DeviceRule):
+            continue
+        for column in device.STATE:
+            blank = np.full(len(grid.tables[device.rows.name]), np.nan)
+            whole = results.setdefault(f"res_{device.rows.name}.{column}", blank)
+            whole[device.rows.positions] = state.carried[device.NAME][column]
     return results
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.result import table_of
 from ..inputs.tables import Net, Table, Tables
+from ..model.device import Device
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
 from ..network.flows import Results, branch_results, bus_results, power_results
@@ -27,11 +28,20 @@ def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
         # A dead bus has NaN for its voltage.
         with np.errstate(invalid="ignore"):
             columns = device.results(point)
-        for name, values in columns.items():
+        for key, values in columns.items():
+            name = _result_name(device, key)
             column = results.setdefault(name, np.full(len(grid.tables[device.rows.name]), np.nan))
             column[device.rows.positions] = values
     _add_network_results(results, grid, point)
     return results
+
+
+def _result_name(device: Device, key: str) -> str:
+    own_table = f"res_{device.rows.name}"
+    table, _, column = key.rpartition(".")
+    if table not in ("", own_table, f"{own_table}_3ph"):
+        raise TypeError(f'{type(device).__name__}.results names "{key}". Use "{column}" alone.')
+    return f"{table or own_table}.{column}"
 
 
 def _accumulate(results: Results, tables: Tables, rows: Table, columns: Results) -> None:

@@ -127,7 +127,8 @@ class DispatchProblem:
         for device in self.grid.devices:
             block = new_block(self.model, device.NAME)
             charges = dispatch.count_charges()
-            device.add_dispatch(dispatch, block)
+            if device.takes_part_in(dispatch):
+                device.add_dispatch(dispatch, block)
             if dispatch.count_charges() != charges:
                 name = type(device).__name__
                 raise TypeError(f"{name}.add_dispatch charges what the plant would not book. Use cost_eur.")
@@ -274,7 +275,8 @@ class DispatchProblem:
         if self._ramps:
             instance.update(self._ramps.inputs(limits, state, available), "ramps")
         for device in grid.devices:
-            instance.update(device.dispatch_inputs(dispatch, limits, state), device.NAME)
+            if device.takes_part_in(dispatch):
+                instance.update(device.dispatch_inputs(dispatch, limits, state), device.NAME)
             for column in self._cost_columns[device.NAME]:
                 instance[f"{device.NAME}.{column}"] = limits.values(device.rows, column)
         if dispatch.holds_reserve:
