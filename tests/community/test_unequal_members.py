@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pp_microgrid_ems as ems
-from pp_microgrid_ems.community import cost_allocation
+from pp_microgrid_ems.community import allocation_search
 from pp_microgrid_ems.solvers import interior, milp
 from pp_microgrid_ems.solvers.failure import SolveError
 from tests.sites import community, hourly, profiles, simulate
@@ -51,7 +51,7 @@ def test_directions_that_a_solver_fails_on_do_not_fail_the_plan(monkeypatch):
             raise SolveError("stalled")
         return interior.nearest(*arguments, **options)
 
-    monkeypatch.setattr(cost_allocation, "nearest", failing_on_the_first_directions)
+    monkeypatch.setattr(allocation_search, "nearest", failing_on_the_first_directions)
     assert ems.schedule(*given).summary["cost_eur"] == pytest.approx(expected, rel=0.01)
     assert len(calls) > 2
 
