@@ -252,3 +252,18 @@ def test_a_store_leaks_out_of_service_and_draws_nothing_for_it(add_kind):
     result = simulate(*flywheel_site(in_service=False), hourly(2))
     assert column(result, "res_flywheel.soc_percent") == near([45, 40, 35])
     assert column(result, "res_ext_grid.p_mw") == near([1] * 3)
+
+
+def test_the_peak_and_the_delivered_energy_are_results_of_a_run_and_of_a_controller():
+    net = tied_site(0.5)
+    net.ext_grid["peak_eur_per_mw"] = 1.0
+    pp.create_load(net, 0, 0.0, controllable=True, max_p_mw=0.2, energy_mwh=0.3, window_end_h=3.0)
+    prices = profiles(ext_grid_0_buy_eur_per_mwh=[100.0, 200.0, 300.0])
+    result = simulate(net, prices, hourly(3))
+    assert column(result, "res_ext_grid.paid_peak_mw") == near([0.7] * 3)
+    assert column(result, "res_load.delivered_mwh", 1) == near([0.2, 0.3, 0])
+    assert result["res_load.delivered_mwh"][0].isna().all()
+
+    ems.EMSControl(net, prices, hourly(3))
+    run_control(net)
+    assert [net.res_ext_grid.paid_peak_mw[0], net.res_load.delivered_mwh[1]] == near([0.7, 0.2])
