@@ -1,12 +1,12 @@
-"""Print the tables of docs/validation.md on wrong forecasts. Name some sites, or `risk`, to run only those."""
+"""Print the tables of docs/validation.md on wrong forecasts. Name some parts to run only those."""
 
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import pandas as pd
 import pandapower as pp
+import pandas as pd
 
 import pp_microgrid_ems as ems
 from networks.cigre_mv_microgrid.build import quarter_hours

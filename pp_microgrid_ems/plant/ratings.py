@@ -68,7 +68,7 @@ class Ratings:
     def _hand_over(
         self, point: OperatingPoint, regulates: np.ndarray, wanted_mvar: np.ndarray, spare_mva: np.ndarray
     ) -> bool:
-        """The units that hold a voltage take what others give up. The last of them has others take its own."""
+        """The units that hold a voltage take what others give up. The last of them passes its own on."""
         units = self._units
         island = point.limits.unit_island[0]
         excess_mvar = point.q_mvar - wanted_mvar

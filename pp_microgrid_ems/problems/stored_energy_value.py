@@ -22,9 +22,12 @@ def values_eur_per_mwh(
     """The multipliers of each kind of store's `energy_balance`, (step, row). Raises SolveError."""
     row_duals = solution.row_duals
     if row_duals is None:
-        lower = np.where(problem.is_integer, solution.x, problem.lower)
-        upper = np.where(problem.is_integer, solution.x, problem.upper)
-        fixed = replace(problem.relaxed_as_at(solution.x), lower=lower, upper=upper)
+        relaxed = problem.relaxed_as_at(solution.x)
+        # In a later step a unit may run for a part of the time, so nothing is rounded.
+        lower = np.where(problem.is_integer, solution.x, relaxed.lower)
+        upper = np.where(problem.is_integer, solution.x, relaxed.upper)
+        fixed = replace(relaxed, lower=lower, upper=upper)
+
         relaxation = Relaxation(fixed, bases, "stored energy", math.inf)
         if not relaxation.solve():
             raise SolveError("the value of stored energy could not be found")
