@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
@@ -11,7 +10,8 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from ..data.site import Element
-from .view import LIMIT, NothingToPlot, Result, View, indices, labels, styled
+from .marks import with_marks
+from .view import LIMIT, RED, NothingToPlot, Result, View, indices, labels, styled
 
 # In the order of the stack, with the name of all of a kind together.
 _KINDS = {
@@ -28,10 +28,6 @@ _MOST_OF_A_KIND = 5
 _MOST_LINES = 12
 _MOST_BRANCHES = 5
 _NEAR_LIMIT_PU = 0.05
-_KW_BELOW_MW = 0.5
-_RED = "#c0392b"
-
-
 _LOADS = "electrolyser", "flexible load"
 
 
@@ -41,13 +37,12 @@ def plot_dispatch(result: Result) -> go.Figure:
     figure = go.Figure()
     steps = view.steps
     steered_mw = 0.0
-    negligible_mw = 1e-5 * steps["load_mw"].max()
-    per_mw, unit_name = (1000, "kW") if steps["load_mw"].max() < _KW_BELOW_MW else (1, "MW")
+    per_mw, unit_name = view.power_unit
 
     def stack(power_mw: pd.Series, name: str, color: str) -> None:
         is_listed = False
         for side, part_mw in (("above", power_mw.clip(lower=0)), ("below", power_mw.clip(upper=0))):
-            if part_mw.abs().max() > negligible_mw:
+            if part_mw.abs().max() > view.negligible_mw:
                 look = {"stackgroup": side, "fillcolor": color, "legendgroup": name, "line": {"width": 0}}
                 figure.add_trace(
                     view.stairs(per_mw * part_mw.fillna(0), name, color, showlegend=not is_listed, **look)
@@ -65,14 +60,12 @@ def plot_dispatch(result: Result) -> go.Figure:
             power_mw = power_mw.rename(columns=lambda _, name=together: name)
         for (name, own_mw), color in zip(power_mw.items(), cycle(colors), strict=False):
             stack(own_mw, name, color)
-    stack(steps["shed_mw"], "shed load", _RED)
+    stack(steps["shed_mw"], "shed load", RED)
     stack(steps["curtailed_mw"], "curtailed", "rgba(242,183,5,0.2)")
     figure.add_trace(view.stairs(per_mw * (steps["load_mw"] - steered_mw), "load", "#111"))
-    return view.over_time(
-        figure.update_layout(height=460, legend_tracegroupgap=0),
-        "Dispatch, with charging and export below zero",
-        unit_name,
-    )
+    figure.update_layout(height=460, legend_tracegroupgap=0)
+    view.over_time(figure, "Dispatch, with charging and export below zero", unit_name)
+    return with_marks(figure, view)
 
 
 def plot_commitment(result: Result) -> go.Figure:
@@ -99,7 +92,7 @@ def plot_commitment(result: Result) -> go.Figure:
 def plot_storage(result: Result) -> go.Figure:
     """The state of charge of each battery and tank."""
     view = View(result)
-    stores: Sequence[Element] = view.site.stores or [u for u in view.site.units if u.table == "storage"]
+    stores = view.stores
     percent = view.named(stores, "soc_percent")
     if percent.empty:
         raise NothingToPlot("result: it has no store. Plot one that has.")

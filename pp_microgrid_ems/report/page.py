@@ -15,10 +15,13 @@ from ..data.packing import replace_file
 from ..data.summary import summary_lines
 from . import charts
 from .drawing import plot_network
+from .forecast_charts import plot_margins, plot_plan
 from .view import NothingToPlot, Result, View
 
 _PLOTS = (
     charts.plot_dispatch,
+    plot_plan,
+    plot_margins,
     charts.plot_commitment,
     charts.plot_storage,
     charts.plot_prices,
@@ -102,6 +105,9 @@ def _span(view: View) -> str:
 def _summary(view: View) -> list[tuple[str, str]]:
     names = {member.index: member.label for member in view.site.members}
     lines = summary_lines(view.steps, view.result.summary, lambda index: names.get(index, str(index)))
+    if view.is_on_a_forecast:
+        after_total = 1 + [label for label, _ in lines].index("Total cost")
+        lines.insert(after_total, ("Planned cost", f"{view.steps['planned_cost_eur'].sum():,.2f}"))
     done = len(view.steps)
     if done < view.site.steps:
         lines.insert(0, ("Cut off", f"after {done} of {view.site.steps} steps"))

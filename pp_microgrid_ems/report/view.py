@@ -22,7 +22,9 @@ _KIND_BY_TABLE: dict[str, Kind] = {
     "sgen": "renewable",
     "storage": "battery",
 }
-LIMIT = {"color": "#c0392b", "dash": "dash", "width": 1}
+_KW_BELOW_MW = 0.5
+RED = "#c0392b"
+LIMIT = {"color": RED, "dash": "dash", "width": 1}
 
 
 @runtime_checkable
@@ -70,6 +72,24 @@ class View:
             edges = edges.tz_convert(None) + stamps[0].utcoffset()
         # Plotly takes milliseconds for dates, and they pack smaller than text.
         self.edges_ms = edges.as_unit("ms").asi8.astype(float)
+
+    @property
+    def is_on_a_forecast(self) -> bool:
+        """With perfect foresight, or under a dispatch rule, a run has no such column."""
+        return "planned_renewable_mw" in self.steps
+
+    @property
+    def power_unit(self) -> tuple[int, str]:
+        """How many of the charts' unit of power make a MW, and its name."""
+        return (1000, "kW") if self.steps["load_mw"].max() < _KW_BELOW_MW else (1, "MW")
+
+    @property
+    def negligible_mw(self) -> float:
+        return float(1e-5 * self.steps["load_mw"].max())
+
+    @property
+    def stores(self) -> Sequence[Element]:
+        return self.site.stores or [unit for unit in self.site.units if unit.table == "storage"]
 
     def frame(self, name: str, what: str) -> pd.DataFrame:
         if name not in self.result or self.result[name].isna().all().all():
