@@ -1,6 +1,5 @@
 import shutil
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,9 +7,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import pp_microgrid_ems as ems
+from tests.report.runs import HOSTILE, stored, surprised_island, with_stores
 from tests.sites import community, hourly, lossless_battery, near, profiles, simulate, tied_site, village
-
-HOSTILE = "</script><img src=x onerror=alert(1)><b>b</b> &amp; $x$ %{y}"
 
 
 @cache
@@ -47,10 +45,6 @@ def month():
     return ems.Result(frames, short.steps.iloc[rows].set_axis(stamps), short.summary, short._site)
 
 
-def stored():
-    return ems.load_result(Path(__file__).parents[1] / "data" / "format_1" / "run")
-
-
 @pytest.fixture(scope="module")
 def browser():
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
@@ -69,6 +63,8 @@ ISLAND = "dispatch commitment storage prices frequency voltage loading network"
         (everything, ISLAND),
         (month, ISLAND),
         (members, "dispatch prices bills"),
+        (surprised_island, "dispatch plan margins commitment prices voltage"),
+        (with_stores, "dispatch plan margins storage prices"),
         (stored, "dispatch commitment storage prices"),
     ],
 )
@@ -89,6 +85,8 @@ def test_the_page_draws_its_charts_with_no_error_and_no_request(browser, tmp_pat
     assert page.locator("img, b").count() == 0
     if result is not stored:
         assert HOSTILE in page.locator("#bills .xtick, #dispatch .legendtext").all_text_contents()
+    if result is with_stores:
+        assert HOSTILE in page.locator("#plan .legendtext").all_text_contents()
     if result is everything:
         assert page.title() == page.inner_text("h1") == HOSTILE
         for message in result().steps.message[result().steps.status == "relaxed"]:
@@ -97,9 +95,22 @@ def test_the_page_draws_its_charts_with_no_error_and_no_request(browser, tmp_pat
     page.close()
 
 
+def test_the_mark_of_a_broken_limit_gives_the_reason_as_text(browser, tmp_path):
+    run = surprised_island()
+    steps = run.steps.assign(violations=[0, 0, 2], message=["", "", HOSTILE])
+    ems.Result(run, steps, run.summary, run._site).report(file := tmp_path / "report.html")
+    page = browser.new_page()
+    page.goto(file.as_uri())
+    page.locator("#dispatch .point").last.hover(force=True)
+    assert (
+        f"limit broken: 2{HOSTILE}" in page.locator("#dispatch .hoverlayer .legendtext").all_text_contents()
+    )
+    page.close()
+
+
 def test_a_month_is_thinned_and_keeps_its_extremes_and_its_energy():
     lowest = ems.plot_voltage(month()).data[2]
-    load = ems.plot_dispatch(month()).data[-1]
+    (load,) = ems.plot_dispatch(month()).select_traces({"name": "load"})
     assert len(load.y) <= 1501
     assert lowest.y.min() == pytest.approx(month()["res_bus_3ph.vm_a_pu"].min().min())
     assert load.y[:-1].mean() == pytest.approx(month().steps.load_mw.mean(), rel=1e-5)
