@@ -24,7 +24,7 @@ def surprised_island():
     pp.create_sgen(net, 0, 0.0)
     actual = profiles(load_0_p_mw=[0.8, 1.5, 0.8], sgen_0_p_mw=[0.2, 0.1, 0.2])
     forecast = profiles(load_0_p_mw=[0.8] * 3, sgen_0_p_mw=[0.2] * 3)
-    return simulate(net, actual, hourly(1, network_model="balanced"), forecast=forecast)
+    return simulate(net, actual, hourly(1), forecast=forecast)
 
 
 @cache
@@ -36,6 +36,4 @@ def with_stores(batteries=1):
     tank = ems.create_hydrogen_tank(net, 2.0, 50.0, name="tank")
     ems.create_fuel_cell(net, 0, 0.1, tank, tank_efficiency_percent=50.0)
     series = profiles(load_0_p_mw=[1.0, 1.2, 1.0])
-    return simulate(
-        net, series, hourly(1, network_model="balanced", terminal_soc="free"), forecast="persistence"
-    )
+    return simulate(net, series, hourly(1, terminal_soc="free"), forecast="persistence")

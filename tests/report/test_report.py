@@ -63,7 +63,7 @@ ISLAND = "dispatch commitment storage prices frequency voltage loading network"
         (everything, ISLAND),
         (month, ISLAND),
         (members, "dispatch prices bills"),
-        (surprised_island, "dispatch plan margins commitment prices voltage"),
+        (surprised_island, "dispatch plan margins commitment prices"),
         (with_stores, "dispatch plan margins storage prices"),
         (stored, "dispatch commitment storage prices"),
     ],
