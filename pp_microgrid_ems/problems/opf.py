@@ -92,9 +92,13 @@ class Opf(DispatchProblem):
             self._fill_circuit(group, limits, running)
         self._follow_extensions(planned_by_extensions)
         self._start(time_s, limits, output_mw)
-        if spread:
-            self._hold_margins(limits, running, output_mw, spread)
+        is_warm = bool(self.warm.steps)
         self.warm.steps = []
+        if spread:
+            # The margins come from the power flow's sensitivities, for which a flat start is too rough.
+            if not is_warm:
+                self._minimize(limits, output_mw, scales, deadline)
+            self._hold_margins(time_s, limits, running, output_mw, spread)
 
         self._minimize(limits, output_mw, scales, deadline)
         if self._may_shed_too_much(scales):
@@ -110,8 +114,21 @@ class Opf(DispatchProblem):
         return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
 
     def _hold_margins(
-        self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread
+        self,
+        time_s: float,
+        limits: OperatingLimits,
+        running: np.ndarray,
+        output_mw: np.ndarray,
+        spread: ErrorSpread,
     ) -> None:
+        topologies = [group.active_limits.circuit.energisation.fingerprint for group in self._groups]
+        # A resumed run makes its last plan again, from another start, and must get the same margins.
+        plan_key = repr((time_s, np.packbits(running).tolist(), topologies))
+        if plan_key == self.warm.margins_key:
+            for group, margins in zip(self._groups, self.warm.margins, strict=True):
+                group.margins = margins
+            return
+
         # A curtailed source keeps its set-point, whatever it is offered.
         unused_mw = limits.rated_max_mw - output_mw
         is_curtailed = self.grid.units.is_dispatched & (unused_mw > 1e-6 * limits.power_scale_mw)
@@ -122,6 +139,8 @@ class Opf(DispatchProblem):
 
         for group in self._groups:
             group.hold_margins(limits, running, errors_mva, self.dispatch.followed_steps)
+        self.warm.margins_key = plan_key
+        self.warm.margins = [group.margins for group in self._groups]
 
     def _step_solutions(self) -> list[StepSolution]:
         by_step = {}
