@@ -59,10 +59,10 @@ def pv_diesel_island() -> Iterator[Period]:
 
 
 def european_lv_feeder() -> Iterator[Period]:
-    net, _, settings = ems.load_case("european_lv_feeder")
-    day = pd.Timestamp(SEASONS[2])
-    profiles = pd.concat([build_profiles(net, str((day + k * DAY).date())) for k in (-1, 0, 1)])
-    yield Period(net, profiles, dict(settings) | QUARTER_HOURS, day)
+    net, bundled, settings = ems.load_case("european_lv_feeder")
+    day = bundled.index[0]
+    profiles = pd.concat([build_profiles(net, str((day - DAY).date())), bundled])
+    yield Period(net, profiles, dict(settings), day)
 
 
 def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period]:

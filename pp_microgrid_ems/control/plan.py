@@ -61,10 +61,11 @@ class Plan:
     def relaxed_in(self, t: int) -> list[RelaxedConstraint]:
         return [c for c in self.relaxed if c.step == t and c.kind is not Relaxes.MARGIN]
 
-    def reasons(self, t: int) -> list[str]:
+    def reasons(self, t: int, without: Priority | None = None) -> list[str]:
         is_refined = self.refined and t < len(self.refined.steps)
         solution = self.refined.steps[t] if self.refined and is_refined else None
-        return reasons_for(self.relaxed_in(t), self.point(t), solution)
+        relaxed = [constraint for constraint in self.relaxed_in(t) if constraint.priority is not without]
+        return reasons_for(relaxed, self.point(t), solution)
 
 
 def reasons_for(

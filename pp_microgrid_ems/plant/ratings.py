@@ -9,7 +9,7 @@ from ..model.units import Units
 from ..powerflow.reading import TOLERANCE, worst_phase
 
 # The current rises by this much for each MW, at the least and at the most.
-_SLOPES = 0.1, 3.0
+_SLOPES = 0.5, 3.0
 # Reactive power is moved by a little more than seems needed, so that few rounds suffice.
 _OVERSHOOT = 1.05
 _LEAST_SINE = 0.3

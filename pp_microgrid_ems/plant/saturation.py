@@ -46,13 +46,26 @@ def follow(
     actual: OperatingLimits,
     state: State,
     measure: Callable[[OperatingPoint], OperatingPoint],
+    held_mwh: dict[str, np.ndarray] | None = None,
 ) -> Followed:
-    """`measure` is the power flow, in which the grid-forming units take any deviation without limit."""
+    """`measure` is the power flow, in which the grid-forming units take any deviation without limit.
+
+    What is `held_mwh` in the stores for an outage is the last that they give.
+    """
     point = measure(set_points)
-    saturation = _Saturation(grid, set_points, actual, state, measure)
+    saturation = _Saturation(grid, set_points, actual, state, measure, held_mwh)
     if not saturation.is_needed(point):
         return Followed(set_points, point, [])
-    return saturation.settle(point)
+    with suppress(SolveError):
+        followed = saturation.settle(point)
+        is_still_overloaded = overload_mva(followed.point).sum() > overload_mva(point).sum() / 2
+        if not (is_still_overloaded and followed.reasons):
+            return followed
+    # No load is shed in vain, for a current that it does not cause. The overload is reported.
+    saturation.limits_currents = False
+    with suppress(SolveError):
+        return saturation.settle(point)
+    return Followed(set_points, point, [])
 
 
 class _Saturation:
@@ -63,6 +76,7 @@ class _Saturation:
         actual: OperatingLimits,
         state: State,
         measure: Callable[[OperatingPoint], OperatingPoint],
+        held_mwh: dict[str, np.ndarray] | None,
     ) -> None:
         units = grid.units
         self._grid = grid
@@ -71,6 +85,9 @@ class _Saturation:
         self._actual = actual
         self._state = state
         self._measure = measure
+        self._held_mwh = held_mwh
+        self.limits_currents = True
+
         self._hours = float(actual.clock.hours[0])
         self._tolerance_mw = TOLERANCE / 2 * actual.power_scale_mw
 
@@ -141,7 +158,7 @@ class _Saturation:
         for number in range(_MOST_ROUNDS):
             for island, is_in in sharing.islands.items():
                 lack_mw[island] += (units.injects * point.output_mw - shared.supply_mw) @ is_in
-            has_new_q = ratings.follow(point, regulates & ratings.holds_voltage)
+            has_new_q = self.limits_currents and ratings.follow(point, regulates & ratings.holds_voltage)
             shared = sharing.share(lack_mw, ratings.least_mw, ratings.most_mw)
             output_mw = units.injects * shared.supply_mw
             moved_mw = np.abs(output_mw - point.output_mw)[~sharing.is_unbounded].max(initial=0)
@@ -171,7 +188,7 @@ class _Saturation:
         units = self._units
         arguments = self._grid, self._actual, self._state, self._hours, running
         physical = physical_range_mw(*arguments)
-        low_mw, high_mw = range_mw(*arguments)
+        low_mw, high_mw = range_mw(*arguments, held_mwh=self._held_mwh)
         if self._given.cap_mw is not None:
             high_mw = np.fmin(high_mw, np.maximum(self._given.cap_mw, low_mw))
         set_mw = self._set_mw * running

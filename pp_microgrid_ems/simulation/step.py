@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..algebra.modelling import Priority
 from ..community.bills import beside_alone
 from ..community.community import members_of
 from ..control.decision import Decision
@@ -113,16 +114,20 @@ class Operator:
         measure = partial(self._measure, actual=decision.actual)
         try:
             with self.planner.timed("power_flow_s"):
-                followed = follow(self.study.grid, decision.set_points, decision.actual, self.state, measure)
+                followed = follow(
+                    self.study.grid,
+                    decision.set_points,
+                    decision.actual,
+                    self.state,
+                    measure,
+                    decision.held_mwh,
+                )
         except SolveError:
             return decision
         reasons = decision.reasons
-        if (
-            followed.point.shed_mw.sum() < decision.set_points.shed_mw.sum()
-            and not followed.point.shed_mw.any()
-        ):
+        if decision.plan and decision.set_points.shed_mw.any() and not followed.point.shed_mw.any():
             # The shortage that was expected did not come.
-            reasons = []
+            reasons = decision.plan.reasons(decision.planned.step, without=Priority.LOAD)
         return replace(
             decision, steered=followed.set_points, point=followed.point, reasons=reasons + followed.reasons
         )

@@ -136,6 +136,8 @@ def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator
 
 def _ignored_by_a_rule(settings: Settings) -> Iterator[Finding]:
     unused = [key for key in _SETTINGS_OF_A_PLAN if getattr(settings, key)]
+    if settings.risk_percent != Settings().risk_percent:
+        unused.append("risk_percent")
     if settings.objective != "cost":
         unused.append("objective")
     if settings.frequency and settings.frequency.intercept_hz is not None:

@@ -17,6 +17,11 @@ from tests.sites import column, engine, hourly, one_bus, profiles, village
 DOORS = {"highs": (highspy.Highs, "run"), "glpk": (subprocess, "run"), "ipopt": (casadi, "nlpsol")}
 
 
+def within_the_ratings(series):
+    """At the village's full peak, only an OPF keeps the heaviest phase's current within the ratings."""
+    return series.assign(homes=0.9 * series.homes)
+
+
 @pytest.fixture
 def break_solver(monkeypatch):
     def break_solver(solver, steps):
@@ -46,6 +51,7 @@ def break_solver(monkeypatch):
 )
 def test_the_run_goes_on_and_the_next_step_tries_afresh(break_solver, solver, remedy):
     net, series, settings = village()
+    series = within_the_ratings(series)
     settings.milp_solver = "glpk" if solver == "glpk" else "highs"
     break_solver(solver, {2, 3})
     result = ems.simulate(net, series, settings, end=series.index[6], progress=False)
@@ -84,7 +90,9 @@ def test_held_set_points_do_not_empty_a_battery_past_its_limit(break_solver):
 @pytest.mark.parametrize("solver", ["highs", "glpk"])
 def test_with_no_time_at_all_the_safe_rule_serves_the_load(solver):
     net, series, settings = village()
+    series = within_the_ratings(series)
     settings.time_limit_s, settings.milp_solver = 1e-9, solver
+
     result = ems.simulate(net, series, settings, progress=False)
     assert set(result.steps.status) == {"fallback"}
     assert result.summary["shed_mwh"] == 0
@@ -115,7 +123,11 @@ def test_a_plant_with_no_solution_holds_no_figures():
     pp.create_load(net, 1, 30.0)
     actual, expected = profiles(load_0_p_mw=[0.5, 30.0, 0.5]), profiles(load_0_p_mw=[0.5] * 3)
     result = ems.simulate(
-        net, actual, hourly(1, network_model="unbalanced"), forecast=expected, progress=False
+        net,
+        actual,
+        hourly(1, network_model="unbalanced", real_time="droop"),
+        forecast=expected,
+        progress=False,
     )
     assert result.steps.status.tolist() == ["optimal", "fallback", "optimal"]
     assert "the power flow has no solution" in result.steps.message.iloc[1]
