@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Tests run side by side, and threads of their own only get in each other's way.
@@ -9,3 +10,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def uncorrected(monkeypatch):
+    """Plans take the forecast as it is, so that the planned load shows which of its rows they read."""
+    monkeypatch.setattr(
+        "pp_microgrid_ems.forecasts.correction.Correction.applied_to", lambda self, values, edges_s: values
+    )

@@ -18,15 +18,20 @@ def site(soc_percent=80.0, **columns):
 
 def test_between_plans_the_schedule_is_followed(monkeypatch):
     times, plan = [], Planner.plan
-    monkeypatch.setattr(
-        Planner, "plan", lambda self, time_s, *more: times.append(time_s / 3600) or plan(self, time_s, *more)
-    )
+
+    def noted(self, time_s, *arguments, experience):
+        times.append(time_s / 3600)
+        return plan(self, time_s, *arguments, experience=experience)
+
+    monkeypatch.setattr(Planner, "plan", noted)
     prices = {"ext_grid_0_buy_eur_per_mwh": [100, 200, 300] * 2}
     expected, actual = profiles(load_0_p_mw=[1.0] * 6, **prices), profiles(load_0_p_mw=[1.3] * 6, **prices)
     result = simulate(site(), actual, hourly(3, replan_minutes=180), forecast=expected)
     assert times == [0, 3]
     assert column(result, "res_storage.p_mw") == near([1, 0, -1] * 2)
-    assert column(result, "res_ext_grid.planned_p_mw") == near([2, 1, 0] * 2)
+    # The second plan adds the 0.3 MW that was measured one, two and three hours before its steps.
+    added_mw = 0.3 * np.exp(-np.array([1, 2, 3]) / 3)
+    assert column(result, "res_ext_grid.planned_p_mw") == near([2, 1, 0, *(added_mw + np.array([2, 1, 0]))])
     assert column(result, "res_ext_grid.p_mw") == near([2.3, 1.3, 0.3] * 2)
 
 

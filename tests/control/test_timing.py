@@ -72,6 +72,7 @@ def numbered(now, horizon):
 AHEAD = {"replan_minutes": 120, "plans_ahead": True}
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_a_plan_made_ahead_knows_only_the_forecast_of_a_period_before():
     series = profiles(load_0_p_mw=[1.0] * 8)
     steps = simulate(tied_site(), series, hourly(6, **AHEAD), forecast=numbered).steps
@@ -87,11 +88,12 @@ def test_a_plan_made_ahead_starts_from_the_estimated_state():
     assert column(result, "res_storage.p_mw") == near([1, 1, -1, -1])
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_the_older_plan_stands_in_for_a_late_one(monkeypatch):
     plan, clock, delay = Planner.plan, time.monotonic, [0.0]
 
-    def slow(self, time_s, *arguments):
-        found = plan(self, time_s, *arguments)
+    def slow(self, time_s, *arguments, experience):
+        found = plan(self, time_s, *arguments, experience=experience)
         delay[0] += 7201 * (time_s == 4 * 3600)
         return found
 

@@ -13,6 +13,7 @@ from tests.sites import START, column, hourly, near, profiles, simulate, tied_si
 LOADS = profiles(load_0_p_mw=[1.0, 2.0, 3.0, 4.0])
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_a_function_is_asked_at_each_step_and_the_plant_runs_on_the_truth():
     asked = []
 
@@ -26,6 +27,7 @@ def test_a_function_is_asked_at_each_step_and_the_plant_runs_on_the_truth():
     assert steps.cost_eur.tolist() == near([100, 200, 300, 400])
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_persistence_takes_the_last_value_and_then_the_day_before():
     loads = [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
     result = simulate(
@@ -114,6 +116,7 @@ def test_a_saved_controller_keeps_its_forecast(forecast):
     assert net.controller.object[0].steps.planned_load_mw.tolist() == near(expected.tolist())
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_a_function_is_copied_but_not_saved():
     net = tied_site()
     ems.EMSControl(net, LOADS, hourly(2), forecast=lambda now, horizon: 2 * LOADS)
@@ -130,9 +133,12 @@ def test_a_function_is_copied_but_not_saved():
 def test_the_command_takes_persistence(tmp_path):
     case, out = write_case(tmp_path / "case", tied_site(), LOADS, hourly(2)), tmp_path / "out"
     assert main(["run", str(case), "--forecast", "persistence", "--out", str(out)]) == 0
-    assert ems.load_result(out).steps.planned_load_mw.tolist() == near([1, 1, 2, 3])
+    # From the second step on, the last value is 1 MW too low. The next plan adds that, faded by an hour.
+    added_mw = np.exp(-1 / 3)
+    assert ems.load_result(out).steps.planned_load_mw.tolist() == near([1, 1, 2 + added_mw, 3 + added_mw])
 
 
+@pytest.mark.usefixtures("uncorrected")
 def test_a_dated_forecast_begins_with_the_first_row_of_const_controls():
     net = tied_site()
     pp.control.ConstControl(net, "load", "p_mw", 0, "a", DFData(pd.DataFrame({"a": [1.0, 2.0, 3.0, 4.0]})))

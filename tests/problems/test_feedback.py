@@ -1,3 +1,5 @@
+import re
+
 import pandapower as pp
 import pytest
 
@@ -62,11 +64,24 @@ def test_the_lesson_is_learnt_once(build):
     assert 1 <= run(build(), "unbalanced").summary["feedback_steps"] <= 2
 
 
-def test_a_balanced_plan_overloads_one_phase_and_the_plant_says_so():
+def test_a_balanced_plan_overloads_one_phase_and_the_plant_starts_the_free_engine():
     result = run(heavy_on_one_phase(), "balanced")
+    assert column(result, "res_gen.committed", 1) == (LEVELS.level == 1).tolist()
+    assert result.steps.unplanned_starts.tolist() == [0, 1, 0, 0, 0, 0, 0, 1, 0, 0]
+    assert result.summary["shed_mwh"] == 0
+    assert result["res_gen_3ph.p_a_mw"].max(axis=None) < 1.1 * 1.25 / 3
+
+
+def test_a_balanced_plan_overloads_one_phase_and_the_plant_says_so():
+    net = heavy_on_one_phase()
+    net.gen.loc[1, ["min_down_time_h", "time_in_state_h"]] = [24.0, 0.0]
+    result = run(net, "balanced")
     assert not any(column(result, "res_gen.committed", 1))
-    assert (result.steps.violations > 0).tolist() == (LEVELS.level == 1).tolist()
-    assert "phase a of gen 0 is beyond its current limit" in result.steps.message.iloc[1]
+    assert (result.steps.status == "relaxed").tolist() == (LEVELS.level == 1).tolist()
+    # At the highest voltage, phase a carries 0.458 of its 0.6 MW. All phases are shed by that share.
+    shed_mw = 0.7 * (1 - 1.1 * 1.25 / 3 / 0.6)
+    assert result.steps.shed_mw.tolist() == pytest.approx([*(shed_mw * (LEVELS.level == 1))], rel=0.02)
+    assert re.search(r"shed [\d.]+ MW in the plant", result.steps.message.iloc[1])
 
 
 def test_feedback_ends_when_no_unit_is_left():

@@ -138,14 +138,18 @@ def test_a_topology_that_was_seen_before_costs_no_rebuild(monkeypatch):
     assert counts[0] == counts[1] > 0
 
 
-def test_the_plant_runs_on_what_happens_and_not_on_the_forecast():
+@pytest.mark.parametrize(
+    ("real_time", "engines_mw", "cost_eur"), [("droop", [0.6, 0.3], 120), ("redispatch", [0.9, 0], 90)]
+)
+def test_the_plant_runs_on_what_happens_and_not_on_the_forecast(real_time, engines_mw, cost_eur):
     net = one_bus()
     engine(net, 1.0, 100, sn_mva=1.0, committable=False)
     engine(net, 2.0, 200, sn_mva=3.0, committable=False)
-    result = simulate(net, profiles(load_0_p_mw=[0.9]), hourly(1), forecast=profiles(load_0_p_mw=[0.5]))
-    # They share the further 0.4 MW by their ratings.
-    assert result["res_gen.p_mw"].iloc[0].tolist() == pytest.approx([0.6, 0.3])
-    assert result.steps[["planned_cost_eur", "cost_eur"]].iloc[0].tolist() == pytest.approx([50, 120])
+    keys = hourly(1, real_time=real_time)
+    result = simulate(net, profiles(load_0_p_mw=[0.9]), keys, forecast=profiles(load_0_p_mw=[0.5]))
+    # Under droop they share the further 0.4 MW by their ratings. A redispatch gives it to the cheaper one.
+    assert result["res_gen.p_mw"].iloc[0].tolist() == pytest.approx(engines_mw, abs=1e-7)
+    assert result.steps[["planned_cost_eur", "cost_eur"]].iloc[0].tolist() == pytest.approx([50, cost_eur])
 
 
 @pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
@@ -227,23 +231,25 @@ def test_the_voltage_gives_way_before_load_however_large_the_rest_of_the_net(oth
 
 
 @pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
+@pytest.mark.parametrize("real_time", ["droop", "redispatch"])
 @pytest.mark.parametrize(
-    ("sun", "soc_percent", "shed_mw", "curtailed_mw"), [(1.0, 100, 0, 0.4), (0.0, 0, 0.4, 0)]
+    ("sun", "soc_percent", "shed_mw", "curtailed_mw", "status"),
+    [(1.0, 100, 0, 0.4, "optimal"), (0.0, 0, 0.4, 0, "relaxed")],
 )
 def test_a_wrong_forecast_cannot_take_a_battery_beyond_its_capacity(
-    network_model, sun, soc_percent, shed_mw, curtailed_mw
+    network_model, real_time, sun, soc_percent, shed_mw, curtailed_mw, status
 ):
     net = one_bus()
     net.load.p_mw = 0.5
     ems.create_pv(net, 0, 1.0, profile="sun")
     lossless_battery(net, 1.0, 0.2, grid_forming=True)
-    result = simulate(
-        net, profiles(sun=[sun]), hourly(1, network_model=network_model), forecast=profiles(sun=[0.5])
-    )
+    keys = hourly(1, network_model=network_model, real_time=real_time)
+    result = simulate(net, profiles(sun=[sun]), keys, forecast=profiles(sun=[0.5]))
     step = result.steps.iloc[0]
     assert result["res_storage.soc_percent"].iat[0, 0] == pytest.approx(soc_percent, abs=1e-4)
     assert (step.shed_mw, step.curtailed_mw) == pytest.approx((shed_mw, curtailed_mw), abs=1e-6)
-    assert (step.status, step.violations) == ("relaxed", 0)
+    # Curtailing a controllable source relaxes nothing.
+    assert (step.status, step.violations) == (status, 0)
 
 
 def test_only_a_trade_that_pays_without_end_is_refused():
