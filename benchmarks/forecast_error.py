@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandapower as pp
@@ -120,12 +121,33 @@ def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.
     return pd.DataFrame(columns)
 
 
+def risk() -> pd.DataFrame:
+    """Also draws docs/risk.png. Two of the four days keep it short."""
+    from matplotlib.figure import Figure
+
+    found = table(cigre(SEASONS[::2]), RISKS)
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for forecast in ("noisy", "persistence"):
+        rows = found[found.index.str.contains(forecast)]
+        axes.plot(rows.bad_steps_percent, rows.above_perfect_percent, "o-", label=f"{forecast} forecast")
+        for name, row in rows.iterrows():
+            place = row.bad_steps_percent, row.above_perfect_percent
+            axes.annotate(name.rpartition(" ")[2], place, (5, 5), textcoords="offset points")
+    axes.set(xlabel="Steps with a limit broken or load shed, %", ylabel="Cost above perfect foresight, %")
+    axes.set_title("Droop at each risk_percent")
+    axes.margins(0.12)
+    axes.legend()
+    figure.savefig(Path(__file__).parents[1] / "docs" / "risk.png", dpi=110)
+    return found
+
+
 PARTS = {
     "cigre": lambda: table(cigre()),
     "pv_diesel_island": lambda: table(pv_diesel_island()),
     "european_lv_feeder": lambda: table(european_lv_feeder()),
     "one_bus_island": lambda: table(one_bus_island()),
-    "risk": lambda: table(cigre(), RISKS),
+    "risk": risk,
 }
 
 if __name__ == "__main__":

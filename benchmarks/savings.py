@@ -5,10 +5,8 @@ import warnings
 import pandas as pd
 
 import pp_microgrid_ems as ems
-from networks.cigre_mv_microgrid.build import quarter_hours
 
 CIGRE = "cigre_mv_microgrid"
-ERROR_PERCENT = {"residential": 10, "commercial": 10, "pv": 25, "wind": 25}
 
 
 def show(title: str, table: pd.DataFrame) -> None:
@@ -26,21 +24,6 @@ def day() -> None:
         show(f"The CIGRE day, {model}", ems.compare(net, profiles, settings, progress=False))
 
 
-def week() -> None:
-    """In steps of 15 minutes, which is the profiles' own spacing."""
-    net, _, settings = ems.load_case(CIGRE)
-    profiles = quarter_hours(net, "2016-05-10", "2016-05-17")
-    settings.horizon_minutes = [15] * 8 + [30] * 6 + [60] * 19
-    settings.opf_steps = 8
-    forecast = ems.noisy_forecast(profiles, ERROR_PERCENT, seed=0)
-    end = profiles.index[0] + pd.Timedelta(days=7)
-    show(
-        "A week with forecast error",
-        ems.compare(net, profiles, settings, end=end, forecast=forecast, progress=False),
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ems.InputWarning)
     day()
-    week()

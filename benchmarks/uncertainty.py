@@ -1,4 +1,4 @@
-"""Print the tables of docs/validation.md on frequency and on forecast error."""
+"""Print the table of docs/validation.md on frequency."""
 
 import warnings
 
@@ -10,14 +10,11 @@ from .scenarios import DAYS
 
 NAMES = ("clear", "mixed", "broken cloud")
 PAPERS_PERCENT = (95.0, 84.5, 94.6)
-SEEDS = 7
 
 
-def day_of(net, profiles, keys: dict, day: str, forecast=None) -> ems.Result:
+def day_of(net, profiles, keys: dict, day: str) -> ems.Result:
     end = pd.Timestamp(day) + pd.Timedelta(days=1)
-    return ems.simulate(
-        net, profiles, ems.Settings(**keys), start=day, end=end, forecast=forecast, progress=False
-    )
+    return ems.simulate(net, profiles, ems.Settings(**keys), start=day, end=end, progress=False)
 
 
 def frequency() -> None:
@@ -43,29 +40,6 @@ def frequency() -> None:
             )
 
 
-def forecast_error() -> None:
-    net, profiles, _ = ems.load_case("pv_diesel_island")
-    profiles = profiles[["load", "pv"]].resample("15min").mean()
-    keys = {
-        "horizon_minutes": [15] * 4 + [30] * 4 + [60] * 9,
-        "opf_steps": 2,
-        "network_model": "copper_plate",
-    }
-    rows = []
-    for number, day in enumerate(DAYS):
-        known = day_of(net, profiles, keys, day).summary
-        for seed in range(number * SEEDS, (number + 1) * SEEDS):
-            forecast = ems.noisy_forecast(profiles, {"load": 15, "pv": 40}, seed=seed)
-            rows.append(known | {"plan": "perfect foresight"})
-            for count in (None, 5, 20):
-                uncertainty = count and {"scenarios": count, "seed": seed}
-                summary = day_of(net, profiles, keys | {"uncertainty": uncertainty}, day, forecast).summary
-                rows.append(summary | {"plan": f"{count} scenarios" if count else "deterministic"})
-    means = pd.DataFrame(rows).groupby("plan", sort=False)[["cost_eur", "shed_mwh", "violation_steps"]].mean()
-    print(f"Means of {len(DAYS) * SEEDS} days of 96 steps", means.round(2), sep="\n")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ems.InputWarning)
     frequency()
-    forecast_error()

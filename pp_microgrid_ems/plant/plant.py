@@ -20,6 +20,8 @@ from ..solvers.failure import SolveError
 from ..solvers.newton import solve_equations
 
 _NO_LIMIT_MVAR = 1e9
+_COLLAPSED_PU = 0.6
+
 # The powers that units start from, and the weights by which they share the deviation.
 _Shares = tuple[np.ndarray, np.ndarray]
 
@@ -168,7 +170,8 @@ class Plant:
         instance, factors = self._instances.get(
             circuit, lambda: (Instance(circuit.program, np.zeros(1, int)), {})
         )
-        is_warm = bool(instance.fixed.any())
+        is_warm = bool(instance.fixed.any()) and not _has_collapsed(circuit, instance)
+        last_point = instance.point.copy()
         circuit.fill(instance, limits, limits.available)
         apply_set_points(circuit, instance, limits.available[0], set_points)
 
@@ -189,9 +192,15 @@ class Plant:
                 solve()
             except SolveError:
                 # The next solve must not start from this failure.
-                instance.fixed[:] = False
+                instance.point[:] = last_point
+                instance.fixed[:] &= is_warm
                 raise
         return read_operating_point(circuit, instance, 0, limits)
+
+
+def _has_collapsed(circuit: Circuit, instance: Instance) -> bool:
+    """From such a start, Newton's method would stay on the lower branch of the P-V curve."""
+    return circuit.has_network and bool((np.abs(circuit.voltages(instance)) < _COLLAPSED_PU).any())
 
 
 def _refuse_reversed_angles(circuit: Circuit, instance: Instance) -> None:

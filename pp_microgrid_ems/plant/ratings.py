@@ -55,6 +55,7 @@ class Ratings:
         sine = np.sin(np.angle(worst_phase_mva))
         relief_mvar = np.where(is_reactive, excess_mva, 0) * np.sign(sine) / np.abs(sine).clip(_LEAST_SINE)
         wanted_mvar = point.q_mvar - units.injects * _OVERSHOOT * relief_mvar
+        wanted_mvar = np.where(is_reactive, wanted_mvar.clip(-units.sn_mva, units.sn_mva), wanted_mvar)
         low_mvar, high_mvar = point.limits.q_limits_mvar
         wanted_mvar = np.where(
             is_rated & units.sets_q, wanted_mvar.clip(low_mvar[0], high_mvar[0]), point.q_mvar

@@ -18,7 +18,7 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..model.store import LEVEL_TOLERANCE
-from ..powerflow.reading import TOLERANCE, overload_mva
+from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
 from .balance import Range, as_supply, physical_range_mw, point_at, range_mw
 from .plant import holds_voltage, outputs_from_plan
@@ -30,6 +30,7 @@ from .standby import free_to_switch
 _MOST_ROUNDS = 40
 # As a share of the microgrid's size.
 _SETTLED = 1e-8
+_MOST_CAUSES = 3
 
 
 class Followed(NamedTuple):
@@ -52,7 +53,15 @@ def follow(
 
     What is `held_mwh` in the stores for an outage is the last that they give.
     """
-    point = measure(set_points)
+    try:
+        point = measure(set_points)
+    except SolveError:
+        if set_points.phases is None:
+            raise
+        # The voltages and reactive powers of a plan that is far from feasible may have no power flow.
+        q_mvar = actual.least_q_mvar[0] * set_points.running
+        set_points = replace(set_points, phases=None, q_mvar=q_mvar)
+        point = measure(set_points)
     saturation = _Saturation(grid, set_points, actual, state, measure, held_mwh)
     if not saturation.is_needed(point):
         return Followed(set_points, point, [])
@@ -182,7 +191,7 @@ class _Saturation:
             unmet_mw = shared.unmet_mw[island] or overloads_mva @ is_in
             if abs(unmet_mw) > self._tolerance_mw:
                 unmet[island] = unmet_mw
-        return Followed(set_points, point, self._reasons(shared)), unmet
+        return Followed(set_points, point, self._reasons(shared, point)), unmet
 
     def _sharing(self, point: OperatingPoint, running: np.ndarray) -> Sharing:
         units = self._units
@@ -205,16 +214,26 @@ class _Saturation:
         low_mw, high_mw = self._actual.limits_mw if point.phases else self._actual.bounds_mw(False)
         return low_mw[0], high_mw[0]
 
-    def _reasons(self, shared: Shared) -> list[str]:
+    def _reasons(self, shared: Shared, point: OperatingPoint) -> list[str]:
         actual = self._actual
         reasons = []
         shed_mw = actual.demand_mw[0] @ (1 - shared.served)
         if shed_mw > self._tolerance_mw and (shared.served != self._given.served).any():
             reasons.append(f"shed {shed_mw:.3g} MW in the plant")
+            reasons += [*_at_their_current_limit(point), *outputs_at_their_limit(point, False)][:_MOST_CAUSES]
+
         spilled_mw = actual.given_p_mw[0] * (1 - shared.kept)
         for unit in np.flatnonzero(spilled_mw > self._tolerance_mw).tolist():
             reasons.append(f"{self._units.label(unit)} is cut back by {spilled_mw[unit]:.3g} MW")
         return reasons
+
+
+def _at_their_current_limit(point: OperatingPoint) -> list[str]:
+    if point.phases is None:
+        return []
+    units = point.limits.units
+    is_at_limit = np.abs(worst_phase(point)[0] / units.sn_mva - 1) < 10 * TOLERANCE
+    return [f"{units.label(unit)} is at its current limit" for unit in np.flatnonzero(is_at_limit).tolist()]
 
 
 def _severity(unmet: dict[int, float]) -> tuple[float, float]:

@@ -117,7 +117,7 @@ def test_schedule_reports_no_failed_solve_as_a_plan(break_solver, solver):
         ems.schedule(*village())
 
 
-def test_a_plant_with_no_solution_holds_no_figures():
+def test_a_plant_with_no_solution_holds_no_figures(uncorrected):
     net = feeder(2, km=30.0)
     net.ext_grid["buy_eur_per_mwh"] = 100.0
     pp.create_load(net, 1, 30.0)
