@@ -160,7 +160,7 @@ class Study:
         """The community's members each alone, on one node, and planning on the forecast's mean."""
         study = copy.copy(self)
         keys = dict(self.settings) | dict.fromkeys(_SETTINGS_OF_WHOLE_NET)
-        keys |= {"network_model": "copper_plate", "community": {"bills_alone": False}}
+        keys |= {"network_model": "copper_plate", "n_minus_1": False, "community": {"bills_alone": False}}
         study.settings = Settings(**keys)
         all_values = self.forecaster.standing.expected.all_values(self.tables)
         study.grid = build_microgrid(all_values, study.settings.community, stand_alone=True)
