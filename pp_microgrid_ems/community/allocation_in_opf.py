@@ -46,16 +46,31 @@ def keep_to_allocation(dispatch: Dispatch, block: Any, members: Members) -> None
     dispatch.charge([None], departure_eur_per_h)
 
 
-def allocation_to_keep(plan: Instance, members: Members, limits: OperatingLimits, steps: range) -> Inputs:
-    rank = np.zeros(len(members))
-    if members.settings.objective == "priority":
-        rank = members.level / max(members.level.max(), 1)
-    penalty_ratio = _MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)
-    supplies = [
-        members.totals(plan[name][steps] * members.units.injects, members.of_unit)[:, :-1]
-        for name in _UNITS_POWERS[: len(members.commodities)]
-    ]
-    return {
-        "allocation.planned_mva": np.stack(supplies, axis=-1),
-        "allocation.hold_eur_per_mvah": limits.penalty_eur_per_mwh * penalty_ratio,
-    }
+class KeptAllocation:
+    """What each member's units supply in these steps of a solved unit commitment."""
+
+    def __init__(self, plan: Instance, members: Members, limits: OperatingLimits, steps: range) -> None:
+        self._members = members
+        self._powers = [plan[name][steps] for name in _UNITS_POWERS[: len(members.commodities)]]
+        self._offered_mw = limits.rated_max_mw[steps]
+        units = members.units
+        is_uncurtailed = self._offered_mw - self._powers[0] < 1e-6 * limits.power_scale_mw
+        self._gives_all = ~units.is_dispatched | (units.is_curtailable & is_uncurtailed)
+
+    def inputs(self, limits: OperatingLimits) -> Inputs:
+        """In a redispatch, `limits` are measured. A source that was to give all it has still does."""
+        members = self._members
+        rank = np.zeros(len(members))
+        if members.settings.objective == "priority":
+            rank = members.level / max(members.level.max(), 1)
+        penalty_ratio = _MOST_HOLD - rank * (_MOST_HOLD - _LEAST_HOLD)
+        output_mw, *others = self._powers
+        output_mw = output_mw + (limits.rated_max_mw - self._offered_mw) * self._gives_all
+        supplies = [
+            members.totals(power * members.units.injects, members.of_unit)[:, :-1]
+            for power in (output_mw, *others)
+        ]
+        return {
+            "allocation.planned_mva": np.stack(supplies, axis=-1),
+            "allocation.hold_eur_per_mvah": limits.penalty_eur_per_mwh * penalty_ratio,
+        }

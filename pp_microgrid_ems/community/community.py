@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import new_block, total
-from ..algebra.program import Inputs, Instance
+from ..algebra.program import Instance
 from ..algebra.system import Link
 from ..model.dispatch import Dispatch
 from ..model.extension import Account, Extension, ProblemPart, SolvedCommitment, StepCosts
@@ -19,7 +19,7 @@ from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..model.terminal_equations import Terminal, TerminalEquations
 from ..solvers.linear import LinearProblem, LinearSolution
-from .allocation_in_opf import allocation_to_keep, keep_to_allocation
+from .allocation_in_opf import KeptAllocation, keep_to_allocation
 from .bills import make_bills
 from .cost_allocation import CostAllocation
 from .exchange import Exchanges
@@ -93,6 +93,7 @@ class _CommunityPart(ProblemPart):
 
     def fill(self, limits: OperatingLimits, state: State) -> None:
         instance = self._dispatch.instance
+        self._limits = limits
         if self._reactive:
             instance.update(self._reactive.inputs(limits), "reactive")
         instance.update(self._exchanges.inputs(limits, state), "community")
@@ -116,13 +117,14 @@ class _CommunityPart(ProblemPart):
         """The balance's price assumes that import replaces local trade, so further demand adds the margin."""
         return 0.0 if self._members.stand_alone else self._dispatch.instance["community.p.margin"]
 
-    def for_opf(self, limits: OperatingLimits, steps: range) -> Inputs:
+    def for_opf(self, limits: OperatingLimits, steps: range) -> KeptAllocation | None:
         if not self._allocation:
-            return {}
-        return allocation_to_keep(self._dispatch.instance, self._members, limits, steps)
+            return None
+        return KeptAllocation(self._dispatch.instance, self._members, limits, steps)
 
-    def follow(self, planned: Inputs, circuits: Sequence[Instance]) -> list[Link]:
-        self._dispatch.instance.update(planned)
+    def follow(self, planned: KeptAllocation | None, circuits: Sequence[Instance]) -> list[Link]:
+        if planned:
+            self._dispatch.instance.update(planned.inputs(self._limits))
         return []
 
 

@@ -23,7 +23,7 @@ from .decision import Decision
 from .plan import Plan, reasons_for, severity
 from .planner import Planner
 
-# How many switchings are tried in one step, since each takes an OPF.
+# How many switchings are tried in vain in one step, since each takes an OPF.
 _MOST_TRIALS = 4
 # What the redispatch cannot see, and so cannot mend.
 _PLAN_ONLY = Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF
@@ -80,7 +80,8 @@ class RealTimeControl:
 
         best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))
         tried: list[int] = []
-        while len(tried) < _MOST_TRIALS:
+        first_running = best.running[0]
+        while len(tried) - (best.running[0] != first_running).sum() < _MOST_TRIALS:
             unit = self._next_to_switch(best, state, tried)
             if unit is None:
                 break

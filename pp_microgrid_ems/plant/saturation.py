@@ -96,6 +96,7 @@ class _Saturation:
         self._measure = measure
         self._held_mwh = held_mwh
         self.limits_currents = True
+        self._reviews_shedding = False
 
         self._hours = float(actual.clock.hours[0])
         self._tolerance_mw = TOLERANCE / 2 * actual.power_scale_mw
@@ -106,12 +107,15 @@ class _Saturation:
     def is_needed(self, point: OperatingPoint) -> bool:
         """Whether a unit is past a limit, or shed load could be served after all."""
         units = self._units
+        deviation_mw = (units.injects * (point.output_mw - self._set_mw)) @ (point.running & units.forms_grid)
+        self._reviews_shedding = (
+            point.served.min(initial=1) < 1 and abs(deviation_mw) > 10 * self._tolerance_mw
+        )
+        if self._reviews_shedding:
+            return True
         low_mw, high_mw = self._power_limits_mw(point)
         excess_mw = np.maximum(low_mw - point.output_mw, point.output_mw - high_mw)
         if (excess_mw[point.running & units.is_dispatched] > self._tolerance_mw).any():
-            return True
-        deviation_mw = (units.injects * (point.output_mw - self._set_mw)) @ (point.running & units.forms_grid)
-        if point.served.min(initial=1) < 1 and deviation_mw < -10 * self._tolerance_mw:
             return True
         return bool(overload_mva(point).any() or self._strains_a_store(point.output_mw))
 
@@ -187,11 +191,21 @@ class _Saturation:
 
         unmet = {}
         overloads_mva = overload_mva(point)
+        shed_mw = actual.demand_mw[0] * (1 - shared.served)
         for island, is_in in sharing.islands.items():
             unmet_mw = shared.unmet_mw[island] or overloads_mva @ is_in
+            if self._reviews_shedding:
+                unmet_mw = shed_mw @ (actual.demand_island[0] == island) or unmet_mw
+
             if abs(unmet_mw) > self._tolerance_mw:
                 unmet[island] = unmet_mw
-        return Followed(set_points, point, self._reasons(shared, point)), unmet
+        reasons = self._reasons(shared, point)
+        withheld_mw = sharing.withheld_mw(shared)
+        for unit in np.flatnonzero(withheld_mw > self._tolerance_mw).tolist():
+            reasons.append(
+                f"{units.label(unit)} takes {withheld_mw[unit]:.3g} MW less than its energy need asks"
+            )
+        return Followed(set_points, point, reasons), unmet
 
     def _sharing(self, point: OperatingPoint, running: np.ndarray) -> Sharing:
         units = self._units
@@ -218,7 +232,7 @@ class _Saturation:
         actual = self._actual
         reasons = []
         shed_mw = actual.demand_mw[0] @ (1 - shared.served)
-        if shed_mw > self._tolerance_mw and (shared.served != self._given.served).any():
+        if shed_mw > self._tolerance_mw and abs(shed_mw - self._given.shed_mw.sum()) > self._tolerance_mw:
             reasons.append(f"shed {shed_mw:.3g} MW in the plant")
             reasons += [*_at_their_current_limit(point), *outputs_at_their_limit(point, False)][:_MOST_CAUSES]
 

@@ -43,6 +43,8 @@ class Sharing:
         self._served = given.served
         self._kept = np.ones(len(units)) * given.kept
         self._preferred = preferred
+        self._is_started = running & ~given.running
+
         self._takes_deviation = takes_deviation(limits, limits.available)[0]
         self.islands = {label: running & (limits.unit_island[0] == label) for label in energisation.islands}
 
@@ -69,13 +71,21 @@ class Sharing:
         shared = Shared(np.clip(self._set_mw, low_mw, high_mw), self._served.copy(), self._kept.copy(), {})
         for island, is_in in self.islands.items():
             rest_mw = lack_mw[island] + (self._set_mw - shared.supply_mw) @ is_in
-            rest_mw = self._restore(shared, island, rest_mw)
+            # A unit that starts against the plan also serves the load that the plan was to shed.
+            added_mw = (high_mw - shared.supply_mw) @ (is_in & self._is_started)
+            rest_mw = self._restore(shared, island, rest_mw - added_mw) + added_mw
+
             for tier, (tier_low_mw, tier_high_mw) in self._tiers(rest_mw > 0, (low_mw, high_mw)):
                 end_mw = tier_high_mw if rest_mw > 0 else tier_low_mw
                 rest_mw = self._move(shared.supply_mw, tier & is_in, end_mw, rest_mw)
             shared.unmet_mw[island] = rest_mw
             self._as_a_last_resort(shared, island, rest_mw)
         return shared
+
+    def withheld_mw(self, shared: Shared) -> np.ndarray:
+        """How much less each dispatched load takes than both its set-point and its need for energy."""
+        due_mw = np.maximum(self._preferred[1], self._set_mw)
+        return (shared.supply_mw - due_mw).clip(0) * (self._units.is_load & self._units.is_dispatched)
 
     def _tiers(self, is_lack: bool, physical: Range) -> Iterator[tuple[np.ndarray, Range]]:
         units = self._units
@@ -88,8 +98,10 @@ class Sharing:
         yield others, preferred
         yield units.is_renewable, preferred
         yield units.is_load, preferred
-        for tier in (others, units.is_renewable, units.is_load):
-            yield tier, physical
+        yield others, physical
+        yield units.is_renewable, physical
+        if is_lack:
+            yield units.is_load, physical
 
     def _move(self, supply_mw: np.ndarray, tier: np.ndarray, end_mw: np.ndarray, lack_mw: float) -> float:
         """The tier's units share by their droop, each as far as its end. Returns what is left."""

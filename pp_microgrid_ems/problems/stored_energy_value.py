@@ -37,7 +37,8 @@ def values_eur_per_mwh(
     values = {}
     for name, rows in program.constraints.numbers.items():
         store, _, constraint = name.partition(".")
-        if constraint == "energy_balance" and rows.size:
+        is_a_store = f"{store}.energy_mwh" in program.symbols and f"{store}.initial_mwh" in program.symbols
+        if constraint == "energy_balance" and is_a_store and rows.size:
             # Pyomo may have swapped the equation's sides.
             sign = np.sign(problem.matrix[rows[0, 0], program.symbols[f"{store}.energy_mwh"][0, 0]])
             value = -sign * row_duals[rows] * problem.cost_unit_eur / problem.row_unit[rows]

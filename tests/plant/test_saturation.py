@@ -134,3 +134,35 @@ def test_no_blackout_beside_an_idle_diesel():
     settings = ems.Settings(horizon_minutes=[60] * 4)
     result = simulate(net, profiles(sun=[0.0] * 4), settings, forecast=profiles(sun=[0.4] * 4))
     assert result["res_load.p_mw"][0].tolist() == near([0.08] * 4)
+
+
+
+def test_an_engine_that_starts_also_serves_what_the_plan_was_to_shed():
+    """The large engine cannot run as low as the forecast load, so the plan sheds 0.02 MW."""
+    net = one_bus()
+    engine(net, 0.5, 200, 10, min_p_mw=0.15, committed=False)
+    engine(net, 0.1, 100)
+    result = surprised(net, 0.12, 0.3)
+    assert outputs(result, "load") == near([0.3])
+    assert result.steps.status.tolist() == ["optimal"]
+
+
+@both_modes
+def test_as_many_engines_start_as_are_needed(real_time):
+    net = one_bus()
+    for _ in range(7):
+        engine(net, 0.2, 200, 10, committed=False)
+    result = surprised(net, 0.15, 1.3, real_time)
+    assert outputs(result, "load") == near([1.3])
+    assert result.summary["unplanned_starts"] == 6
+
+
+@pytest.mark.parametrize(("real_time", "load_mw"), [("droop", 0.9), ("redispatch", 0.6)])
+def test_a_load_with_its_energy_due_yields_only_if_it_must_and_then_says_so(real_time, load_mw):
+    net = one_bus()
+    pp.create_load(net, 0, 0.0, controllable=True, max_p_mw=0.4, energy_mwh=0.4, window_end_h=1.0)
+    engine(net, 1.0, 100)
+    lossless_battery(net, 0.1, 0.1, soc_percent=0.0)
+    result = surprised(net, 0.5, load_mw, real_time)
+    assert outputs(result, "load") == near([load_mw, 1 - load_mw])
+    assert ("load 1 takes 0.3 MW less" in result.steps.message.iloc[0]) == (load_mw > 0.6)
