@@ -136,7 +136,6 @@ def test_no_blackout_beside_an_idle_diesel():
     assert result["res_load.p_mw"][0].tolist() == near([0.08] * 4)
 
 
-
 def test_an_engine_that_starts_also_serves_what_the_plan_was_to_shed():
     """The large engine cannot run as low as the forecast load, so the plan sheds 0.02 MW."""
     net = one_bus()
