@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -74,9 +75,11 @@ class RealTimeControl:
         if planned.step or ahead.clock.edges_s[0] != actual.clock.edges_s[0]:
             moved_s = actual.clock.edges_s[0] - ahead.clock.edges_s[0]
             ahead = self._conditions.expected(plan.forecast, ahead.clock.edges_s + moved_s)
+        planning = self._planner.opf
+        deadline = time.monotonic() + self._planner.limit_s
 
         def solve(running: np.ndarray) -> OpfSolution:
-            return model.correct(plan.commitment, planned, ahead, actual, state, running, self._planner.opf)
+            return model.correct(plan.commitment, planned, ahead, actual, state, running, planning, deadline)
 
         best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))
         tried: list[int] = []

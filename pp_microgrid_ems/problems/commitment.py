@@ -16,11 +16,9 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
-from ..solvers.relaxation import Basis
-from .balance_prices import BalancePrices
+from .commitment_prices import CommitmentPrices
 from .dispatch_problem import Levels
 from .export import ProblemNames
-from .stored_energy_value import values_eur_per_mwh
 
 SUPPORT_ROWS = 4
 
@@ -39,23 +37,18 @@ class SolvedProblem:
 
     problem: LinearProblem
     solution: LinearSolution
-    pricing: BalancePrices
+    prices: CommitmentPrices
     # For each step, what one more MWh costs beside the price of the power balance.
     surcharge_eur_per_mwh: np.ndarray
     names: ProblemNames
     # The variables and parameters of the plan that is followed.
     instance: Instance
     modes: Sequence[str]
-    bases: dict[str, Basis]
-
-    @cached_property
-    def stored_eur_per_mwh(self) -> dict[str, np.ndarray]:
-        return values_eur_per_mwh(self.instance.program, self.problem, self.solution, self.bases)
 
     @cached_property
     def prices_eur_per_mwh(self) -> np.ndarray:
         """(step, island)"""
-        return self.pricing.of(self.problem, self.solution) + self.surcharge_eur_per_mwh[:, None]
+        return self.prices.island_eur_per_mwh + self.surcharge_eur_per_mwh[:, None]
 
 
 @dataclass(frozen=True)

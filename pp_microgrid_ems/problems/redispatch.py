@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -81,6 +80,7 @@ class Redispatch(Opf):
         state: State,
         running: np.ndarray,
         planning: Opf | None,
+        deadline: float,
     ) -> OpfSolution:
         """`ahead` is the forecast over the horizon from now, and `planning` the OPF that made the plan."""
         step = planned.step
@@ -105,7 +105,7 @@ class Redispatch(Opf):
             (self._floors_mwh(commitment, planned, actual, inputs), {}),
             inputs,
             commitment.for_redispatch[step],
-            math.inf,
+            deadline,
         )
 
     def _store_inputs(self, commitment: Commitment, planned: OperatingPoint, state: State) -> Inputs:
@@ -118,7 +118,7 @@ class Redispatch(Opf):
             name = store.NAME
             value = np.zeros(len(store.planned))
             if self.settings.objective == "cost":
-                value = commitment.solved.stored_eur_per_mwh[name][planned.step]
+                value = commitment.solved.prices.stored_eur_per_mwh(name)[planned.step]
             band = np.maximum(_DEAD_BAND * np.abs(value), least_band)
             target_mwh = state.energy_mwh[name] + store.inflow_mw(planned.output_mw) * hours
             inputs[f"{name}.target_mwh"] = target_mwh[store.planned]

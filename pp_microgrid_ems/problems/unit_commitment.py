@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -20,8 +21,8 @@ from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..solvers.linear import LinearProblem, LinearSolution
 from ..solvers.milp import Milp
-from .balance_prices import BalancePrices
 from .commitment import SUPPORT_ROWS, Commitment, SolvedProblem, Support, opf_inputs
+from .commitment_prices import CommitmentPrices
 from .commitment_reuse import SMALLEST_GAP, CommitmentReuse, ReusedCommitment
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .export import ProblemNames
@@ -51,7 +52,6 @@ class UnitCommitment(DispatchProblem):
         self._reuse = CommitmentReuse(
             self.instance.program, self._milp, is_tracked, near_steps, settings.mip_gap
         )
-        self._pricing = BalancePrices(self.instance.program)
 
     def _add_commitment(self, limits: OperatingLimits) -> None:
         self._chords = LinearisedCosts(self.grid.costs.p, limits)
@@ -146,6 +146,7 @@ class UnitCommitment(DispatchProblem):
 
         `carried` is the commitment that a closed loop reuses. With it, only the near steps need be integer.
         """
+        time_limit_s = deadline - time.monotonic()
         self._fill_all(limits, state, terminal, extra_mw, support)
         scales = self.scales(limits)
         problem = self._stated(scales)
@@ -157,8 +158,9 @@ class UnitCommitment(DispatchProblem):
             surcharge += part.price_surcharge_eur_per_mwh()
         bases = carried.bases if carried else {}
         followed = Instance(self.instance.program)
+        prices = CommitmentPrices(self.instance.program, problem, cheapest, bases, time_limit_s)
         solved = SolvedProblem(
-            problem, cheapest, self._pricing, surcharge, self._names(), followed, self.dispatch.modes, bases
+            problem, cheapest, prices, surcharge, self._names(), followed, self.dispatch.modes
         )
 
         solution = cheapest

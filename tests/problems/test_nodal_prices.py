@@ -8,7 +8,7 @@ import pytest
 from pandapower.control import run_control
 
 import pp_microgrid_ems as ems
-from pp_microgrid_ems.problems import balance_prices
+from pp_microgrid_ems.problems import commitment_prices
 from tests.nets import add_line, add_unbalanced_load, feeder
 from tests.sites import community, engine, hourly, lossless_battery, one_bus, profiles, simulate, tied_site
 
@@ -127,8 +127,8 @@ def test_curtailed_energy_is_free(model):
 @pytest.mark.parametrize("by_interior_point", [False, True])
 def test_in_a_community_that_imports_it_is_the_utilitys(by_interior_point, monkeypatch):
     if by_interior_point:
-        monkeypatch.setattr(balance_prices, "_MOST_COLUMNS_FOR_SIMPLEX", 0)
-        monkeypatch.setattr(balance_prices, "Relaxation", None)
+        monkeypatch.setattr(commitment_prices, "_MOST_COLUMNS_FOR_SIMPLEX", 0)
+        monkeypatch.setattr(commitment_prices, "Relaxation", None)
     net = community([1.0, -0.5] * 5)
     lossless_battery(net, 0.1, 0.1, bus=1)
     series = profiles(ext_grid_0_buy_eur_per_mwh=[100.0, 200.0])
