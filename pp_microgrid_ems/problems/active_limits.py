@@ -20,6 +20,8 @@ from .network_margins import as_excess, network_margins
 
 _VIOLATION_TOLERANCE = 1e-7
 _FIRST_BATCH = 24
+# A branch is very short if 1 pu across it would drive more than this many times its limit of current.
+_VERY_SHORT = 1e3
 
 
 class ActiveLimits:
@@ -76,6 +78,11 @@ class ActiveLimits:
             self._program = self._build()
         return self._program
 
+    @property
+    def limit_rows(self) -> np.ndarray:
+        """The row of `program` that states each of `limits`."""
+        return np.flatnonzero(~self.program.is_equation)
+
     def _build(self) -> Program:
         circuit = self.circuit
         model = new_model("network_limits")
@@ -88,11 +95,20 @@ class ActiveLimits:
             entries = slice(*matrix.indptr[k : k + 2])
             return combine(matrix.data[entries], [voltages[column] for column in matrix.indices[entries]])
 
+        def as_variable(current: Phasor, name: str) -> Phasor:
+            parts = pyo.Var(range(2))
+            model.add_component(f"{name}_pu", parts)
+            equations = [parts[0] == current.real, parts[1] == current.imag]
+            model.add_component(name, pyo.Constraint(range(2), rule=lambda _, part: equations[part]))
+            return Phasor(parts[0], parts[1])
+
         def add_limit(number: int, kind: int, k: int) -> None:
             family = circuit.limits[kind]
-            above = row_of(family.above, k).squared()
-            below = row_of(family.below, k).squared()
-            excess = above - below - float(family.bound[k])
+            above = row_of(family.above, k)
+            if abs(family.above[[k]]).sum() > 2 * _VERY_SHORT:
+                # Squared in terms of two nearly equal voltages, the current would be lost to rounding.
+                above = as_variable(above, f"branch_current_{number}")
+            excess = above.squared() - row_of(family.below, k).squared() - float(family.bound[k])
             if isinstance(excess, float):
                 # Pyomo refuses a constraint that has no variable.
                 excess += 0 * voltages[0].real
@@ -144,6 +160,12 @@ class StepGroup:
         stated["margin"] = np.column_stack([excesses[kind][k] for kind, k in active.limits])
         self.network_limits = stated
         return stated is not old
+
+    def limit_duals(self, copy: int) -> np.ndarray:
+        """The multiplier of each stated limit in one of the steps."""
+        if not self.network_limits:
+            return np.zeros(0)
+        return self.network_limits.row_duals[copy, self.active_limits.limit_rows]
 
     def hold_margins(
         self,

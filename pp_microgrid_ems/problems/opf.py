@@ -147,15 +147,12 @@ class Opf(DispatchProblem):
         for group in self._groups:
             active = group.active_limits
             for copy, t in enumerate(group.steps.tolist()):
-                limit_duals = (
-                    group.network_limits.row_duals[copy].copy() if group.network_limits else np.zeros(0)
-                )
                 stated = [(kind, k) for kind, k in active.limits]
                 by_step[t] = StepSolution(
                     active.circuit,
                     group.circuit.one_copy(copy),
                     stated,
-                    limit_duals,
+                    group.limit_duals(copy),
                     group.widest_margins(copy),
                 )
 
@@ -329,7 +326,8 @@ class Opf(DispatchProblem):
             instance.row_duals[copy] = old["duals"] * stretch[t]
             if group.network_limits:
                 limit_duals = old["limit_duals"] * stretch[t]
-                group.network_limits.row_duals[copy, : len(limit_duals)] = limit_duals
+                rows = group.active_limits.limit_rows[: len(limit_duals)]
+                group.network_limits.row_duals[copy, rows] = limit_duals
 
     def _forbid_overlap(self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""
