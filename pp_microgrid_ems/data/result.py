@@ -23,6 +23,7 @@ _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "unplanned_s
 _OPTIONAL_FIGURES = (
     "fuel_eur",
     "marginal_eur_per_mwh",
+    "incremental_eur_per_mwh",
     "starts",
     "nadir_hz",
     "utility_cost_eur",

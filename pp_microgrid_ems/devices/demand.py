@@ -18,7 +18,8 @@ _ZIP = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
 _PLACE = bus_column(), IN_SERVICE
 _SHED_PRICE = planning(Column("shed_eur_per_mwh", low=0))
 _CONSUMER = (*_PLACE, SCALING, Column("type", ""), *(Column(name, 0.0, low=0, high=100) for name in _ZIP))
-_PER_PHASE = power_columns(*(f"p_{k}_mw" for k in PHASES), *(f"q_{k}_mvar" for k in PHASES))
+_LEG_COLUMNS = [f"p_{k}_mw" for k in PHASES], [f"q_{k}_mvar" for k in PHASES]
+_PER_PHASE = power_columns(*_LEG_COLUMNS[0], *_LEG_COLUMNS[1])
 _WARD = (
     *_PLACE,
     *(Column(name, required=True, varies=Varies.FREELY) for name in ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
@@ -135,10 +136,8 @@ def demand_of(tables: Tables) -> Demand:
     both = constant_power | constant_impedance
     kinds = [
         DemandKind(load, _load, _zip_exponents(load)),
-        DemandKind(asymmetric_load, _asymmetric, _zip_exponents(asymmetric_load), is_asymmetric=True),
-        DemandKind(
-            asymmetric_sgen, _asymmetric, constant_power, is_asymmetric=True, draws=-1, can_be_shed=False
-        ),
+        DemandKind(asymmetric_load, _asymmetric, _zip_exponents(asymmetric_load), _LEG_COLUMNS),
+        DemandKind(asymmetric_sgen, _asymmetric, constant_power, _LEG_COLUMNS, draws=-1, can_be_shed=False),
         DemandKind(tables["motor"], _motor, constant_power),
         DemandKind(tables["ward"], _ward, both, can_be_shed=False),
         DemandKind(tables["xward"], _ward, both, can_be_shed=False),

@@ -49,6 +49,17 @@ class Values:
             found[self.profiled.get((rows.name, column), [])] = True
         return found[rows.positions]
 
+    def switching_states(self) -> Values:
+        """One step for each combination of the flags that follow a profile."""
+        flags = [self._whole(key) for key in self.profiled if self.tables[key[0]][key[1]].dtype == bool]
+        packed = np.packbits(np.hstack([np.ones((self.steps, 1), bool), *flags]), axis=1)
+        _, steps = np.unique(packed, axis=0, return_index=True)
+        return Values(self.tables, len(steps), self.profiled, lambda key: self._whole(key)[steps])
+
+    def _whole(self, key: Key) -> np.ndarray:
+        name, column = key
+        return self(self.tables[name], column)
+
     def disordered(self, rows: Table, low: str, high: str) -> Iterator[Finding]:
         """Rows whose lower limit is above the upper in some step."""
         if self.follows_profile(rows, low, high).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,8 @@ class DemandKind:
     rows: Table
     nominal_mva: Callable[[Table, Values], np.ndarray]
     has_exponent: np.ndarray
-    is_asymmetric: bool = False
+    # For each power that is given leg by leg, its three columns.
+    leg_columns: Sequence[Sequence[str]] = ()
     draws: int = 1
     can_be_shed: bool = True
 
@@ -46,7 +47,7 @@ class Demand:
         self.bus = self._column("bus", -1)
         self.is_delta = self._column("type", "") == "delta"
         self.draws = np.repeat([kind.draws for kind in self._kinds], sizes)
-        self.is_asymmetric = any(kind.is_asymmetric for kind in self._kinds)
+        self.is_asymmetric = any(kind.leg_columns for kind in self._kinds)
 
         self.shed_eur_per_mwh = self._column("shed_eur_per_mwh", np.inf)
         self.can_be_shed = np.repeat([kind.can_be_shed for kind in self._kinds], sizes)
@@ -73,6 +74,18 @@ class Demand:
             scaling = kind.draws * values(rows, "scaling", 1.0) * values(rows, "in_service")
             parts.append(kind.nominal_mva(rows, values) * scaling[..., None, None])
         return np.concatenate(parts, axis=1)
+
+    def is_unbalanced(self, values: Values) -> np.ndarray:
+        """Which rows draw unequal powers on their legs in some step."""
+        parts = []
+        for kind in self._kinds:
+            is_unequal = np.zeros(len(kind.rows), bool)
+            for legs in kind.leg_columns:
+                first, *others = (values(kind.rows, column) for column in legs)
+                for other in others:
+                    is_unequal |= ~np.isclose(first, other, rtol=1e-6, atol=0).all(axis=0)
+            parts.append(is_unequal)
+        return np.concatenate(parts)
 
     def sheddable_mw(self, nominal_mva: np.ndarray) -> np.ndarray:
         """(step, group). A purely reactive load counts a little, so that shedding it is not free."""

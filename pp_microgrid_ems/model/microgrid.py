@@ -22,6 +22,7 @@ from .demand import Demand
 from .device import Device, Unit
 from .energisation import Energisations
 from .extension import Extension
+from .grounding import without_neutral
 from .operating_limits import OperatingLimits
 from .state import State
 from .storage import Storage
@@ -204,7 +205,7 @@ class Microgrid:
     def _transformer_remarks(self) -> list[Finding]:
         return list(transformers.remarks(self.tables))
 
-    def warn(self, net: Net, for_planning: bool, has_network: bool = True) -> None:
+    def warn(self, net: Net, values: Values, for_planning: bool, has_network: bool = True) -> None:
         """One warning for all assumed columns, and one for each kind of remark."""
         messages = []
         if self._assumed_columns and has_network:
@@ -214,6 +215,9 @@ class Microgrid:
                 "They can change the result; give your own."
             )
         remarks = [*unsupported.remarks(net, self.tables.schema), *self._transformer_remarks]
+        if has_network:
+            may_stop = self.units.is_committable & for_planning
+            remarks += without_neutral(self.demand, self.units, self._energisations, values, may_stop)
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),

@@ -14,10 +14,6 @@ from ..model.operating_point import OperatingPoint
 from ..model.state import Figures, State
 from ..model.step_quantities import ActualStep
 from ..network.flows import Results
-from ..powerflow.reading import TOLERANCE
-
-# The share by which the output is lowered to find the marginal cost.
-_NUDGE = 1e-5
 
 
 class Booking(NamedTuple):
@@ -45,7 +41,6 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         "shed_mw": float(point.shed_mw.sum()),
         "curtailed_mw": _curtailed_mw(point),
         "fuel_eur": float(running.unit_eur @ units.is_engine),
-        "marginal_eur_per_mwh": _marginal_eur_per_mwh(grid, point, hours, own, running),
         "starts": int((starts & units.is_engine & units.is_committable).sum()),
         "emergency_starts": int((starts & is_emergency).sum()),
         "emergency_stops": int((stops & is_emergency & point.limits.could_run[point.step]).sum()),
@@ -104,18 +99,6 @@ def _by_curves_eur_per_h(point: OperatingPoint) -> np.ndarray:
         if curves.has_cost.any():
             cost += curves.eur_per_h(terms[:, [point.step]], point.running[None], power[None])[0]
     return cost
-
-
-def _marginal_eur_per_mwh(
-    grid: Microgrid, point: OperatingPoint, hours: float, own: Mapping[str, Figures], costs: StepCosts
-) -> float:
-    """Of the engines and the import, weighted by their power."""
-    bought_mw = point.output_mw.clip(0) * (grid.units.is_engine | grid.units.is_utility)
-    if bought_mw.sum() <= TOLERANCE * point.limits.power_scale_mw:
-        return np.nan
-    less = replace(point, output_mw=point.output_mw - _NUDGE * bought_mw)
-    saved_eur = (costs.unit_eur - running_costs(grid, less, hours, own).unit_eur).sum()
-    return round(float(saved_eur / (_NUDGE * bought_mw.sum() * hours)), 6)
 
 
 def _curtailed_mw(point: OperatingPoint) -> float:

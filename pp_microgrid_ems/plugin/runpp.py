@@ -74,7 +74,7 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         return grid, Plant(Circuits(grid))
 
     grid, plant = _cache.prepared.get(tables.signature({}), prepare)
-    grid.warn(net, for_planning=False)
+    grid.warn(net, values, for_planning=False)
     limits = grid.limits(values, honours_slack=True)
     try:
         if not limits.energisations[0].references:

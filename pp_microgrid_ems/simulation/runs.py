@@ -122,6 +122,7 @@ def _entries(operator: Operator, plan: Plan) -> list[Entry]:
         results |= step_results(grid, point, point, state)
         if operator.gives_prices:
             results["res_bus.lam_p"] = operator.planner.nodal_prices(plan, t)
+        row |= operator.prices(point, state, point, results)
         entries.append(Entry(row, results))
     return entries
 

@@ -29,6 +29,7 @@ from ..model.state import State
 from ..network.flows import Results
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
+from ..plant.marginal_price import PlannedPrices, price_figures
 from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
 from ..plant.saturation import follow
@@ -182,6 +183,7 @@ class Operator:
 
             results = step_results(grid, point, decision.planned, state) | booked.results
             results |= self._planned_results(decision)
+            row |= self.prices(point, state, decision.planned, results)
             if decision.plan and not self.study.conditions.is_foreseen:
                 row |= plan_beside_outcome(decision.planned, point) | decision.plan.margins(
                     decision.planned.step
@@ -197,6 +199,15 @@ class Operator:
             time_s = decision.actual.clock.edges_s[0]
             return beside_alone(entry, self.alone.step(time_s))
         return entry
+
+    def prices(
+        self, point: OperatingPoint, after: State, planned: OperatingPoint, results: Results
+    ) -> dict[str, float]:
+        """The step's marginal and incremental cost. `results` has the plan's prices, if there are any."""
+        by_plan = None
+        if "res_bus.lam_p" in results and self.study.settings.objective == "cost":
+            by_plan = PlannedPrices(planned, results["res_bus.lam_p"])
+        return price_figures(self.study.grid, point, after, by_plan)
 
     def _planned_results(self, decision: Decision) -> Results:
         results = {}

@@ -87,7 +87,8 @@ class Study:
             self.grid.extensions.append(OwnConstraints(constraints, self.grid))
             binder.remarks += constraints_remarks(self.settings)
 
-        self.grid.warn(net, for_planning=True, has_network=self.settings.network_model != "copper_plate")
+        has_network = self.settings.network_model != "copper_plate"
+        self.grid.warn(net, self.actual.all_values(self.tables), for_planning=True, has_network=has_network)
         if not is_instant:
             raise_any(settings_findings(self.grid, self.settings, self.horizon))
         self._warn_of_remarks(binder, checks_uncertainty=not (is_instant or is_a_check))

@@ -50,7 +50,7 @@ def compare(
 
     `settings` is a dict of them by name, or a list. One alone is run under both rules and the EMS.
     The corrected columns value the energy that a run leaves in the stores at `stored_eur_per_mwh`,
-    by default the mean marginal cost of engines and the utility over all the runs.
+    by default the mean incremental cost of engines and the utility over all the runs.
     """
     is_number = isinstance(stored_eur_per_mwh, Real) and np.isfinite(stored_eur_per_mwh)
     if stored_eur_per_mwh is not None and not is_number:
@@ -135,7 +135,7 @@ def _figures(result: Result) -> dict[str, Any]:
         "served_mwh": steps["load_mw"].sum(skipna=False) * site.last_step_h,
         "renewable_percent": 100 * renewable_mwh / (renewable_mwh + bought_mwh) if renewable_mwh else 0.0,
         "starts": steps["starts"].sum(),
-        "marginal_eur": (bought_by_step_mwh * steps["marginal_eur_per_mwh"]).sum(),
+        "marginal_eur": (bought_by_step_mwh * steps["incremental_eur_per_mwh"]).sum(),
         "bought_mwh": bought_by_step_mwh.sum(),
         "engine_mwh": engine_mwh,
     }

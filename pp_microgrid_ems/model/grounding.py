@@ -1,0 +1,51 @@
+"""Single-phase devices in a part of the network that has no neutral."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..data.errors import Finding
+from ..inputs.values import Values
+from .demand import Demand
+from .energisation import Energisation, Energisations
+from .units import Units
+
+_CAUSE = (
+    "it is connected from phase to neutral, but {when}no transformer or source gives its part of the "
+    "network a neutral. The results assume an ideal grounding transformer at its bus."
+)
+_REMEDY = 'Give the transformer a vector_group such as "Dyn", add a grounded source, or set type to "delta".'
+
+
+def without_neutral(
+    demand: Demand, units: Units, energisations: Energisations, values: Values, may_stop: np.ndarray
+) -> Iterator[Finding]:
+    """In any position of the switches in `values`, and also while the units that `may_stop` are off."""
+    if not demand.is_asymmetric:
+        return
+    needs_neutral = demand.is_unbalanced(values) & ~demand.is_delta
+    if not needs_neutral.any():
+        return
+    values = values.switching_states()
+    in_service = units.values(values, "in_service", True)
+    is_connected = np.hstack([values(rows, "in_service") for rows in demand.parts])
+    stopped = in_service & ~(may_stop & units.is_grounded)
+    for when, running in (("", in_service), ("while the grounded units are switched off, ", stopped)):
+        is_floating = np.zeros(demand.count, bool)
+        for step, energisation in enumerate(energisations.of(values, running)):
+            is_floating |= _floats(energisation, units, running[step])[demand.bus] & is_connected[step]
+        for rows, part in zip(demand.parts, demand.slices, strict=True):
+            is_wrong = (needs_neutral & is_floating)[part]
+            yield from rows.findings(is_wrong, "type", _CAUSE.format(when=when), _REMEDY)
+        needs_neutral &= ~is_floating
+
+
+def _floats(energisation: Energisation, units: Units, running: np.ndarray) -> np.ndarray:
+    """Which buses are live and have no path to ground."""
+    network = energisation.network
+    section_of_bus = network.section[network.node_of_bus]
+    is_grounded = network.is_grounded.copy()
+    is_grounded[section_of_bus[units.bus[running & units.is_grounded]]] = True
+    return ~is_grounded[section_of_bus] & (energisation.island_of_bus >= 0)
