@@ -31,7 +31,9 @@ def replace_file(file: Path, text: str) -> None:
     """Whenever the process or the machine stops, the file is either as it was or whole."""
     file.parent.mkdir(parents=True, exist_ok=True)
     partial = file.with_name(f".{file.name}.partial")
-    with partial.open("w", encoding="utf-8", newline="") as stream:
+    # What lies there may be a link to a file outside the folder.
+    partial.unlink(missing_ok=True)
+    with partial.open("x", encoding="utf-8", newline="") as stream:
         stream.write(text)
         stream.flush()
         os.fsync(stream.fileno())

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,36 +11,21 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.limits import refuse_unless_plain
+from . import net_classes
 from .profile_files import decode
-
-# pandapower imports every module that a file names, and only then checks what is made from it.
-_TRUSTED_PACKAGES = {
-    "pandapower",
-    "pp_microgrid_ems",
-    "pandas",
-    "numpy",
-    "builtins",
-    "networkx",
-    "geopandas",
-    "shapely",
-    "geojson",
-}
 
 
 def read_net_file(file: Path) -> Any:
     refuse_unless_plain(file)
     try:
-        if file.suffix == ".xlsx":
-            sheets = pd.read_excel(file, sheet_name=None, engine="openpyxl").values()
-            cells = [sheet.select_dtypes(exclude="number").to_numpy().tolist() for sheet in sheets]
-            _refuse_untrusted_modules(file, cells)
-            net = pp.from_excel(str(file))
-        else:
-            text = decode(file.read_bytes())
-            _refuse_untrusted_modules(file, text)
-            net = pp.from_json_string(text, convert=True)
+        net = _from_excel(file) if file.suffix == ".xlsx" else _from_json(file)
     except InputError:
         raise
+    except net_classes.NotAllowedError as error:
+        raise InputError(
+            f"{file}: {error}. That is not allowed, since a case runs no code. "
+            "Drop that object or, if you trust the file, open it with pandapower."
+        ) from None
     except Exception as error:  # pandapower raises all kinds, UserWarning among them.
         raise InputError(f"{file}: cannot be read ({error}). Save the net with pandapower.to_json.") from None
     if not isinstance(net, pp.pandapowerNet):
@@ -50,43 +33,29 @@ def read_net_file(file: Path) -> Any:
     return net
 
 
-def _refuse_untrusted_modules(file: Path, content: Any) -> None:
-    for module in _modules(content):
-        parts = str(module).split(".")
-        if parts[0] not in _TRUSTED_PACKAGES or {"__main__", "test", "tests"} & set(parts):
-            raise InputError(
-                f'{file}: it names the module "{module}", and a case may not run code. '
-                "Drop that object or, if you trust the file, open it with pandapower."
-            )
+def _from_json(file: Path) -> Any:
+    net = net_classes.loads(decode(file.read_bytes()))
+    if type(net) is dict and "bus" in net:
+        # Early releases of pandapower saved the tables alone.
+        net = pp.from_json_dict(net)
+    if isinstance(net, pp.pandapowerNet):
+        pp.convert_format(net, donot_open_newer=True)
+    return net
 
 
-def _modules(content: Any) -> Iterator[object]:
-    """Every module that the content names. pandapower nests JSON as text within JSON, to any depth."""
-    if isinstance(content, str) and content.lstrip()[:1] in ("{", "[", '"'):
-        try:
-            inner = json.loads(content, strict=False, object_pairs_hook=_pairs)
-        except ValueError:
-            # pandas' own parser takes some text that this one refuses.
-            inner = None
-            with suppress(ValueError):
-                inner = pd.io.json.ujson_loads(content)
-        yield from _modules(inner)
-    elif isinstance(content, dict):
-        yield from _modules(_pairs(content.items()))
-    elif isinstance(content, tuple):
-        key, value = content
-        if key == "_object" and isinstance(value, str) and Path(value[:4096]).is_absolute():
-            yield f"a table in {value}"
-        if key == "_module":
-            yield value
-        else:
-            yield from _modules(value)
-    elif isinstance(content, list):
-        for item in content:
-            if isinstance(item, str | list | dict | tuple):
-                yield from _modules(item)
+def _from_excel(file: Path) -> Any:
+    """pandapower decodes some cells as JSON and takes no other decoder, so ours tries all cells first."""
+    for sheet in pd.read_excel(file, sheet_name=None, index_col=0, engine="openpyxl").values():
+        for cell in sheet.select_dtypes(exclude="number").to_numpy().ravel():
+            if isinstance(cell, str) and net_classes.is_json(cell):
+                _try_to_decode(cell)
+    return pp.from_excel(str(file))
 
 
-def _pairs(pairs: Any) -> list[tuple[str, Any]]:
-    """Unlike a dict, this hides no value behind a key that stands twice."""
-    return list(pairs)
+def _try_to_decode(cell: str) -> None:
+    try:
+        net_classes.loads(cell)
+    except json.JSONDecodeError as error:
+        # A name such as "[old] feeder" is no JSON. A fault within an object could hide what follows it.
+        if error.doc != cell:
+            raise

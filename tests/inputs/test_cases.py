@@ -80,7 +80,7 @@ def test_a_net_cannot_make_a_module_run(tmp_path, monkeypatch, form):
     assert "planted" not in sys.modules
 
 
-def test_pandapowers_own_checks_stay_on(tmp_path):
+def test_a_net_cannot_open_a_file(tmp_path):
     file = write_case(tmp_path, *village()) / "net.json"
     content = json.loads(file.read_text())
     content["_object"]["name"] = {"_module": "builtins", "_class": "open", "_object": str(tmp_path.name)}
