@@ -41,8 +41,8 @@ def lower_bound_eur(run: ems.Result) -> float:
     solved = []
     load = highs.load
 
-    def remember(problem, deadline):
-        solved.append((problem, load(problem, deadline)))
+    def remember(problem):
+        solved.append((problem, load(problem)))
         return solved[-1][1]
 
     with patch.object(highs, "load", remember):

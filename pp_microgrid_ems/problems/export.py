@@ -17,6 +17,7 @@ from scipy import sparse
 
 from ..data.errors import InputError
 from ..data.packing import replace_file
+from ..solvers.highs import set_options
 from ..solvers.linear import LinearProblem
 
 _COMMENT_MARKS = {".lp": "\\", ".mps": "*"}
@@ -56,7 +57,7 @@ def write_problem(
     # The LP format has no way to write a row with no terms.
     is_stated = has_limit & (abs(problem.matrix).sum(axis=1) > 0)
     solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
+    set_options(solver, output_flag=False)
     model = _in_model_units(problem, is_stated, constant_eur)
     model.col_names_ = _legal([*_indexed(names.columns), *names.added_columns, "constant"])
     model.row_names_ = list(compress(_legal([*_indexed(names.rows), *names.added_rows]), is_stated))

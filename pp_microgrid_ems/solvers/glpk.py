@@ -16,8 +16,12 @@ from pathlib import Path
 import numpy as np
 
 from ..data.errors import InputError
-from .failure import InfeasibleError, SolveError, calling
+from .failure import InfeasibleError, SolveError, calling, seconds_left
 from .linear import LinearProblem, LinearSolution
+
+# glpsol's own limit leaves out reading, the first LP and writing, so it gets only this share of the time.
+_SHARE_OF_TIME = 0.9
+_LONGEST_S = 1e6
 
 
 def find_glpsol() -> str:
@@ -34,16 +38,15 @@ def find_glpsol() -> str:
 @calling("GLPK")
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
     # glpsol counts whole seconds.
-    seconds = math.ceil(min(deadline - time.monotonic(), 1e6))
-    if seconds <= 0:
-        raise SolveError("no time was left for GLPK")
+    seconds = max(int(_SHARE_OF_TIME * min(seconds_left(deadline), _LONGEST_S)), 1)
+    stops_at = time.monotonic() + seconds
     is_lp = not problem.is_integer.any()
     options = ["--mipgap", repr(gap), "--tmlim", str(seconds), "--pcost", "--mir", "--gomory"]
-    records, log = _run(problem, options)
+    records, log = _run(problem, options, deadline)
     status = _status(records)
-    if is_lp and "u" in status and time.monotonic() < deadline:
+    if is_lp and "u" in status:
         # The presolver leaves the status undefined where it finds an LP infeasible. The simplex does not.
-        records, log = _run(problem, [*options, "--nopresol"])
+        records, log = _run(problem, [*options, "--nopresol"], deadline)
         status = _status(records)
     if status[:1] == ["n"]:
         raise InfeasibleError("GLPK found the problem infeasible")
@@ -54,18 +57,22 @@ def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution
     # An LP's records have a status before each value.
     value_field = 3 if is_lp else 2
     x = np.array([float(record[value_field]) for record in records if record[0] == "j"])
-    timed_out = status == ["f"] and time.monotonic() >= deadline
+    timed_out = status == ["f"] and time.monotonic() >= stops_at
     return replace(problem.solution(x), timed_out=timed_out)
 
 
-def _run(problem: LinearProblem, options: list[str]) -> tuple[list[list[str]], str]:
+def _run(problem: LinearProblem, options: list[str], deadline: float) -> tuple[list[list[str]], str]:
     """The records of the solution file, and the log."""
     with tempfile.TemporaryDirectory() as folder:
         problem_file = Path(folder, "problem.glp")
         solution_file = Path(folder, "solution.txt")
         problem_file.write_text("\n".join(_lines(problem)) + "\n")
         command = [find_glpsol(), "--glp", str(problem_file), "--write", str(solution_file), *options]
-        log = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+        seconds = min(seconds_left(deadline), _LONGEST_S)
+        try:
+            log = subprocess.run(command, capture_output=True, text=True, check=False, timeout=seconds).stdout
+        except subprocess.TimeoutExpired:
+            raise SolveError("the time ran out") from None
         lines = solution_file.read_text().splitlines() if solution_file.exists() else []
     records = [line.split() for line in lines]
     return records, log

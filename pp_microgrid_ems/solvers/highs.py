@@ -8,6 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
+from ..data.errors import InputError
 from .failure import InfeasibleError, SolveError, calling
 from .linear import LinearProblem, LinearSolution
 
@@ -23,14 +24,27 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def set_options(highs: Any, **options: Any) -> None:
+    for option, value in options.items():
+        if highs.setOptionValue(option, value) != highspy.HighsStatus.kOk:
+            raise InputError(
+                f"HiGHS {highs.version()} rejects its option {option} = {value!r}. "
+                "Install another release of highspy."
+            )
+
+
+def run(highs: Any, deadline: float) -> None:
+    # HiGHS counts the time of all runs on one problem together.
+    set_options(highs, time_limit=highs.getRunTime() + max(deadline - time.monotonic(), 1e-9))
+    highs.run()
+
+
 @calling("HiGHS")
-def load(problem: LinearProblem, deadline: float) -> Any:
+def load(problem: LinearProblem) -> Any:
     highs = highspy.Highs()
     matrix = problem.matrix
     row_count, column_count = matrix.shape
-    options = _OPTIONS | {"time_limit": max(deadline - time.monotonic(), 1e-9)}
-    for option, value in options.items():
-        highs.setOptionValue(option, value)
+    set_options(highs, **_OPTIONS)
     status = highs.passModel(
         column_count,
         row_count,
@@ -55,9 +69,9 @@ def load(problem: LinearProblem, deadline: float) -> Any:
 
 @calling("HiGHS")
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
-    highs = load(problem, deadline)
-    highs.setOptionValue("mip_rel_gap", gap)
-    highs.run()
+    highs = load(problem)
+    set_options(highs, mip_rel_gap=gap)
+    run(highs, deadline)
     status = highs.getModelStatus()
     info = highs.getInfo()
     if status == _Status.kModelEmpty:

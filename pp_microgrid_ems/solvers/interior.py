@@ -15,12 +15,14 @@ import piqp
 from scipy import sparse
 
 from .arrowhead import Arrowhead
-from .failure import InfeasibleError, SolveError, calling
+from .failure import InfeasibleError, SolveError, calling, seconds_left
 from .linear import TYPICAL_COST, LinearProblem, LinearSolution
 from .presolve import Presolved
 
+_MOST_ITERATIONS = 60
+# Even with dense factors, an iteration of PIQP hardly takes so many times as long as its setup.
+_SETUPS_PER_ITERATION = 50
 _PIQP = {
-    "max_iter": 60,
     "eps_rel": 1e-10,
     # Less makes the factors of thousands of members unstable.
     "reg_lower_limit": 1e-8,
@@ -75,8 +77,7 @@ def _minimize(
 
     PIQP is three times as fast, and Clarabel solves what it cannot.
     """
-    if time.monotonic() > deadline:
-        raise SolveError("the time ran out")
+    seconds_left(deadline)
     presolved = Presolved.of(problem)
     row_duals = np.full(len(problem.row_lower), np.nan)
     if not len(presolved.columns):
@@ -88,7 +89,7 @@ def _minimize(
     curvature = is_original * curvature[parts.columns] * parts.unit**2 / parts.small_unit
     hessian = sparse.csc_matrix(sparse.diags(curvature))
     unlimited = problem.scales.unlimited_mw / problem.scales.power_mw
-    found = _by_piqp(parts, hessian, cost, gap, unlimited)
+    found = _by_piqp(parts, hessian, cost, gap, unlimited, deadline)
     x, multipliers = found or _by_clarabel(parts, hessian, cost, deadline)
 
     # The equations and the objective both have the scale of a small problem, which therefore cancels.
@@ -104,7 +105,12 @@ def _minimize(
 
 @calling("PIQP")
 def _by_piqp(
-    parts: Arrowhead, hessian: sparse.csc_matrix, cost: np.ndarray, gap: float, unlimited: float
+    parts: Arrowhead,
+    hessian: sparse.csc_matrix,
+    cost: np.ndarray,
+    gap: float,
+    unlimited: float,
+    deadline: float,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     matrix, row_lower, row_upper, lower, upper = parts.repeated(unlimited)
     is_equation = row_upper == row_lower
@@ -113,6 +119,7 @@ def _by_piqp(
     tolerances = {"eps_abs": residual, "eps_duality_gap_rel": gap, "eps_duality_gap_abs": gap / 100}
     for name, value in (_PIQP | tolerances).items():
         setattr(solver.settings, name, value)
+    started = time.monotonic()
     solver.setup(
         hessian,
         cost,
@@ -124,12 +131,33 @@ def _by_piqp(
         lower,
         upper,
     )
+    iterations = _iterations_in_time(solver, time.monotonic() - started, deadline)
+    solver.settings.max_iter = iterations
     status = solver.solve()
     info = solver.result.info
     x = np.array(solver.result.x)
     errors = [] if status == piqp.PIQP_SOLVED else [info.primal_res, info.dual_res, info.duality_gap_rel]
     error = np.concatenate([parts.lower - x, x - parts.upper, errors]).max()
-    return (x, np.array(solver.result.y)) if error < max(gap, _GOOD_ENOUGH) else None
+    if error < max(gap, _GOOD_ENOUGH):
+        return x, np.array(solver.result.y)
+    if status == piqp.PIQP_MAX_ITER_REACHED and iterations < _MOST_ITERATIONS:
+        raise SolveError("the time ran out")
+    return None
+
+
+def _iterations_in_time(solver: piqp.SparseSolver, setup_s: float, deadline: float) -> int:
+    """PIQP has no time limit, and cannot be stopped. Where time may get short, a trial gives its pace."""
+    if seconds_left(deadline) > _MOST_ITERATIONS * _SETUPS_PER_ITERATION * setup_s:
+        return _MOST_ITERATIONS
+    solver.settings.max_iter = 1
+    started = time.monotonic()
+    solver.solve()
+    # Finding the starting point takes as long as an iteration.
+    iteration_s = max(time.monotonic() - started, 1e-9) / 2
+    iterations = int(seconds_left(deadline) / iteration_s) - 1
+    if iterations < 1:
+        raise SolveError("the time ran out")
+    return min(iterations, _MOST_ITERATIONS)
 
 
 @calling("Clarabel")
@@ -143,7 +171,7 @@ def _by_clarabel(
     has_upper = ~is_equation & (upper < np.inf)
     has_lower = ~is_equation & (lower > -np.inf)
     settings = clarabel.DefaultSettings()
-    for name, value in (_CLARABEL | {"time_limit": max(deadline - time.monotonic(), 1e-9)}).items():
+    for name, value in (_CLARABEL | {"time_limit": seconds_left(deadline)}).items():
         setattr(settings, name, value)
     matrix = sparse.csc_matrix(sparse.vstack([rows[is_equation], rows[has_upper], -rows[has_lower]]))
     right_side = np.concatenate([upper[is_equation], upper[has_upper], -lower[has_lower]])

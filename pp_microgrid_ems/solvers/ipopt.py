@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from ..algebra.modelling import Priority
 from ..algebra.program import Scales
 from ..algebra.system import System
-from .failure import SolveError, calling
+from .failure import SolveError, calling, seconds_left
 from .nlp import Nlp
 
 _OPTIONS: dict[str, Any] = {
@@ -85,7 +84,7 @@ def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> Non
         return
     calls = _Calls(nlp)
     for attempt in attempts:
-        seconds = min(max(deadline - time.monotonic(), 1e-3), 1e9)
+        seconds = min(seconds_left(deadline), 1e9)
         solver = calls.solver(_OPTIONS | attempt | {"max_wall_time": seconds})
         limits = {"lbx": nlp.lower, "ubx": nlp.upper, "lbg": nlp.row_lower, "ubg": 0}
         with _keeping_ctrl_c(calls.raised):

@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 
 from .failure import calling
-from .highs import load
+from .highs import load, run, set_options
 from .linear import LinearProblem, LinearSolution
 
 _INTEGER_TOLERANCE = 1e-7
@@ -42,11 +42,12 @@ class Relaxation:
     """
 
     def __init__(self, problem: LinearProblem, bases: dict[str, Basis], name: str, deadline: float) -> None:
-        self._highs = load(problem.continuous(), deadline)
+        self._highs = load(problem.continuous())
+        self._deadline = deadline
         self._bases = bases
         self._name = name
         # Steepest-edge weights take longer to set up than a few pivots do.
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX_PRICING)
+        set_options(self._highs, simplex_dual_edge_weight_strategy=_DEVEX_PRICING)
         # A user's own constraints may have changed the problem's size, and HiGHS then refuses the basis.
         if name in bases:
             self._highs.setBasis(bases[name])
@@ -64,7 +65,7 @@ class Relaxation:
 
     @calling("HiGHS")
     def _run(self) -> LinearSolution | None:
-        self._highs.run()
+        run(self._highs, self._deadline)
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         objective = self._highs.getObjectiveValue()
