@@ -16,7 +16,7 @@ import pp_microgrid_ems as ems
 
 from .data.errors import InputError, InputWarning
 from .data.summary import summary_lines
-from .inputs.cases import bundled_cases, case_folder, find_file
+from .inputs.cases import bundled_cases, case_folder, find_file, load_forecast
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -248,7 +248,7 @@ def _case_and_forecast(options: argparse.Namespace) -> tuple[Any, Any]:
     file = options.forecast or find_file(case_folder(options.case), "forecast")
     if file is None:
         return case, None
-    return case, ems.read_profiles(file, options.tz, dayfirst=options.dayfirst)
+    return case, load_forecast(case_folder(options.case), Path(file), options.tz, options.dayfirst)
 
 
 def _check(options: argparse.Namespace) -> int:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Iterable
+from itertools import islice
 
 _MOST_SHOWN = 20
+_MOST_FROM_A_FILE = 1_000
 
 
 class Finding(str):
@@ -50,10 +53,19 @@ class InputWarning(UserWarning):
     """The input can be used, but something in it was assumed or has no effect."""
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def raise_any(findings: Iterable[str]) -> None:
     found = list(dict.fromkeys(findings))
     if found:
         raise InputError(*found)
+
+
+def raise_first(findings: Iterable[str]) -> None:
+    """As `raise_any`, for a file that may have a fault in each of millions of rows."""
+    raise_any(islice(findings, _MOST_FROM_A_FILE))
 
 
 def suggestion(word: str, known: Iterable[str], cutoff: float = 0.65) -> str:

@@ -12,6 +12,8 @@ MOST_HORIZON_STEPS = 9_000
 MOST_SCENARIOS = 1_000
 LONGEST_STEP_MINUTES = 31 * 24 * 60
 _LARGEST_FILE_MB = 500
+_MOST_PROFILE_ROWS = 10_000_000
+_MOST_PROFILE_CELLS = 60_000_000
 PICKLE_SUFFIXES = ".p", ".pkl", ".pickle"
 
 
@@ -33,3 +35,15 @@ def refuse_unless_plain(file: Path) -> None:
             f"{file}: its {size_mb:,.0f} MB are more than the limit of {_LARGEST_FILE_MB} MB. "
             "Split it, or drop what is not needed."
         )
+
+
+def refuse_large_table(place: object, rows: int, columns: int) -> None:
+    if rows > _MOST_PROFILE_ROWS:
+        cause = f"{rows:,} rows are more than the limit of {_MOST_PROFILE_ROWS:,}"
+    elif rows * columns > _MOST_PROFILE_CELLS:
+        cause = (
+            f"{rows:,} rows of {columns:,} columns are more than the limit of {_MOST_PROFILE_CELLS:,} cells"
+        )
+    else:
+        return
+    raise InputError(f"{place}: {cause}. Split the file, or drop what is not needed.")

@@ -15,7 +15,8 @@ import pandas as pd
 from ..data.clock import stamps_at
 from ..data.errors import InputError, raise_any, suggestion
 from ..inputs.binding import SPREAD
-from ..inputs.profile_files import OUTRIGHT, as_profiles
+from ..inputs.profile_files import as_profiles
+from ..inputs.profiles.names import OUTRIGHT
 from ..inputs.timeline import Source
 from .forecast import random_for
 

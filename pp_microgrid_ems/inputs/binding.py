@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower.control import ConstControl
 
 from ..data.errors import Finding, suggestion
-from .profile_files import OUTRIGHT
+from .profiles.names import OUTRIGHT
 from .tables import Column, Net, Tables, Varies, planning
 from .timeline import Binding, Source
 from .values import Key

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tomllib
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..data.settings import Settings
+    from .profiles.options import Options
 
 _SUFFIXES = {"net": ".json", "profiles": ".csv", "forecast": ".csv"}
 
@@ -83,25 +85,51 @@ def load_case(
 ) -> Case:
     """Open a bundled case by name, or a folder with net.json, profiles.csv and perhaps settings.toml.
 
-    The net and the profiles may also be .xlsx files. `tz` and `dayfirst` are `read_profiles`'.
+    The net and the profiles may also be .xlsx files. The [profiles] section of settings.toml has the
+    options of `read_profiles`. `tz` and `dayfirst` override those in it.
     """
     # Imported here, so that listing the cases does not wait for pandapower.
     from ..data.settings import Settings
     from .net_files import read_net_file
-    from .profile_files import decode, read_profiles
+    from .profiles.reading import read_file
 
     folder = case_folder(name_or_folder)
     net_file = _required_file(folder, "net")
     profiles_file = _required_file(folder, "profiles")
-    file = folder / "settings.toml"
-    keys = {}
-    if file.exists():
-        refuse_unless_plain(file)
-        try:
-            keys = tomllib.loads(decode(file.read_bytes()))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{file}: cannot be read ({error}). Write it as TOML.") from None
-    settings = Settings(**keys)
+    settings = Settings(**{key: value for key, value in _keys(folder).items() if key != "profiles"})
     net = read_net_file(net_file)
-    profiles = read_profiles(profiles_file, tz, dayfirst=dayfirst)
+    profiles = read_file(profiles_file, _profile_options(folder, tz, dayfirst))
     return Case(net, profiles, settings)
+
+
+def load_forecast(folder: Path, file: Path, tz: str | None, dayfirst: bool | None) -> pd.DataFrame:
+    """A forecast is read as the case's profiles are."""
+    from .profiles.reading import read_file
+
+    return read_file(file, replace(_profile_options(folder, tz, dayfirst), is_forecast=True))
+
+
+def _keys(folder: Path) -> dict[str, Any]:
+    from .profiles.sheets import decode
+
+    file = folder / "settings.toml"
+    if not file.exists():
+        return {}
+    refuse_unless_plain(file)
+    try:
+        return tomllib.loads(decode(file.read_bytes()))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file}: cannot be read ({error}). Write it as TOML.") from None
+
+
+def _profile_options(folder: Path, tz: str | None, dayfirst: bool | None) -> Options:
+    from .profiles.options import checked_options
+
+    place = f"{folder / 'settings.toml'}, [profiles]"
+    section = _keys(folder).get("profiles", {})
+    if not isinstance(section, dict):
+        raise InputError(
+            f"{place}: it is {section!r}, and not a section. Write the options below [profiles]."
+        )
+    given = {name: value for name, value in (("tz", tz), ("dayfirst", dayfirst)) if value is not None}
+    return checked_options(section | given, place if section else str(folder))

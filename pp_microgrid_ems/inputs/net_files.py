@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.limits import refuse_unless_plain
 from . import net_classes
-from .profile_files import decode
+from .profiles.sheets import decode
 
 
 def read_net_file(file: Path) -> Any:

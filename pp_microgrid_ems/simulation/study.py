@@ -22,8 +22,8 @@ from ..forecasts.forecast import Forecast
 from ..forecasts.forecaster import Forecaster, as_forecast, refusals, remarks
 from ..inputs.binding import Binder, ControllerProfile, const_control_feeds, controllers_in_service
 from ..inputs.profile_files import as_profiles
+from ..inputs.profiles.spacing import gaps
 from ..inputs.reader import edited_ratings
-from ..inputs.stamps import gaps
 from ..inputs.tables import Column, Net, Tables
 from ..inputs.timeline import Timeline
 from ..model.microgrid import Microgrid

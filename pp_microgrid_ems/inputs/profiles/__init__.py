@@ -1,0 +1,1 @@
+"""The stages by which `read_profiles` turns a file into profiles."""
