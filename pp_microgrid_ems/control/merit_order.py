@@ -68,8 +68,10 @@ class MeritOrder:
         self._engines = dispatched & ~not_engines
         self._committable_engines = self._engines & units.is_committable
         self._is_held = grid.switching.is_held(state) & self.is_in_island
-        # A load is due when its need for energy has raised its least power above `min_p_mw`.
+        # A load is due when a device has raised its least power above `min_p_mw`, or says that it must run.
         is_due = -self._high_mw > actual.rated_min_mw[0] + self._tolerance_mw
+        for device in grid.devices:
+            is_due[device.must_run(actual, state)] = True
         stays_on = (self._is_held & state.running) | units.forms_grid | (self._loads & is_due)
         # These are off until a surplus or a lack switches them on.
         self._on_call = (self._hydrogen | self._loads) & units.is_committable & ~stays_on

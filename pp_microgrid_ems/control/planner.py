@@ -164,15 +164,19 @@ class Planner:
         issued_s: float | None = None,
         is_single: bool = False,
         experience: Experience | None = None,
+        splits_steps: bool = True,
     ) -> Plan:
         """Raises SolveError if there is not even a commitment.
 
         A plan that `is_single` has none before it, so a first OPF shows the unit commitment what
         the network adds. It has none after it either, so all of its steps are decided.
-        `issued_s` is the time of its forecast, if that is earlier.
+        `issued_s` is the time of its forecast, if that is earlier. With `splits_steps`, a long step is
+        split where a limit changes or a deadline falls.
         """
         issued_s = time_s if issued_s is None else issued_s
-        task = self._task(time_s, state, present, issued_s, is_single, experience or Experience())
+        task = self._task(
+            time_s, state, present, issued_s, is_single, experience or Experience(), splits_steps
+        )
         self.memory.cuts = remembered(self.memory.cuts, time_s)
         plans: list[Plan] = []
         tried: set[bytes] = set()
@@ -188,7 +192,7 @@ class Planner:
                 if not plans:
                     raise
                 break
-            key = commitment.running[: self._settings.opf_steps].tobytes()
+            key = commitment.running[: task.opf_limits.steps].tobytes()
             if key in tried:
                 break
             plan, by_opf = self._refine(task, commitment)
@@ -219,12 +223,15 @@ class Planner:
         issued_s: float,
         is_single: bool,
         experience: Experience,
+        splits_steps: bool,
     ) -> _Task:
         settings = self._settings
         conditions = self._conditions
         horizon = conditions.horizon_at(time_s)
         reach_s = time_s - issued_s + horizon.edges_s[-1] + 3600 * (settings.island_hours or 0)
         forecast = replace(conditions.forecast(issued_s, reach_s), correction=experience.correction)
+        if splits_steps:
+            horizon = conditions.split(horizon, time_s, forecast)
         limits = conditions.expected(forecast, time_s + horizon.edges_s, present)
         opf_limits = conditions.expected(
             forecast, time_s + horizon.first(settings.opf_steps).edges_s, present

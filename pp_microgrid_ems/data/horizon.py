@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,8 @@ _GROWING_STEPS = ((5, 30), (15, 120), (30, 300), (60, 1440))
 @dataclass(frozen=True)
 class Horizon:
     minutes: tuple[float, ...]
+    # If it was split: how many steps each of the original ones has become.
+    parts: tuple[int, ...] = field(default=(), repr=False)
 
     @classmethod
     def growing(cls, spacing_minutes: float) -> Horizon:
@@ -34,7 +37,17 @@ class Horizon:
         return len(self.minutes)
 
     def first(self, steps: int) -> Horizon:
-        return Horizon(self.minutes[:steps])
+        """A step that was split counts as one."""
+        count = sum(self.parts[:steps]) if self.parts else steps
+        return Horizon(self.minutes[:count])
+
+    def split_at(self, seconds: Sequence[float]) -> Horizon:
+        """With further edges, each of which lies within a step."""
+        if not seconds:
+            return self
+        edges_s = np.union1d(self.edges_s, seconds)
+        parts = np.diff(np.searchsorted(edges_s, self.edges_s))
+        return Horizon(tuple((np.diff(edges_s) / 60).tolist()), tuple(parts.tolist()))
 
     def until(self, seconds: float) -> Horizon:
         """Cut off after so long, but never within the first step."""

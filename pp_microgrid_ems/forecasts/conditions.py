@@ -16,6 +16,7 @@ from ..model.operating_point import OperatingPoint
 from .errors import ErrorHistory, ErrorSpread, Experience
 from .forecast import Forecast
 from .forecaster import Forecaster
+from .splitting import split_horizon
 
 
 class Conditions:
@@ -49,8 +50,14 @@ class Conditions:
         midnight_s = float(self._clock(np.array([time_s])).daily_s(0, np.array([1]))[0])
         return self.horizon.until(midnight_s - time_s)
 
+    def split(self, horizon: Horizon, time_s: float, forecast: Forecast) -> Horizon:
+        """The horizon of a plan that begins then, with an edge at each deadline and change of a limit."""
+        clock = self._clock(time_s + horizon.edges_s)
+        return split_horizon(horizon, clock, self._grid, forecast.expected, self.tables)
+
     def actual(self, edges_s: np.ndarray) -> OperatingLimits:
-        return self._grid.limits(self.profiles.window(self.tables, edges_s), clock=self._clock(edges_s))
+        values = self.profiles.window(self.tables, edges_s)
+        return self._grid.limits(values, clock=self._clock(edges_s), outlook=self._forecaster.outlook)
 
     def actual_step(self, time_s: float) -> OperatingLimits:
         """In the control interval that begins then."""
@@ -66,7 +73,7 @@ class Conditions:
         """With `present`, an outage that the forecast lacks is taken to last."""
         now = present.values if present and not self._forecaster.is_exact else None
         values = forecast.window(self.tables, edges_s, now)
-        return self._grid.limits(values, clock=self._clock(edges_s))
+        return self._grid.limits(values, clock=self._clock(edges_s), outlook=forecast.expected)
 
     def error_spread(self, forecast: Forecast, history: ErrorHistory, edges_s: np.ndarray) -> ErrorSpread:
         """For a plan that will be followed between these two times."""

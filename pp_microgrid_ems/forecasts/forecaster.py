@@ -108,6 +108,11 @@ class Forecaster:
             label = given[0].attrs.get("file", "forecast")
             self.standing = self._bind(given, label, binder, 0.0)
 
+    @property
+    def outlook(self) -> Timeline | None:
+        """What a step may expect without asking for a forecast, if there is one that holds at all times."""
+        return self.standing.expected if self.is_exact or isinstance(self._given, list) else None
+
     def issued(
         self, time_s: float, reach_s: float, grid: Microgrid, tables: Tables, settings: Settings
     ) -> Forecast:

@@ -46,6 +46,18 @@ class Column:
     is_rating: bool = False
 
     @property
+    def is_flag(self) -> bool:
+        return isinstance(self.default, bool)
+
+    @property
+    def is_limit(self) -> bool:
+        return self.name.startswith(("min_", "max_"))
+
+    @property
+    def limits_a_level(self) -> bool:
+        return self.is_limit and self.name.endswith("_soc_percent")
+
+    @property
     def may_be_uncertain(self) -> bool:
         """Whether scenarios can differ in it."""
         is_power = self.name.endswith(("_mw", "_mvar")) and not self.name.startswith(("min_", "max_q", "c"))

@@ -13,6 +13,9 @@ from ..data.horizon import DAY_S
 from .tables import Column, Tables
 from .values import Key, Values
 
+# As in pandapower's OPF, this limit usually gives the sun or the wind. A step takes its mean.
+_AVAILABLE_POWER = "sgen", "max_p_mw"
+
 
 @dataclass(frozen=True)
 class Binding:
@@ -105,7 +108,7 @@ class Timeline:
         """
         weighted = [(source, source.weights(edges_s)) for source in self.sources]
 
-        def follow(key: Key) -> np.ndarray:
+        def by_step(key: Key, is_strictest: bool) -> np.ndarray:
             table_name, column_name = key
             table = tables[table_name]
             column = tables.schema[table_name][column_name]
@@ -114,25 +117,69 @@ class Timeline:
                 binding = source.bindings.get(key)
                 if binding is None:
                     continue
-                found = _by_step(source, weights, binding, column)
+                found = _by_step(source, weights, binding, column, is_strictest)
                 if binding.is_relative.any():
                     found = found * np.where(binding.is_relative, table[column_name][binding.rows], 1.0)
                 values[:, binding.rows] = found
-            if present and isinstance(column.default, bool):
-                is_on = present(table, column.name)[0]
+            return values
+
+        def strictest(table_name: str, column_name: str) -> np.ndarray:
+            key = table_name, column_name
+            return by_step(key, is_strictest=key != _AVAILABLE_POWER)
+
+        def follow(key: Key) -> np.ndarray:
+            table_name, column_name = key
+            column = tables.schema[table_name][column_name]
+            if not column.is_limit:
+                values = by_step(key, is_strictest=False)
+            else:
+                values = strictest(*key)
+                low, high = (prefix + column_name[len(prefix) :] for prefix in ("min_", "max_"))
+                if {
+                    (table_name, low),
+                    (table_name, high),
+                } <= self.profiled.keys() and not column.limits_a_level:
+                    # No one set-point lies within a narrow band that moves, so the step keeps its energy.
+                    is_crossed = strictest(table_name, low) > strictest(table_name, high)
+                    values = np.where(is_crossed, by_step(key, is_strictest=False), values)
+            if present and column.is_flag:
+                is_on = present(tables[table_name], column_name)[0]
                 values &= is_on | ~values[0]
                 values[0] = is_on
             return values
 
         return Values(tables, len(edges_s) - 1, self.profiled, follow)
 
+    def before_step_ends(self, tables: Tables, edges_s: np.ndarray, key: Key) -> np.ndarray:
+        """A limit's strictest value in each step, without the step's last row or control interval.
 
-def _by_step(source: Source, weights: sparse.csr_array, binding: Binding, column: Column) -> np.ndarray:
-    """A flag must hold all through a step, a tap keeps its first position, and all else is averaged."""
+        The first step is one control interval. The value is NaN where nothing is left of a step.
+        """
+        last_intervals_s = np.maximum(edges_s[1:] - (edges_s[1] - edges_s[0]), edges_s[:-1])
+        cuts_s = np.concatenate([edges_s, last_intervals_s, self.changes_s(edges_s[0], edges_s[-1])])
+        cuts_s = np.unique(cuts_s.round(3))
+        table_name, column_name = key
+        pieces = self.window(tables, cuts_s)(tables[table_name], column_name).copy()
+        firsts = np.searchsorted(cuts_s, edges_s.round(3))
+        pieces[firsts[1:] - 1] = np.nan
+        return _strictest(column_name, pieces, firsts[:-1])
+
+
+def _strictest(limit: str, pieces: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    stricter = np.fmax if limit.startswith("min_") else np.fmin
+    return stricter.reduceat(pieces, starts)
+
+
+def _by_step(
+    source: Source, weights: sparse.csr_array, binding: Binding, column: Column, is_strictest: bool
+) -> np.ndarray:
+    """A flag or a limit holds all through a step. A tap keeps its position. All else is averaged."""
     pieces = source.data[np.ix_(weights.indices, binding.series)]
     starts = weights.indptr[:-1]
-    if isinstance(column.default, bool):
+    if column.is_flag:
         return np.minimum.reduceat(pieces, starts) > 0
+    if is_strictest:
+        return _strictest(column.name, pieces, starts)
     if column.stepwise:
         return pieces[starts]
     return np.add.reduceat(pieces * weights.data[:, None], starts)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..algebra.program import Inputs, Instance
+from ..data.clock import Clock
 from ..data.errors import Finding
 from ..inputs.binding import power_columns
 from ..inputs.tables import IN_SERVICE, KEPT, REPLACED_BY, Column, Table, Tables, Varies, bus_column, planning
@@ -165,6 +166,17 @@ class Device:
 
         The array is (step, unit). A single instant has no clock, and does not call this.
         """
+
+    def deadlines_s(self, clock: Clock) -> np.ndarray:
+        """Return the times at which a rule of the device begins or ends, counted as `clock.edges_s` are.
+
+        A long step of the horizon is split there. A limit that follows a profile needs no entry.
+        """
+        return np.zeros(0)
+
+    def must_run(self, limits: OperatingLimits, state: State) -> np.ndarray:
+        """Return the numbers of the units that a rule-based strategy has to run in this step."""
+        return np.zeros(0, int)
 
     def real_time_range(
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray

@@ -71,6 +71,11 @@ class Dispatch:
         return self.horizon.steps_within(60 * (self.settings.replan_minutes or 0))
 
     @property
+    def opf_steps(self) -> int:
+        """How many of the horizon's steps the OPF covers."""
+        return len(self.horizon.first(self.settings.opf_steps))
+
+    @property
     def money_weight(self) -> float:
         return _WEIGHT_OF_MONEY if self.settings.objective == "renewables" else 1
 

@@ -13,6 +13,7 @@ from ..data.clock import Clock
 from ..data.errors import Finding, InputWarning
 from ..inputs import unsupported
 from ..inputs.tables import KEPT, REPLACED_BY, Net
+from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from ..network import branches, transformers
 from ..network.topology import Network
@@ -88,6 +89,7 @@ class Microgrid:
         running: np.ndarray | None = None,
         honours_slack: bool = False,
         clock: Clock | None = None,
+        outlook: Timeline | None = None,
     ) -> OperatingLimits:
         """What the units may do in the steps of `values`."""
         return OperatingLimits(
@@ -99,6 +101,7 @@ class Microgrid:
             running,
             honours_slack,
             clock,
+            outlook,
             output_caps=[device.cap_output for device in self.devices],
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.program import Scales
 from ..data.clock import Clock
+from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from .costs import RunningCosts
 from .demand import Demand
@@ -40,6 +41,7 @@ class OperatingLimits:
         running: np.ndarray | None,
         honours_slack: bool,
         clock: Clock | None,
+        outlook: Timeline | None,
         output_caps: Sequence[Callable[[OperatingLimits, np.ndarray], None]],
     ) -> None:
         self.units = units
@@ -48,6 +50,8 @@ class OperatingLimits:
         self.values = values
         self.steps = values.steps
         self._clock = clock
+        # What is expected of the profiles, also within and after these steps.
+        self.outlook = outlook
         self._output_caps = output_caps
         in_service = units.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running

@@ -75,6 +75,21 @@ class Store(Device):
         high = values(self.rows, "max_soc_percent") / 100 * self.capacity_mwh
         return np.maximum(low, self.rows["min_e_mwh"]), high
 
+    def _planned_range_mwh(self, limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
+        """A limit that applies before a step's end must hold at its start too, to hold all through it."""
+        low_mwh, high_mwh = self.range_mwh(limits.values)
+        outlook = limits.outlook
+        tables = limits.values.tables
+        for column, limit_mwh, stricter in (
+            ("min_soc_percent", low_mwh, np.fmax),
+            ("max_soc_percent", high_mwh, np.fmin),
+        ):
+            key = self.rows.name, column
+            if outlook and key in outlook.profiled:
+                percent = outlook.before_step_ends(tables, limits.clock.edges_s, key)[1:, self.rows.positions]
+                limit_mwh[:-1] = stricter(limit_mwh[:-1], percent / 100 * self.capacity_mwh)
+        return low_mwh, high_mwh
+
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
         rows = self.rows.take(np.array(self.planned, int))
@@ -134,17 +149,18 @@ class Store(Device):
         def final_max(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] <= b.final_max_mwh[i]
 
-        def relax(constraint: Any, text: str, kind: Relaxes) -> None:
+        def relax(constraint: Any, text: str, kind: Relaxes, weight: float = 1.0) -> None:
             add_slack(
                 constraint,
                 Priority.STORAGE_LEVEL,
                 describe=lambda t, i: f"{self.rows.label(i)} {text}",
-                size_mw=lambda t, i: 1 / dispatch.hours(t),
+                size_mw=lambda t, i: weight / dispatch.hours(t),
                 kind=kind,
             )
 
         relax(block.min_level, "is {amount} MWh below its lowest level", Relaxes.LIMIT)
-        relax(block.max_level, "is {amount} MWh above its highest level", Relaxes.LIMIT)
+        # The terminal level gives way to a ceiling that comes shortly before it.
+        relax(block.max_level, "is {amount} MWh above its highest level", Relaxes.LIMIT, weight=2.0)
         relax(block.final_min, "ends the horizon {amount} MWh below its terminal level", Relaxes.FINAL_MIN)
         relax(block.final_max, "ends the horizon {amount} MWh above its planned level", Relaxes.FINAL_MAX)
 
@@ -162,7 +178,7 @@ class Store(Device):
             return {}
         stores = self.planned
         level_mwh = state.energy_mwh[self.NAME][stores]
-        low_mwh, high_mwh = self.range_mwh(limits.values)
+        low_mwh, high_mwh = self._planned_range_mwh(limits)
         low_mwh = low_mwh[:, stores]
         high_mwh = high_mwh[:, stores]
         lowest_mwh = np.minimum(low_mwh.min(axis=0), level_mwh)

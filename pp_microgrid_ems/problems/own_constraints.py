@@ -198,7 +198,7 @@ class _InCommitment(ProblemPart):
         self._values = self._columns @ solution[: self._columns.shape[1]] + self._constants
         excess = rows.matrix @ self._values - rows.limit
         excess = np.where(rows.is_equation, np.abs(excess), excess)
-        is_mended = _is_mended_by_opf(rows, sizes, range(self._dispatch.settings.opf_steps))
+        is_mended = _is_mended_by_opf(rows, sizes, range(self._dispatch.opf_steps))
         return [
             RelaxedConstraint(
                 kind=Relaxes.OWN if is_mended[row] else Relaxes.OWN_BEYOND_OPF,

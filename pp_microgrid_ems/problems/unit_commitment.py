@@ -48,7 +48,7 @@ class UnitCommitment(DispatchProblem):
         self._subproblems = sum(part.subproblems for part in self.parts)
         self._milp = Milp(settings.milp_solver, settings.mip_gap, self._subproblems)
         is_tracked = np.isin(dispatch.committable, [*self._starts.tracked(dispatch), *shape.distinct])
-        near_steps = max(settings.opf_steps, dispatch.followed_steps * (1 + settings.plans_ahead))
+        near_steps = max(dispatch.opf_steps, dispatch.followed_steps * (1 + settings.plans_ahead))
         self._reuse = CommitmentReuse(
             self.instance.program, self._milp, is_tracked, near_steps, settings.mip_gap
         )
@@ -280,7 +280,7 @@ class UnitCommitment(DispatchProblem):
         q_mvar = limits.least_q_mvar
         if self.grid.plans_q:
             q_mvar = self.identical.share(instance["q_mvar"], running)
-        opf_steps = min(self.settings.opf_steps, len(self.horizon))
+        opf_steps = self.dispatch.opf_steps
         redispatched_steps = max(self.dispatch.followed_steps, 1) * redispatches(self.settings)
         return Commitment(
             limits=limits,

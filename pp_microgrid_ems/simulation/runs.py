@@ -67,6 +67,7 @@ def schedule(
 ) -> Result:
     """Make one plan from `start`, with a row for each step of the horizon.
 
+    If those steps leave a constraint relaxed, they are split where a limit changes within them.
     The first `opf_steps` rows are the OPF's. The others are the unit commitment's, and have active
     powers only. Raises `OPFNotConverged` if a solver fails. The net is left as it was.
     `export` names an .lp or .mps file, to which the unit commitment is written.
@@ -78,24 +79,29 @@ def schedule(
         raise InputError(f'schedule: the rule "{study.settings.strategy}" makes no plan. Use simulate.')
     start_s = study.seconds(start, "start")
     operator = Operator(study, start_s)
-    horizon = study.conditions.horizon_at(start_s)
-    site = describe(study, operator.state, float(horizon.hours[-1]))
     plan = _single_plan(operator, start_s)
+    horizon = study.conditions.horizon_at(start_s)
+    split_horizon = study.conditions.split(horizon, start_s, plan.forecast)
+    splits_steps = bool(plan.relaxed) and split_horizon != horizon
+    if splits_steps:
+        plan = _single_plan(operator, start_s, splits_steps)
+    clock = plan.commitment.limits.clock
+    site = describe(study, operator.state, float(clock.hours[-1]))
     if file:
         _export(file, study.grid, plan.commitment)
     entries = _entries(operator, plan)
     if operator.alone:
-        alone = _entries(operator.alone, _single_plan(operator.alone, start_s))
+        alone = _entries(operator.alone, _single_plan(operator.alone, start_s, splits_steps))
         entries = list(map(beside_alone, entries, alone))
-    stamps = study.stamps(start_s + horizon.edges_s[:-1])
+    stamps = study.stamps(clock.edges_s[:-1])
     collector = Collector(study.tables.indices, len(entries), entries)
-    return collector.result(stamps, horizon.hours, time.perf_counter() - started, site)
+    return collector.result(stamps, clock.hours, time.perf_counter() - started, site)
 
 
-def _single_plan(operator: Operator, start_s: float) -> Plan:
+def _single_plan(operator: Operator, start_s: float, splits_steps: bool = False) -> Plan:
     try:
         with operator.planner.timed("solve_s"):
-            plan = operator.planner.plan(start_s, operator.state, is_single=True)
+            plan = operator.planner.plan(start_s, operator.state, is_single=True, splits_steps=splits_steps)
     except SolveError as error:
         raise OPFNotConverged(f"schedule: the unit commitment failed ({error}).") from None
     if plan.opf_error and not plan.commitment.timed_out:
