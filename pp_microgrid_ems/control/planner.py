@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,52 +17,25 @@ from ..data.settings import Settings, redispatches
 from ..forecasts.conditions import Conditions
 from ..forecasts.errors import ErrorSpread, Experience
 from ..forecasts.forecast import Forecast
-from ..model.islands import Island
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
-from ..problems.commitment_reuse import ReusedCommitment
 from ..problems.dispatch_problem import Levels, ProblemShape
-from ..problems.feedback import FeasibilityCut, LossEstimate, feasibility_cuts, remembered, support_for
+from ..problems.feedback import feasibility_cuts, remembered, support_for
 from ..problems.identical_engines import IdenticalEngines
 from ..problems.nadir import hz_per_engine
 from ..problems.nodal_prices import nodal_prices
 from ..problems.opf import Opf
-from ..problems.opf_solution import WarmStart
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
 from .plan import Plan, severity
+from .planner_memory import PlannerMemory
 
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
-
-
-@dataclass
-class PlannerMemory:
-    """What the planner carries from step to step."""
-
-    terminal_mwh: Levels = field(default_factory=dict)
-    islands: list[Island] = field(default_factory=list)
-    losses: LossEstimate = field(default_factory=LossEstimate)
-    cuts: list[FeasibilityCut] = field(default_factory=list)
-    carried: ReusedCommitment = field(default_factory=ReusedCommitment)
-    warm: WarmStart = field(default_factory=WarmStart)
-    shapes: list[str] = field(default_factory=lambda: [""] * 3)
-
-    def fit(self, commitment: ProblemShape, opf: ProblemShape) -> None:
-        """Forget what was learnt on other models."""
-        shapes = [repr(part) for part in ((commitment.islands, commitment.identical), commitment, opf)]
-        has_new_units, is_new_commitment, is_new_opf = (
-            a != b for a, b in zip(shapes, self.shapes, strict=True)
-        )
-        if is_new_commitment:
-            self.carried = ReusedCommitment() if has_new_units else replace(self.carried, bases={})
-        if is_new_opf:
-            self.warm = WarmStart()
-        self.shapes = shapes
 
 
 @dataclass(frozen=True)
@@ -211,6 +184,13 @@ class Planner:
             rounds += 1
         best = min(reversed(plans), key=lambda plan: (bool(plan.opf_error), severity(plan.relaxed)))
         return replace(best, feedback_rounds=rounds)
+
+    def go_on_from(self, memory: PlannerMemory) -> None:
+        self.memory = memory
+        if self.opf and memory.fits(self.opf.shape):
+            self.opf.go_on_from(memory.warm)
+        else:
+            self.opf = None
 
     def _has_found_losses(self, task: _Task, plan: Plan) -> bool:
         return plan.refined is not None and self.memory.losses.is_felt(task.limits)

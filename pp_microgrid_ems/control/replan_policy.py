@@ -24,6 +24,7 @@ from .decision import Decision
 from .fallback import shed_by_rule, without_a_plan
 from .plan import Plan
 from .planner import Planner
+from .planner_memory import PlannerMemory
 
 
 class Origin(NamedTuple):
@@ -36,7 +37,7 @@ class Origin(NamedTuple):
 
 
 class ReplanPolicy:
-    """A snapshot holds no plan, so a restored policy makes its plan again from the `origin`."""
+    """A snapshot holds no plan. A restored policy makes it again, from `origin` and `memory_at_origin`."""
 
     def __init__(self, grid: Microgrid, settings: Settings, conditions: Conditions, planner: Planner) -> None:
         self._grid = grid
@@ -48,6 +49,7 @@ class ReplanPolicy:
         intervals = np.ceil(60 * (settings.replan_minutes or 0) / self._interval_s - 1e-9)
         self._period_s = self._interval_s * max(intervals, 1)
         self.origin: Origin | None = None
+        self.memory_at_origin: PlannerMemory | None = None
         # Under `plans_ahead`: the next plan's origin, and why the present period has no plan of its own.
         self.ahead: Origin | None = None
         self.lateness = ""
@@ -74,16 +76,38 @@ class ReplanPolicy:
                 self.experience, forecast, decision.planned, decision.actual
             )
 
-    def _plan_from(self, origin: Origin) -> Plan:
-        limits_when_issued = self._conditions.actual_step(origin.issued_s)
-        return self._planner.plan(
-            origin.time_s, origin.state, limits_when_issued, origin.issued_s, experience=origin.experience
+    def _plan_from(self, origin: Origin, limits_when_issued: OperatingLimits | None = None) -> Plan:
+        present = limits_when_issued or self._conditions.actual_step(origin.issued_s)
+        plan = self._planner.plan(
+            origin.time_s, origin.state, present, origin.issued_s, experience=origin.experience
         )
+        if self._period_s > self._interval_s:
+            # The prices leave a basis in the planner's memory, which must not depend on the step that asks.
+            plan.commitment.solved.prices.find()
+        return plan
+
+    def _present_plan(self) -> Plan | None:
+        if self._plan is None and self.origin and self.memory_at_origin:
+            memory = self._planner.memory
+            self._planner.go_on_from(self.memory_at_origin.copy())
+            try:
+                with suppress(SolveError):
+                    self._plan = self._plan_from(self.origin)
+            finally:
+                self._planner.go_on_from(memory)
+        return self._plan
+
+    def _adopt(self, plan: Plan, origin: Origin, memory: PlannerMemory) -> None:
+        self._plan = plan
+        self.origin = origin
+        self.memory_at_origin = memory
+        self.lateness = ""
 
     def _take_over(self, ahead: Origin) -> None:
         """The plan is worked out only now, but from what was known a period ago."""
         started = time.monotonic()
         limit_s = self._planner.limit_s
+        memory = self._planner.memory.copy()
         try:
             plan = self._plan_from(ahead)
         except SolveError as error:
@@ -92,9 +116,7 @@ class ReplanPolicy:
         if time.monotonic() - started > limit_s:
             self.lateness = "the new plan was late"
             return
-        self.lateness = ""
-        self._plan = plan
-        self.origin = ahead
+        self._adopt(plan, ahead, memory)
 
     def _next_origin(self, time_s: float, state: State) -> Origin | None:
         """Where the plan's set-points will have taken the state in one period."""
@@ -106,24 +128,26 @@ class ReplanPolicy:
         return Origin(time_s + self._period_s, state, time_s, self.experience)
 
     def _step_at(self, time_s: float) -> int | None:
-        if self._plan is None:
+        plan = self._present_plan()
+        if plan is None:
             return None
-        edges_s = self._plan.commitment.limits.clock.edges_s
+        edges_s = plan.commitment.limits.clock.edges_s
         step = int(np.searchsorted(edges_s, time_s + 1e-3)) - 1
         return step if 0 <= step < len(edges_s) - 1 else None
 
     def _plan_anew(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
+        origin = Origin(time_s, state, time_s, self.experience)
+        memory = self._planner.memory.copy()
         try:
-            self._plan = self._planner.plan(time_s, state, actual, experience=self.experience)
+            plan = self._plan_from(origin, actual)
         except SolveError as error:
             step = self._step_at(time_s)
             earlier = self._plan.point(step) if self._plan and step is not None else None
             planned, remedy = without_a_plan(self._grid, actual, state, self._hours, earlier, has_run)
             failure = f"the unit commitment failed ({error}), so {remedy}"
             return Decision(planned, actual, shed_by_rule(planned), failure)
-        self.origin = Origin(time_s, state, time_s, self.experience)
-        self.lateness = ""
-        return _decision(self._plan, 0, actual, self._plan.failure, is_new=True)
+        self._adopt(plan, origin, memory)
+        return _decision(plan, 0, actual, plan.failure, is_new=True)
 
     def _follow_plan(self, time_s: float, state: State, actual: OperatingLimits) -> Decision | None:
         """The present plan's step for this time, unless a new plan is due or that step no longer fits."""
@@ -133,10 +157,7 @@ class ReplanPolicy:
         has_expired = age_s > self._period_s - 1e-3 and not self.lateness
         if age_s < 0 or has_expired:
             return None
-        if self._plan is None:
-            with suppress(SolveError):
-                self._plan = self._plan_from(self.origin)
-        plan = self._plan
+        plan = self._present_plan()
         step = self._step_at(time_s)
         if plan is None or step is None:
             return None

@@ -155,28 +155,36 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
 
 
 class Plant:
-    """Each solve starts from the last solution for its topology."""
+    """Each solve starts from the last solution, if the topology is the same."""
 
     def __init__(self, circuits: Circuits, has_network: bool = True) -> None:
         self._circuits = circuits
         self._network_model = "unbalanced" if has_network else "copper_plate"
-        self._instances: LruCache[tuple[Instance, dict[bytes, Any]]] = LruCache()
+        self._instances: LruCache[Instance] = LruCache()
+        self._factors: dict[bytes, Any] = {}
+        # The last solution, under the fingerprint of its topology.
+        self.last_solution: dict[str, np.ndarray] = {}
+
+    def forget_factors(self) -> None:
+        """The next solution then depends on `last_solution` alone, to the last digit."""
+        self._factors.clear()
 
     def circuit(self, limits: OperatingLimits) -> Circuit:
         return self._circuits.of(limits.energisations[0], self._network_model)
 
     def run(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
         circuit = self.circuit(limits)
-        instance, factors = self._instances.get(
-            circuit, lambda: (Instance(circuit.program, np.zeros(1, int)), {})
-        )
-        is_warm = bool(instance.fixed.any()) and not _has_collapsed(circuit, instance)
-        last_point = instance.point.copy()
+        instance = self._instances.get(circuit, lambda: Instance(circuit.program, np.zeros(1, int)))
+        topology = circuit.energisation.fingerprint
+        is_warm = topology in self.last_solution
+        if is_warm:
+            instance.point[:] = self.last_solution[topology]
+            is_warm = not _has_collapsed(circuit, instance)
         circuit.fill(instance, limits, limits.available)
         apply_set_points(circuit, instance, limits.available[0], set_points)
 
         def solve() -> None:
-            solve_equations(instance, limits.power_scale_mw, factors)
+            solve_equations(instance, limits.power_scale_mw, self._factors)
             _refuse_reversed_angles(circuit, instance)
 
         is_solved = False
@@ -185,16 +193,15 @@ class Plant:
                 solve()
                 is_solved = True
         if not is_solved:
-            factors.clear()
+            self.forget_factors()
             terminal_mw = set_points.terminal_mw * limits.available[0]
             circuit.guess(instance, 0, terminal_mw, limits.demand_mw[0], set_points.vm_pu)
             try:
                 solve()
             except SolveError:
-                # The next solve must not start from this failure.
-                instance.point[:] = last_point
-                instance.fixed[:] &= is_warm
+                self.forget_factors()
                 raise
+        self.last_solution = {topology: instance.point.copy()}
         return read_operating_point(circuit, instance, 0, limits)
 
 

@@ -136,6 +136,12 @@ class StepGroup:
     # For each group of limits, (limit, step), as a share of the limit. Empty if no margins are held.
     margins: list[np.ndarray] = field(default_factory=list)
 
+    def forget(self) -> None:
+        """Nothing but the warm start may pass from one solve to the next, since a saved run holds no more."""
+        self.margins = []
+        if self.network_limits:
+            self.network_limits.values[:] = self.network_limits.program.initial
+
     def _margin_excesses(self) -> list[np.ndarray]:
         families = self.active_limits.circuit.limits
         if not self.margins:

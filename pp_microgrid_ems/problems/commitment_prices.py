@@ -40,6 +40,10 @@ class CommitmentPrices:
     bases: dict[str, Basis]
     time_limit_s: float
 
+    def find(self) -> None:
+        """Solve for the prices now."""
+        _ = self._row_duals
+
     @cached_property
     def island_eur_per_mwh(self) -> np.ndarray:
         """(step, island), and NaN where one more MWh cannot be served within the limits."""

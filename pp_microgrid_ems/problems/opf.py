@@ -59,6 +59,12 @@ class Opf(DispatchProblem):
     def _add_scenarios(self, block: Any) -> OpfScenarios:
         return OpfScenarios(self.grid, self.dispatch, block)
 
+    def go_on_from(self, warm: WarmStart) -> None:
+        """Forget the earlier solves, and start the next one from `warm`."""
+        self.warm = warm
+        self.active_limits = LruCache()
+        self._groups = []
+
     def circuit_of(self, limits: OperatingLimits, t: int) -> Circuit:
         return self.circuits.of(limits.energisations[t], self.settings.network_model)
 
@@ -89,6 +95,7 @@ class Opf(DispatchProblem):
         self.instance.fixed[:] = False
         self._group_steps(limits)
         for group in self._groups:
+            group.forget()
             self._fill_circuit(group, limits, running)
         self._follow_extensions(planned_by_extensions)
         self._start(time_s, limits, output_mw)
@@ -98,7 +105,7 @@ class Opf(DispatchProblem):
             # The margins come from the power flow's sensitivities, for which a flat start is too rough.
             if not is_warm:
                 self._minimize(limits, output_mw, scales, deadline)
-            self._hold_margins(time_s, limits, running, output_mw, spread)
+            self._hold_margins(limits, running, output_mw, spread)
 
         self._minimize(limits, output_mw, scales, deadline)
         if self._may_shed_too_much(scales):
@@ -114,21 +121,8 @@ class Opf(DispatchProblem):
         return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
 
     def _hold_margins(
-        self,
-        time_s: float,
-        limits: OperatingLimits,
-        running: np.ndarray,
-        output_mw: np.ndarray,
-        spread: ErrorSpread,
+        self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread
     ) -> None:
-        topologies = [group.active_limits.circuit.energisation.fingerprint for group in self._groups]
-        # A resumed run makes its last plan again, from another start, and must get the same margins.
-        plan_key = repr((time_s, np.packbits(running).tolist(), topologies))
-        if plan_key == self.warm.margins_key:
-            for group, margins in zip(self._groups, self.warm.margins, strict=True):
-                group.margins = margins
-            return
-
         # A curtailed source keeps its set-point, whatever it is offered.
         unused_mw = limits.rated_max_mw - output_mw
         is_curtailed = self.grid.units.is_dispatched & (unused_mw > 1e-6 * limits.power_scale_mw)
@@ -139,8 +133,6 @@ class Opf(DispatchProblem):
 
         for group in self._groups:
             group.hold_margins(limits, running, errors_mva, self.dispatch.followed_steps)
-        self.warm.margins_key = plan_key
-        self.warm.margins = [group.margins for group in self._groups]
 
     def _step_solutions(self) -> list[StepSolution]:
         by_step = {}

@@ -62,9 +62,6 @@ class WarmStart:
     steps: list[dict[str, Any]] = field(default_factory=list)
     was_short: bool = False
     active_limits: dict[str, dict[str, Any]] = field(default_factory=dict)
-    # The margins on the network's limits for each topology, and the plan that they were found for.
-    margins: list[list[np.ndarray]] = field(default_factory=list)
-    margins_key: str = ""
 
     def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
         self.time_s = time_s

@@ -13,7 +13,6 @@ from ..algebra.program import Inputs
 from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..forecasts.errors import uncertain_mva
-from ..model.energisation import LruCache
 from ..model.islands import Island
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
@@ -144,9 +143,8 @@ class Redispatch(Opf):
     def _warm_start(self, planning: Opf | None, step: int) -> WarmStart:
         """It is made anew each time, so that a saved run need hold nothing of the redispatch."""
         if planning is None or not planning.warm.steps:
-            self.active_limits = LruCache()
-            self._groups = []
-            return WarmStart()
+            self.go_on_from(WarmStart())
+            return self.warm
         if self.active_limits is not planning.active_limits:
             self.active_limits = planning.active_limits
             self._groups = []

@@ -9,18 +9,20 @@ from __future__ import annotations
 import hashlib
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..control.planner_memory import PlannerMemory
 from ..control.replan_policy import Origin
 from ..forecasts.correction import Correction
 from ..forecasts.errors import ErrorHistory, Experience
 from ..model.state import State
 from ..problems.commitment_reuse import ReusedCommitment
+from ..problems.dispatch_problem import Levels
 from ..problems.feedback import FeasibilityCut, LossEstimate
 from ..problems.opf_solution import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
@@ -39,7 +41,6 @@ _SHORT_KEYS = {
 def take(operator: Operator) -> dict[str, Any]:
     memory = operator.planner.memory
     rows = _names(operator)[1]
-    bases = {name: basis_to_numbers(basis) for name, basis in memory.carried.bases.items()}
     terminal_mwh = {
         rows[store.NAME][row]: level
         for store in operator.study.grid.stores
@@ -52,12 +53,9 @@ def take(operator: Operator) -> dict[str, Any]:
         "alone": operator.alone and take(operator.alone),
         "hints": {
             "models": _fingerprint(operator),
-            "islands": memory.islands,
-            "losses": asdict(memory.losses),
-            "cuts": [asdict(cut) for cut in memory.cuts],
-            "carried": asdict(replace(memory.carried, bases=bases)),
-            "warm": vars(memory.warm),
-            "shapes": memory.shapes,
+            "memory": _memory_to_dict(memory),
+            "memory_at_origin": policy.memory_at_origin and _memory_to_dict(policy.memory_at_origin),
+            "plant": operator.plant.last_solution,
             "origins": [_origin_to_list(policy.origin), _origin_to_list(policy.ahead)],
             "experience": asdict(policy.experience),
             "lateness": policy.lateness,
@@ -88,20 +86,42 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
 
 
 def _restore_hints(operator: Operator, hints: dict[str, Any]) -> None:
-    memory = operator.planner.memory
-    bases = {name: basis_from_numbers(numbers) for name, numbers in hints["carried"]["bases"].items()}
-    memory.islands = [tuple(island) for island in hints["islands"]]
-    memory.losses = LossEstimate(**hints["losses"])
-    memory.carried = ReusedCommitment(**hints["carried"] | {"bases": bases})
-    memory.warm = WarmStart(**hints["warm"])
-    memory.cuts = [FeasibilityCut(**cut) for cut in hints["cuts"]]
-    memory.shapes = hints["shapes"]
+    terminal_mwh = operator.planner.memory.terminal_mwh
+    operator.planner.go_on_from(_memory_from_dict(hints["memory"], terminal_mwh))
+    operator.plant.last_solution = hints["plant"]
     policy = operator.replan_policy
+    if hints["memory_at_origin"]:
+        policy.memory_at_origin = _memory_from_dict(hints["memory_at_origin"], terminal_mwh)
     origin, ahead = hints["origins"]
     policy.origin = _origin_from_list(origin)
     policy.ahead = _origin_from_list(ahead)
     policy.lateness = hints["lateness"]
     policy.experience = _experience(hints["experience"])
+
+
+def _memory_to_dict(memory: PlannerMemory) -> dict[str, Any]:
+    bases = {name: basis_to_numbers(basis) for name, basis in memory.carried.bases.items()}
+    return {
+        "islands": memory.islands,
+        "losses": vars(memory.losses),
+        "cuts": [vars(cut) for cut in memory.cuts],
+        "carried": vars(memory.carried) | {"bases": bases},
+        "warm": vars(memory.warm),
+        "shapes": memory.shapes,
+    }
+
+
+def _memory_from_dict(saved: dict[str, Any], terminal_mwh: Levels) -> PlannerMemory:
+    bases = {name: basis_from_numbers(numbers) for name, numbers in saved["carried"]["bases"].items()}
+    return PlannerMemory(
+        terminal_mwh=terminal_mwh,
+        islands=[tuple(island) for island in saved["islands"]],
+        losses=LossEstimate(**saved["losses"]),
+        cuts=[FeasibilityCut(**cut) for cut in saved["cuts"]],
+        carried=ReusedCommitment(**saved["carried"] | {"bases": bases}),
+        warm=WarmStart(**saved["warm"]),
+        shapes=saved["shapes"],
+    )
 
 
 def _experience(saved: dict[str, Any]) -> Experience:

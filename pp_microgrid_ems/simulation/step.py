@@ -59,7 +59,7 @@ class Operator:
         if settings.supervisor:
             self.supervisor = Supervisor(grid, study.conditions, settings.supervisor)
         self.check_nadir = NadirCheck(grid, settings.frequency)
-        self._plant = Plant(circuits, settings.network_model != "copper_plate")
+        self.plant = Plant(circuits, settings.network_model != "copper_plate")
         self.has_run = False
         # The same members with no community are simulated alongside, with a state of their own.
         self.alone: Operator | None = None
@@ -89,6 +89,8 @@ class Operator:
         grid = self.study.grid
         settings = self.study.settings
         self.planner.seconds.clear()
+        # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
+        self.plant.forget_factors()
         with self.planner.timed("solve_s"):
             actual = self.study.conditions.actual_step(time_s)
             if settings.supervisor and not settings.supervisor.follows_plan:
@@ -137,11 +139,11 @@ class Operator:
         """Run the power flow at these set-points."""
         now = actual or set_points.limits
         limits = self.plant_limits(Decision(set_points, now), now.values)
-        return self._plant.run(limits, set_points_from_plan(self.study.grid, set_points, limits))
+        return self.plant.run(limits, set_points_from_plan(self.study.grid, set_points, limits))
 
     def apply(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
         with self.planner.timed("solve_s"), self.planner.timed("power_flow_s"):
-            return self._plant.run(limits, set_points)
+            return self.plant.run(limits, set_points)
 
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
         grid = self.study.grid
@@ -168,7 +170,7 @@ class Operator:
             booked = account(grid, replace(point, notes=decision.planned.notes), self.state, self._hours)
             nadir, too_low = self.check_nadir(point, booked.state)
             violations = [
-                *broken_limits(grid, point, self._plant.circuit(point.limits)),
+                *broken_limits(grid, point, self.plant.circuit(point.limits)),
                 *store_violations(grid, point, booked.state),
                 *too_low,
             ]
