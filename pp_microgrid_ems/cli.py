@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import tempfile
 import tomllib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pp_microgrid_ems as ems
 
 from .data.errors import InputError, InputWarning
 from .data.summary import summary_lines
 from .inputs.cases import bundled_cases, case_folder, find_file, load_forecast
+
+if TYPE_CHECKING:
+    from .simulation.loop import Loop
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -25,8 +30,8 @@ _MOST_MESSAGES = 5
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    with warnings.catch_warnings():
+    with _any_text_printable(), warnings.catch_warnings():
+        options = _parser().parse_args(arguments)
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = _print_warning
         try:
@@ -39,6 +44,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return _INTERRUPTED
+
+
+@contextmanager
+def _any_text_printable() -> Iterator[None]:
+    """A letter that the console's code page lacks is printed as its escape code."""
+    streams = [stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
+    handlers = [stream.errors for stream in streams]
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in zip(streams, handlers, strict=True):
+            stream.reconfigure(errors=errors)
 
 
 def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -64,11 +83,6 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2024"
         )
-    run.add_argument("--out", metavar="DIR", type=Path, help="save each finished step in this folder")
-    taken = run.add_mutually_exclusive_group()
-    taken.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
-    taken.add_argument("--resume", action="store_true", help="go on with the run in DIR")
-    for command in (run, compare):
         command.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
         command.add_argument("--end", metavar="T", help="stop before this time")
         command.add_argument(
@@ -78,6 +92,10 @@ def _parser() -> argparse.ArgumentParser:
             default=[],
             help="change a setting; may be repeated",
         )
+    run.add_argument("--out", metavar="DIR", type=Path, help="save each finished step in this folder")
+    taken = run.add_mutually_exclusive_group()
+    taken.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
+    taken.add_argument("--resume", action="store_true", help="go on with the run in DIR")
     compare.add_argument(
         "--vary",
         metavar="KEY=A,B",
@@ -95,16 +113,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(options: argparse.Namespace) -> int:
+def _loop(
+    options: argparse.Namespace, inputs: tuple[Any, Any], folder: Path | None = None, resumes: bool = False
+) -> Loop:
+    """`check` and `run` both begin with this, and so refuse the same."""
     from .simulation.loop import Loop
     from .simulation.study import Study
 
-    changes = dict(map(_setting, options.set))
-    resumes = _prepare_out_folder(options)
-    (net, profiles, settings), forecast = _case_and_forecast(options)
-    keys = _changed(settings.model_dump(), changes)
+    (net, profiles, settings), forecast = inputs
+    keys = _changed(settings.model_dump(), dict(map(_setting, options.set)))
     study = Study(net, profiles, ems.Settings(**keys), forecast)
-    loop = Loop(study, options.start, options.end, options.out, resumes)
+    return Loop(study, options.start, options.end, folder, resumes)
+
+
+def _run(options: argparse.Namespace) -> int:
+    resumes = _prepare_out_folder(options)
+    loop = _loop(options, _case_and_forecast(options), options.out, resumes)
     status = 0
     try:
         loop.run(progress=True)
@@ -252,10 +276,14 @@ def _case_and_forecast(options: argparse.Namespace) -> tuple[Any, Any]:
 
 
 def _check(options: argparse.Namespace) -> int:
-    (net, profiles, _), forecast = _case_and_forecast(options)
-    findings = ems.check(net, profiles, forecast=forecast)
-    print("\n".join(findings) or "Nothing to mend.")
-    return _BAD_INPUT if findings else 0
+    inputs = _case_and_forecast(options)
+    try:
+        _loop(options, inputs).try_first_plan()
+    except InputError as error:
+        print("\n".join(error.findings))
+        return _BAD_INPUT
+    print("Nothing to mend.")
+    return 0
 
 
 def _cases(options: argparse.Namespace) -> int:

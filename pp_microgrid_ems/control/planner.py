@@ -123,7 +123,7 @@ class Planner:
             return
         edges_s = task.limits.clock.edges_s
         changes_s = task.forecast.expected.changes_s(edges_s[0], edges_s[-1] + 3600 * hours)
-        ahead = self._conditions.expected(task.forecast, changes_s)
+        ahead = self._conditions.expected(task.forecast, changes_s, task.state)
         for problem, limits in ((task.milp, task.limits), (task.opf, task.opf_limits)):
             if problem and problem.ride_through:
                 shares = self.memory.losses.shares(len(problem.islands))
@@ -212,9 +212,9 @@ class Planner:
         forecast = replace(conditions.forecast(issued_s, reach_s), correction=experience.correction)
         if splits_steps:
             horizon = conditions.split(horizon, time_s, forecast)
-        limits = conditions.expected(forecast, time_s + horizon.edges_s, present)
+        limits = conditions.expected(forecast, time_s + horizon.edges_s, state, present)
         opf_limits = conditions.expected(
-            forecast, time_s + horizon.first(settings.opf_steps).edges_s, present
+            forecast, time_s + horizon.first(settings.opf_steps).edges_s, state, present
         )
         milp, opf = self._models(horizon, forecast, limits, opf_limits)
         deadline = time.monotonic() + self.limit_s

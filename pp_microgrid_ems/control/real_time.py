@@ -74,7 +74,7 @@ class RealTimeControl:
         ahead = plan.commitment.limits
         if planned.step or ahead.clock.edges_s[0] != actual.clock.edges_s[0]:
             moved_s = actual.clock.edges_s[0] - ahead.clock.edges_s[0]
-            ahead = self._conditions.expected(plan.forecast, ahead.clock.edges_s + moved_s)
+            ahead = self._conditions.expected(plan.forecast, ahead.clock.edges_s + moved_s, state)
         planning = self._planner.opf
         deadline = time.monotonic() + self._planner.limit_s
 

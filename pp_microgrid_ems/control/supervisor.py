@@ -62,7 +62,8 @@ class Supervisor:
         pieces = np.searchsorted(changes_s, midpoints_s) - 1
         outputs_mw = []
         for piece in np.unique(pieces).tolist():
-            now = actual if len(changes_s) == 2 else self._conditions.actual(changes_s[piece : piece + 2])
+            piece_s = changes_s[piece : piece + 2]
+            now = actual if len(changes_s) == 2 else self._conditions.actual(piece_s, state)
             scheduled_mw = outputs_from_plan(planned, now)
             last_set_mw = np.full(len(running), np.inf)
             for _ in range(int((pieces == piece).sum())):

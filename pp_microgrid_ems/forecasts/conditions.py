@@ -10,9 +10,11 @@ from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..inputs.tables import Tables
 from ..inputs.timeline import Timeline
+from ..inputs.values import Values
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
+from ..model.state import State
 from .errors import ErrorHistory, ErrorSpread, Experience
 from .forecast import Forecast
 from .forecaster import Forecaster
@@ -55,25 +57,35 @@ class Conditions:
         clock = self._clock(time_s + horizon.edges_s)
         return split_horizon(horizon, clock, self._grid, forecast.expected, self.tables)
 
-    def actual(self, edges_s: np.ndarray) -> OperatingLimits:
+    def actual(self, edges_s: np.ndarray, state: State | None = None) -> OperatingLimits:
         values = self.profiles.window(self.tables, edges_s)
-        return self._grid.limits(values, clock=self._clock(edges_s), outlook=self._forecaster.outlook)
+        return self._limits(values, edges_s, self._forecaster.outlook, state)
 
-    def actual_step(self, time_s: float) -> OperatingLimits:
+    def actual_step(self, time_s: float, state: State | None = None) -> OperatingLimits:
         """In the control interval that begins then."""
-        return self.actual(time_s + self.horizon.edges_s[:2])
+        return self.actual(time_s + self.horizon.edges_s[:2], state)
 
     def forecast(self, issued_s: float, reach_s: float) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""
         return self._forecaster.issued(issued_s, reach_s, self._grid, self.tables, self._settings)
 
     def expected(
-        self, forecast: Forecast, edges_s: np.ndarray, present: OperatingLimits | None = None
+        self, forecast: Forecast, edges_s: np.ndarray, state: State, present: OperatingLimits | None = None
     ) -> OperatingLimits:
         """With `present`, an outage that the forecast lacks is taken to last."""
         now = present.values if present and not self._forecaster.is_exact else None
         values = forecast.window(self.tables, edges_s, now)
-        return self._grid.limits(values, clock=self._clock(edges_s), outlook=forecast.expected)
+        return self._limits(values, edges_s, forecast.expected, state)
+
+    def _limits(
+        self, values: Values, edges_s: np.ndarray, outlook: Timeline | None, state: State | None
+    ) -> OperatingLimits:
+        """From the `state` at the first edge on, storage that is not dispatched stops at empty and full."""
+        clock = self._clock(edges_s)
+        if state:
+            for storage in self._grid.storages:
+                values = storage.within_levels(values, state, clock.hours)
+        return self._grid.limits(values, clock=clock, outlook=outlook)
 
     def error_spread(self, forecast: Forecast, history: ErrorHistory, edges_s: np.ndarray) -> ErrorSpread:
         """For a plan that will be followed between these two times."""

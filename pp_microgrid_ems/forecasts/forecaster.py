@@ -16,6 +16,7 @@ from ..data.errors import Finding, InputError, InputWarning, raise_any, suggesti
 from ..data.settings import Settings
 from ..inputs.binding import Binder
 from ..inputs.profile_files import as_profiles
+from ..inputs.profiles.spacing import gaps
 from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..model.microgrid import Microgrid
@@ -123,7 +124,7 @@ class Forecaster:
             return replace(self._profiles, expected=Timeline(sources), typical_spreads=spreads)
         if not self.is_function:
             if self._given:
-                self._warn(self._ends_early(self.standing, time_s))
+                self._warn(self._ends_early(self.standing, time_s, reach_s))
             return self.standing
         now = stamps_at(self._origin, np.array([time_s]))[0]
         label = f"forecast({now})"
@@ -134,7 +135,7 @@ class Forecaster:
         forecast = self._bind(frames, label, binder, time_s)
         without_profile = self._cells_without_profile(forecast, label, tables)
         raise_any([*binder.findings, *without_profile, *refusals(forecast, tables)])
-        self._warn([*binder.remarks, *remarks(forecast, grid), *self._ends_early(forecast, time_s)])
+        self._warn([*binder.remarks, *remarks(forecast, grid), *self._ends_early(forecast, time_s, reach_s)])
         self._warn(without_spread(forecast, settings))
         return forecast
 
@@ -145,12 +146,16 @@ class Forecaster:
                 self._warned.add(kind)
                 warnings.warn(remark, InputWarning, stacklevel=3)
 
-    def _ends_early(self, forecast: Forecast, time_s: float) -> Iterator[Finding]:
+    def _ends_early(self, forecast: Forecast, time_s: float, reach_s: float) -> Iterator[Finding]:
+        """A forecast need not reach further than the profiles, which are padded in the same way."""
         end_s = forecast.expected.sources[-1].edges_s[-1]
-        if end_s <= time_s:
+        profiles_end_s = max(
+            (source.edges_s[-1] for source in self._profiles.expected.sources), default=np.inf
+        )
+        if end_s <= time_s or end_s < min(time_s + reach_s, profiles_end_s) - 1e-3:
             end, now = stamps_at(self._origin, np.array([end_s, time_s]))
             cause = f"forecast: it ends at {end}, so at {now} the plan repeats its last day or row."
-            yield Finding(cause, "Give one that covers the run.")
+            yield Finding(cause, "Give one that covers the horizon of each plan.")
 
     def _bind(self, frames: list[pd.DataFrame], label: str, binder: Binder, time_s: float) -> Forecast:
         edges_s = self._edges_s(frames[0].index, label)
@@ -162,6 +167,9 @@ class Forecaster:
             cause = f"{label}: it begins only at {frames[0].index[0]}, and its first row holds until then."
             now = stamps_at(self._origin, np.array([time_s]))[0]
             binder.remarks.append(Finding(cause, f"Let it begin with the plan, at {now}."))
+        for row in gaps(frames[0].index)[:1]:
+            cause = f"{label}: there is a gap before {frames[0].index[row]}, and the row before it holds."
+            binder.remarks.append(Finding(cause, "Add the missing rows."))
         mean = replace(sources[0], data=np.mean([source.data for source in sources], axis=0))
         return Forecast(
             Timeline([*self._profiles.expected.sources, mean]),

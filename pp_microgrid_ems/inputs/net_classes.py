@@ -76,6 +76,8 @@ def loads(text: str) -> Any:
 
 
 class _ListedClasses(FromSerializableRegistry):
+    obj: Any
+
     def __init__(self, obj: Any, d: Any, hook: Callable[..., Any], *more: Any, **options: Any) -> None:
         # pandapower decodes cells and array items with this hook, which would forget the list.
         super().__init__(obj, d, partial(hook, registry_class=_ListedClasses), *more, **options)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator, Mapping
+from functools import cache
 
+import pandapower as pp
 import pandas as pd
+from pandapower.network_structure import get_structure_dict
 
-from ..data.errors import Finding
-from .tables import Net, Schema
+from ..data.errors import Finding, suggestion
+from .tables import KEPT, REPLACED_BY, Net, Schema
 
 _TABLES = {
     "DC elements": (
@@ -24,7 +28,7 @@ _TABLES = {
     ),
     "FACTS devices": ("svc", "ssc", "tcsc"),
 }
-_OWN_TABLES = "member", "member_group", "hydrogen_tank"
+_CREATE_KEYWORDS = "fuel_eur_per_mwh", "no_load_eur_per_h"
 _COLUMNS = {"shunt": ("step_dependency_table",)}
 _PLANNING_COLUMNS = {
     "gen": ("reactive_capability_curve",),
@@ -94,19 +98,33 @@ def remarks(net: Net, schema: Schema) -> Iterator[Finding]:
 
 
 def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
-    """Columns in the EMS's own tables that are read only from other tables."""
-    known_columns = {name for columns in schema.values() for name in columns}
-    for table in _OWN_TABLES:
+    """Columns that the EMS reads only from other tables, or under a slightly different name."""
+    read_elsewhere = {name: column for columns in schema.values() for name, column in columns.items()}
+    for table, columns in schema.items():
         frame = net.get(table)
-        if not isinstance(frame, pd.DataFrame):
+        if not isinstance(frame, pd.DataFrame) or not len(frame):
             continue
-        of_other_tables = known_columns - set(schema[table])
-        for name in sorted(of_other_tables & set(frame)):
-            if name == "in_service" and frame[name].all():
+        for name in frame.columns.difference([*columns, *_pandapower_columns(table)], sort=False):
+            if not isinstance(name, str) or name.startswith((KEPT, REPLACED_BY)):
                 continue
-            if frame[name].notna().any():
-                cause = f"net.{table}: {name} has no effect on this table."
-                yield Finding(cause, "Drop the column.", table, None, name)
+            given = frame[name].dropna()
+            remedy = ""
+            if name in read_elsewhere and not given.isin([read_elsewhere[name].default]).all():
+                remedy = f"It is read from {', '.join(other for other in schema if name in schema[other])}."
+            elif name in _CREATE_KEYWORDS and len(given):
+                remedy = "It is a keyword of create_diesel. Give the cost in poly_cost."
+            elif name not in read_elsewhere and len(given):
+                unused = columns.keys() - {*frame.columns, *_pandapower_columns(table)}
+                remedy = suggestion(name, unused, cutoff=0.88).strip()
+            if remedy:
+                yield Finding(f"net.{table}: {name} has no effect on this table.", remedy, table, None, name)
+
+
+@cache
+def _pandapower_columns(table: str) -> frozenset[str]:
+    create = getattr(pp, f"create_{table}_from_parameters", None) or getattr(pp, f"create_{table}", None)
+    keywords = inspect.signature(create).parameters if create else ()
+    return frozenset([*keywords, *get_structure_dict().get(table, ())])
 
 
 def _ignored_options(net: Net) -> Iterator[Finding]:

@@ -43,6 +43,14 @@ class Values:
         constant = table[column] if otherwise is None else table.get(column, otherwise)
         return constant[None, rows.positions].repeat(self.steps, axis=0)
 
+    def with_column(self, rows: Table, column: str, values: np.ndarray) -> Values:
+        """The same, but for these rows of one column."""
+        key = (rows.name, column)
+        whole = self._whole(key).copy()
+        whole[:, rows.positions] = values
+        profiled = {**self.profiled, key: np.union1d(self.profiled.get(key, rows.positions), rows.positions)}
+        return Values(self.tables, self.steps, profiled, lambda k: whole if k == key else self._whole(k))
+
     def follows_profile(self, rows: Table, *columns: str) -> np.ndarray:
         found = np.zeros(len(self.tables[rows.name]), bool)
         for column in columns:

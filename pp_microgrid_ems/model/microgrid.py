@@ -25,6 +25,7 @@ from .energisation import Energisations
 from .extension import Extension
 from .grounding import without_neutral
 from .operating_limits import OperatingLimits
+from .sizing import sizing_remarks
 from .state import State
 from .storage import Storage
 from .store import Store
@@ -186,15 +187,6 @@ class Microgrid:
                     cause = f"{column} differs from that of {units.label(other)} at the same bus."
                     yield units.finding(unit, column, cause, "Give them the same voltage.")
 
-    def _unused_scaling(self) -> Iterator[Finding]:
-        cause = "scaling {scaling:g} does not act on the limits of a dispatched unit."
-        remedy = "Change max_p_mw or in_service instead."
-        for device in self.unit_devices:
-            is_scaled = device.rows.get("scaling", 1.0) != 1
-            follows_availability = self.units.follows_availability[device.numbers]
-            is_unused = is_scaled & device.is_dispatched & ~follows_availability
-            yield from device.rows.findings(is_unused, "scaling", cause, remedy)
-
     @cached_property
     def _assumed_columns(self) -> list[str]:
         assumed = []
@@ -224,7 +216,8 @@ class Microgrid:
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),
-                *self._unused_scaling(),
+                *branches.filled_voltage_limits(self.tables),
+                *(remark for device in self.unit_devices for remark in sizing_remarks(device, values)),
                 *self.costs.p.remarks(),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]

@@ -21,7 +21,7 @@ _HIGHEST_VM_PU = 1.5
 # A unit with no limit is given one this many times what the microgrid could ever use.
 _UNLIMITED = 10.0
 # A limit from this size on is only a way to write that there is none.
-_NO_REAL_LIMIT_MW = 1e6
+NO_REAL_LIMIT_MW = 1e6
 
 
 class OperatingLimits:
@@ -156,7 +156,7 @@ class OperatingLimits:
     def reach_mw(self) -> float:
         """The most that the demand and the units with limits could ask of any one unit."""
         sizes_mw = self._unit_sizes_mw()
-        capacity_mw = sizes_mw[sizes_mw < _NO_REAL_LIMIT_MW].sum()
+        capacity_mw = sizes_mw[sizes_mw < NO_REAL_LIMIT_MW].sum()
         return float(self._peak_demand_mva() + capacity_mw) or 1.0
 
     @property
@@ -168,7 +168,7 @@ class OperatingLimits:
         """The microgrid's size, as a power of two so that it seldom changes."""
         demand_mva = self._peak_demand_mva()
         sizes_mw = self._unit_sizes_mw()[~self.units.is_utility]
-        capacity_mw = sizes_mw[sizes_mw < _NO_REAL_LIMIT_MW].sum()
+        capacity_mw = sizes_mw[sizes_mw < NO_REAL_LIMIT_MW].sum()
         highest_mw = 100 * demand_mva if demand_mva else np.inf
         return _power_of_two(max(demand_mva, min(capacity_mw / 8, highest_mw)))
 

@@ -75,6 +75,40 @@ class Storage(Store, Unit):
         own_mw = output_mw[self.numbers]
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.leak_mw
 
+    def room_mw(
+        self, level_mwh: np.ndarray, low_mwh: np.ndarray, high_mwh: np.ndarray, hours: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs that take each row to these two levels. A row with no level has no limit."""
+        idle_mwh = level_mwh - self.leak_mw * hours
+        least_mw = np.minimum(low_mwh - idle_mwh, 0) * self.discharge_efficiency / hours
+        most_mw = np.maximum(high_mwh - idle_mwh, 0) / self.charge_efficiency / hours
+        return np.fmax(least_mw, -np.inf), np.fmin(most_mw, np.inf)
+
+    def within_levels(self, values: Values, state: State, hours: np.ndarray) -> Values:
+        """The values, with `p_mw` cut back where it would take undispatched storage past its levels."""
+        level_mwh = state.energy_mwh[self.NAME]
+        is_followed = ~self.is_dispatched & ~np.isnan(level_mwh)
+        if not is_followed.any():
+            return values
+        units = self.units
+        scaling = units.values(values, "scaling", 1.0) * units.values(values, "in_service", True)
+        q_mvar = units.values(values, "q_mvar", 0.0) * scaling
+        output_mw = units.output_mw(units.values(values, "p_mw", 0.0) * scaling, q_mvar)
+        given_mw = output_mw[:, self.numbers] * is_followed * values(self.rows, "in_service")
+        possible_mw = given_mw.copy()
+        for t, (step_h, low_mwh, high_mwh) in enumerate(zip(hours, *self.range_mwh(values), strict=True)):
+            possible_mw[t] = given_mw[t].clip(*self.room_mw(level_mwh, low_mwh, high_mwh, step_h))
+            stored_mw = self._stored_mw(possible_mw[t].clip(0), (-possible_mw[t]).clip(0))
+            level_mwh = np.maximum(level_mwh + (stored_mw - self.leak_mw) * step_h, 0)
+
+        is_cut = (possible_mw != given_mw) & (scaling[:, self.numbers] != 0)
+        if not is_cut.any():
+            return values
+        output_mw[:, self.numbers] = possible_mw
+        terminal_mw = units.terminal_mw(output_mw, q_mvar)[:, self.numbers]
+        p_mw = np.divide(terminal_mw, scaling[:, self.numbers], out=values(self.rows, "p_mw"), where=is_cut)
+        return values.with_column(self.rows, "p_mw", p_mw)
+
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         units = self.numbers.tolist()
         leak_mw = self.leak_mw.tolist()

@@ -230,6 +230,18 @@ def remarks(tables: Tables) -> Iterator[Finding]:
     yield from switch.findings(is_ignored, "in_ka", cause, "Put the limit on the line or transformer.")
 
 
+def filled_voltage_limits(tables: Tables) -> Iterator[Finding]:
+    """Once one bus has a limit, pandapower gives the others 0 and 2 pu, and so takes our defaults away."""
+    bus = tables["bus"]
+    is_filled = {"min_vm_pu": bus["min_vm_pu"] == 0, "max_vm_pu": bus["max_vm_pu"] == 2}
+    if all(rows.all() for rows in is_filled.values()):
+        return
+    for column, rows in is_filled.items():
+        default = tables.schema["bus"][column].default
+        cause = f"{column} is {{{column}:g}}, as pandapower fills it in, so this voltage has no limit."
+        yield from bus.findings(rows, column, cause, f"Give a limit, or NaN for {default:g} pu.")
+
+
 def findings(tables: Tables) -> Iterator[Finding]:
     remedy = "Give it an impedance, or join the buses with a closed bus-bus switch."
     pairs = [("line", f"r{k}_ohm_per_km", f"x{k}_ohm_per_km") for k in ("", "0")]

@@ -51,6 +51,19 @@ def physical_range_mw(
     return np.minimum(low, high), high
 
 
+def level_range_mw(grid: Microgrid, actual: OperatingLimits, state: State, hours: float) -> Range:
+    """What only the levels of storage allow. It holds for grid-forming units that are not dispatched."""
+    high = np.full(len(grid.units), actual.unlimited_mw)
+    low = -high
+    for storage in grid.storages:
+        lowest, highest = storage.range_mwh(actual.values)
+        room_mw = storage.room_mw(state.energy_mwh[storage.NAME], lowest[0], highest[0], hours)
+        low[storage.numbers], high[storage.numbers] = np.clip(
+            room_mw, -actual.unlimited_mw, actual.unlimited_mw
+        )
+    return low, high
+
+
 def range_mw(
     grid: Microgrid,
     actual: OperatingLimits,

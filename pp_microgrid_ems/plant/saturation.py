@@ -20,7 +20,7 @@ from ..model.state import State
 from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
-from .balance import Range, as_supply, physical_range_mw, point_at, range_mw
+from .balance import Range, as_supply, level_range_mw, physical_range_mw, point_at, range_mw
 from .plant import holds_voltage, outputs_from_plan
 from .ratings import Ratings
 from .sharing import Shared, Sharing
@@ -128,7 +128,7 @@ class _Saturation:
             below_mwh = np.minimum(lowest_mwh[0], idle_mwh) - level_mwh
             above_mwh = level_mwh - np.maximum(highest_mwh[0], idle_mwh)
             is_past = np.maximum(below_mwh, above_mwh) > LEVEL_TOLERANCE / 2 * store.capacity_mwh
-            if is_past[store.planned].any():
+            if is_past.any():
                 return True
         return False
 
@@ -220,8 +220,12 @@ class _Saturation:
         possible_mw = np.clip(set_mw, lowest_mw, highest_mw) * running
         if not self._strains_a_store(possible_mw):
             physical = np.minimum(physical[0], possible_mw), np.maximum(physical[1], possible_mw)
-        preferred = as_supply(units, (low_mw, high_mw))
-        return Sharing(point.limits, set_mw, self._given, as_supply(units, physical), preferred)
+        ranges = (
+            physical,
+            (low_mw, high_mw),
+            level_range_mw(self._grid, self._actual, self._state, self._hours),
+        )
+        return Sharing(point.limits, set_mw, self._given, *(as_supply(units, mw) for mw in ranges))
 
     def _power_limits_mw(self, point: OperatingPoint) -> Range:
         """In a network, the rating limits the current instead."""

@@ -24,7 +24,10 @@ class Shared(NamedTuple):
 
 
 class Sharing:
-    """The `physical` range of supply holds for all. A unit leaves its `preferred` one as a last resort."""
+    """The `physical` range of supply holds for all. A unit leaves its `preferred` one as a last resort.
+
+    A grid-forming unit that is not dispatched has the range `undispatched`.
+    """
 
     def __init__(
         self,
@@ -33,6 +36,7 @@ class Sharing:
         given: OperatingPoint,
         physical: Range,
         preferred: Range,
+        undispatched: Range,
     ) -> None:
         units = limits.units
         running = limits.available[0]
@@ -51,12 +55,12 @@ class Sharing:
         # Between ties at several buses, the network alone decides the flows.
         tied_islands = energisation.network.island[list(energisation.tied)]
         tie_count = (limits.unit_island[0][:, None] == tied_islands).sum(axis=1)
-        has_no_limits = units.forms_grid & ~units.is_dispatched
+        is_undispatched = units.forms_grid & ~units.is_dispatched
         self.is_unbounded = running & units.is_utility & (tie_count > 1)
-        is_open = self.is_unbounded | (has_no_limits & self._takes_deviation)
+        is_open = self.is_unbounded | (is_undispatched & self._takes_deviation)
         is_fixed = ~units.is_dispatched & ~is_open
-        self._least_mw = np.select([is_open, is_fixed], [-limits.unlimited_mw, self._set_mw], physical[0])
-        self._most_mw = np.select([is_open, is_fixed], [limits.unlimited_mw, self._set_mw], physical[1])
+        self._least_mw = np.select([is_open, is_fixed], [undispatched[0], self._set_mw], physical[0])
+        self._most_mw = np.select([is_open, is_fixed], [undispatched[1], self._set_mw], physical[1])
 
     def at_set_points(self) -> Shared:
         return Shared(self._set_mw, self._served, self._kept, {})

@@ -167,4 +167,7 @@ def _create(create: Any, net: Net, table: str, bus: int, columns: dict[str, Any]
     _refuse_typos(table, columns, known)
     given = {name: value for name, value in columns.items() if value is not None}
     given.setdefault("p_mw", 0.0)
+    for name in net[table].select_dtypes(bool).columns.intersection(SCHEMA[table]):
+        # pandapower refuses to leave such a column empty.
+        given.setdefault(name, SCHEMA[table][name].default)
     return int(create(net, bus, **given))

@@ -226,7 +226,8 @@ def _write_commitment(net: Net, grid: Microgrid, state: State) -> None:
             whole = frame.get(column, pd.Series(default, frame.index))
             whole = np.where(whole.isna(), default, whole).astype(type(default))
             whole[rows.positions[is_committable]] = values[device.numbers[is_committable]]
-            frame[column] = whole
+            # pandapower cannot add rows to a table that has a column of type bool which it does not know.
+            frame[column] = whole.astype(object) if whole.dtype == bool else whole
 
 
 def _write_state_results(net: Net, grid: Microgrid, state: State) -> None:

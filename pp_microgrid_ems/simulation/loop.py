@@ -61,6 +61,10 @@ class Loop:
                 self._record(self._folder, number, entry)
             self._collector.add(entry)
 
+    def try_first_plan(self) -> None:
+        """Raise the input errors that only a plan finds."""
+        self._operator.decide(self._start_s)
+
     def finish(self) -> Result:
         """The result of the steps so far, which is also written to the folder."""
         stamps = self._study.stamps(self._start_s + self._interval_s * np.arange(self.done))
@@ -96,7 +100,7 @@ class Loop:
         try:
             saved = result_files.read_state(folder)
             saved["entries"] = saved_entries(folder, saved["steps"])
-            changed = [part for part, digest in self._study.digests.items() if digest != saved["study"][part]]
+            changed = self._differences(saved)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -111,3 +115,15 @@ class Loop:
                 "Give the same case and options, or start again with --force."
             )
         return saved
+
+    def _differences(self, saved: dict[str, Any]) -> list[str]:
+        """An earlier release saved fewer digests."""
+        study = self._study
+        changed = [part for part, digest in saved["study"].items() if digest != study.digests.get(part)]
+        if any(
+            not np.array_equal(study.tables[name].index, index) for name, index in saved["indices"].items()
+        ):
+            changed.append("net")
+        if study.stamps([saved["start_s"]])[0] != saved["first"][0]:
+            changed.append("profiles")
+        return list(dict.fromkeys(changed))

@@ -31,7 +31,7 @@ from .study import Study
 
 def simulate(
     net: Net,
-    profiles: Any,
+    profiles: Any = None,
     settings: Settings | None = None,
     *,
     start: Any = None,
@@ -45,10 +45,10 @@ def simulate(
     At each step the EMS plans on `forecast` (by default the profiles themselves), and a power flow
     on the profiles books what happens. The net and the profiles are left as they were.
 
+    With no `profiles`, it takes SimBench's `net.profiles` and the net's ConstControls.
     `forecast` is a DataFrame, a list of them for scenarios, "persistence", or a function of the
     present time and the length of the horizon that returns a DataFrame or a list.
     `constraints` is a function that adds your own constraints to the Pyomo block of each plan.
-
     """
     loop = Loop(Study(net, profiles, settings, forecast, constraints), start, end)
     loop.run(progress)
@@ -57,7 +57,7 @@ def simulate(
 
 def schedule(
     net: Net,
-    profiles: Any,
+    profiles: Any = None,
     settings: Settings | None = None,
     *,
     start: Any = None,

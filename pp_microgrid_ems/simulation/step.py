@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..control.real_time import RealTimeControl
 from ..control.replan_policy import ReplanPolicy
 from ..control.strategies import Rule
 from ..control.supervisor import Supervisor
+from ..data.errors import warn
 from ..data.result import Entry
 from ..data.settings import redispatches
 from ..inputs.tables import Tables
@@ -61,6 +63,7 @@ class Operator:
         self.check_nadir = NadirCheck(grid, settings.frequency)
         self.plant = Plant(circuits, settings.network_model != "copper_plate")
         self.has_run = False
+        self._has_warned_of_storage = False
         # The same members with no community are simulated alongside, with a state of their own.
         self.alone: Operator | None = None
         members = members_of(grid)
@@ -92,7 +95,8 @@ class Operator:
         # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
         self.plant.forget_factors()
         with self.planner.timed("solve_s"):
-            actual = self.study.conditions.actual_step(time_s)
+            actual = self.study.conditions.actual_step(time_s, self.state)
+            self._warn_of_stopped_storage(actual)
             if settings.supervisor and not settings.supervisor.follows_plan:
                 planned = left_alone(grid, actual, self.state, self._hours)
                 decision = Decision(planned, actual, shed_by_rule(planned))
@@ -111,6 +115,22 @@ class Operator:
                     )
                     decision = replace(decision, steered=steered)
             return self._within_limits(decision)
+
+    def _warn_of_stopped_storage(self, actual: OperatingLimits) -> None:
+        """Once in a run."""
+        if self._has_warned_of_storage:
+            return
+        for storage in self.study.grid.storages:
+            if storage.is_dispatched.all():
+                continue
+            given = self.study.conditions.profiles.window(actual.values.tables, actual.clock.edges_s)
+            is_stopped = given(storage.rows, "p_mw")[0] != actual.values(storage.rows, "p_mw")[0]
+            now = self.study.stamps(actual.clock.edges_s[:1])[0]
+            cause = f"its p_mw would take it past its limits of charge at {now}, so it stops there."
+            remedy = "Set controllable to True to dispatch it, or soc_percent to NaN to leave it unlimited."
+            for finding in islice(storage.rows.findings(is_stopped, "p_mw", cause, remedy), 1):
+                self._has_warned_of_storage = True
+                warn(finding)
 
     def _within_limits(self, decision: Decision) -> Decision:
         """The set-points as the plant keeps them. If it has no solution, it will say so itself."""

@@ -54,7 +54,7 @@ class Study:
         constraints: Any = None,
         is_instant: bool = False,
         is_in_a_controller: bool = False,
-        is_a_check: bool = False,
+        lacks_settings: bool = False,
     ) -> None:
         started = time.perf_counter()
         self.settings = as_settings(settings)
@@ -62,7 +62,7 @@ class Study:
         constraints = as_constraints(constraints)
         self.title = net.get("name")
         self.bus_geo = net["bus"].get("geo", pd.Series()).to_dict()
-        if is_a_check and len(self.tables["member"]):
+        if lacks_settings and len(self.tables["member"]):
             self.settings.community = CommunitySettings()
 
         feeds, unread = ([], []) if is_instant else const_control_feeds(net, self.tables)
@@ -91,7 +91,7 @@ class Study:
         self.grid.warn(net, self.actual.all_values(self.tables), for_planning=True, has_network=has_network)
         if not is_instant:
             raise_any(settings_findings(self.grid, self.settings, self.horizon))
-        self._warn_of_remarks(binder, checks_uncertainty=not (is_instant or is_a_check))
+        self._warn_of_remarks(binder, checks_uncertainty=not (is_instant or lacks_settings))
         if self.settings.milp_solver == "glpk":
             find_glpsol()
         if not is_instant and not is_in_a_controller:
@@ -150,10 +150,18 @@ class Study:
             source.edges_s.tobytes() + source.data.tobytes() for source in self.forecaster.sources
         )
         settings = self.settings.model_dump(exclude_defaults=True, exclude={"time_limit_s"})
+        columns = [
+            (key, binding.rows.tolist(), binding.series.tolist(), binding.is_relative.tolist())
+            for source in self.forecaster.sources
+            for key, binding in sorted(source.bindings.items())
+        ]
         parts = {
             "net": repr(sorted(given.items())).encode(),
             "profiles": profiles + self.forecaster.name.encode(),
             "settings": repr(sorted(settings.items())).encode(),
+            "profiles' columns": repr(columns).encode(),
+            "time zone": str(self.origin.tz).encode(),
+            "frequency": repr(self.tables.f_hz).encode(),
         }
         return {part: hashlib.sha256(content).hexdigest() for part, content in parts.items()}
 
@@ -299,20 +307,23 @@ def _warn_of_other_controllers(net: Net) -> None:
             )
 
 
-def check(net: Net, profiles: Any = None, *, forecast: Any = None) -> list[Finding]:
+def check(
+    net: Net, profiles: Any = None, settings: Settings | None = None, *, forecast: Any = None
+) -> list[Finding]:
     """Everything that would stop a run, each naming table, row, column and remedy. Empty if nothing.
 
-    What was only assumed, or has no effect, is an `InputWarning` instead.
+    What was only assumed, or has no effect, is an `InputWarning` instead. With `settings`, it also
+    finds those that do not suit the net.
     """
     try:
         has_profiles = profiles is not None or (isinstance(net, dict) and len(net.get("profiles", ())) > 0)
         Study(
             net,
             profiles,
-            Settings(horizon_minutes=[_DEFAULT_STEP_MINUTES]),
+            Settings(horizon_minutes=[_DEFAULT_STEP_MINUTES]) if settings is None else settings,
             forecast,
             is_in_a_controller=True,
-            is_a_check=True,
+            lacks_settings=settings is None,
         )
     except InputError as error:
         return [finding for finding in error.findings if has_profiles or finding.column != "profile"]

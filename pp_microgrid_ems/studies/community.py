@@ -17,7 +17,7 @@ _EXCHANGE_LIMITS = "min_p_mw", "max_p_mw", "sn_mva", "ramp_up_mw_per_h", "ramp_d
 
 def compare_community(
     net: Net,
-    profiles: Any,
+    profiles: Any = None,
     settings: Settings | None = None,
     *,
     start: Any = None,

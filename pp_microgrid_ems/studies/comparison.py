@@ -36,7 +36,7 @@ _COLUMNS = (
 
 def compare(
     net: Net,
-    profiles: Any,
+    profiles: Any = None,
     settings: Any = None,
     *,
     start: Any = None,

@@ -20,7 +20,7 @@ _OUT_OF_REACH = 1e-3
 
 def pareto_front(
     net: Net,
-    profiles: Any,
+    profiles: Any = None,
     settings: Settings | None = None,
     *,
     max_loss_mw: Sequence[float] | None = None,

@@ -54,9 +54,8 @@ class CellValues:
                 re.search(r"(?m)\.\d\d0$", b) for b in cells.blocks
             )
         elif suggests_thousands(cells):
-            warn(
-                f'{place}: "{text}" is read as {text.replace(shown, "")}, like its neighbours. {_ASK_FOR_THE_MARK}'
-            )
+            whole = text.replace(shown, "")
+            warn(f'{place}: "{text}" is read as {whole}, like its neighbours. {_ASK_FOR_THE_MARK}')
             return "," if shown == "." else "."
         else:
             is_in_doubt = shown == "," or self._has_dates_with_dots()

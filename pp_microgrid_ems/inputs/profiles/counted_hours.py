@@ -53,7 +53,7 @@ def counted_times(table: Table, found: TimeColumns, dates: np.ndarray, options: 
     counts_from_one = _counts_from_one(table, column, numbers, step, "minute" in found.parts, options)
     times = _as_time(numbers - counts_from_one, step) + within_hour
     if counts_from_one:
-        stated = [zone for zone in stated_zones(table, column)[:1] if isinstance(zone, str)]
+        stated: list[Zone] = [zone for zone in stated_zones(table, column)[:1] if isinstance(zone, str)]
         times = _on_the_wall_clock(
             dates, times, step, stated or ([options.tz] if options.tz else list(ZONES_BY_RULE))
         )
@@ -97,8 +97,8 @@ def _period_length(table: Table, column: int, numbers: np.ndarray) -> pd.Timedel
         if 23 * count <= np.nanmax(numbers, initial=0) <= 25 * count:
             return _HOUR / count
     raise InputError(
-        f'{table.file}, column "{table.names[column]}": its numbers do not fill a day, so their length is not known. '
-        'Pass freq, as "15min".'
+        f'{table.file}, column "{table.names[column]}": its numbers do not fill a day, '
+        'so their length is not known. Pass freq, as "15min".'
     )
 
 
@@ -137,8 +137,8 @@ def _counts_from_one(
     if (numbers == 1).any() or is_end_name(name) or options.stamps == "end":
         return True
     warn(
-        f'{table.file}, column "{name}": nothing shows whether the hours count from 0 or from 1, and 0 is assumed. '
-        'Pass stamps="end" if hour 1 ends at 01:00.'
+        f'{table.file}, column "{name}": nothing shows whether the hours count from 0 or from 1, '
+        'and 0 is assumed. Pass stamps="end" if hour 1 ends at 01:00.'
     )
     return False
 

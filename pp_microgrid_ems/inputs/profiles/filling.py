@@ -58,9 +58,7 @@ def on_common_stamps(
         delay = frame.index[0] - stamps[0]
         if end is None and 0 < delay.value <= _FIRST_VALUES_NS:
             common.loc[stamps < frame.index[0]] = frame.iloc[0].to_numpy()
-            warn(
-                f"{place}: its first value is taken to hold in the {delay.total_seconds():.3g} s before it too."
-            )
+            warn(f"{place}: its first value is taken to hold from {delay.total_seconds():.3g} s earlier.")
         elif delay.value:
             faults.append(f"{place}: it begins at {frame.index[0]}, later than the others.")
         if end is not None and end <= stamps[-1]:
@@ -90,6 +88,5 @@ def fill(frame: pd.DataFrame, way: str, added_rows: int, file: str) -> None:
         counts = ", ".join(f'{count} in "{name}"' for name, count in list(filled.items())[:5])
         rows = f" They include those of {added_rows} missing rows." if added_rows else ""
         how = "interpolated" if way == "interpolate" else "filled by holding the last value"
-        warn(
-            f"{file}: {sum(filled.values())} missing values are {how} ({counts}{', ...' * (len(filled) > 5)}).{rows}"
-        )
+        more = ", ..." if len(filled) > 5 else ""
+        warn(f"{file}: {sum(filled.values())} missing values are {how} ({counts}{more}).{rows}")

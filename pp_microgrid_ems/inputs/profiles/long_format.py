@@ -27,7 +27,7 @@ _REPEATED_SHARE = 0.5
 def series_rows(
     table: Table, columns: list[int], stamps: np.ndarray
 ) -> tuple[dict[str, np.ndarray], list[int]]:
-    """The rows of each series by its name, and the columns that name it. A plain table is one nameless series."""
+    """The rows of each series by name, and the columns that name it. A plain table is one series."""
     keys = _key_columns(table, columns, stamps)
     if not keys:
         return {"": np.arange(len(stamps))}, []

@@ -1,4 +1,4 @@
-"""What a file says about a column outside its cells: in its name, a row of units, the preamble or the footer."""
+"""What a file says about a column outside its cells: in its name, a row of units or the notes."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Numbers from text: decimal marks, thousands separators, currency signs and the words for a missing value."""
+"""Numbers from text: decimal marks, thousands separators, currency signs and missing values."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from .text_columns import TextColumn, categorical
 # 1.020 and 1,020 may each be a thousand and twenty, or little more than one.
 AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _MISSING = re.compile(
-    r"|[-\u2013\u2014?]+|nan|n[/.]?\s?[aev]\.?|#n/?[av]|null|none|missing|unavailable|unknown|no data|k\.\s?a\.",
+    r"|[-\u2013\u2014?]+|nan|n[/.]?\s?[aev]\.?|#n/?[av]|null"
+    r"|none|missing|unavailable|unknown|no data|k\.\s?a\.",
     re.IGNORECASE,
 )
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -115,7 +116,7 @@ def has_grouped_decimals(column: TextColumn, mark: str) -> bool:
 
 
 def suggests_thousands(column: TextColumn) -> bool:
-    """Whether a column in which only numbers like 1.020 have a mark also has some like 870, but none like 1020."""
+    """Whether a column with numbers like 1.020 also has some like 870, but none like 1020."""
     return bool(_search(_HUNDREDS_LINE, column)) and not _search(_UNGROUPED_LINE, column)
 
 

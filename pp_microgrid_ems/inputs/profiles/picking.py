@@ -23,7 +23,7 @@ _MOST_NAMES_SHOWN = 12
 
 @dataclass(frozen=True)
 class Pick:
-    """A profile: the `column`'s cells in the rows of a `series`. With `needs_numbers`, text in it is a fault."""
+    """A profile: the `column`'s cells in the rows of a `series`. If it `needs_numbers`, text is a fault."""
 
     name: str
     series: str

@@ -51,9 +51,8 @@ def read_file(file: Path, options: Options) -> pd.DataFrame:
         if pick not in remarks:
             by_series[pick.series].append(pick)
     if remarks and remarks[0].series:
-        warn(
-            f"{file}: these series hold no numbers, and are left out: {', '.join(pick.name for pick in remarks)}."
-        )
+        names = ", ".join(pick.name for pick in remarks)
+        warn(f"{file}: these series hold no numbers, and are left out: {names}.")
         remarks = []
     if not by_series and "" not in rows_by_series:
         raise InputError(f"{file}: no column holds numbers. Give each series a value in each row.")
@@ -167,7 +166,8 @@ class _Series:
         lowest = np.nanmin(values)
         if lowest in _CODES_FOR_NO_VALUE:
             warn(
-                f"{place}: {lowest:g} is read as a number. If it stands for a missing value, empty those cells."
+                f"{place}: {lowest:g} is read as a number. "
+                "If it stands for a missing value, empty those cells."
             )
         if not unit_of_name(pick.name):
             return values
@@ -180,7 +180,8 @@ class _Series:
             )
         if _are_meter_readings(values):
             warn(
-                f"{place}: its values never fall, but are read as the energy in each row. Take the differences of meter readings first."
+                f"{place}: its values never fall, but are read as the energy in each row. "
+                "Take the differences of meter readings first."
             )
         return values * factor * (_HOUR_NS / timing.lengths_ns)
 

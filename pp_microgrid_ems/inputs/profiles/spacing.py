@@ -47,7 +47,7 @@ def resolutions(stamps_ns: np.ndarray) -> np.ndarray | None:
 
 
 def row_lengths(stamps_ns: np.ndarray) -> np.ndarray:
-    """How long each row but the last lasts: until the next row or, before a gap, as long as its neighbours."""
+    """How long each row but the last lasts: until the next or, before a gap, as long as the others."""
     spacings = np.diff(stamps_ns)
     usual = resolutions(stamps_ns)
     return spacings if usual is None else np.where(spacings >= 1.5 * usual, usual, spacings)

@@ -166,8 +166,8 @@ def _empty_table(file: str, sheet: Sheet, sample: list[Row], first: int, key: in
     is_a_row = kinds.count("n") > kinds.count("t") and not is_time_name(header.cell(key))
     if len(above) > 1 and is_a_row:
         raise InputError(
-            f'{file}, line {header.line}: this is neither a header nor a row with a time ("{header.cell(key)}"). '
-            "Correct the time, or drop the row."
+            f"{file}, line {header.line}: this is neither a header nor a row with a time "
+            f'("{header.cell(key)}"). Correct the time, or drop the row.'
         )
     width = max(_width(header.cells), key + 1)
     if any(header.cells[width:]):

@@ -14,7 +14,7 @@ _INNER_BREAK = "\x1e"
 
 
 class TextColumn:
-    """Each of `blocks` is one string with a cell on each line. A string for each cell takes ten times more."""
+    """Each of `blocks` is one string with a cell on each line. That takes a tenth of the memory."""
 
     def __init__(self, cells: Sequence[str] = ()) -> None:
         self.blocks: list[str] = []

@@ -30,7 +30,7 @@ _SERIAL = re.compile(r"[2-7]\d{4}([.,]\d+)?")
 
 @dataclass
 class TimeColumns:
-    """`forms` says how each column of dates is written: as "text", in "epoch" time or as a "serial" of Excel's.
+    """`forms` says how each column of dates is written: "text", "epoch" or Excel's "serial".
 
     `parts` has the columns of the year, month, day, minute, second and interval within the hour.
     `clocks` are the columns that may hold the time of day, and `counters` those that may number the hours.
@@ -112,7 +112,7 @@ def _choose_dates(table: Table, found: TimeColumns) -> None:
 
 
 def one_row_for_each_time(table: Table) -> Table:
-    """Turn a table with a row for each day, and a column for each time of day, into one with a row for each time."""
+    """Reshape a table that has a row for each day and a column for each time of day."""
     times = [
         column
         for column, name in enumerate(table.names)

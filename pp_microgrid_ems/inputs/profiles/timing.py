@@ -127,7 +127,8 @@ def _zoned(
         if zone is None:
             raise InputError(
                 f"{written.quote(rows[np.argmax(texts.codes == number)])} is not a time like the others, "
-                f'or "{text}" is not the name of just one time zone. Pass tz, or write an offset such as +02:00.'
+                f'or "{text}" is not the name of just one time zone. '
+                "Pass tz, or write an offset such as +02:00."
             )
         zones.append(zone)
     instants = with_offsets(local, zones, texts.codes)
@@ -160,7 +161,8 @@ def _without_jitter(stamps_ns: np.ndarray, file: str) -> np.ndarray:
     moves_s = np.abs(even_ns - stamps_ns) / SECOND_NS
     if moves_s.max() >= 1:
         warn(
-            f"{file}: {np.count_nonzero(moves_s)} of its stamps are moved by up to {moves_s.max():.3g} s to make them even."
+            f"{file}: {np.count_nonzero(moves_s)} of its stamps are moved by up to {moves_s.max():.3g} s "
+            "to make them even."
         )
     return even_ns
 

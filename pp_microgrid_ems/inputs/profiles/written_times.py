@@ -38,7 +38,7 @@ class WrittenTimes:
 
     @property
     def are_changes(self) -> bool:
-        """Whether a row is only written when a value changes, as in Home Assistant, so that none is missing."""
+        """Whether a row is written only when a value changes, as in Home Assistant. None is then missing."""
         return words(self.table.names[self.columns[0]]) in ("last changed", "last updated")
 
     def quote(self, row: int) -> str:
@@ -92,13 +92,13 @@ def written_times(table: Table, found: TimeColumns, options: Options) -> Written
     dates = _in_one_year(stamps.dates)
     if dates is not stamps.dates and options.start is None:
         warn(
-            f"{table.file}: its months are from different years, and are all moved to {dates[0].astype('M8[Y]')}. "
-            "Pass start to choose the year."
+            f"{table.file}: its months are from different years, "
+            f"and are all moved to {dates[0].astype('M8[Y]')}. Pass start to choose the year."
         )
     written.local = dates + stamps.times
     raise_first(
         f"{written.quote(row)} is not a time like the others. Write it as 2024-04-03 17:30."
-        for row in np.flatnonzero(np.isnat(written.local))
+        for row in np.flatnonzero(np.isnat(written.local)).tolist()
     )
     written.ends = None if stamps.ends is None else stamps.ends + (dates - stamps.dates)
     written.stated = next(filter(None, (stated_zones(table, column) for column in columns)), [])
@@ -210,7 +210,7 @@ def _run_to_24(times: np.ndarray) -> bool:
     if not has_24_for_midnight or len(times) < 2:
         return False
     first_row = min(times[0], times[-1])
-    return bool(first_row == np.diff(np.unique(times)).min(initial=DAY))
+    return bool(first_row == min(np.diff(np.unique(times)), default=DAY))
 
 
 def _in_one_year(dates: np.ndarray) -> np.ndarray:
