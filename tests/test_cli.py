@@ -1,14 +1,17 @@
+import io
 import signal
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.cli import main
-from tests.sites import village, write_case
+from tests.sites import hourly, profiles, tied_site, village, write_case
 
 
 @pytest.fixture
@@ -48,7 +51,7 @@ def test_a_result_is_replaced_only_by_force_and_only_by_a_run_that_starts(case, 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGINT"])
 def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
-    out, last = tmp_path / "out", "2024-06-03 15:00"
+    out, last = tmp_path / "out", "2024-06-03 06:00"
     command = [sys.executable, "-m", "pp_microgrid_ems.cli", "run", case, "--out", str(out), "--end", last]
 
     def heed_ctrl_c():
@@ -61,14 +64,14 @@ def test_a_run_that_is_killed_resumes_to_the_same_result(case, tmp_path, how):
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == {"SIGKILL": -9, "SIGINT": 130}[how]
     kept, whole = ems.load_result(out), ems.simulate(*ems.load_case(case), end=last, progress=False)
-    assert 5 <= len(kept.steps) < 60
-    assert f"after {len(kept.steps)} of 60 steps" in kept._repr_html_()
+    assert 5 <= len(kept.steps) < 24
+    assert f"after {len(kept.steps)} of 24 steps" in kept._repr_html_()
     assert kept.steps.cost_eur.tolist() == whole.steps.cost_eur[: len(kept.steps)].tolist()
 
     assert main(["run", case, "--out", str(out), "--resume"]) == 0
     resumed = ems.load_result(out)
     assert resumed.steps.index.equals(whole.steps.index)
-    assert resumed.summary["cost_eur"] == pytest.approx(whole.summary["cost_eur"], rel=0.005)
+    assert resumed.summary["cost_eur"] == pytest.approx(whole.summary["cost_eur"], rel=1e-9)
     assert not (out / "journal").exists()
 
 
@@ -101,6 +104,38 @@ def test_check_lists_every_fault(tmp_path, case, capsys):
     assert main(["check", str(write_case(tmp_path / "bad", net, profiles, settings))]) == 2
     lines = capsys.readouterr().out.splitlines()
     assert [line.split(":")[0] for line in lines] == ["Nothing to mend.", "gen 0", "gen 1", "storage 0"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--set", "island_hours=2"], "nothing could hold the voltage"),
+        (["--set", "commitment_minutes=25"], "no multiple of the control interval"),
+        (["--start", "2020-01-01"], "far from the profiles"),
+        ([], "trade without end"),
+    ],
+)
+def test_check_refuses_what_run_refuses(tmp_path, capsys, options, message):
+    net = tied_site(0.5)
+    pp.create_sgen(net, 0, 0.0, controllable=True)
+    net.ext_grid["sell_eur_per_mwh"] = 50.0
+    folder = str(write_case(tmp_path / "case", net, profiles(load_0_p_mw=[0.5, 0.4]), hourly(2)))
+    assert main(["check", folder, *options]) == main(["run", folder, *options]) == 2
+    printed = capsys.readouterr()
+    assert message in printed.out
+    assert printed.out in printed.err
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    net = tied_site(0.5)
+    net.ext_grid["max_p_mw"] = 0.1
+    net.bus["name"] = "Győr"
+    folder = str(write_case(tmp_path / "東", net, profiles(load_0_p_mw=[0.5]), hourly(1)))
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    with redirect_stdout(console), redirect_stderr(console):
+        assert main(["run", folder, "--out", f"{folder}/out"]) == 0
+    assert rb"Gy\u0151r" in console.buffer.getvalue()
 
 
 def test_run_and_report_write_the_report_but_replace_no_other_file(case, tmp_path, capsys):

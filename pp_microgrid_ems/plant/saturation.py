@@ -20,7 +20,7 @@ from ..model.state import State
 from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
-from .balance import Range, as_supply, level_range_mw, physical_range_mw, point_at, range_mw
+from .balance import Balance, Range, as_supply, level_range_mw, physical_range_mw, point_at, range_mw
 from .plant import holds_voltage, outputs_from_plan
 from .ratings import Ratings
 from .sharing import Shared, Sharing
@@ -53,15 +53,7 @@ def follow(
 
     What is `held_mwh` in the stores for an outage is the last that they give.
     """
-    try:
-        point = measure(set_points)
-    except SolveError:
-        if set_points.phases is None:
-            raise
-        # The voltages and reactive powers of a plan that is far from feasible may have no power flow.
-        q_mvar = actual.least_q_mvar[0] * set_points.running
-        set_points = replace(set_points, phases=None, q_mvar=q_mvar)
-        point = measure(set_points)
+    set_points, point = _first_power_flow(set_points, actual, measure)
     saturation = _Saturation(grid, set_points, actual, state, measure, held_mwh)
     if not saturation.is_needed(point):
         return Followed(set_points, point, [])
@@ -75,6 +67,24 @@ def follow(
     with suppress(SolveError):
         return saturation.settle(point)
     return Followed(set_points, point, [])
+
+
+def _first_power_flow(
+    set_points: OperatingPoint, actual: OperatingLimits, measure: Callable[[OperatingPoint], OperatingPoint]
+) -> tuple[OperatingPoint, OperatingPoint]:
+    """An OPF that is far from feasible may have no power flow. Its voltages go first, then excess load."""
+    if set_points.phases is not None:
+        with suppress(SolveError):
+            return set_points, measure(set_points)
+        set_points = replace(set_points, phases=None, q_mvar=actual.least_q_mvar[0] * set_points.running)
+        with suppress(SolveError):
+            return set_points, measure(set_points)
+        low_mw, high_mw = actual.bounds_mw(False)
+        start = point_at(actual, set_points.running, set_points.output_mw, set_points)
+        balance = Balance(start, (low_mw[0] * start.running, high_mw[0] * start.running))
+        balance.shed_and_spill()
+        set_points = balance.point()
+    return set_points, measure(set_points)
 
 
 class _Saturation:

@@ -293,7 +293,8 @@ def test_a_running_machine_grounds_the_section_behind_a_delta_winding():
 def test_with_no_path_to_ground_every_device_is_three_wire():
     net = behind_a_delta_winding()
     net.gen["in_service"] = False
-    ems.runpp_3ph(net)
+    with pytest.warns(ems.InputWarning, match="asymmetric_load 0: .* neutral"):
+        ems.runpp_3ph(net)
     at_bus = voltages(net, 2)
     assert abs(at_bus.sum()) < 1e-10
     for table, wanted in (

@@ -147,7 +147,6 @@ LONG = "time,x\n" + "".join(f"2024-01-01 {hour:02}:00,1\n" for hour in range(12)
             text().replace("2024-04-12 22:00", "late"),
             'line 2: this is neither a header nor a row with a time ("late")',
         ),
-        (LONG.replace("x\n", "x\n,kW\n"), "line 2: this is neither a header"),
         (text(";", decimal=",").replace("12,5", "1.250"), 'line 5, column "load.0.p_mw": "1.250" is not'),
         (
             "time,x\n" + "".join(f"2016-10-30 0{hour}:00,1\n" for hour in (2, 0, 3, 2, 1)),

@@ -306,7 +306,7 @@ def test_a_copy_goes_on_by_itself():
 def test_a_simbench_grid_as_it_comes_runs_a_day():
     net = simbench.get_simbench_net("1-LV-rural1--1-sw")
     absolute = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-    net.storage[["controllable", "soc_percent", "max_p_mw"]] = True, 50.0, np.nan
+    net.storage = net.storage.assign(controllable=True, max_p_mw=net.storage.sn_mva, soc_percent=50.0)
     net.ext_grid[["buy_eur_per_mwh", "sell_eur_per_mwh"]] = 300.0, 50.0
     day, names = range(96 * 150, 96 * 151), ("res_load.p_mw", "res_storage.p_mw", "res_storage.soc_percent")
     with pytest.warns(ems.InputWarning, match="efficiency_percent is not used"):
@@ -317,3 +317,33 @@ def test_a_simbench_grid_as_it_comes_runs_a_day():
     np.testing.assert_allclose(log["res_storage.soc_percent"], 50 + stored_percent, atol=1e-4)
     assert np.ptp(log["res_storage.soc_percent"].mean(axis=1)) > 10
     assert set(control.steps.status) == {"optimal"}
+
+
+@pytest.mark.parametrize("is_reloaded", [False, True])
+def test_the_net_can_grow_between_steps(is_reloaded):
+    net = one_bus()
+    engine(net, 0.5, 200)
+    pp.create_load(net, 0, 0.0, controllable=True, committable=True, max_p_mw=0.1)
+    ems.EMSControl(net, profiles(load_0_p_mw=[0.3] * 3), hourly(1))
+    run_timeseries(net, range(1), verbose=False, **OURS)
+    if is_reloaded:
+        net = pp.from_json_string(pp.to_json(net))
+    pp.create_gens(net, [0], 0.0, min_p_mw=0.0, max_p_mw=0.1)
+    pp.create_loads(net, [0], 0.05)
+    net.storage["grid_forming"] = False
+    ems.create_battery(net, 0, 0.1, 0.1, soc_percent=0.0)
+    assert run(net, [1], **OURS)["res_gen.p_mw"].loc[1].tolist() == pytest.approx([0.25, 0.1], abs=1e-5)
+
+
+def test_simulate_needs_no_profiles_beside_const_controls():
+    net = one_bus(utility=True)
+    follow(net, "load", "p_mw", [0.1, 0.3])
+    assert column(ems.simulate(net, settings=hourly(2), progress=False), "res_load.p_mw") == [0.1, 0.3]
+
+
+@pytest.mark.filterwarnings("ignore::pp_microgrid_ems.InputWarning")
+def test_simbench_storage_that_is_left_alone_stays_within_its_capacity():
+    net = simbench.get_simbench_net("1-LV-rural1--1-sw")
+    result = ems.simulate(net, start="2016-06-01 18:00", end="2016-06-01 20:00", progress=False)
+    assert result["res_storage.soc_percent"].stack().between(-1e-6, 100).all()
+    assert set(result.steps.status) == {"optimal"}

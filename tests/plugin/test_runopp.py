@@ -13,7 +13,8 @@ import pp_microgrid_ems as ems
 from tests.nets import add_trafo, add_unbalanced_load, feeder
 from tests.opendss import OpenDss, phase_powers, phase_voltages, sequences
 
-pytestmark = pytest.mark.filterwarnings("error::pp_microgrid_ems.InputWarning")
+# Some tests let a converter's rating bind on purpose.
+pytestmark = pytest.mark.filterwarnings("error::pp_microgrid_ems.InputWarning", "ignore:sgen 0. sn_mva")
 
 
 @pytest.mark.parametrize(
@@ -177,3 +178,20 @@ def test_each_phases_price_is_the_slope_of_the_cost(min_vm_pu, bus):
             slope = (costs[0] - costs[1]) / (2 * step)
             assert prices[f"lam_{power}_{phase}"] == pytest.approx(slope, rel=1e-4, abs=1e-3)
     assert np.ptp(prices[["lam_p_a", "lam_p_b", "lam_p_c"]]) > 1
+
+
+def test_the_segments_of_a_loads_pwl_cost_are_in_its_own_sign():
+    """It values its first MW at 150 and its second at 50, and energy costs 100."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 10.0), min_p_mw=-9.0, max_p_mw=9.0)
+    pp.create_pwl_cost(net, 0, "ext_grid", [[-9, 9, 100]])
+    pp.create_line_from_parameters(net, 0, pp.create_bus(net, 10.0), 0.1, 0.01, 0.1, 0, 1)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 2.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_load(net, 1, 0.0, controllable=True, **limits)
+    pp.create_pwl_cost(net, 0, "load", [[0, 1, -150], [1, 2, -50]])
+    ems.runopp_3ph(net)
+    assert (net.res_load.p_mw[0], net.res_cost) == pytest.approx((1.0, -50.0), abs=0.01)
+    # pandapower counts the segments in the sign of generation, so the same curve is mirrored there.
+    net.pwl_cost.at[1, "points"] = [[-2, -1, -50], [-1, 0, -150]]
+    pp.runopp(net)
+    assert net.res_load.p_mw[0] == pytest.approx(1.0, abs=0.01)

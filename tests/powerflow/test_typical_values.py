@@ -21,8 +21,10 @@ def solve(net):
         warnings.simplefilter("always", ems.InputWarning)
         ems.runpp_3ph(net)
     ours = [warning for warning in caught if warning.category is ems.InputWarning]
-    assert len(ours) <= 1
     assert all(warning.filename == __file__ for warning in ours)
+    # A winding with no neutral has a warning of its own.
+    ours = [warning for warning in ours if "neutral" not in str(warning.message)]
+    assert len(ours) <= 1
     return {name for warning in ours for name in re.findall(r"\w+\.\w+", str(warning.message))}
 
 

@@ -12,7 +12,7 @@ import pp_microgrid_ems as ems
 from tests.nets import add_line, add_unbalanced_load, feeder
 from tests.sites import engine, profiles
 
-# For a long run: RANDOM_MICROGRIDS=500 pytest tests.simulation.test_invariants.py
+# For a long run: RANDOM_MICROGRIDS=500 pytest tests/simulation/test_invariants.py
 CASES = int(os.environ.get("RANDOM_MICROGRIDS", 25))
 STEPS, HOURS = 6, 0.5
 
@@ -188,6 +188,7 @@ def check_microgrid(seed):
 @pytest.mark.filterwarnings("ignore::pp_microgrid_ems.InputWarning")
 @settings(max_examples=CASES)
 @example(32772)  # The OPF wanders off unless it is fenced in.
+@example(287)  # Cables overload the only engine, and the OPF serves load with power that is lacking.
 @given(st.integers(0, 10**6))
 def test_random_microgrids(seed):
     check_microgrid(seed)

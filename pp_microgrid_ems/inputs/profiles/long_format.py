@@ -40,7 +40,7 @@ def series_rows(
 def _key_columns(table: Table, columns: list[int], stamps: np.ndarray) -> list[int]:
     candidates = {}
     for column in sorted(columns, key=lambda column: not is_key(table, column)):
-        if is_key(table, column) or _holds_text(table, column):
+        if is_key(table, column) or _holds_text(table, column) or _may_number_series(table, column):
             cells = table.columns[column].categories()
             if 1 < len(cells.categories) < len(cells) and "" not in cells.categories:
                 candidates[column] = cells.codes
@@ -85,6 +85,11 @@ def is_key(table: Table, column: int) -> bool:
         r"\b(id|mpan|no|nr|number)$", name
     )
     return bool(is_a_number or (_KEY_NAME.search(name) and _holds_text(table, column)))
+
+
+def _may_number_series(table: Table, column: int) -> bool:
+    """A column "meter" with whole numbers may name the meters, or hold their readings."""
+    return bool(_KEY_NAME.fullmatch(words(table.names[column]))) and table.mostly(column, str.isdigit)
 
 
 def _holds_text(table: Table, column: int) -> bool:

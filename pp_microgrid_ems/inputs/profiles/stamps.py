@@ -57,7 +57,16 @@ _A_STAMP = re.compile(_STAMP, re.IGNORECASE)
 _A_CLOCK = re.compile(_CLOCK + _END, re.IGNORECASE)
 _STAMP_LINES = re.compile(rf"^(?:{_STAMP}|.*)$", re.IGNORECASE | re.MULTILINE)
 _CLOCK_LINES = re.compile(rf"^(?:(){_CLOCK}{_END}|.*)$", re.IGNORECASE | re.MULTILINE)
-STARTS_WITH_A_DATE = re.compile(rf"\s*(?:{_WEEKDAY})?(?:{_DATE})", re.IGNORECASE)
+# As Unix writes it, "Jun 13 17:30:00 UTC 2024", and with the time first. Both are put into the usual order.
+_YEAR_LAST = rf"(?:{_WEEKDAY})?({_MONTH} +\d\d?) (\d\d?:[\d:]+(?: [a-z]{{2,5}})?) (\d{{4}})"
+_TIME_FIRST = rf"(\d\d?:[\d:]+(?:{_HALF_DAY})?),? ({_DATE})"
+_OTHER_ORDERS = {
+    re.compile(rf"^{pattern}$", re.IGNORECASE | re.MULTILINE): usual
+    for pattern, usual in ((_YEAR_LAST, r"\1 \3 \2"), (_TIME_FIRST, r"\2 \1"))
+}
+STARTS_WITH_A_DATE = re.compile(
+    rf"\s*(?:(?:{_WEEKDAY})?(?:{_DATE})|{_YEAR_LAST}|{_TIME_FIRST})", re.IGNORECASE
+)
 _TIME_FIELDS = re.compile(
     r"(\d{1,2}?)(?:[:.h]?(\d{2})(?:[:.]?(\d{2})(?:[.,](\d+))?)?)?\s*(?:([ap])[. ]*m\.?)?"
 )
@@ -77,12 +86,22 @@ class StampParts:
     end_time: pd.Categorical
 
 
+def _plain(text: str) -> str:
+    """With ordinary spaces and digits, and the date before the time."""
+    text = unicodedata.normalize("NFKC", text)
+    for pattern, usual in _OTHER_ORDERS.items():
+        if pattern.match(text):
+            return pattern.sub(usual, text)
+    return text
+
+
 def looks_like_a_date(text: str) -> bool:
     """Digits alone are a date only under a name that says so."""
-    return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and bool(_A_STAMP.fullmatch(text))
+    return not re.fullmatch(r"[-+]?\d*[.,]?\d*", text) and bool(_A_STAMP.fullmatch(_plain(text)))
 
 
 def looks_like_a_time(text: str) -> bool:
+    text = _plain(text)
     return bool(re.search(r":|\d ?[ap]\.?m|\d\s*-\s*\d", text, re.IGNORECASE) and _A_CLOCK.fullmatch(text))
 
 
@@ -94,7 +113,7 @@ def split_stamps(column: TextColumn, has_date: bool = True) -> StampParts:
     pattern = _STAMP_LINES if has_date else _CLOCK_LINES
     blocks = []
     for block in column.blocks:
-        rows = pattern.findall(unicodedata.normalize("NFKC", block))
+        rows = pattern.findall(_plain(block))
         blocks.append([categorical(texts) for texts in zip(*rows, strict=True)])
     parts = StampParts(*map(joined, zip(*blocks, strict=True)))
     if _zones_are_ends(parts, has_date):

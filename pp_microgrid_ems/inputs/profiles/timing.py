@@ -46,7 +46,7 @@ def timing_from_options(table: Table, rows: np.ndarray, options: Options) -> Tim
     elif options.tz:
         start = start.tz_localize(options.tz, ambiguous=True, nonexistent="shift_forward")
     try:
-        first = start - step * (options.stamps == "end")
+        first = start - step if options.stamps == "end" else start
         starts = first + pd.timedelta_range(0, periods=len(rows), freq=step)
     except (OverflowError, ValueError):
         raise InputError(

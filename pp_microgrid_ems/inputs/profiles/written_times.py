@@ -104,7 +104,9 @@ def written_times(table: Table, found: TimeColumns, options: Options) -> Written
     written.stated = next(filter(None, (stated_zones(table, column) for column in columns)), [])
     written.zones = _zones_of_rows(stamps, written, found, options)
     if written.ends is None and not are_starts:
-        written.close_their_rows = options.stamps == "end" or has_end_name or _run_to_24(stamps.times)
+        written.close_their_rows = (
+            options.stamps == "end" or has_end_name or _run_to_24(written, stamps.times)
+        )
     _point_out_local_column(written, found, options)
     return written
 
@@ -204,13 +206,20 @@ def _close_the_day_at_midnight(stamps: _Stamps) -> None:
         stamps.times = np.where(stamps.times == _MIDNIGHT, DAY, stamps.times)
 
 
-def _run_to_24(times: np.ndarray) -> bool:
+def _run_to_24(written: WrittenTimes, times: np.ndarray) -> bool:
     """Whether the days run from 01:00 to 24:00, say, so that each stamp is the end of its row."""
-    has_24_for_midnight = (times == DAY).any() and not (times == _MIDNIGHT).any()
-    if not has_24_for_midnight or len(times) < 2:
+    midnights = np.count_nonzero(times == DAY)
+    if not midnights or (times == _MIDNIGHT).any() or len(times) < 2:
         return False
-    first_row = min(times[0], times[-1])
-    return bool(first_row == min(np.diff(np.unique(times)), default=DAY))
+    step = min(np.diff(np.unique(times)), default=DAY)
+    if times[written.local.argmin()] == step:
+        return True
+    if midnights > 1 or times[written.local.argmax()] == DAY:
+        warn(
+            f"{written.table.file}: it writes 24:00 for midnight, but each stamp is read as a start. "
+            'Pass stamps="end" if a stamp closes its row.'
+        )
+    return False
 
 
 def _in_one_year(dates: np.ndarray) -> np.ndarray:
