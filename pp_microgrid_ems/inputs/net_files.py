@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import json
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import pandapower as pp
-import pandas as pd
+from openpyxl import load_workbook
 
 from ..data.errors import InputError
 from ..data.limits import refuse_unless_plain
 from . import net_classes
 from .profiles.sheets import decode
+
+_MOST_COLUMNS = 500
 
 
 def read_net_file(file: Path) -> Any:
@@ -45,10 +48,19 @@ def _from_json(file: Path) -> Any:
 
 def _from_excel(file: Path) -> Any:
     """pandapower decodes some cells as JSON and takes no other decoder, so ours tries all cells first."""
-    for sheet in pd.read_excel(file, sheet_name=None, index_col=0, engine="openpyxl").values():
-        for cell in sheet.select_dtypes(exclude="number").to_numpy().ravel():
-            if isinstance(cell, str) and net_classes.is_json(cell):
-                _try_to_decode(cell)
+    with closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as workbook:
+        for sheet in workbook.worksheets:
+            sheet.reset_dimensions()
+            for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+                if any(cell is not None for cell in cells[_MOST_COLUMNS:]):
+                    # pandas would make every row as wide as this one.
+                    raise InputError(
+                        f'{file}, sheet "{sheet.title}", line {line}: a cell lies beyond column '
+                        f"{_MOST_COLUMNS}, far outside the table. Clear it."
+                    )
+                for cell in cells:
+                    if isinstance(cell, str) and net_classes.is_json(cell):
+                        _try_to_decode(cell)
     return pp.from_excel(str(file))
 
 

@@ -124,7 +124,7 @@ def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
 def _pandapower_columns(table: str) -> frozenset[str]:
     create = getattr(pp, f"create_{table}_from_parameters", None) or getattr(pp, f"create_{table}", None)
     keywords = inspect.signature(create).parameters if create else ()
-    return frozenset([*keywords, *get_structure_dict().get(table, ())])
+    return frozenset(["type", *keywords, *get_structure_dict().get(table, ())])
 
 
 def _ignored_options(net: Net) -> Iterator[Finding]:

@@ -2,6 +2,7 @@ import importlib
 import json
 
 import numpy as np
+import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ import pp_microgrid_ems as ems
 from pp_microgrid_ems.data.packing import from_text, replace_file
 from pp_microgrid_ems.inputs.net_classes import ALLOWED
 from pp_microgrid_ems.inputs.net_files import read_net_file
-from tests.sites import tied_site
+from tests.sites import tied_site, village, write_case
 
 
 def named(module, name, content, **more):
@@ -119,3 +120,14 @@ def test_saving_follows_no_link_that_was_left_in_the_folder(tmp_path):
     (tmp_path / ".state.json.partial").symlink_to(tmp_path / "notes.txt")
     replace_file(tmp_path / "state.json", "{}")
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_stray_cell_in_a_nets_workbook_is_named(tmp_path):
+    folder = write_case(tmp_path / "case", *village())
+    pp.to_excel(pp.from_json(str(folder / "net.json")), str(folder / "net.xlsx"))
+    (folder / "net.json").unlink()
+    workbook = openpyxl.load_workbook(folder / "net.xlsx")
+    workbook["bus"]["XFD3"] = "stray"
+    workbook.save(folder / "net.xlsx")
+    with pytest.raises(ems.InputError, match='sheet "bus", line 3: a cell lies beyond column 500'):
+        ems.load_case(folder)
