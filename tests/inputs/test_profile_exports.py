@@ -333,3 +333,8 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(tmp_path_factory, s
             return
     assert found.index.is_monotonic_increasing
     assert np.isfinite(found.select_dtypes(float)).all(axis=None)
+
+
+def test_a_series_named_like_a_time_stays_a_series(tmp_path):
+    found = read(tmp_path, "time,period,end use\n2024-05-17 00:00,0.5,2\n")
+    assert found.to_dict("list") == {"period": [0.5], "end use": [2]}

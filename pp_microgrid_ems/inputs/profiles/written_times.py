@@ -112,7 +112,7 @@ def written_times(table: Table, found: TimeColumns, options: Options) -> Written
 
 
 def _has_rows_within_a_day(dates: np.ndarray) -> bool:
-    return len(dates) == 1 or len(np.unique(dates)) < len(dates)
+    return len(np.unique(dates)) < len(dates)
 
 
 def _from_parts(table: Table, columns: list[int]) -> _Stamps:
