@@ -278,7 +278,7 @@ def _case_and_forecast(options: argparse.Namespace) -> tuple[Any, Any]:
 def _check(options: argparse.Namespace) -> int:
     inputs = _case_and_forecast(options)
     try:
-        _loop(options, inputs).try_first_plan()
+        _loop(options, inputs).try_plans()
     except InputError as error:
         print("\n".join(error.findings))
         return _BAD_INPUT

@@ -118,8 +118,8 @@ def test_check_lists_every_fault(tmp_path, case, capsys):
 def test_check_refuses_what_run_refuses(tmp_path, capsys, options, message):
     net = tied_site(0.5)
     pp.create_sgen(net, 0, 0.0, controllable=True)
-    net.ext_grid["sell_eur_per_mwh"] = 50.0
-    folder = str(write_case(tmp_path / "case", net, profiles(load_0_p_mw=[0.5, 0.4]), hourly(2)))
+    series = profiles(ext_grid_0_sell_eur_per_mwh=[-1.0, -1.0, -1.0, 50.0])
+    folder = str(write_case(tmp_path / "case", net, series, hourly(2)))
     assert main(["check", folder, *options]) == main(["run", folder, *options]) == 2
     printed = capsys.readouterr()
     assert message in printed.out

@@ -205,6 +205,17 @@ class OperatingLimits:
         """The price that a slack's `Priority` multiplies. Even the lowest must outweigh a demand charge."""
         return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
 
+    def unlimited_spread_eur_per_mwh(self) -> np.ndarray:
+        """For each step, what a MWh earns on its way between two units that have no limits."""
+        units = self.units
+        low_mw, high_mw = np.sort(np.multiply(self.limits_mw, units.injects), axis=0)
+        is_free = self.available & np.isinf(units.sn_mva)
+        linear = self.cost_coefficients[0][1] * units.injects
+        costs = linear + units.values(self.values, "buy_eur_per_mwh", 0.0)
+        earns = linear + units.values(self.values, "sell_eur_per_mwh", 0.0)
+        cheapest = np.where(is_free & np.isinf(high_mw), costs, np.inf).min(axis=1)
+        return np.where(is_free & np.isinf(low_mw), earns, -np.inf).max(axis=1) - cheapest
+
     def scales(self, hours: np.ndarray) -> Scales:
         sizes = self.power_scale_mw, self.price_scale_eur_per_mwh, self.penalty_eur_per_mwh
         return Scales(*sizes, hours, unlimited_mw=self.unlimited_mw)

@@ -12,6 +12,7 @@ from .device import Unit
 from .operating_limits import NO_REAL_LIMIT_MW
 
 _ROUNDING = 1 + 1e-3
+_HIGH_PEAK = 1.2
 
 
 def sizing_remarks(device: Unit, values: Values) -> Iterator[Finding]:
@@ -55,9 +56,12 @@ def _capped_by_power_limit(device: Unit, values: Values) -> Iterator[Finding]:
 def _resized_mw(device: Unit, values: Values) -> np.ndarray:
     """The table's size of a unit whose profile gives its available power, as far as that reaches it.
 
-    A profile that only peaks above the table's size is no sign of a resized unit.
+    A profile that peaks only a little above that size is no sign of a resized unit.
     """
     rows = device.rows
     peak_mw = (values(rows, "p_mw", 0.0) * values(rows, "scaling", 1.0)).max(axis=0)
     size_mw = rows.get("p_mw", 0.0) * rows.get("scaling", 1.0)
+    size_mw = np.where(
+        peak_mw > _HIGH_PEAK * np.fmax(size_mw, rows.get("max_p_mw", np.nan)), peak_mw, size_mw
+    )
     return np.minimum(size_mw, peak_mw) * device.units.follows_availability[device.numbers]

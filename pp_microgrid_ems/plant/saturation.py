@@ -73,10 +73,13 @@ def _first_power_flow(
     set_points: OperatingPoint, actual: OperatingLimits, measure: Callable[[OperatingPoint], OperatingPoint]
 ) -> tuple[OperatingPoint, OperatingPoint]:
     """An OPF that is far from feasible may have no power flow. Its voltages go first, then excess load."""
+    # Negative losses show that the OPF has served load with power that is lacking.
+    is_short = set_points.phases is not None and set_points.loss_mw < -TOLERANCE * actual.power_scale_mw
     if set_points.phases is not None:
         with suppress(SolveError):
             return set_points, measure(set_points)
         set_points = replace(set_points, phases=None, q_mvar=actual.least_q_mvar[0] * set_points.running)
+    if is_short:
         with suppress(SolveError):
             return set_points, measure(set_points)
         low_mw, high_mw = actual.bounds_mw(False)

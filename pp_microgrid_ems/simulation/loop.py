@@ -61,9 +61,14 @@ class Loop:
                 self._record(self._folder, number, entry)
             self._collector.add(entry)
 
-    def try_first_plan(self) -> None:
-        """Raise the input errors that only a plan finds."""
+    def try_plans(self) -> None:
+        """Raise the input errors that only a plan finds: the first, and the one in which trade pays most."""
         self._operator.decide(self._start_s)
+        edges_s = self._study.actual.changes_s(self._start_s, self._end_s)
+        spread = self._study.conditions.actual(edges_s).unlimited_spread_eur_per_mwh()
+        if spread.max() > 0:
+            time_s = edges_s[spread.argmax()]
+            Operator(self._study, time_s).decide(time_s)
 
     def finish(self) -> Result:
         """The result of the steps so far, which is also written to the folder."""

@@ -55,6 +55,7 @@ HOURLY = {
     "inclusive end": ("DATE,START TIME,END TIME,x", "{a:%Y-%m-%d},{a:%H:%M},{a:%H}:59,{v}", ""),
     "interval ending": ("Interval Ending,x", "{b:%m/%d/%Y %H:%M},{v}", ""),
     "hour ending": ("Date,HE,x", "{a:%m/%d/%Y},{n},{v}", ""),
+    "numbered hours": ("YYYYMMDD,HH,x", "{a:%Y%m%d},{n},{v}", ""),
     "epoch seconds": ("ts,x", "{epoch},{v}", "Z"),
     "epoch milliseconds": ("start_timestamp,x", "{epoch}000,{v}", "Z"),
     "epoch nanoseconds": ("name,time,x", "meter,{epoch}000000000,{v}", "Z"),
@@ -92,9 +93,10 @@ def test_totals_and_footers_are_no_rows(tmp_path, footer):
     assert_series(read(tmp_path, table("time,x", "{a},{v}", footer=footer))["x"])
 
 
-def test_a_day_from_0100_to_2400_begins_at_midnight(tmp_path):
+@pytest.mark.parametrize("time", ["{n:02}:00", "{b:%H:%M}"])
+def test_a_day_from_0100_to_midnight_begins_at_midnight(tmp_path, time):
     values = list(range(24))
-    found = read(tmp_path, table("Date,Time,x", "{a:%m/%d/%Y},{n:02}:00,{v}", values=values))
+    found = read(tmp_path, table("Date,Time,x", f"{{a:%m/%d/%Y}},{time},{{v}}", values=values))
     assert_series(found["x"], values=values)
 
 
@@ -144,6 +146,11 @@ def test_a_two_digit_year_names_the_option_that_settles_it(tmp_path):
         ("Q kvar", "load.0.q_mvar", 1e-3),
         ("Price (EUR/kWh)", "ext_grid.0.buy_eur_per_mwh", 1000),
         ("Preis [ct/kWh]", "ext_grid.0.buy_eur_per_mwh", 10),
+        ("Prix (c€/kWh)", "ext_grid.0.buy_eur_per_mwh", 10),
+        ("Rate (GBp/kWh)", "ext_grid.0.buy_eur_per_mwh", 10),
+        ("Rate (GBP/kWh)", "ext_grid.0.buy_eur_per_mwh", 1000),
+        ("Rate (US$/kWh)", "ext_grid.0.buy_eur_per_mwh", 1000),
+        ("Last [kWh/h]", "load.0.p_mw", 1e-3),
         ("Price [$/MWh]", "ext_grid.0.buy_eur_per_mwh", 1),
         ("Load [kW]", "homes", 1),
     ],
@@ -338,3 +345,29 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(tmp_path_factory, s
 def test_a_series_named_like_a_time_stays_a_series(tmp_path):
     found = read(tmp_path, "time,period,end use\n2024-05-17 00:00,0.5,2\n")
     assert found.to_dict("list") == {"period": [0.5], "end use": [2]}
+
+
+@pytest.mark.parametrize(
+    ("header", "more"),
+    [
+        ("# Unit: kWh\ntime,x", ""),
+        ("Unité,kWh\ntime,x", ""),
+        ("All values in kWh\ntime,x", ""),
+        ("time,x,Eenheid", ",kWh"),
+        ("time,x,Read Type", ",Active Import (kWh)"),
+    ],
+)
+def test_a_unit_may_stand_outside_the_header(tmp_path, header, more):
+    found = read(tmp_path, table(header, "{a},{v}" + more, 15), columns={"x": "load.0.p_mw"})
+    assert found["load.0.p_mw"].tolist() == pytest.approx(np.multiply(VALUES, 4e-3))
+
+
+def test_a_zone_may_stand_in_a_sentence(tmp_path):
+    found = read(tmp_path, table("All times are in UTC.\ntime,x", "{a},{v}"), tz="Europe/Berlin")
+    assert_series(found["x"], "2024-05-17 02:00+02:00")
+
+
+def test_a_series_that_ends_early_is_not_held_silently(tmp_path):
+    content = table("time,channel,value", "{a},import,{v}") + "2024-05-17 00:00:00,export,5\n"
+    with pytest.raises(ems.InputError, match='"export": it ends at 2024-05-17 01:00:00'):
+        read(tmp_path, content)

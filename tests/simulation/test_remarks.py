@@ -75,3 +75,10 @@ def test_check_takes_the_settings_too():
     assert ems.check(tied_site(0.1)) == []
     (finding,) = ems.check(tied_site(0.1), None, hourly(2, island_hours=1))
     assert finding.column == "island_hours"
+
+
+def test_a_profile_far_above_a_units_limit():
+    net = tied_site(1.0)
+    ems.create_pv(net, 0, 0.1)
+    assert remarks(ems.check, net, profiles(sgen_0_p_mw=[0.05, 0.104])) == ""
+    assert "max_p_mw 0.1 caps the 0.2 MW" in remarks(ems.check, net, profiles(sgen_0_p_mw=[0.05, 0.2]))

@@ -7,10 +7,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from .names import words
+from .names import UNIT_NAME, words
 from .number_formats import is_missing, looks_like_a_number
 from .spacing import resolutions
 from .table import Table
+from .units import unit_in
 
 _KEY_NAME = re.compile(
     r"\b(id|entity|sensor|field|measurement|series|variable|parameter|channel|meter|mpan|register|obis|metric"
@@ -19,7 +20,6 @@ _KEY_NAME = re.compile(
 _VALUE_NAME = re.compile(r"value|state|wert")
 # These number the rows or the series, and measure nothing.
 _COUNTER_NAME = re.compile(r"|table|pos|group|version|sequence|opr (hr|interval)|.*\bid")
-_UNIT_NAME = re.compile(r"units?|einheit|uom|unit of measure(ment)?")
 # A clock change repeats fewer of the stamps.
 _REPEATED_SHARE = 0.5
 
@@ -110,6 +110,8 @@ def value_columns(table: Table, columns: list[int]) -> list[int]:
 
 
 def unit_column(table: Table) -> int | None:
-    return next(
-        (column for column, name in enumerate(table.names) if _UNIT_NAME.fullmatch(words(name))), None
-    )
+    """One that is named so, or else one whose cells name a unit, as "Import (kW)" does."""
+    columns = range(len(table.names))
+    named = (column for column in columns if UNIT_NAME.fullmatch(words(table.names[column])))
+    with_units = (column for column in columns if table.mostly(column, unit_in))
+    return next(named, next(with_units, None))

@@ -7,7 +7,7 @@ import re
 # A column that names a cell: table, index and attribute.
 OUTRIGHT = re.compile(r"(\w+)\.([^.]+)\.(.+)")
 _TIME = re.compile(
-    r"time|date|datum|zeit|stamp|epoch|unix|fecha|\b(ts|dt|t|day|tag|start|begin|from|von|utc|period|mtu|tid)\b"
+    r"time|date|datum|zeit|stamp|epoch|unix|fecha|\b(ts|dt|t|day|tag|start|begin|from|von|utc|period|mtu|tid|yyyymmdd\w*)\b"
 )
 _END = re.compile(
     r"\b(end|ends|ending|ended|ende|to|until|till|stop|bis|fin|slut|he)\b|end(time|date)|(hour|interval)end"
@@ -17,6 +17,12 @@ _TOTAL = re.compile(
     r"\W*((grand|daily|sub)\W?)?(totals?|totale|totaal|sum|summe|summa|somme|gesamt\w*|average|avg|mean|mittel\w*"
     r"|durchschnitt|min|minimum|max|maximum|count|anzahl)\b",
     re.IGNORECASE,
+)
+
+
+UNIT_NAME = re.compile(
+    r"(measurement |mess)?(units?|einheit|eenheid|unit[ée]|unit[àa]|unidade?|enhe[td]|yksikkö|jednostka|uom)"
+    r"( of measure(ment)?)?"
 )
 
 

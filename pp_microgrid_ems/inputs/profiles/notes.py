@@ -6,12 +6,14 @@ import re
 from collections.abc import Iterator
 from itertools import pairwise
 
-from .names import words
+from .names import UNIT_NAME, words
 from .table import Table
 from .units import Unit, unit_in
 from .zones import Zone, fixed, zones_called
 
 _ZONE_IN_TEXT = re.compile(r"(?i:UTC|GMT) ?[-+]\d[\d:]*|[A-Za-z]+/[A-Za-z_/]+|[A-Za-z]{2,4}(?![a-z])")
+_VALUES_IN = re.compile(r"(?i)\b(?:values?|data|readings?|werte|angaben|valeurs?)(?: are)? [ie]n (\S+)")
+_TIMES_IN = re.compile(r"(?i:times?|dates?|zeit)\w*\b.*\b(?:in|are) (UTC\S*|GMT\S*|[A-Z]{3,4}\b)")
 _ZONE_KEY = re.compile(r"(time ?zone|zeitzone|tz|utc offset)( seconds)?")
 
 
@@ -39,6 +41,9 @@ def _zones_of_file(table: Table) -> Iterator[list[Zone]]:
                 yield [fixed(hours)] if abs(hours) <= 14 else []
             else:
                 yield zones_called(value)
+    for row in table.notes:
+        if match := _TIMES_IN.search(" ".join(row)):
+            yield zones_called(match[1].rstrip(".,;"))
     if any("PVGIS" in cell for row in table.notes for cell in row):
         yield [fixed(0)]
     # The first line of a TMY3 file: station, name, state, UTC offset, latitude, longitude, elevation.
@@ -74,3 +79,11 @@ def stated_unit(table: Table, column: int) -> Unit | None:
     name = table.names[column]
     texts = table.units[column], name, *_descriptions(table, name)
     return next(filter(None, map(unit_in, texts)), None)
+
+
+def unit_of_file(table: Table) -> Unit | None:
+    """From a note such as "Unit: kWh" or "Values in kWh", if the notes name no other unit in that way."""
+    texts = [value for key, value in _keys_and_values(table.notes) if UNIT_NAME.fullmatch(words(key))]
+    texts += [match[1] for row in table.notes for match in _VALUES_IN.finditer(" ".join(row))]
+    units = {unit[:2]: unit for unit in map(unit_in, texts) if unit}
+    return next(iter(units.values())) if len(units) == 1 else None

@@ -12,7 +12,7 @@ import numpy as np
 from ...data.errors import InputError, raise_any, suggestion
 from .long_format import is_key, unit_column, value_columns
 from .names import OUTRIGHT, words
-from .notes import stated_unit
+from .notes import stated_unit, unit_of_file
 from .options import Options
 from .table import Table
 from .units import Unit, unit_in
@@ -124,7 +124,7 @@ def unit_of(table: Table, pick: Pick, rows: np.ndarray) -> Unit | None:
         return None
     column = unit_column(table)
     if stated or column is None:
-        return stated or unit_in(pick.series)
+        return stated or unit_in(pick.series) or unit_of_file(table)
     texts = table.columns[column].categories()[rows].unique()
     units = {unit_in(text) for text in texts if text}
     if len(units) > 1:
@@ -132,4 +132,4 @@ def unit_of(table: Table, pick: Pick, rows: np.ndarray) -> Unit | None:
             f'{table.file}, column "{table.names[column]}": "{pick.name}" has several units, '
             f"{' and '.join(filter(None, texts))}. Give all its rows the same."
         )
-    return units.pop() if units else None
+    return next(iter(units), None) or unit_in(pick.series)

@@ -221,15 +221,16 @@ def _joined(
     added_rows = sum(map(len, frames)) - sum(len(timing.rows) for timing in timings)
     profiles = frames[0]
     if len(frames) > 1:
-        ends = [None if written and written.are_changes else _end(timing) for timing in timings]
+        ends = [None if written and written.are_changes else _end(timing, timings) for timing in timings]
         profiles = on_common_stamps(frames, ends, table.file, fills_gaps)
     if fills_gaps:
         fill(profiles, options.gaps, added_rows, table.file)
     return profiles
 
 
-def _end(timing: Timing) -> pd.Timestamp | None:
-    """The last value of a series with uneven stamps holds on."""
-    if len(timing.rows) > 2 and resolutions(nanoseconds(timing.starts)) is not None:
-        return timing.starts[-1] + pd.Timedelta(timing.lengths_ns[-1])
+def _end(timing: Timing, of_all: list[Timing]) -> pd.Timestamp | None:
+    """The last value of a series with uneven stamps holds on. A very short one is judged by the longest."""
+    like = timing if len(timing.rows) > 2 else max(of_all, key=lambda other: len(other.rows))
+    if len(like.rows) > 2 and resolutions(nanoseconds(like.starts)) is not None:
+        return timing.starts[-1] + pd.Timedelta(timing.lengths_ns[-1] or like.lengths_ns[-1])
     return None

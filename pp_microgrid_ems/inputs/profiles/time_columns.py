@@ -14,7 +14,7 @@ from .text_columns import TextColumn
 
 # An hour or period may be written as HE01, and the repeated one as 3A and 3B.
 COUNTED = re.compile(r"(?:he|h|hour|q)? ?(\d{1,3})(?:[.,]0+)? ?[abx*]?", re.IGNORECASE)
-HOUR_NAME = re.compile(r"\b(hour|hr|he|h|stunde|heure|hora|ora|uur)\b|hourend")
+HOUR_NAME = re.compile(r"\b(hour|hr|he|hh|h|stunde|heure|hora|ora|uur)\b|hourend")
 _PERIOD_NAME = re.compile(r"period|interval|quarter|viertel|\b(sp|isp|ptu|slot)\b")
 _PART_NAMES = {
     "year": "year yyyy yr jahr",

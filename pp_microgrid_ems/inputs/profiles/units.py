@@ -9,8 +9,15 @@ from ...data.errors import InputError
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _ALONE = r"(?<![^\W\d_])({})(?![^\W_])"
-_PRICE = re.compile(r"(?:([^\W\d_]+|[¢€$£])\.?[ _]*)?(?:/|(?<![a-z])(?:per|pro|je))[ _]*([kmg]?)wh(?![a-z])")
-_HUNDREDTHS = re.compile(r"c|ct|cts|(euro|eur)?cents?|eurct|¢|p|pence|gbp_pence|[öø]re|rp|rappen|snt|gr")
+_PRICE = re.compile(
+    r"(?:((?:[^\W\d_]|[¢€$£])+)\.?[ _]*)?(?:/|(?<![a-z])(?:per|pro|je))[ _]*([kmg]?)wh(?![a-z])"
+)
+_HUNDREDTHS = re.compile(
+    r"(eur?o?|us|au|nz|[€$])?(c|cts?|c[eé]nt(s|imes?|imos?|esimi)?|¢)(eur|usd|[€$])?"
+    r"|p|pence|gbx|[öø]re|rp|rappen|snt|gr|groszy|pais[ae]|zac"
+)
+# What an energy is divided by, in hours.
+_HOURS = {"h": 1.0, "hr": 1.0, "hh": 0.5, "min": 1 / 60}
 _AMOUNT = re.compile(_ALONE.format(r"([kmg]?)(w|var|va)(h?)") + r"( ?/ ?[^\W\d_]+)?")
 _OF_NAME = re.compile(r"(?:_(per)_([km]?)wh|_([km]?)(w|var|va)(h?))(?:\.std)?$")
 _OTHER_UNITS = re.compile(
@@ -29,6 +36,8 @@ class Unit(NamedTuple):
 
 def unit_in(header: str) -> Unit | None:
     """A unit in brackets outranks one in the words before them."""
+    # Only its case tells pence from pounds.
+    header = header.replace("GBp", "GBX")
     for text in [*re.findall(r"[\[(]([^\])]*)", header)[::-1], header]:
         # PowerKW and SpotPriceEUR have their unit as a word of its own.
         for spelling in (text, re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)):
@@ -50,8 +59,10 @@ def _unit(text: str) -> Unit | None:
     if not amounts:
         return None
     _, prefix, quantity, hours, per = amounts[-1].groups()
-    if per and hours and re.fullmatch(r"[ /]+(h|hh|interval|min)", per):
-        # kWh/h and kWh/hh are the energy in each row.
+    divisor = (per or "").strip(" /")
+    if hours and divisor in _HOURS:
+        return Unit(quantity, _PREFIXES[prefix] / _HOURS[divisor], amounts[-1][0])
+    if hours and divisor == "interval":
         per = None
     return Unit(quantity + hours + (per or ""), _PREFIXES[prefix], amounts[-1][0])
 

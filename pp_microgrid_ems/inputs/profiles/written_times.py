@@ -88,6 +88,7 @@ def written_times(table: Table, found: TimeColumns, options: Options) -> Written
         has_end_name = is_end_name(table.names[counted.columns[0]])
         are_starts = counted.are_starts
     written.spent_columns.update(columns)
+    _close_the_day_at_midnight(stamps)
 
     dates = _in_one_year(stamps.dates)
     if dates is not stamps.dates and options.start is None:
@@ -191,19 +192,20 @@ def _add_clocks(stamps: _Stamps, written: WrittenTimes, found: TimeColumns, date
         stamps.end_times = times_of_day(split_stamps(table.columns[ends[0]], has_date=False).time)
     elif is_given(parts.end_time).any():
         stamps.end_times = times_of_day(parts.end_time)
-    if not starts and not date_is_an_end:
-        _close_the_day_at_midnight(stamps)
     return date_is_an_end or not starts
 
 
 def _close_the_day_at_midnight(stamps: _Stamps) -> None:
-    """An end of 00:00 that follows the other rows of its own date is 24:00."""
-    is_midnight = stamps.times[1:] == _MIDNIGHT
-    follows = (
-        is_midnight & (stamps.dates[1:] == stamps.dates[:-1]) & (stamps.times[:-1] >= np.timedelta64(23, "h"))
-    )
-    if follows.any():
-        stamps.times = np.where(stamps.times == _MIDNIGHT, DAY, stamps.times)
+    """A time of 00:00 that always comes after the late evening of its own date is 24:00."""
+    times = stamps.times
+    midnights = np.flatnonzero(times == _MIDNIGHT)
+    if not len(midnights) or midnights[0] == 0:
+        return
+    # In long format, several rows have the same stamp.
+    firsts = midnights[times[midnights - 1] != _MIDNIGHT]
+    is_late = times[firsts - 1] >= np.timedelta64(22, "h")
+    if (is_late & (stamps.dates[firsts] == stamps.dates[firsts - 1])).all():
+        stamps.times = np.where(times == _MIDNIGHT, DAY, times)
 
 
 def _run_to_24(written: WrittenTimes, times: np.ndarray) -> bool:
