@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         create_pv,
         create_wind,
     )
+    from .plugin.opendss.circuit import from_opendss
     from .plugin.runopp import runopp_3ph
     from .plugin.runpp import runpp_3ph
     from .report.charts import (
@@ -65,6 +66,7 @@ __all__ = [
     "create_pv",
     "create_wind",
     "fit_nadir",
+    "from_opendss",
     "load_case",
     "load_result",
     "noisy_forecast",
@@ -88,6 +90,7 @@ __all__ = [
 _MODULES = {
     "plugin.controller": ["EMSControl"],
     "forecasts.noise": ["noisy_forecast"],
+    "plugin.opendss.circuit": ["from_opendss"],
     "plugin.runopp": ["runopp_3ph"],
     "simulation.runs": ["schedule", "simulate"],
     "simulation.study": ["check"],

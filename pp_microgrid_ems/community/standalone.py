@@ -8,6 +8,7 @@ import numpy as np
 
 from ..inputs.tables import Tables
 from ..network.topology import Network
+from ..network.wiring import Wiring
 
 # What the community has as a whole, and each member alone an equal part of.
 _DIVIDED = "peak_base_mw", "paid_peak_mw"
@@ -29,8 +30,8 @@ def with_a_tie_each(tables: Tables) -> Tables:
 class StandaloneNetwork(Network):
     """The buses of a member that are joined in the real network are one node, and an island."""
 
-    def __init__(self, tables: Tables) -> None:
-        super().__init__(tables)
+    def __init__(self, tables: Tables, wiring: Wiring) -> None:
+        super().__init__(tables, wiring)
         self._owner = tables["bus"]["member"]
         island = self.island[self.node_of_bus]
         tied = island[tables["ext_grid"]["bus"][0]]
@@ -42,6 +43,8 @@ class StandaloneNetwork(Network):
         self.node_count = int(self.node_of_bus.max()) + 1
         self.island = np.arange(self.node_count)
         self.section = self.island
+        self.has_conductor = np.ones((self.node_count, 3), bool)
+        self.phase_groups = self.island[:, None].repeat(3, axis=1)
         self.is_grounded = np.ones(self.node_count, bool)
 
     def cuts_off(self, buses: np.ndarray, is_tie: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from ..data.errors import Finding
 from ..inputs.binding import power_columns
 from ..inputs.tables import Column, Table, Tables
 from ..inputs.values import Values
-from ..model.device import UNIT_COLUMNS, VM_PU, Unit
-from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
+from ..model.phasor import Phasor
+from ..model.terminal_equations import Node, Terminal, TerminalEquations
+from ..model.unit import UNIT_COLUMNS, VM_PU, Unit
 from ..model.units import Role
 from .demand import is_controllable_or_converter, is_flexible, is_voltage_dependent
 from .generator import SEQUENCE_REACTANCES, sequence_admittances_mva, typical_rating_mva
@@ -96,6 +97,10 @@ class Converter(Unit):
         for column, is_set in needs_rating.items():
             cause = f"{column} refers to sn_mva, which is missing."
             yield from rows.findings(is_set & is_unrated, "sn_mva", cause, "Give the converter's rating.")
+        has_few_legs = self.units.legs.count[self.numbers] < 3
+        cause = 'phase_control "{phase_control}" needs three phases.'
+        is_wrong = has_few_legs & (rows["phase_control"] != "equal")
+        yield from rows.findings(is_wrong, "phase_control", cause, 'Set it to "equal".')
         too_lossy = rows["loss_idle_mw"] + rows["loss_rated_mw"] >= self.sn_mva / 3
         cause = "loss_idle_mw and loss_rated_mw come to a third of sn_mva {sn_mva:g} or more."
         yield from rows.findings(too_lossy, "loss_rated_mw", cause, "Give the losses in MW.")

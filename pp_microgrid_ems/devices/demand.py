@@ -11,17 +11,20 @@ from ..inputs.binding import power_columns
 from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 from ..inputs.values import Values
 from ..model.demand import Demand, DemandKind
-from ..model.device import SCALING
+from ..model.legs import PHASES_COLUMN
+from ..model.unit import SCALING
+from ..model.voltage_dependence import VOLTAGE_COLUMNS
 from ..network.phases import PHASES
 
 _ZIP = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
-_PLACE = bus_column(), IN_SERVICE
+_PLACE = bus_column(), PHASES_COLUMN, IN_SERVICE
 _SHED_PRICE = planning(Column("shed_eur_per_mwh", low=0))
-_CONSUMER = (*_PLACE, SCALING, Column("type", ""), *(Column(name, 0.0, low=0, high=100) for name in _ZIP))
+_CONSUMER = (*_PLACE, SCALING, Column("type", ""), *(Column(name, 0.0) for name in _ZIP), *VOLTAGE_COLUMNS)
 _LEG_COLUMNS = [f"p_{k}_mw" for k in PHASES], [f"q_{k}_mvar" for k in PHASES]
 _PER_PHASE = power_columns(*_LEG_COLUMNS[0], *_LEG_COLUMNS[1])
 _WARD = (
-    *_PLACE,
+    bus_column(),
+    IN_SERVICE,
     *(Column(name, required=True, varies=Varies.FREELY) for name in ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
 )
 
@@ -42,6 +45,7 @@ COLUMNS = {
     "xward": _WARD,
     "shunt": (
         *_PLACE,
+        Column("type", ""),
         Column("p_mw", 0.0, varies=Varies.FREELY),
         Column("q_mvar", required=True, varies=Varies.FREELY),
         Column("step", 1.0, varies=Varies.FREELY),
@@ -51,7 +55,7 @@ COLUMNS = {
 
 
 def is_voltage_dependent(rows: Table) -> np.ndarray:
-    return np.any([rows[name] != 0 for name in _ZIP], axis=0)
+    return np.any([rows.get(name, 0.0) != 0 for name in (*_ZIP, "p_exponent", "q_exponent")], axis=0)
 
 
 def is_controllable_or_converter(load: Table) -> np.ndarray:
@@ -118,10 +122,20 @@ def _zip_exponents(rows: Table) -> np.ndarray:
 
 
 def _zip_findings(rows: Table) -> Iterator[Finding]:
+    """Measured shares often lie outside 0 to 100%, and are then valid only within a band of voltage."""
+    cause = "vmin_pu {vmin_pu:g} is not below vmax_pu {vmax_pu:g}."
+    yield from rows.findings(rows["vmin_pu"] >= rows["vmax_pu"], "vmin_pu", cause, "Correct them.")
+    rows = rows.take(np.isnan(rows["vmin_pu"]))
+    for name in _ZIP:
+        yield from rows.findings(
+            np.abs(rows[name] - 50) > 50, name, f"{name} is {{{name}:g}}.", "Give 0 to 100."
+        )
     for power in "pq":
         impedance = f"const_z_{power}_percent"
         current = f"const_i_{power}_percent"
-        too_much = rows[impedance] + rows[current] > 100 + 1e-9
+        too_much = (rows[impedance] + rows[current] > 100 + 1e-9) & (
+            np.maximum(rows[impedance], rows[current]) <= 100
+        )
         cause = f"{impedance} and {current} add up to more than 100."
         yield from rows.findings(too_much, impedance, cause, "Lower them.")
 
@@ -134,14 +148,23 @@ def demand_of(tables: Tables) -> Demand:
     constant_power = np.array([True, False, False])
     constant_impedance = np.array([False, False, True])
     both = constant_power | constant_impedance
+    shunt = tables["shunt"]
+    # Behind a centre tap, the voltage from phase to phase is more than the bus's vn_kv.
+    shunt_kv = np.where(shunt["type"] == "delta", tables["bus"]["vn_kv"][shunt["bus"]], np.nan)
     kinds = [
-        DemandKind(load, _load, _zip_exponents(load)),
-        DemandKind(asymmetric_load, _asymmetric, _zip_exponents(asymmetric_load), _LEG_COLUMNS),
+        DemandKind(load, _load, _zip_exponents(load), rated_kv=load["vn_kv"]),
+        DemandKind(
+            asymmetric_load,
+            _asymmetric,
+            _zip_exponents(asymmetric_load),
+            _LEG_COLUMNS,
+            rated_kv=asymmetric_load["vn_kv"],
+        ),
         DemandKind(asymmetric_sgen, _asymmetric, constant_power, _LEG_COLUMNS, draws=-1, can_be_shed=False),
         DemandKind(tables["motor"], _motor, constant_power),
         DemandKind(tables["ward"], _ward, both, can_be_shed=False),
         DemandKind(tables["xward"], _ward, both, can_be_shed=False),
-        DemandKind(tables["shunt"], _shunt, constant_impedance, can_be_shed=False),
+        DemandKind(shunt, _shunt, constant_impedance, can_be_shed=False, rated_kv=shunt_kv),
     ]
     findings = [*_zip_findings(tables["load"]), *_zip_findings(asymmetric_load)]
     # The load table stays even if it is empty, since numpy cannot concatenate an empty list.

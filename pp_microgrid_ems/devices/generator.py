@@ -9,12 +9,12 @@ import numpy as np
 
 from ..inputs.tables import Column, Varies, planning
 from ..inputs.values import Values
-from ..model.device import UNIT_COLUMNS, VM_PU, Unit
 from ..model.operating_point import OperatingPoint
-from ..model.terminal_equations import Node, Phasor, Terminal
+from ..model.phasor import Phasor
+from ..model.terminal_equations import Node, Terminal
+from ..model.unit import UNIT_COLUMNS, VM_PU, Unit
 from ..model.units import Role
 from ..network.flows import Results, voltage_results
-from ..network.phases import TO_SEQUENCES
 
 TYPICAL_X2_PU = 0.15
 TYPICAL_X0_PU = 0.05
@@ -86,8 +86,11 @@ class Generator(Unit):
             return {}
         voltages = point.phases.bus_voltages[self.rows["bus"]]
         running = point.running[self.numbers]
-        currents_mva = np.conj(point.phases.unit_mva[self.numbers] / voltages)
-        currents_pu = 3 * currents_mva / typical_rating_mva(self)[:, None]
-        emf = (voltages + 1j * self.rows["xd_pu"][:, None] * currents_pu) @ TO_SEQUENCES[1]
+        legs = self.units.legs
+        legs_pu = point.phases.unit_voltages[self.numbers]
+        currents_mva = np.conj(point.phases.unit_mva[self.numbers] / legs_pu)
+        currents_pu = currents_mva * (legs.count[self.numbers] / typical_rating_mva(self))[:, None]
+        by_leg = (legs_pu + 1j * self.rows["xd_pu"][:, None] * currents_pu) / legs.nominal_pu[self.numbers]
+        emf = np.where(legs.is_there[self.numbers], by_leg * legs.share[self.numbers], 0).sum(axis=1)
         at_terminals = voltage_results("gen", np.where(running[:, None], voltages, 0))
         return at_terminals | {"res_gen.emf_pu": np.where(running, np.abs(emf), 0)}

@@ -10,9 +10,10 @@ import pyomo.core as pyo
 
 from ..data.errors import Finding
 from ..inputs.tables import Column, Table, Tables
-from ..model.device import Unit
 from ..model.operating_point import OperatingPoint
-from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
+from ..model.phasor import Phasor
+from ..model.terminal_equations import Node, Terminal, TerminalEquations
+from ..model.unit import Unit
 from ..network.flows import Results
 from .generator import typical_rating_mva
 
@@ -60,7 +61,7 @@ class InductionGenerator(Unit):
         rr = pu["rr_pu"]
         stator = complex(pu["rs_pu"], pu["xs_pu"])
         magnetising = complex(0, pu["xm_pu"])
-        phase_mva = float(typical_rating_mva(self)[row]) / 3
+        phase_mva = float(typical_rating_mva(self)[row]) / node.leg_count
         # The Thevenin equivalent that the rotor's resistance sees.
         divider = magnetising / (stator + magnetising)
         thevenin = stator * divider + complex(0, pu["xr_pu"])
@@ -77,7 +78,7 @@ class InductionGenerator(Unit):
             return stator_current * -phase_mva
 
         positive = injected(node.sequences[1], slip)
-        negative = injected(node.sequences[2], 2 - slip) if equations.phase_count == 3 else Phasor()
+        negative = injected(node.sequences[2], 2 - slip) if len(node.voltages) == 3 else Phasor()
         # A stopped machine has no power to fix its slip, so this holds the slip at zero.
         return node.sequence_currents(power + Phasor((1 - on) * slip), Phasor(), positive, negative)
 

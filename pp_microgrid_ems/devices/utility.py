@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ..data.errors import Finding
 from ..inputs.tables import IN_SERVICE, Column, Varies, bus_column, planning
 from ..inputs.values import Values
-from ..model.device import POWER_LIMITS, VM_PU, Unit
+from ..model.phasor import Phasor
 from ..model.step_quantities import StepQuantities
-from ..model.terminal_equations import Node, Phasor, Terminal
+from ..model.terminal_equations import Node, Terminal
+from ..model.unit import POWER_LIMITS, VM_PU, Unit
 from ..model.units import Role
 from ..network.branches import SQRT3
 
@@ -25,7 +28,10 @@ def bill_eur_per_h(buy: Any, sell: Any, import_mw: Any, export_mw: Any) -> Any:
 
 
 class Utility(Unit):
-    """As in pandapower: ideal in the positive sequence, with its short-circuit impedance in the others."""
+    """As in pandapower: ideal in the positive sequence, with its short-circuit impedance in the others.
+
+    With `r_ohm` and `x_ohm` it is a source behind that impedance in all three, as in OpenDSS.
+    """
 
     NAME = "utility"
     COLUMNS: ClassVar = {
@@ -39,6 +45,7 @@ class Utility(Unit):
             *POWER_LIMITS,
             *planning(Column("sn_mva", low=0)),
             Column("s_sc_max_mva", positive=True),
+            *(Column(name) for name in ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")),
             *(Column(name, low=0, positive=name == "x0x_max") for name in _TYPICAL),
             *planning(
                 Column("buy_eur_per_mwh", 0.0, varies=Varies.FREELY),
@@ -68,7 +75,23 @@ class Utility(Unit):
         return values(self.rows, "sell_eur_per_mwh") > values(self.rows, "buy_eur_per_mwh")
 
     def assumed(self, is_balanced: bool) -> list[str]:
-        return [] if is_balanced else self.rows.missing("s_sc_max_mva", *_TYPICAL)
+        return (
+            []
+            if is_balanced
+            else self.rows.take(self._impedance_per_mva("") == 0).missing("s_sc_max_mva", *_TYPICAL)
+        )
+
+    def _impedance_per_mva(self, sequence: str) -> np.ndarray:
+        """0 where it is not given."""
+        z_ohm = self.rows.get(f"r{sequence}_ohm", 0.0) + 1j * self.rows.get(f"x{sequence}_ohm", 0.0)
+        return z_ohm / self.tables["bus"]["vn_kv"][self.rows["bus"]] ** 2
+
+    def findings(self) -> Iterator[Finding]:
+        rows = self.rows
+        is_shared = np.bincount(rows["bus"])[rows["bus"]] > 1
+        cause = "it has an impedance, and shares its bus with another ext_grid."
+        is_wrong = is_shared & (self._impedance_per_mva("") != 0)
+        yield from rows.findings(is_wrong, "x_ohm", cause, "Give each a bus of its own.")
 
     @cached_property
     def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,11 +102,14 @@ class Utility(Unit):
         x_per_mva = _VOLTAGE_FACTOR / s_sc_mva / np.hypot(1, ratio["rx_max"])
         z0_per_mva = ratio["x0x_max"] * x_per_mva * (ratio["r0x0_max"] + 1j)
         z2_per_mva = x_per_mva * (ratio["rx_max"] + 1j)
-        return 1 / z0_per_mva, 1 / z2_per_mva
+        given_z0 = self._impedance_per_mva("0")
+        given_z1 = self._impedance_per_mva("")
+        z0_per_mva = np.select([given_z0 != 0, given_z1 != 0], [given_z0, given_z1], z0_per_mva)
+        return 1 / z0_per_mva, 1 / np.where(given_z1 != 0, given_z1, z2_per_mva)
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
         y0_mva, y2_mva = self._admittances_mva
-        return node.voltage_source(power, on, y0_mva[row], y2_mva[row])
+        return node.voltage_source(power, on, y0_mva[row], y2_mva[row], self._impedance_per_mva("")[row])
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         buy = step.value("buy_eur_per_mwh")

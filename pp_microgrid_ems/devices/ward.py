@@ -12,10 +12,11 @@ from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Column
 from ..inputs.values import Values
-from ..model.device import VM_PU, Unit
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
-from ..model.terminal_equations import Node, Phasor, Terminal, TerminalEquations
+from ..model.phasor import Phasor
+from ..model.terminal_equations import Node, Terminal, TerminalEquations
+from ..model.unit import VM_PU, Unit
 from ..model.units import Role
 from ..network.flows import Results
 from ..network.phases import TO_SEQUENCES
@@ -83,7 +84,7 @@ class WardSource(Unit):
     def results(self, point: OperatingPoint) -> Results:
         if point.phases is None:
             return {}
-        voltages = point.phases.bus_voltages[self.rows["bus"]]
+        voltages = point.phases.unit_voltages[self.numbers]
         currents = np.conj(point.phases.unit_mva[self.numbers] / voltages)
         source = (voltages + 3 * self._impedance_per_mva[:, None] * currents) @ TO_SEQUENCES[1]
         source[~point.running[self.numbers]] = np.nan

@@ -80,11 +80,11 @@ class Conditions:
     def _limits(
         self, values: Values, edges_s: np.ndarray, outlook: Timeline | None, state: State | None
     ) -> OperatingLimits:
-        """From the `state` at the first edge on, storage that is not dispatched stops at empty and full."""
+        """The `state` is that at the first edge."""
         clock = self._clock(edges_s)
         if state:
-            for storage in self._grid.storages:
-                values = storage.within_levels(values, state, clock.hours)
+            for device in self._grid.devices:
+                values = device.with_state(values, state, clock.hours)
         return self._grid.limits(values, clock=clock, outlook=outlook)
 
     def error_spread(self, forecast: Forecast, history: ErrorHistory, edges_s: np.ndarray) -> ErrorSpread:

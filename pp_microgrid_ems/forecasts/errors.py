@@ -29,7 +29,7 @@ def uncertain_mva(limits: OperatingLimits) -> np.ndarray:
     is_given = ~units.is_dispatched & ~units.forms_grid
     given_mva = units.injects * (limits.given_p_mw + 1j * limits.given_q_mvar)
     unit_mva = np.select([is_offered, is_given], [limits.limits_mw[1], given_mva], 0) * limits.could_run
-    return np.concatenate([-limits.demand_mva.sum(axis=3), unit_mva[..., None].repeat(3, axis=2) / 3], axis=1)
+    return np.concatenate([-limits.demand_mva.sum(axis=3), unit_mva[..., None] * units.legs.share], axis=1)
 
 
 def _size_mva(powers_mva: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -155,7 +156,7 @@ def _convert(given: np.ndarray, column: Column, referred: Any) -> tuple[np.ndarr
     absent = pd.isna(given)
     if isinstance(column.default, str):
         # Some of pandapower's create functions turn a missing text into "nan".
-        absent |= np.where(absent, "", given.astype(object)) == "nan"
+        absent |= np.array([isinstance(cell, str) and cell == "nan" for cell in given], bool)
         values, checks = _texts(given, absent, column)
     else:
         numbers = pd.to_numeric(given, errors="coerce") if given.dtype == object else given
@@ -191,6 +192,13 @@ def _convert(given: np.ndarray, column: Column, referred: Any) -> tuple[np.ndarr
 
 def _texts(given: np.ndarray, absent: np.ndarray, column: Column) -> tuple[np.ndarray, _Checks]:
     values = np.where(absent, column.default, given.astype(object))
+    for row, cell in enumerate(values):
+        if isinstance(cell, np.ndarray):
+            values[row] = cell.tolist()
+    if column.pattern:
+        pattern, example = column.pattern
+        fits = [cell == "" or (isinstance(cell, str) and re.fullmatch(pattern, cell)) for cell in values]
+        return values, [(~np.array(fits, bool), f"a text such as {example}")]
     if not column.choices:
         return values, []
     values[values == ""] = column.default

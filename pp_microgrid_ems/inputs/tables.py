@@ -39,6 +39,8 @@ class Column:
     high: float = math.inf
     positive: bool = False
     choices: tuple[str, ...] = ()
+    # A regular expression that a text must match, and an example for the error message.
+    pattern: tuple[str, str] | None = None
     refers_to: str | None = None
     varies: Varies = Varies.NEVER
     stepwise: bool = False

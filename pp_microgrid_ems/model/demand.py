@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +15,20 @@ from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Table, Tables
 from ..inputs.values import Values
-from .terminal_equations import Node, Phasor, TerminalEquations, add_phasor_output, phasor_sum
-
-# Power goes with the voltage to the power 0, 1 or 2: constant power, current or impedance.
-_EXPONENTS = range(3)
+from ..network.wiring import Wiring
+from .legs import Legs
+from .phasor import Phasor
+from .terminal_equations import Conductors, TerminalEquations, add_leg_output, node_of_row
+from .voltage_dependence import VoltageDependence
 
 
 @dataclass(frozen=True)
 class DemandKind:
-    """`nominal_mva` gives (step, row, leg, exponent), and `has_exponent` says which of those a row uses."""
+    """`nominal_mva` gives (step, row, leg, exponent), and `has_exponent` says which of those a row uses.
+
+    The exponents of the voltage are 0, 1 and 2: constant power, current and impedance.
+    Without `leg_columns`, a third is given on each leg, and is spread over the legs that the row has.
+    """
 
     rows: Table
     nominal_mva: Callable[[Table, Values], np.ndarray]
@@ -31,6 +37,8 @@ class DemandKind:
     leg_columns: Sequence[Sequence[str]] = ()
     draws: int = 1
     can_be_shed: bool = True
+    # The voltage at which each row draws its nominal power, if not its bus's.
+    rated_kv: np.ndarray | float = np.nan
 
 
 class Demand:
@@ -38,7 +46,7 @@ class Demand:
 
     def __init__(self, tables: Tables, kinds: list[DemandKind], findings: list[Finding]) -> None:
         self.tables = tables
-        self.findings = findings
+        self.wiring = Wiring(tables)
         self._kinds = kinds
         self.parts = [kind.rows for kind in kinds]
         sizes = [len(rows) for rows in self.parts]
@@ -47,7 +55,21 @@ class Demand:
         self.bus = self._column("bus", -1)
         self.is_delta = self._column("type", "") == "delta"
         self.draws = np.repeat([kind.draws for kind in self._kinds], sizes)
-        self.is_asymmetric = any(kind.leg_columns for kind in self._kinds)
+        self.legs = Legs.of(self.wiring, self.bus, self._column("phases", "").astype(object), self.is_delta)
+        is_by_leg = np.repeat([bool(kind.leg_columns) for kind in kinds], sizes)
+        self._leg_factor = np.where(is_by_leg[:, None], self.legs.is_there, 3 * self.legs.share)
+        self.is_asymmetric = bool(is_by_leg.any()) or not self.legs.are_three_phase
+        rated_kv = np.concatenate([np.broadcast_to(kind.rated_kv, len(kind.rows)) for kind in kinds])
+        self.voltage_dependence = VoltageDependence(
+            self._column,
+            has_exponent=np.concatenate(
+                [np.broadcast_to(kind.has_exponent, (len(kind.rows), 3)) for kind in kinds]
+            ),
+            rated_pu=self.legs.rated_pu(rated_kv, tables["bus"]["vn_kv"]),
+        )
+        self.findings = [*findings, *self.on_missing_legs(Values(tables))]
+        for rows, part in zip(self.parts, self.slices, strict=True):
+            self.findings += self.legs.findings(self.wiring, rows, part)
 
         self.shed_eur_per_mwh = self._column("shed_eur_per_mwh", np.inf)
         self.can_be_shed = np.repeat([kind.can_be_shed for kind in self._kinds], sizes)
@@ -73,7 +95,16 @@ class Demand:
             rows = kind.rows
             scaling = kind.draws * values(rows, "scaling", 1.0) * values(rows, "in_service")
             parts.append(kind.nominal_mva(rows, values) * scaling[..., None, None])
-        return np.concatenate(parts, axis=1)
+        nominal_mva = np.concatenate(parts, axis=1)
+        return nominal_mva if self.legs.are_three_phase else nominal_mva * self._leg_factor[..., None]
+
+    def on_missing_legs(self, values: Values) -> Iterator[Finding]:
+        for kind, part in zip(self._kinds, self.slices, strict=True):
+            for columns in kind.leg_columns if not self.legs.are_three_phase else ():
+                for column, is_there in zip(columns, self.legs.is_there[part].T, strict=True):
+                    is_lost = values(kind.rows, column).any(axis=0) & ~is_there
+                    cause = f"{column} is on a phase that it or its bus lacks."
+                    yield from kind.rows.findings(is_lost, column, cause, "Put it on another phase.")
 
     def is_unbalanced(self, values: Values) -> np.ndarray:
         """Which rows draw unequal powers on their legs in some step."""
@@ -99,12 +130,15 @@ class Demand:
         """The share of each row that stays on, from the share of each group that is shed."""
         return 1 - np.append(shed_share, 0.0)[self.group]
 
-    def add_circuit(self, equations: TerminalEquations, block: Any) -> None:
-        rows = range(self.count)
+    def add_circuit(
+        self, equations: TerminalEquations, block: Any, conductors: Mapping[int, Conductors]
+    ) -> None:
+        """`conductors` has those of each row that is supplied."""
         legs = range(equations.phase_count)
+        terms = self.voltage_dependence.terms(self.legs.is_there, equations.phase_count)
         groups = range(len(self.group_bus))
-        block.p_mw = parameter(rows, legs, _EXPONENTS)
-        block.q_mvar = parameter(rows, legs, _EXPONENTS)
+        block.p_mw = parameter(range(len(terms)))
+        block.q_mvar = parameter(range(len(terms)))
         block.sheddable_mw = parameter(groups)
         block.share_per_mw = parameter(groups)
         block.shed_mw = pyo.Var(groups, bounds=lambda b, g: (0, b.sheddable_mw[g]))
@@ -115,46 +149,29 @@ class Demand:
             lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
             lambda g: self.shed_weight(int(self.group_class[g])),
         )
-        on_legs = [[Phasor()] * len(legs)] * self.count
-        on_phases = [[Phasor()] * len(legs)] * self.count
-        for row, exponents in enumerate(self._exponents()):
-            node = equations.node_of_bus.get(self.bus[row])
-            if node is None:
-                continue
-            on_legs[row] = self._leg_powers(block, node, row, exponents)
-            on_phases[row] = node.phase_powers(bool(self.is_delta[row]), on_legs[row])
-            node.inject([power * -1.0 for power in on_phases[row]])
-        add_phasor_output(block, "leg_mva", on_legs, legs)
-        delta_powers = [on_phases[row] for row in np.flatnonzero(self.is_delta)]
-        add_phasor_output(block, "delta_phase_mva", delta_powers, legs)
+        by_leg: dict[tuple[int, int], list[tuple[Phasor, float]]] = defaultdict(list)
+        for number, (row, leg, term) in enumerate(terms.tolist()):
+            group = int(self.group[row])
+            served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
+            nominal = Phasor(block.p_mw[number], block.q_mvar[number]) * served
+            by_leg[row, leg] += self.voltage_dependence.parts(row, term, nominal)
+        powers = {}
+        for row, at_bus in conductors.items():
+            node = node_of_row(at_bus, self.legs, row)
+            powers[row] = node, [node.draw(leg, by_leg[row, phase]) for leg, phase in enumerate(node.phases)]
+        add_leg_output(block, "leg_mva", powers, self.count, legs)
 
-    def _leg_powers(self, block: Any, node: Node, row: int, exponents: list[int]) -> list[Phasor]:
-        """What a row draws on each leg at the node's voltage, after shedding."""
-        group = int(self.group[row])
-        is_delta = bool(self.is_delta[row])
-        served = 1 - block.shed_mw[group] * block.share_per_mw[group] if group >= 0 else 1.0
-        powers = []
-        for leg in range(node.equations.phase_count):
-            zip_parts = []
-            for exponent in exponents:
-                nominal = Phasor(block.p_mw[row, leg, exponent], block.q_mvar[row, leg, exponent])
-                zip_parts.append(nominal * node.magnitude(is_delta, leg, exponent))
-            powers.append(phasor_sum(zip_parts) * served)
-        return powers
-
-    def _exponents(self) -> Iterator[list[int]]:
-        """For each row, the voltage exponents that it uses."""
-        for kind in self._kinds:
-            for is_used in np.broadcast_to(kind.has_exponent, (len(kind.rows), len(_EXPONENTS))):
-                yield np.flatnonzero(is_used).tolist()
-
-    def circuit_inputs(self, nominal_mva: np.ndarray, phase_count: int) -> Inputs:
+    def shedding_inputs(self, nominal_mva: np.ndarray) -> Inputs:
         sheddable_mw = self.sheddable_mw(nominal_mva)
-        legs_mva = nominal_mva if phase_count == 3 else nominal_mva.mean(axis=2, keepdims=True)
         share_per_mw = np.divide(1, sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0)
-        return {
-            "p_mw": legs_mva.real,
-            "q_mvar": legs_mva.imag,
-            "sheddable_mw": sheddable_mw,
-            "share_per_mw": share_per_mw,
-        }
+        return {"sheddable_mw": sheddable_mw, "share_per_mw": share_per_mw}
+
+    def power_inputs(self, nominal_mva: np.ndarray, phase_count: int, vm_pu: np.ndarray | None) -> Inputs:
+        """`vm_pu` is (step, row, leg), and says on which part of its curve each leg is."""
+        dependence = self.voltage_dependence
+        terms_mva = dependence.coefficients_mva(nominal_mva, vm_pu)
+        if phase_count == 1:
+            terms_mva = terms_mva.mean(axis=2, keepdims=True)
+        rows, legs, terms = dependence.terms(self.legs.is_there, phase_count).T
+        stated_mva = terms_mva[:, rows, legs, terms]
+        return {"p_mw": stated_mva.real, "q_mvar": stated_mva.imag}

@@ -12,7 +12,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..inputs.values import Values
+from ..network.phases import NEUTRAL
 from ..network.topology import Network, position_keys, tables_at
+from ..network.wiring import Wiring
+from .legs import Legs
 from .units import Units
 
 _Kept = TypeVar("_Kept")
@@ -42,6 +45,8 @@ class Energisation:
     references: tuple[int, ...]
     tied: tuple[int, ...]  # The nodes at which the utility is connected.
     is_cut_off: np.ndarray  # By unit.
+    # Which phases of live nodes no source reaches, (node, phase). None if there is no such phase.
+    is_dead: np.ndarray | None
 
     @cached_property
     def fingerprint(self) -> str:
@@ -51,6 +56,23 @@ class Energisation:
     @cached_property
     def is_live(self) -> np.ndarray:
         return np.isin(self.network.island, self.network.island[list(self.references)])
+
+    @cached_property
+    def is_energised(self) -> np.ndarray:
+        """(node, conductor)"""
+        found = self.network.has_conductor & self.is_live[:, None]
+        if self.is_dead is not None:
+            found[:, :NEUTRAL] &= ~self.is_dead
+        return found
+
+    def island_of(self, legs: Legs) -> np.ndarray:
+        """For each row. It is -1 if any of the row's phases is dead."""
+        island = self.island_of_bus[legs.bus]
+        if self.is_dead is None:
+            return island
+        return np.where(
+            (legs.needed & self.is_dead[self.network.node_of_bus[legs.bus]]).any(axis=1), -1, island
+        )
 
     @cached_property
     def island_of_bus(self) -> np.ndarray:
@@ -65,7 +87,8 @@ class Energisation:
 
 
 class Energisations:
-    def __init__(self, units: Units, kind: type[Network] = Network) -> None:
+    def __init__(self, units: Units, wiring: Wiring, kind: type[Network] = Network) -> None:
+        self._wiring = wiring
         self._units = units
         self._kind = kind
         self._networks: LruCache[Network] = LruCache()
@@ -93,7 +116,7 @@ class Energisations:
         honours_slack: bool,
     ) -> Energisation:
         units = self._units
-        network = self._networks.get(key, lambda: self._kind(tables_at(values, step)))
+        network = self._networks.get(key, lambda: self._kind(tables_at(values, step), self._wiring))
         node = network.node_of_bus[units.bus]
         is_cut_off = network.cuts_off(units.bus, units.is_utility)
         forming = forming & network.tables["bus"]["in_service"][units.bus] & ~is_cut_off
@@ -101,8 +124,15 @@ class Energisations:
         references = set(tied)
         if honours_slack:
             references.update(node[forming & is_slack].tolist())
+        is_dead = self._dead_phases(network, forming)
+        may_lead = units.forms_grid
+        if is_dead is not None:
+            may_lead = may_lead & ~(units.legs.needed & is_dead[node]).any(axis=1)
+            key += is_dead.tobytes()
         # The choice must not depend on which units run, or every start would need new equations.
-        candidates = sorted(np.flatnonzero(units.forms_grid), key=lambda unit: not is_slack[unit])
+        candidates = sorted(
+            np.flatnonzero(may_lead), key=lambda unit: (-units.legs.count[unit], not is_slack[unit])
+        )
         unit_island = network.island[node]
         without_reference = set(unit_island[forming]) - set(network.island[list(references)])
         for island in without_reference:
@@ -110,5 +140,21 @@ class Energisations:
             references.add(int(node[first]))
         reference_nodes = tuple(sorted(references))
         whole_key = key, reference_nodes, tied
-        build = partial(Energisation, whole_key, network, reference_nodes, tied, is_cut_off)
+        build = partial(Energisation, whole_key, network, reference_nodes, tied, is_cut_off, is_dead)
         return self._energisations.get(whole_key, build)
+
+    def _dead_phases(self, network: Network, forming: np.ndarray) -> np.ndarray | None:
+        """An island with no three-phase source has only the phases of its widest one."""
+        legs = self._units.legs
+        if self._wiring.is_symmetrical and (legs.count[forming] == 3).all():
+            return None
+        node = network.node_of_bus[legs.bus]
+        groups = []
+        islands = set()
+        for unit in sorted(np.flatnonzero(forming).tolist(), key=lambda unit: -legs.count[unit]):
+            if legs.count[unit] == 3 or network.island[node[unit]] not in islands:
+                groups += network.phase_groups[node[unit], legs.needed[unit]].tolist()
+                islands.add(network.island[node[unit]])
+        is_dead = network.has_conductor[:, :NEUTRAL] & ~np.isin(network.phase_groups, groups)
+        is_dead &= np.isin(network.island, list(islands))[:, None]
+        return is_dead if is_dead.any() else None

@@ -25,7 +25,7 @@ def without_neutral(
     """In any position of the switches in `values`, and also while the units that `may_stop` are off."""
     if not demand.is_asymmetric:
         return
-    needs_neutral = demand.is_unbalanced(values) & ~demand.is_delta
+    needs_neutral = (demand.is_unbalanced(values) | (demand.legs.count < 3)) & ~demand.is_delta
     if not needs_neutral.any():
         return
     values = values.switching_states()

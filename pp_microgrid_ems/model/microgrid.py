@@ -15,20 +15,22 @@ from ..inputs import unsupported
 from ..inputs.tables import KEPT, REPLACED_BY, Net
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
-from ..network import branches, transformers
+from ..network import branches, lines, transformer_checks, transformers
 from ..network.topology import Network
 from .commitment import Switching
 from .costs import CostCurves, RunningCosts
 from .demand import Demand
-from .device import Device, Unit
+from .device import Device
 from .energisation import Energisations
 from .extension import Extension
 from .grounding import without_neutral
+from .local_control import LocalControl
 from .operating_limits import OperatingLimits
 from .sizing import sizing_remarks
 from .state import State
 from .storage import Storage
 from .store import Store
+from .unit import Unit
 from .units import Units
 
 _PRICE_UNITS = "_eur_per_mwh", "_eur_per_mvarh"
@@ -52,12 +54,13 @@ class Microgrid:
         self.demand = demand
         self.extensions = list(extensions)
         self.plans_q = any(extension.plans_q for extension in extensions)
-        self.is_balanced = not demand.is_asymmetric
+        self.wiring = demand.wiring
 
         self._every_kind = [*kinds, *(device for extension in extensions for device in extension.devices)]
         self.devices = [device for device in self._every_kind if len(device.rows)]
         self.stores = [device for device in self.devices if isinstance(device, Store)]
         self.storages = [device for device in self.devices if isinstance(device, Storage)]
+        self.local_controls = [device for device in self.devices if isinstance(device, LocalControl)]
         # With no unit at all, an empty kind still gives the arrays their types.
         unit_kinds = [device for device in self._every_kind if isinstance(device, Unit)]
         self.unit_devices = [device for device in unit_kinds if len(device.rows)] or unit_kinds[:1]
@@ -67,13 +70,18 @@ class Microgrid:
         ends = np.cumsum([len(device.rows) for device in self.unit_devices])
         has_cost = np.split(self.costs.p.has_cost, ends[:-1])
         kinds_of_unit = zip(self.unit_devices, has_cost, strict=True)
-        self.units = Units([device.describe(values, is_costed) for device, is_costed in kinds_of_unit])
+        self.units = Units(
+            [device.describe(values, is_costed, self.wiring) for device, is_costed in kinds_of_unit]
+        )
         for device in self._every_kind:
             device.units = self.units
         for device, end in zip(self.unit_devices, ends, strict=True):
             device.numbers = np.arange(end - len(device.rows), end)
         self.switching = Switching(self.units)
-        self._energisations = Energisations(self.units, network_kind)
+        self.is_balanced = (
+            self.wiring.is_symmetrical and self.units.legs.are_three_phase and not demand.is_asymmetric
+        )
+        self._energisations = Energisations(self.units, self.wiring, network_kind)
 
     def _running_costs(self, values: Values) -> RunningCosts:
         keys = [(d.rows.name, index) for d in self.unit_devices for index in d.rows.index.tolist()]
@@ -158,8 +166,12 @@ class Microgrid:
     def findings(self) -> Iterator[Finding]:
         """What stops even a power flow."""
         yield from branches.findings(self.tables)
-        yield from transformers.findings(self.tables)
+        yield from lines.findings(self.tables, self.wiring)
+        yield from transformer_checks.findings(self.tables)
+        yield from self.wiring.findings()
         yield from self.demand.findings
+        for unit in self.unit_devices:
+            yield from self.units.legs.findings(self.wiring, unit.rows, unit.numbers)
         for device in self.devices:
             yield from device.findings()
         if not self.units.forms_grid.any():
@@ -170,6 +182,7 @@ class Microgrid:
         yield from values.disordered(self.tables["bus"], "min_vm_pu", "max_vm_pu")
         yield from values.disordered(self.tables["gen"], "min_vm_pu", "max_vm_pu")
         yield from self.costs.p.findings()
+        yield from self.demand.on_missing_legs(values)
         for device in self._every_kind:
             yield from device.planning_findings(values)
 
@@ -191,14 +204,16 @@ class Microgrid:
     def _assumed_columns(self) -> list[str]:
         assumed = []
         if not self.is_balanced:
-            assumed += branches.assumed(self.tables) + transformers.assumed(self.tables)
+            assumed += (
+                lines.assumed(self.tables) + branches.assumed(self.tables) + transformers.assumed(self.tables)
+            )
         for device in self.devices:
             assumed += device.assumed(self.is_balanced)
         return assumed
 
     @cached_property
     def _transformer_remarks(self) -> list[Finding]:
-        return list(transformers.remarks(self.tables))
+        return list(transformer_checks.remarks(self.tables))
 
     def warn(self, net: Net, values: Values, for_planning: bool, has_network: bool = True) -> None:
         """One warning for all assumed columns, and one for each kind of remark."""

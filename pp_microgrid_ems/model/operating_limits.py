@@ -62,6 +62,10 @@ class OperatingLimits:
         self.island_of_bus = np.array([energisation.island_of_bus for energisation in self.energisations])
         self.unit_island = self.island_of_bus[:, units.bus]
         self.demand_island = self.island_of_bus[:, demand.bus]
+        for t, energisation in enumerate(self.energisations):
+            if energisation.is_dead is not None:
+                self.unit_island[t] = energisation.island_of(units.legs)
+                self.demand_island[t] = energisation.island_of(demand.legs)
         is_energised = self.unit_island >= 0
         self.could_run = in_service & is_energised
         self.available = may_run & is_energised

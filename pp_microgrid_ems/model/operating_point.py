@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..algebra.program import Instance
+from .legs import Legs
 from .operating_limits import OperatingLimits
 
 
 @dataclass(frozen=True)
 class PhaseQuantities:
-    """Complex arrays whose last axis is the phase. Units inject their power, demand draws it."""
+    """Complex arrays whose last axis is the conductor or the leg. Units inject their power, demand draws it."""
 
     node_voltages: np.ndarray
     bus_voltages: np.ndarray
     end_currents_mva: np.ndarray
     unit_mva: np.ndarray
-    demand_mva: np.ndarray
     demand_leg_mva: np.ndarray
+    # The voltage that each grid-forming unit has, or would hold. It is real, and NaN for other units.
+    held_vm_pu: np.ndarray
+    unit_legs: Legs
     solution: Instance
+
+    @cached_property
+    def unit_voltages(self) -> np.ndarray:
+        """Across each unit's legs."""
+        return self.unit_legs.voltages_pu(self.bus_voltages)
 
 
 @dataclass(frozen=True)

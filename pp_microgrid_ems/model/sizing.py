@@ -8,8 +8,8 @@ import numpy as np
 
 from ..data.errors import Finding
 from ..inputs.values import Values
-from .device import Unit
 from .operating_limits import NO_REAL_LIMIT_MW
+from .unit import Unit
 
 _ROUNDING = 1 + 1e-3
 _HIGH_PEAK = 1.2

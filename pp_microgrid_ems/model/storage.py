@@ -13,11 +13,11 @@ from ..algebra.modelling import Expr, Priority, add_slack, parameter
 from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.values import Values
-from .device import Unit
 from .dispatch import Dispatch
 from .operating_limits import OperatingLimits
 from .state import State
 from .store import Store
+from .unit import Unit
 from .units import Role
 
 _MOST_BRAKING_STEPS = 12
@@ -84,7 +84,7 @@ class Storage(Store, Unit):
         most_mw = np.maximum(high_mwh - idle_mwh, 0) / self.charge_efficiency / hours
         return np.fmax(least_mw, -np.inf), np.fmin(most_mw, np.inf)
 
-    def within_levels(self, values: Values, state: State, hours: np.ndarray) -> Values:
+    def with_state(self, values: Values, state: State, hours: np.ndarray) -> Values:
         """The values, with `p_mw` cut back where it would take undispatched storage past its levels."""
         level_mwh = state.energy_mwh[self.NAME]
         is_followed = ~self.is_dispatched & ~np.isnan(level_mwh)

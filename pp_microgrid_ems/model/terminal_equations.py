@@ -1,66 +1,42 @@
-"""What a device sees of the equations of one instant: phasors, nodes and terminals.
+"""What a device sees of the equations of one instant: nodes and terminals.
 
 Voltages are in per unit. A current is the power that it carries on one phase at nominal voltage.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
 from ..algebra.modelling import Block, Expr, total
-from ..network.phases import TO_PHASES, TO_SEQUENCES
+from ..network.branches import SQRT3
+from ..network.phases import GROUND, NEUTRAL, ROTATION, TO_PHASES, TO_SEQUENCES
+from .legs import Legs
+from .phasor import Phasor, combine, phasor_sum
 
-
-@dataclass(frozen=True)
-class Phasor:
-    """A complex quantity whose parts are Pyomo expressions. The other operand may be a number."""
-
-    real: Expr = 0.0
-    imag: Expr = 0.0
-
-    def __add__(self, other: Phasor) -> Phasor:
-        return Phasor(self.real + other.real, self.imag + other.imag)
-
-    def __sub__(self, other: Phasor) -> Phasor:
-        return Phasor(self.real - other.real, self.imag - other.imag)
-
-    def __mul__(self, other: Any) -> Phasor:
-        if not isinstance(other, Phasor | complex):
-            return Phasor(self.real * other, self.imag * other)
-        if isinstance(other, complex):
-            other = Phasor(float(other.real), float(other.imag))
-        real = self.real * other.real - self.imag * other.imag
-        imag = self.real * other.imag + self.imag * other.real
-        return Phasor(real, imag)
-
-    def conj(self) -> Phasor:
-        return Phasor(self.real, -self.imag)
-
-    def squared(self) -> Expr:
-        """The square of the magnitude."""
-        return self.real**2 + self.imag**2
-
-
-def phasor_sum(phasors: Sequence[Phasor]) -> Phasor:
-    return Phasor(total(p.real for p in phasors), total(p.imag for p in phasors))
-
-
-def combine(factors: Any, phasors: Sequence[Phasor]) -> Phasor:
-    """The sum of the phasors, each times its complex factor."""
-    return phasor_sum([phasor * complex(factor) for factor, phasor in zip(factors, phasors, strict=True)])
+# The conductors at its start and its end, and the nominal voltage across it.
+_Leg = tuple[int, int, complex]
+_WYE = tuple((k, GROUND, complex(ROTATION[k])) for k in range(3))
+_DELTA = tuple((k, (k + 1) % 3, complex(ROTATION[k] - ROTATION[(k + 1) % 3])) for k in range(3))
 
 
 @dataclass(frozen=True)
 class Terminal:
-    """What a unit puts into each phase of its node. Currents are stated only if they are asked for."""
+    """What a unit puts into each leg of its node. Currents are stated only if they are asked for."""
 
     powers: list[Phasor]
     currents_squared: Callable[[], list[Expr]]
     neutral: Callable[[], Phasor] | None = None
+    # If they are known without dividing the powers by the voltages.
+    currents: list[Phasor] | None = None
+    # The voltage that a grid-forming unit holds, if that lies behind an impedance.
+    emf: Phasor | None = None
 
 
 @dataclass
@@ -70,7 +46,6 @@ class TerminalEquations:
     model: Block
     phase_count: int
     has_network: bool
-    node_of_bus: dict[int, Node] = field(default_factory=dict)
     preferences: list[Expr] = field(default_factory=list)
 
     def variable(self, name: str, start: float = 0.0, bounds: tuple[Any, Any] = (None, None)) -> Expr:
@@ -100,96 +75,207 @@ class TerminalEquations:
         return self.model.component(name)
 
 
-class Node:
-    """A leg runs from a phase to ground or, in delta, to the next phase."""
+class Conductors:
+    """The voltages of a bus, by conductor, and what the devices inject into them.
 
-    def __init__(self, equations: TerminalEquations, voltages: list[Phasor], grounded: Expr = 1.0) -> None:
+    Most conductors balance their power. One that `balances_current` may be at 0 pu, or may float.
+    Its injections are conjugate currents.
+    """
+
+    def __init__(
+        self,
+        equations: TerminalEquations,
+        voltages: dict[int, Phasor],
+        balances_current: Collection[int] = (),
+        grounded: Expr = 1.0,
+    ) -> None:
         self.equations = equations
         self.voltages = voltages
+        self.balances_current = balances_current
         self.grounded = grounded
-        self.injections: list[list[Phasor]] = [[] for _ in voltages]
-        self._squares: dict[tuple[bool, int], Expr] = {}
-        if len(voltages) == 1:
-            self.sequences = [Phasor(), voltages[0], Phasor()]
+        self.injections: dict[int, list[Phasor]] = {conductor: [] for conductor in voltages}
+        self._nodes: dict[tuple[_Leg, ...], Node] = {}
+        self.squares: dict[tuple[int, int], Expr] = {}
+
+    def node(self, legs: tuple[_Leg, ...] = _WYE) -> Node:
+        """As a device with these legs sees it. In a balanced circuit, all devices have three phases."""
+        if self.equations.phase_count == 1:
+            legs = _WYE[:1]
+        if legs not in self._nodes:
+            self._nodes[legs] = Node(self, legs)
+        return self._nodes[legs]
+
+    def inject_current(self, conductor: int, current: Phasor) -> None:
+        if conductor != GROUND:
+            self.injections[conductor].append(self.as_injection(conductor, current))
+
+    def as_injection(self, conductor: int, current: Phasor) -> Phasor:
+        return (
+            current.conj()
+            if conductor in self.balances_current
+            else self.voltages[conductor] * current.conj()
+        )
+
+    def injected_mw(self) -> list[Expr]:
+        return [
+            (self.voltages[k] * injection if k in self.balances_current else injection).real
+            for k, injections in self.injections.items()
+            for injection in injections
+        ]
+
+
+class Node:
+    """A bus as one device sees it. `voltages` are those across its legs, in per unit of their nominal value.
+
+    A leg's current is the power that it carries at that voltage.
+    """
+
+    def __init__(self, conductors: Conductors, legs: tuple[_Leg, ...]) -> None:
+        self._conductors = conductors
+        self._legs = legs
+        self.equations = conductors.equations
+        self.grounded = conductors.grounded
+        # The phase at which each leg starts.
+        self.phases = [start for start, _, _ in legs]
+        # How many legs the device really has.
+        self.leg_count = len(legs) if self.equations.phase_count > 1 else 3
+        self.voltages = []
+        for start, end, nominal in legs:
+            voltage = conductors.voltages[start]
+            if end != GROUND:
+                voltage = (voltage - conductors.voltages[end]) * (1 / abs(nominal))
+            self.voltages.append(voltage)
+        self._directions = [nominal / abs(nominal) for _, _, nominal in legs]
+
+    @cached_property
+    def sequences(self) -> list[Phasor]:
+        """Zero, positive and negative. Fewer than three legs have only the positive."""
+        if len(self.voltages) == 3:
+            return [combine(row, self.voltages) for row in TO_SEQUENCES]
+        return [Phasor(), combine(np.conj(self._directions) / len(self.voltages), self.voltages), Phasor()]
+
+    def inject(self, powers: Sequence[Phasor], currents: Sequence[Phasor] | None = None) -> None:
+        for leg, power in enumerate(powers):
+            if self._takes_power(leg):
+                self._conductors.injections[self.phases[leg]].append(power)
+            else:
+                self._inject_current(leg, currents[leg] if currents else self._current(leg, power))
+
+    def draw(self, leg: int, terms: Sequence[tuple[Phasor, float]]) -> Phasor:
+        """Let a leg draw the sum of these powers, each times its voltage to an exponent. Returns that sum."""
+        power = phasor_sum([nominal * self.magnitude(leg, exponent) for nominal, exponent in terms])
+        if self._takes_power(leg):
+            self._conductors.injections[self.phases[leg]].append(power * -1.0)
         else:
-            self.sequences = [combine(row, voltages) for row in TO_SEQUENCES]
+            parts = [nominal.conj() * self.magnitude(leg, exponent - 2) for nominal, exponent in terms]
+            self._inject_current(leg, phasor_sum(parts) * self.voltages[leg] * -1.0)
+        return power
 
-    def inject(self, powers: Sequence[Phasor]) -> None:
-        for injections, power in zip(self.injections, powers, strict=True):
-            injections.append(power)
-
-    def magnitude(self, is_delta: bool, leg: int, exponent: int) -> Expr:
-        """The leg's voltage, in per unit of its nominal value, to a power."""
+    def magnitude(self, leg: int, exponent: float) -> Expr:
+        """The leg's voltage, to a power."""
         if exponent == 0 or not self.equations.has_network:
             return 1.0
-        is_delta = is_delta and len(self.voltages) == 3
-        square = self._across(leg).squared() / 3 if is_delta else self.voltages[leg].squared()
         if exponent == 2:
-            return square
-        if (is_delta, leg) not in self._squares:
-            self._squares[is_delta, leg] = self.equations.variable("leg_vm_squared", 1.0, (0.01, None))
-            self.equations.equate("leg_voltage", self._squares[is_delta, leg], square)
-        return self._squares[is_delta, leg] ** (exponent / 2)
-
-    def phase_powers(self, is_delta: bool, legs: list[Phasor]) -> list[Phasor]:
-        if not is_delta or len(legs) == 1:
-            return legs
-        return [v * i.conj() for v, i in zip(self.voltages, self._line_currents(legs), strict=True)]
+            return self.voltages[leg].squared()
+        squares = self._conductors.squares
+        key = self._legs[leg][:2]
+        if key not in squares:
+            squares[key] = self.equations.variable("leg_vm_squared", 1.0, (0.01, None))
+            self.equations.equate("leg_voltage", squares[key], self.voltages[leg].squared())
+        return squares[key] ** (exponent / 2)
 
     def equal_power(self, power: Phasor, is_delta: bool = False) -> Terminal:
-        """A terminal that puts a third of the power into each leg."""
-        legs = [power * (1 / 3)] * len(self.voltages)
+        """A terminal that puts the same power into each leg. With `is_delta`, three legs are put in delta."""
+        legs = [power * (1 / self.leg_count)] * len(self.voltages)
         if is_delta and len(legs) == 3:
-            powers = self.phase_powers(True, legs)
-            return Terminal(powers, lambda: [i.squared() for i in self._line_currents(legs)])
+            delta = self._conductors.node(_DELTA)
+            in_legs = [delta._current(k, leg) * (1 / SQRT3) for k, leg in enumerate(legs)]
+            return self._with_currents([in_legs[k] - in_legs[k - 1] for k in range(3)])
 
         def currents_squared() -> list[Expr]:
-            return [leg.squared() * self.magnitude(False, k, -2) for k, leg in enumerate(legs)]
+            return [leg.squared() * self.magnitude(k, -2) for k, leg in enumerate(legs)]
 
         def neutral() -> Phasor:
-            inverses = [voltage * self.magnitude(False, k, -2) for k, voltage in enumerate(self.voltages)]
+            inverses = [voltage * self.magnitude(k, -2) for k, voltage in enumerate(self.voltages)]
             return phasor_sum(inverses) * legs[0].conj() * self.grounded
 
-        return Terminal(legs, currents_squared, neutral if len(legs) == 3 else None)
+        has_neutral = self.equations.phase_count > 1 and self._legs[0][1] >= NEUTRAL
+        return Terminal(legs, currents_squared, neutral if has_neutral else None)
 
     def sequence_currents(self, power: Phasor, zero: Phasor, positive: Phasor, negative: Phasor) -> Terminal:
-        """A terminal with these currents, which together must carry the power."""
+        """A terminal with these currents, which together must carry the power.
+
+        With fewer than three legs, only the positive sequence counts.
+        """
+        if self.leg_count < 3:
+            return self._carrying(power, [positive * direction for direction in self._directions])
         sequences = [zero, positive, negative]
         currents = [combine(row, sequences) for row in TO_PHASES[: len(self.voltages)]]
         carried = phasor_sum([v * i.conj() for v, i in zip(self.sequences, sequences, strict=True)]) * 3
         self.equations.equate("terminal_power", carried, power)
-        powers = [v * i.conj() for v, i in zip(self.voltages, currents, strict=True)]
+        return self._with_currents(currents, (lambda: zero * 3) if len(currents) == 3 else None)
 
-        def currents_squared() -> list[Expr]:
-            return [current.squared() for current in currents]
+    def voltage_source(
+        self, power: Phasor, on: Expr, y0_mva: complex, y2_mva: complex, z1_per_mva: complex = 0
+    ) -> Terminal:
+        """A positive-sequence source, which to the other sequences is an admittance (of all its legs).
 
-        def neutral() -> Phasor:
-            return zero * 3
-
-        return Terminal(powers, currents_squared, neutral if len(currents) == 3 else None)
-
-    def voltage_source(self, power: Phasor, on: Expr, y0_mva: complex, y2_mva: complex) -> Terminal:
-        """A positive-sequence source, which to the other sequences is an admittance (of three phases)."""
-        if len(self.voltages) == 1:
+        With `z1_per_mva`, it holds the voltage behind that impedance.
+        """
+        if len(self.voltages) == 1 and not (z1_per_mva and self.equations.has_network):
             return self.equal_power(power)
+        positive = self.equations.current()
+        if self.leg_count == 2:
+            currents = []
+            for voltage, direction in zip(self.voltages, self._directions, strict=True):
+                unbalance = voltage - self.sequences[1] * direction
+                currents.append(positive * direction + unbalance * complex(-y2_mva / 2) * on)
+            return self._carrying(power, currents)
         zero = self.sequences[0] * complex(-y0_mva / 3) * on
         negative = self.sequences[2] * complex(-y2_mva / 3) * on
-        return self.sequence_currents(power, zero, self.equations.current(), negative)
+        terminal = self.sequence_currents(power, zero, positive, negative)
+        if z1_per_mva:
+            return replace(terminal, emf=self.sequences[1] + positive * complex(3 * z1_per_mva))
+        return terminal
 
-    def _across(self, leg: int) -> Phasor:
-        return self.voltages[leg] - self.voltages[(leg + 1) % 3]
+    def _carrying(self, power: Phasor, currents: list[Phasor]) -> Terminal:
+        has_neutral = self._legs[0][1] >= NEUTRAL
+        terminal = self._with_currents(currents, (lambda: phasor_sum(currents)) if has_neutral else None)
+        self.equations.equate("terminal_power", phasor_sum(terminal.powers), power)
+        return terminal
 
-    def _line_currents(self, legs: list[Phasor]) -> list[Phasor]:
-        leg_currents = []
-        for leg, power in enumerate(legs):
-            leg_currents.append(power.conj() * self._across(leg) * (self.magnitude(True, leg, -2) / 3))
-        return [leg_currents[k] - leg_currents[k - 1] for k in range(3)]
+    def _with_currents(self, currents: list[Phasor], neutral: Callable[[], Phasor] | None = None) -> Terminal:
+        powers = [v * i.conj() for v, i in zip(self.voltages, currents, strict=True)]
+        return Terminal(powers, lambda: [current.squared() for current in currents], neutral, currents)
+
+    def _takes_power(self, leg: int) -> bool:
+        start, end, _ = self._legs[leg]
+        return end == GROUND and start not in self._conductors.balances_current
+
+    def _current(self, leg: int, power: Phasor) -> Phasor:
+        return power.conj() * self.voltages[leg] * self.magnitude(leg, -2)
+
+    def _inject_current(self, leg: int, current: Phasor) -> None:
+        start, end, nominal = self._legs[leg]
+        self._conductors.inject_current(start, current * (1 / abs(nominal)))
+        self._conductors.inject_current(end, current * (-1 / abs(nominal)))
 
 
-def add_phasor_output(block: Any, name: str, phasors: list[list[Phasor]], phases: range) -> None:
-    """An expression (row, phase, real or imaginary part), to be read from a solution."""
+def node_of_row(conductors: Conductors, legs: Legs, row: int) -> Node:
+    own = zip(range(3), legs.ends[row].tolist(), legs.nominal_pu[row].tolist(), strict=True)
+    return conductors.node(tuple(compress(own, legs.is_there[row])))
+
+
+def add_leg_output(
+    block: Any, name: str, powers: Mapping[int, tuple[Node, list[Phasor]]], rows: int, phases: range
+) -> None:
+    """An expression (row, leg, real or imaginary part), to be read from a solution."""
 
     def part(_: Any, row: int, phase: int, imaginary: int) -> Any:
-        return phasors[row][phase].imag if imaginary else phasors[row][phase].real
+        if row not in powers or phase not in powers[row][0].phases:
+            return 0.0
+        node, legs = powers[row]
+        power = legs[node.phases.index(phase)]
+        return power.imag if imaginary else power.real
 
-    block.add_component(name, pyo.Expression(range(len(phasors)), phases, range(2), rule=part))
+    block.add_component(name, pyo.Expression(range(rows), phases, range(2), rule=part))

@@ -12,6 +12,7 @@ import numpy as np
 from ..data.errors import Finding
 from ..inputs.tables import Table, Tables
 from ..inputs.values import Values
+from .legs import Legs
 
 
 class Role(Enum):
@@ -30,6 +31,7 @@ class UnitRows:
     """The units of one kind. Each array has a value for each of the rows."""
 
     rows: Table
+    legs: Legs
     role: Role
     injects: int
     floor_mw: float
@@ -52,6 +54,7 @@ class Units:
         self.table = self._joined(lambda kind: np.full(len(kind.rows), kind.rows.name, object))
         self.position = self._joined(lambda kind: kind.rows.positions, int)
         self.bus = self._joined(lambda kind: kind.rows["bus"], int)
+        self.legs = Legs.join([kind.legs for kind in kinds])
         self.injects = self._joined(lambda kind: np.full(len(kind.rows), kind.injects))
         self.floor_mw = self._joined(lambda kind: np.full(len(kind.rows), kind.floor_mw))
         self.sn_mva = self._joined(lambda kind: kind.sn_mva)

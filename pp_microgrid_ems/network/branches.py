@@ -1,4 +1,4 @@
-"""Branches as two-ports, and the simple ones: lines, impedances and switches with an impedance.
+"""Branches as two-ports, and the simple ones: impedances, and switches with an impedance.
 
 Voltages are in per unit of the bus. A current is given as the power that it carries at nominal
 voltage, so an admittance is in MVA too. Here those are for three phases together.
@@ -21,11 +21,17 @@ PARALLEL = Column("parallel", 1.0, positive=True)
 DERATING = Column("df", 1.0, positive=True)
 # pandapower's default R/X for a switch's z_ohm.
 _SWITCH_ANGLE = np.exp(1j * np.arctan2(1, 2))
-_TYPICAL_Z0_PER_Z1 = 3.0
+# No conductor stands twice.
+EACH_ONCE = r"(?!.*([abcn]).*\1)"
+_LINE_PHASES = EACH_ONCE + "[abcng]+", '"abc", "bc" or "abcn"'
+MATRICES = "r_matrix_ohm_per_km", "x_matrix_ohm_per_km", "c_matrix_nf_per_km"
 
 COLUMNS = {
     "bus": (
         Column("vn_kv", required=True, positive=True),
+        Column("phases", "", pattern=(EACH_ONCE + "[abcn]+", _LINE_PHASES[1])),
+        Column("rn_ohm", low=0),
+        Column("xn_ohm"),
         IN_SERVICE,
         *planning(
             Column("min_vm_pu", 0.9, low=0),
@@ -40,6 +46,8 @@ COLUMNS = {
         *(Column(name, required=True) for name in ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km")),
         *(Column(name) for name in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km", "g0_us_per_km")),
         Column("g_us_per_km", 0.0),
+        *(Column(name, "", pattern=_LINE_PHASES) for name in ("phases", "to_phases")),
+        *(Column(name, "") for name in MATRICES),
         Column("max_i_ka", np.inf, low=0),
         DERATING,
         PARALLEL,
@@ -68,13 +76,26 @@ SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 @dataclass(frozen=True)
+class Primitive:
+    """A branch by its conductors. Those of its first end are numbered 0 to 3, and those of its second 4 to 7."""
+
+    admittance_mva: np.ndarray  # Of one conductor.
+    joined: list[tuple[int, int]]  # The pairs of conductors of which one energises the other.
+    # Only for a tap changer: the voltages of the coils at its second end, from the conductors at its first.
+    turns: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class Branches:
-    """A row for each two-port. Arrays with a second axis of 2 have a value for each end."""
+    """A row for each two-port. Arrays with a second axis of 2 have a value for each end.
+
+    Sequence data fill the admittances between the conductors, unless a branch has a `primitive`.
+    """
 
     table: np.ndarray
     row: np.ndarray
     sides: np.ndarray
-    ends: np.ndarray  # A bus's position; past the buses come the star points of three-winding transformers.
+    ends: np.ndarray  # A bus's position. Past the buses come star points, and then the regulators' coils.
     in_service: np.ndarray
     admittance_mva: np.ndarray  # (branch, sequence 0 1 2, end, end)
     series_mva: np.ndarray  # The series part alone, for a first guess at the voltages.
@@ -83,6 +104,7 @@ class Branches:
     max_loading_percent: np.ndarray
     passes_zero_sequence: np.ndarray
     grounds: np.ndarray
+    primitive: np.ndarray
 
     @classmethod
     def of(
@@ -105,6 +127,7 @@ class Branches:
             "max_loading_percent": rows.get("max_loading_percent", np.inf),
             "passes_zero_sequence": np.ones(count, bool),
             "grounds": np.zeros((count, 2), bool),
+            "primitive": np.full(count, None),
         }
         return cls(
             table=np.full(count, rows.name, object),
@@ -124,43 +147,18 @@ class Branches:
             joined[field.name] = np.concatenate([getattr(part, field.name) for part in parts])
         return cls(**joined)
 
+    def take(self, rows: np.ndarray) -> Branches:
+        return Branches(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
 
 def two_port(own_from: Any, from_to: Any, to_from: Any, own_to: Any) -> np.ndarray:
     entries = np.stack(np.broadcast_arrays(own_from, from_to, to_from, own_to), axis=-1)
     return entries.reshape(-1, 2, 2).astype(complex)
 
 
-def _symmetrical(zero: np.ndarray, positive: np.ndarray) -> np.ndarray:
+def symmetrical(zero: np.ndarray, positive: np.ndarray) -> np.ndarray:
     """The three sequences of a branch whose negative sequence is as its positive."""
     return np.stack([zero, positive, positive], axis=1)
-
-
-def lines(tables: Tables) -> Branches:
-    line = tables["line"]
-    vn_kv = tables["bus"]["vn_kv"]
-    ends = line["from_bus"], line["to_bus"]
-
-    def pi_section(sequence: str, typical_per_z1: float) -> np.ndarray:
-        r_ohm_per_km = line.get(f"r{sequence}_ohm_per_km", typical_per_z1 * line["r_ohm_per_km"])
-        x_ohm_per_km = line.get(f"x{sequence}_ohm_per_km", typical_per_z1 * line["x_ohm_per_km"])
-        g_us_per_km = line.get(f"g{sequence}_us_per_km", line["g_us_per_km"])
-        c_nf_per_km = line.get(f"c{sequence}_nf_per_km", line["c_nf_per_km"])
-        z_ohm = (r_ohm_per_km + 1j * x_ohm_per_km) * line["length_km"]
-        y_siemens_per_km = g_us_per_km * 1e-6 + 2j * np.pi * tables.f_hz * c_nf_per_km * 1e-9
-        mva_per_siemens = vn_kv[line["from_bus"]] ** 2 * line["parallel"]
-        series_mva = mva_per_siemens / z_ohm
-        shunt_mva = mva_per_siemens * y_siemens_per_km * line["length_km"] / 2
-        return two_port(series_mva + shunt_mva, -series_mva, -series_mva, series_mva + shunt_mva)
-
-    max_i_ka = line["max_i_ka"] * line["df"] * line["parallel"]
-    admittance = _symmetrical(pi_section("0", _TYPICAL_Z0_PER_Z1), pi_section("", 1.0))
-    return Branches.of(
-        line,
-        ("from", "to"),
-        admittance,
-        ends=ends,
-        rating_mva=[SQRT3 * vn_kv[end] * max_i_ka for end in ends],
-    )
 
 
 def impedances(tables: Tables) -> Branches:
@@ -179,7 +177,7 @@ def impedances(tables: Tables) -> Branches:
         per_unit = two_port(forward + shunt_from, -forward, -backward, backward + shunt_to)
         return per_unit * rows["sn_mva"][:, None, None]
 
-    admittance = _symmetrical(pi_section("0"), pi_section(""))
+    admittance = symmetrical(pi_section("0"), pi_section(""))
     unrated = [np.zeros(len(rows))] * 2
     return Branches.of(
         rows, ("from", "to"), admittance, ends=(rows["from_bus"], rows["to_bus"]), rating_mva=unrated
@@ -209,7 +207,7 @@ def impedance_switches(tables: Tables) -> Branches:
     return Branches.of(
         rows,
         ("from", "to"),
-        _symmetrical(port, port),
+        symmetrical(port, port),
         ends=(rows["bus"], switched_rows(tables)[has_impedance]),
         rating_mva=[SQRT3 * vn_kv * rows["in_ka"]] * 2,
         in_service=rows["closed"],
@@ -218,8 +216,7 @@ def impedance_switches(tables: Tables) -> Branches:
 
 
 def assumed(tables: Tables) -> list[str]:
-    line = tables["line"].missing("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
-    return line + tables["impedance"].missing("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu")
+    return tables["impedance"].missing("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu")
 
 
 def remarks(tables: Tables) -> Iterator[Finding]:
@@ -242,13 +239,14 @@ def filled_voltage_limits(tables: Tables) -> Iterator[Finding]:
         yield from bus.findings(rows, column, cause, f"Give a limit, or NaN for {default:g} pu.")
 
 
-def findings(tables: Tables) -> Iterator[Finding]:
+def without_impedance(rows: Table, r: str, x: str) -> Iterator[Finding]:
     remedy = "Give it an impedance, or join the buses with a closed bus-bus switch."
-    pairs = [("line", f"r{k}_ohm_per_km", f"x{k}_ohm_per_km") for k in ("", "0")]
-    pairs += [("impedance", f"r{k}_pu", f"x{k}_pu") for k in ("ft", "tf", "ft0", "tf0")]
-    for name, r, x in pairs:
-        table = tables[name]
-        yield from table.findings((table[r] == 0) & (table[x] == 0), x, f"{r} and {x} are both 0.", remedy)
+    yield from rows.findings((rows[r] == 0) & (rows[x] == 0), x, f"{r} and {x} are both 0.", remedy)
+
+
+def findings(tables: Tables) -> Iterator[Finding]:
+    for k in ("ft", "tf", "ft0", "tf0"):
+        yield from without_impedance(tables["impedance"], f"r{k}_pu", f"x{k}_pu")
 
     switch = tables["switch"]
     rows = switched_rows(tables)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .branches import SQRT3
-from .phases import PHASES, TO_SEQUENCES
+from .phases import NEUTRAL, PHASES, TO_SEQUENCES
 from .topology import Network
 
 Results = dict[str, np.ndarray]
@@ -28,8 +28,26 @@ def _over_phases(combine: Any, values: np.ndarray) -> np.ndarray:
     return combine(combine(values[..., 0], values[..., 1]), values[..., 2])
 
 
+def _total(values: np.ndarray) -> np.ndarray:
+    """Of the phases and any neutral."""
+    total = _over_phases(np.add, values)
+    return total + values[..., NEUTRAL] if values.shape[-1] > NEUTRAL else total
+
+
+def _positive_sequence(voltages: np.ndarray) -> np.ndarray:
+    """With fewer than three phases: their mean magnitude, at the angle of the first."""
+    phases = voltages[:, :NEUTRAL]
+    positive = phases @ TO_SEQUENCES[1]
+    is_there = ~np.isnan(phases)
+    rows = np.flatnonzero(np.isnan(positive) & _over_phases(np.logical_or, is_there))
+    if len(rows):
+        first = phases[rows, is_there[rows].argmax(axis=1)]
+        positive[rows] = np.nanmean(np.abs(phases[rows]), axis=1) * np.exp(1j * np.angle(first))
+    return positive
+
+
 def power_results(table: str, phase_mva: np.ndarray, side: str = "") -> Results:
-    total_mva = _over_phases(np.add, phase_mva)
+    total_mva = _total(phase_mva)
     return (
         {f"res_{table}.p{side}_mw": total_mva.real, f"res_{table}.q{side}_mvar": total_mva.imag}
         | per_phase(f"res_{table}_3ph.p_{{}}{side}_mw", phase_mva.real)
@@ -39,7 +57,7 @@ def power_results(table: str, phase_mva: np.ndarray, side: str = "") -> Results:
 
 def voltage_results(table: str, voltages: np.ndarray) -> Results:
     """The balanced table has the positive sequence."""
-    positive = voltages @ TO_SEQUENCES[1]
+    positive = _positive_sequence(voltages)
     return (
         {f"res_{table}.vm_pu": np.abs(positive), f"res_{table}.va_degree": np.angle(positive, deg=True)}
         | per_phase(f"res_{table}_3ph.vm_{{}}_pu", np.abs(voltages))
@@ -48,13 +66,17 @@ def voltage_results(table: str, voltages: np.ndarray) -> Results:
 
 
 def bus_results(voltages: np.ndarray, demand_mva: np.ndarray) -> Results:
-    sequences = np.abs(voltages @ TO_SEQUENCES.T)
-    unbalance = {"res_bus_3ph.unbalance_percent": 100 * sequences[:, 2] / sequences[:, 1]}
-    return voltage_results("bus", voltages) | power_results("bus", demand_mva) | unbalance
+    sequences = np.abs(voltages[:, :NEUTRAL] @ TO_SEQUENCES.T)
+    results = voltage_results("bus", voltages) | power_results("bus", demand_mva)
+    results["res_bus_3ph.unbalance_percent"] = 100 * sequences[:, 2] / sequences[:, 1]
+    if voltages.shape[1] > NEUTRAL:
+        results["res_bus_3ph.vm_n_pu"] = np.abs(voltages[:, NEUTRAL])
+        results["res_bus_3ph.va_n_degree"] = np.angle(voltages[:, NEUTRAL], deg=True)
+    return results
 
 
 def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndarray) -> Results:
-    """From the voltages of all nodes, NaN where dead, and the currents into all branch ends.
+    """From the voltages of all nodes, NaN where dead or missing, and the currents into all branch ends.
 
     A current or a loading in a balanced table is that of the worst phase.
     """
@@ -63,18 +85,21 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     end_voltages = voltages[network.end_nodes.ravel()]
     powers_mva = np.nan_to_num(end_voltages) * currents_mva.conj()
     # As in pandapower, a dead end has a power of 0 and no figure for its current.
-    currents_mva = np.where(np.isnan(end_voltages), np.nan, currents_mva)
-    star_points_kv = np.full(len(tables["trafo3w"]), np.nan)
-    vn_kv = np.append(tables["bus"]["vn_kv"], star_points_kv)[branches.ends.ravel()]
+    is_blank = np.isnan(end_voltages)
+    magnitudes_mva = np.where(is_blank, np.nan, np.abs(currents_mva))
+    vn_kv = np.append(tables["bus"]["vn_kv"], np.full(network.inner_count, np.nan))[branches.ends.ravel()]
     ka_per_mva = SQRT3 / vn_kv
-    magnitudes_mva = np.abs(currents_mva)
     currents_ka = magnitudes_mva * ka_per_mva[:, None]
     # Each phase has a third of the rating.
     loadings_percent = 300 * magnitudes_mva / branches.rating_mva.reshape(-1, 1)
-    neutral_ka = np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva
-    positive_pu = end_voltages @ TO_SEQUENCES[1]
-
-    worst_ka = _over_phases(np.maximum, currents_ka)
+    positive_pu = _positive_sequence(end_voltages)
+    worst_ka = _over_phases(np.fmax, currents_ka)
+    neutral_ka = np.where(np.isnan(worst_ka), np.nan, np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva)
+    if voltages.shape[1] > NEUTRAL:
+        has_wire = network.end_conductors[:, :, NEUTRAL].ravel() & (branches.table == "line").repeat(2)
+        neutral_ka = np.where(has_wire, currents_ka[:, NEUTRAL], neutral_ka)
+        worst_ka = np.where(has_wire, np.fmax(worst_ka, neutral_ka), worst_ka)
+        loadings_percent[~has_wire, NEUTRAL] = np.nan
     results = Results()
     for table, sides in _SIDES.items():
         if not len(tables[table]):
@@ -91,7 +116,7 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
                 results[f"{name}.va_{side}_degree"] = np.angle(positive_pu[end], deg=True)
         results |= _loss_results(name, powers_mva[ends].sum(axis=0))
         if table != "impedance":
-            results |= _loading_results(name, loadings_percent[ends].max(axis=0))
+            results |= _loading_results(name, np.fmax.reduce(loadings_percent[ends]))
         if table == "line":
             results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
             results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)
@@ -101,11 +126,11 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
             star_pu = positive_pu[ends[0] + 1]
             results[f"{name}.vm_internal_pu"] = np.abs(star_pu)
             results[f"{name}.va_internal_degree"] = np.angle(star_pu, deg=True)
-    return results | _switch_results(network, worst_ka, _over_phases(np.add, powers_mva))
+    return results | _switch_results(network, worst_ka, _total(powers_mva))
 
 
 def _loss_results(name: str, loss_mva: np.ndarray) -> Results:
-    total_mva = _over_phases(np.add, loss_mva)
+    total_mva = _total(loss_mva)
     results = {f"{name}.pl_mw": total_mva.real, f"{name}.ql_mvar": total_mva.imag}
     results |= per_phase(f"{name}_3ph.pl_{{}}_mw", loss_mva.real)
     results |= per_phase(f"{name}_3ph.ql_{{}}_mvar", loss_mva.imag)
@@ -114,7 +139,9 @@ def _loss_results(name: str, loss_mva: np.ndarray) -> Results:
 
 def _loading_results(name: str, loading_percent: np.ndarray) -> Results:
     results = per_phase(f"{name}_3ph.loading_{{}}_percent", loading_percent)
-    worst_percent = _over_phases(np.maximum, loading_percent)
+    worst_percent = _over_phases(np.fmax, loading_percent)
+    if loading_percent.shape[1] > NEUTRAL:
+        worst_percent = np.fmax(worst_percent, loading_percent[:, NEUTRAL])
     results[f"{name}.loading_percent"] = worst_percent
     results[f"{name}_3ph.loading_percent"] = worst_percent
     return results

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .phases import PHASES, TO_SEQUENCES
+from .branches import SQRT3
+from .phases import NEUTRAL, PHASES, TO_SEQUENCES
 from .reduction import Reduction, Unreduced
 from .topology import Network
 
@@ -46,39 +47,68 @@ class LimitGroup:
 def network_limits(
     network: Network,
     reduction: Reduction | Unreduced,
-    is_live: np.ndarray,
+    is_energised: np.ndarray,
     vm_range_pu: tuple[np.ndarray, np.ndarray],
 ) -> list[LimitGroup]:
-    """The limits of voltage, loading and unbalance. `vm_range_pu` has the limits of each bus."""
-    buses = np.flatnonzero(is_live[network.node_of_bus])
+    """The limits of voltage, loading and unbalance. `vm_range_pu` has the limits of each bus.
+
+    `is_energised` is (node, conductor).
+    """
+    is_energised = is_energised[:, : reduction.width]
+    has_phase = (is_energised[network.node_of_bus] & network.wiring.has_conductor[:, : reduction.width])[
+        :, :NEUTRAL
+    ]
     lowest_pu, highest_pu = vm_range_pu
     min_vm_pu = np.maximum(lowest_pu, _LOWEST_VM_PU)
     emergency_pu = np.maximum(lowest_pu - EMERGENCY_BAND_PU, _LOWEST_VM_PU - EMERGENCY_BAND_PU)
-    voltages = reduction.voltages[_each_phase(network.node_of_bus[buses], reduction.width)]
-    voltage_limits = partial(_voltage_limits, voltages, buses, reduction.width)
+    voltage_limits = partial(_voltage_limits, *_measured_voltages(network, reduction, has_phase))
     groups = [
         voltage_limits("is below its voltage limit of {:g} pu", min_vm_pu, is_upper=False),
         voltage_limits("is above its voltage limit of {:g} pu", highest_pu, is_upper=True),
         voltage_limits("is below {:g} pu", emergency_pu, is_upper=False, sheds_load=True),
-        _loading_limits(network, reduction, is_live),
+        _loading_limits(network, reduction, is_energised),
     ]
-    has_unbalance_limit = np.isfinite(network.tables["bus"]["max_unbalance_percent"][buses])
-    if reduction.width == 3 and has_unbalance_limit.any():
-        groups.append(_unbalance_limits(network, reduction, buses[has_unbalance_limit]))
+    has_unbalance_limit = np.isfinite(network.tables["bus"]["max_unbalance_percent"]) & has_phase.all(axis=1)
+    if reduction.width > 1 and has_unbalance_limit.any():
+        groups.append(_unbalance_limits(network, reduction, np.flatnonzero(has_unbalance_limit)))
     return groups
+
+
+def _measured_voltages(
+    network: Network, reduction: Reduction | Unreduced, has_phase: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """What a load at each bus would see, with the bus and the label of each row.
+
+    That is the voltage from each phase to the neutral wire, or to ground. In a delta system it is to the next phase.
+    """
+    wiring = network.wiring
+    width = reduction.width
+    is_delta = wiring.is_three_wire & (width > 1)
+    has_next = np.roll(has_phase, -1, axis=1)
+    buses, phases = np.nonzero(has_phase & (has_next | ~is_delta[:, None]))
+    first_rows = network.node_of_bus[buses] * width
+    voltages = reduction.voltages[first_rows + phases]
+    labels = _labels(phases, width)
+    is_delta = is_delta[buses]
+    is_across = is_delta | wiring.has_neutral_wire[buses]
+    if is_across.any():
+        others = np.where(is_delta, (phases + 1) % 3, NEUTRAL * is_across)
+        across = voltages - _scaled(reduction.voltages[first_rows + others], is_across * 1.0)
+        voltages = _scaled(across, np.where(is_delta, 1 / SQRT3, 1.0))
+        labels[is_delta] = [f", phases {PHASES[k]}{PHASES[(k + 1) % 3]}," for k in phases[is_delta]]
+    return voltages, buses, labels
 
 
 def _voltage_limits(
     voltages: sparse.csr_array,
     buses: np.ndarray,
-    width: int,
+    labels: np.ndarray,
     text: str,
     bus_limit_pu: np.ndarray,
     is_upper: bool,
     sheds_load: bool = False,
 ) -> LimitGroup:
-    """`voltages` has a row for each phase of each of the `buses`."""
-    limit_pu = bus_limit_pu[buses].repeat(width)
+    limit_pu = bus_limit_pu[buses]
     relative = _scaled(voltages, 1 / limit_pu)
     zero = sparse.csr_array(relative.shape)
     count = len(limit_pu)
@@ -90,35 +120,43 @@ def _voltage_limits(
         limit=limit_pu,
         size_mw=np.full(count, np.nan),
         tables=np.full(count, "bus"),
-        rows=buses.repeat(width),
-        phases=_phase_labels(len(buses), width),
+        rows=buses,
+        phases=labels,
         near=0.01,
         sheds_load=sheds_load,
     )
 
 
-def _loading_limits(network: Network, reduction: Reduction | Unreduced, is_live: np.ndarray) -> LimitGroup:
-    """A limit for each phase at both ends of each branch."""
+def _loading_limits(
+    network: Network, reduction: Reduction | Unreduced, is_energised: np.ndarray
+) -> LimitGroup:
+    """A limit for each conductor at both ends of each branch."""
     width = reduction.width
     branches = network.branches
     # pandapower reads a loading limit of 0 as none.
     percent = np.where(branches.max_loading_percent > 0, branches.max_loading_percent, np.inf).repeat(2)
     limit_mva = branches.rating_mva.ravel() * percent / 100
-    is_energised = network.is_active.repeat(2) & is_live[network.end_nodes.ravel()]
-    ends = np.flatnonzero(np.isfinite(limit_mva) & is_energised)
-    end_of_limit = ends.repeat(width)
+    is_limited = (np.isfinite(limit_mva) & network.is_active.repeat(2))[:, None]
+    is_limited = (
+        is_limited
+        & is_energised[network.end_nodes.ravel()]
+        & network.end_conductors.reshape(-1, 4)[:, :width]
+    )
+    # A transformer's rating says nothing of its star point.
+    is_limited[(branches.table != "line").repeat(2), NEUTRAL:] = False
+    end_of_limit, conductors = np.nonzero(is_limited)
     branch_of_limit = end_of_limit // 2
-    currents = _scaled(reduction.currents[_each_phase(ends, width)], 3 / limit_mva[end_of_limit])
+    currents = _scaled(reduction.currents[end_of_limit * width + conductors], 3 / limit_mva[end_of_limit])
     return LimitGroup(
         text="is loaded above its limit of {:g}%",
         above=currents,
         below=sparse.csr_array(currents.shape),
         bound=np.ones(len(end_of_limit)),
         limit=percent[end_of_limit],
-        size_mw=limit_mva[end_of_limit] / width / 2,
+        size_mw=limit_mva[end_of_limit] / min(width, 3) / 2,
         tables=branches.table[branch_of_limit],
         rows=branches.row[branch_of_limit],
-        phases=_phase_labels(len(ends), width),
+        phases=_labels(conductors, width),
         near=0.1,
     )
 
@@ -127,7 +165,7 @@ def _unbalance_limits(network: Network, reduction: Reduction | Unreduced, buses:
     """The negative-sequence voltage may be at most a share of the positive."""
     count = len(buses)
     percent = network.tables["bus"]["max_unbalance_percent"][buses]
-    voltages = reduction.voltages[_each_phase(network.node_of_bus[buses], reduction.width)]
+    voltages = reduction.voltages[(network.node_of_bus[buses, None] * reduction.width + np.arange(3)).ravel()]
     positive = sparse.kron(sparse.eye_array(count), TO_SEQUENCES[[1]]) @ voltages
     negative = sparse.kron(sparse.eye_array(count), TO_SEQUENCES[[2]]) @ voltages
     return LimitGroup(
@@ -144,14 +182,9 @@ def _unbalance_limits(network: Network, reduction: Reduction | Unreduced, buses:
     )
 
 
-def _each_phase(places: np.ndarray, width: int) -> np.ndarray:
-    """The matrix rows of all phases of these nodes or branch ends."""
-    return (places[:, None] * width + np.arange(width)).ravel()
-
-
-def _phase_labels(count: int, width: int) -> np.ndarray:
-    labels = [""] if width == 1 else [f", phase {phase}," for phase in PHASES]
-    return np.tile(np.array(labels, object), count)
+def _labels(conductors: np.ndarray, width: int) -> np.ndarray:
+    labels = [""] if width == 1 else [*(f", phase {phase}," for phase in PHASES), ", its neutral,"]
+    return np.array(labels, object)[conductors]
 
 
 def _scaled(matrix: Any, row_factors: np.ndarray) -> sparse.csr_array:

@@ -8,36 +8,52 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from .phases import ROTATION
+from .phases import NEUTRAL, ROTATION
 from .topology import Network
 
-# A sparse matrix by row and column, whose entries are blocks with a row and a column for each phase.
+# A sparse matrix by row and column, whose entries are blocks with a row and a column for each conductor.
 _Blocks = dict[int, dict[int, np.ndarray]]
+# As a share of a conductor's own admittance, or in MVA if it has none.
+_LEAK = 1e-11
 
 
 class Reduction:
-    """`voltages` and `currents` take the kept nodes' voltages to those of all nodes and branch ends."""
+    """`voltages` and `currents` take the voltages of the kept nodes' conductors to all nodes and branch ends.
+
+    There, each has `width` rows, whichever conductors it has. `is_energised` is (node, conductor).
+    """
 
     def __init__(
-        self, network: Network, is_live: np.ndarray, is_needed: np.ndarray, is_balanced: bool
+        self,
+        network: Network,
+        is_live: np.ndarray,
+        is_energised: np.ndarray,
+        is_needed: np.ndarray,
+        is_balanced: bool,
     ) -> None:
-        width = 1 if is_balanced else 3
+        width = 1 if is_balanced else network.has_conductor.shape[1]
         self.width = width
         blocks = network.blocks_mva(is_balanced)
         admittance = _node_admittance(network, blocks, is_live, width)
         if not is_balanced:
             _ground_idle_sections(admittance, network, is_needed)
+            _ground_idle_conductors(admittance, network, is_live[:, None] & ~is_energised)
 
         self.full_admittance_mva = _matrix(admittance, network.node_count, network.node_count, width)
         eliminated = _eliminate(admittance, is_needed)
         self.kept = np.array(list(admittance), int)
         self.admittance_mva = admittance
         recovery = _voltage_recovery(list(admittance), eliminated, width)
+        # Which conductors the kept nodes have, (kept node, conductor).
+        self.has_conductor = network.has_conductor[self.kept, :width]
         self.voltages = _matrix(recovery, network.node_count, len(self.kept), width)
+        if not self.has_conductor.all():
+            self.voltages = self.voltages[:, np.flatnonzero(self.has_conductor)]
         self.port_admittance_mva = _port_admittance(network, blocks, width)
         self.currents = self.port_admittance_mva @ self.voltages
 
-    def on_three_phases(self, values: np.ndarray) -> np.ndarray:
+    def by_conductor(self, values: np.ndarray) -> np.ndarray:
+        """A row for each node or branch end, with at least the three phases."""
         values = values.reshape(-1, self.width)
         return values * ROTATION if self.width == 1 else values
 
@@ -92,7 +108,23 @@ def _ground_idle_sections(admittance: _Blocks, network: Network, is_needed: np.n
     is_set[network.section[is_needed]] = True
     for node, row in admittance.items():
         if not is_set[network.section[node]]:
-            row[node] = row[node] + np.abs(row[node]).max()
+            own_mva = row[node]
+            own_mva[:3, :3] += np.abs(own_mva).max()
+
+
+def _ground_idle_conductors(admittance: _Blocks, network: Network, is_idle: np.ndarray) -> None:
+    """A phase that is missing or switched off, or a neutral that no branch reaches, needs a voltage too."""
+    if network.has_conductor.shape[1] > NEUTRAL:
+        is_idle = is_idle.copy()
+        is_idle[list(admittance), NEUTRAL] = [
+            not row[node][NEUTRAL, NEUTRAL] for node, row in admittance.items()
+        ]
+    for node, conductor in np.argwhere(is_idle).tolist():
+        own_mva = admittance[node][node]
+        is_star_point = conductor == NEUTRAL and network.has_conductor[node, NEUTRAL]
+        own_mva[conductor, conductor] += _LEAK * abs(own_mva[conductor, conductor]) or (
+            _LEAK if is_star_point else 1
+        )
 
 
 def _eliminate(admittance: _Blocks, is_needed: np.ndarray) -> list[tuple[int, dict[int, np.ndarray]]]:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
-import networkx as nx
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ..inputs.tables import Table, Tables, Varies, merge_schemas
 from ..inputs.values import Values
-from . import branches, transformers
+from . import branches, lines, transformers
 from .branches import Branches
-from .phases import TO_PHASES, TO_SEQUENCES
+from .graph import components
+from .phases import NEUTRAL, TO_PHASES, TO_SEQUENCES
+from .windings import CoilBranches
+from .wiring import Wiring
 
 SCHEMA = merge_schemas([branches.COLUMNS, transformers.COLUMNS])
 # The columns that hold the position of a switch or a tap.
@@ -43,16 +44,6 @@ def tables_at(values: Values, step: int) -> Tables:
     return replace(values.tables, tables=tables)
 
 
-def components(count: int, pairs: Iterable[Iterable[int]]) -> np.ndarray:
-    """A label for each vertex, in the order of each component's lowest vertex."""
-    graph = nx.empty_graph(count)
-    graph.add_edges_from(pairs)
-    labels = np.empty(count, int)
-    for label, members in enumerate(nx.connected_components(graph)):
-        labels[list(members)] = label
-    return labels
-
-
 def _fused_nodes(switch: Table, element: np.ndarray, exists: np.ndarray) -> np.ndarray:
     """The node of each bus and star point. A closed bus-bus switch with no impedance fuses its buses."""
     fuses = (switch["et"] == "b") & switch["closed"] & (switch["z_ohm"] == 0)
@@ -67,23 +58,27 @@ class Network:
     A section is a set of nodes between which zero-sequence current can pass.
     """
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, wiring: Wiring) -> None:
         self.tables = tables
+        self.wiring = wiring
+        with_coils = CoilBranches(tables, wiring.has_conductor[:, NEUTRAL])
         self._ends: dict[tuple[str, str], np.ndarray] = {}
         self.branches = Branches.join(
             [
-                branches.lines(tables),
+                lines.lines(tables, wiring),
                 branches.impedances(tables),
                 branches.impedance_switches(tables),
-                transformers.two_winding(tables),
-                *transformers.three_winding(tables),
+                *transformers.two_winding(tables, with_coils),
+                *transformers.three_winding(tables, with_coils),
+                lines.neutral_groundings(tables, wiring),
             ]
         )
         switch = tables["switch"]
         element = branches.switched_rows(tables)
         ends = self.branches.ends
-        # The star points of three-winding transformers come after the buses.
-        exists = np.concatenate([tables["bus"]["in_service"], np.ones(len(tables["trafo3w"]), bool)])
+        # The star points of three-winding transformers and the regulators' coils come after the buses.
+        self.inner_count = len(tables["trafo3w"]) + len(tables["regulator"])
+        exists = np.concatenate([tables["bus"]["in_service"], np.ones(self.inner_count, bool)])
         node = _fused_nodes(switch, element, exists)
         self.node_of_bus = node[: len(tables["bus"])]
 
@@ -132,15 +127,69 @@ class Network:
         """For each row of the table, that end as twice its branch plus the end."""
         if (table, side) not in self._ends:
             is_end = (self.branches.table == table)[:, None] & (self.branches.sides == side)
-            self._ends[table, side] = np.flatnonzero(is_end)
+            ends = np.flatnonzero(is_end)
+            self._ends[table, side] = ends[np.argsort(self.branches.row[ends // 2], kind="stable")]
         return self._ends[table, side]
 
+    @cached_property
+    def _by_conductor(self) -> np.ndarray:
+        return np.flatnonzero(self.branches.primitive.astype(bool))
+
+    @cached_property
+    def tap_changers(self) -> dict[int, int]:
+        """The branch of each regulator's tap changer, by the regulator's position."""
+        first_node = len(self.tables["bus"]) + len(self.tables["trafo3w"])
+        numbers = np.flatnonzero(self.branches.sides[:, 1] == "tap changer")
+        return dict(
+            zip((self.branches.ends[numbers, 1] - first_node).tolist(), numbers.tolist(), strict=True)
+        )
+
+    @cached_property
+    def end_conductors(self) -> np.ndarray:
+        """Which conductors each branch has, (branch, end, conductor)."""
+        found = np.tile(np.arange(4) < NEUTRAL, (len(self.end_nodes), 2, 1))
+        for branch in self._by_conductor.tolist():
+            primitive = self.branches.primitive[branch]
+            is_used = primitive.admittance_mva.diagonal() != 0
+            is_used[np.array(primitive.joined, int)] = True
+            found[branch] = is_used.reshape(2, 4)
+        return found
+
+    @cached_property
+    def has_conductor(self) -> np.ndarray:
+        """(node, conductor). It has three columns, unless some node has a neutral."""
+        if self.wiring.is_symmetrical:
+            return np.ones((self.node_count, NEUTRAL), bool)
+        found = np.zeros((self.node_count, 4), bool)
+        np.logical_or.at(found, self.node_of_bus, self.wiring.has_conductor)
+        np.logical_or.at(found, self.end_nodes, self.end_conductors)
+        return found if found[:, NEUTRAL].any() else found[:, :NEUTRAL]
+
+    @cached_property
+    def phase_groups(self) -> np.ndarray:
+        """A label for each (node, phase). A source energises all the phases that have the label of its own."""
+        pairs = []
+        is_transformer = np.isin(self.branches.table, ("trafo", "trafo3w"))
+        for branch in np.flatnonzero(self.is_active).tolist():
+            start, end = self.end_nodes[branch].tolist()
+            joined = [(i, 4 + j) for i in range(3) for j in range(3) if i == j or is_transformer[branch]]
+            if primitive := self.branches.primitive[branch]:
+                joined = primitive.joined
+            pairs += [(4 * start + i, 4 * end + j - 4) for i, j in joined]
+        return components(4 * self.node_count, pairs).reshape(-1, 4)[:, :NEUTRAL]
+
     def blocks_mva(self, is_balanced: bool) -> np.ndarray:
-        """Admittances of one phase, (branch, end, end, phase, phase). A balanced net needs one phase."""
+        """Admittances of one conductor, (branch, end, end, conductor, conductor). A balanced net needs one."""
         sequences = self.branches.admittance_mva * self.is_active[:, None, None, None] / 3
         if is_balanced:
             return sequences[:, 1, :, :, None, None]
-        return np.einsum("ps,bsij,sq->bijpq", TO_PHASES, sequences, TO_SEQUENCES)
+        width = self.has_conductor.shape[1]
+        blocks = np.zeros((len(sequences), 2, 2, width, width), complex)
+        blocks[..., :3, :3] = np.einsum("ps,bsij,sq->bijpq", TO_PHASES, sequences, TO_SEQUENCES)
+        for branch in self._by_conductor[self.is_active[self._by_conductor]].tolist():
+            admittance_mva = self.branches.primitive[branch].admittance_mva.reshape(2, 4, 2, 4)
+            blocks[branch] = admittance_mva.transpose(0, 2, 1, 3)[..., :width, :width]
+        return blocks
 
     @cached_property
     def _active_branches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

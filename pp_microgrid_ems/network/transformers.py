@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..data.errors import Finding
 from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 from .branches import DERATING, MAX_LOADING, PARALLEL, Branches, two_port
+from .windings import CoilBranches, has_coils
 
 _SIDES = ("hv", "mv", "lv")
 _WINDING = re.compile(r"(yn|zn|y|z|d)(\d*)")
@@ -158,7 +157,7 @@ def _tap(rows: Table, side: str, tap: str = "tap") -> np.ndarray:
     return np.where(rows[f"{tap}_side"] == side, factor, 1)
 
 
-def _parsed(vector_group: object) -> list[tuple[str, str]]:
+def parsed_vector_group(vector_group: object) -> list[tuple[str, str]]:
     """The connection and the clock number of each winding, or nothing if this is not a vector group."""
     text = str(vector_group).lower()
     windings = _WINDING.findall(text)
@@ -174,7 +173,7 @@ def _connections(rows: Table, *shifts_degree: np.ndarray) -> np.ndarray:
         secondaries = ["d" if is_odd else "yn" for is_odd in odd]
         # Of two windings, the delta is on the high-voltage side.
         typical = ["d", "yn"] if secondaries == ["d"] else ["yn", *secondaries]
-        given = [connection for connection, _ in _parsed(group)]
+        given = [connection for connection, _ in parsed_vector_group(group)]
         found.append(given or typical)
     return np.array(found, object).reshape(len(rows), 1 + len(shifts_degree)).T
 
@@ -200,7 +199,7 @@ def _branches(
     )
 
 
-def two_winding(tables: Tables) -> Branches:
+def two_winding(tables: Tables, with_coils: CoilBranches) -> list[Branches]:
     rows = tables["trafo"]
     vn_kv = tables["bus"]["vn_kv"]
     sn_mva = rows["sn_mva"] * rows["parallel"]
@@ -216,7 +215,7 @@ def two_winding(tables: Tables) -> Branches:
     positive = _t_circuit(z_hv, z - z_hv, _core_pu(rows, rows["sn_mva"]))
     zero = _two_winding_zero_sequence(rows, sn_mva, tap_hv, tap_lv)
     derated_mva = sn_mva * rows["df"]
-    return _branches(
+    branches = _branches(
         rows,
         ("hv", "lv"),
         windings,
@@ -224,6 +223,7 @@ def two_winding(tables: Tables) -> Branches:
         ends=(rows["hv_bus"], rows["lv_bus"]),
         rating_mva=(derated_mva / turns_hv, derated_mva / turns_lv),
     )
+    return with_coils(branches, rows, positive, sn_mva, {"hv": np.abs(tap_hv), "lv": np.abs(tap_lv)})
 
 
 def _two_winding_zero_sequence(
@@ -258,7 +258,7 @@ def _star_impedances_pu(rows: Table, sequence: str) -> np.ndarray:
     return np.where(np.abs(star) < 1e-7, 1e-7j, star)
 
 
-def three_winding(tables: Tables) -> list[Branches]:
+def three_winding(tables: Tables, with_coils: CoilBranches) -> list[Branches]:
     """A branch for each winding, to a star point at the high-voltage bus's nominal voltage."""
     rows = tables["trafo3w"]
     vn_kv = tables["bus"]["vn_kv"]
@@ -287,15 +287,31 @@ def three_winding(tables: Tables) -> list[Branches]:
         zero = _zero_sequence(connection, star_connection, z0 / 2, z0 / 2, y_core=0 * z0, z_neutral=(0, 0))
         admittance = windings.admittance_mva(zero, positive, shift_degree)
         rating_mva = sn_mva / nominal, np.zeros(len(rows))
-        parts.append(
-            _branches(rows, (side, "star"), windings, admittance, ends=(bus, star), rating_mva=rating_mva)
+        branches = _branches(
+            rows, (side, "star"), windings, admittance, ends=(bus, star), rating_mva=rating_mva
         )
+        # As in OpenDSS, a transformer that is given by its coils has its core at the terminals.
+        parts += with_coils(branches, rows, _t_circuit(0, z, y_core), sn_mva, {side: np.abs(tap)})
     return parts
 
 
-def assumed(tables: Tables) -> list[str]:
+def _by_sequence_data(tables: Tables) -> tuple[Table, Table]:
     trafo = tables["trafo"]
     trafo3w = tables["trafo3w"]
+    return trafo.take(~has_coils(trafo)), trafo3w.take(~has_coils(trafo3w))
+
+
+def grounded_windings(tables: Tables) -> np.ndarray:
+    """The buses at which a vector group has a neutral."""
+    trafo, trafo3w = _by_sequence_data(tables)
+    two = _connections(trafo, trafo["shift_degree"])
+    three = _connections(trafo3w, trafo3w["shift_mv_degree"], trafo3w["shift_lv_degree"])
+    buses = np.concatenate([trafo["hv_bus"], trafo["lv_bus"], *(trafo3w[f"{side}_bus"] for side in _SIDES)])
+    return buses[_has_neutral(np.concatenate([*two, *three]))]
+
+
+def assumed(tables: Tables) -> list[str]:
+    trafo, trafo3w = _by_sequence_data(tables)
     two = _connections(trafo, trafo["shift_degree"])
     three = _connections(trafo3w, trafo3w["shift_mv_degree"], trafo3w["shift_lv_degree"])
     uses_core = _is_core_bound(two) | ((trafo["mag0_percent"] > 0) & (two == "yn").any(axis=0))
@@ -308,63 +324,3 @@ def assumed(tables: Tables) -> list[str]:
         *trafo3w.missing("vector_group"),
         *trafo3w.take(np.any(_has_neutral(three), axis=0)).missing(*zero_3w),
     ]
-
-
-def _clock_number(vector_group: object) -> float:
-    windings = _parsed(vector_group)
-    if not windings:
-        return np.nan
-    _, clock = windings[-1]
-    return float(clock) if clock else np.nan
-
-
-def remarks(tables: Tables) -> Iterator[Finding]:
-    rows = tables["trafo"]
-    clock_degree = np.array([_clock_number(group) for group in rows["vector_group"]]) * 30
-    difference_degree = (clock_degree - rows["shift_degree"] + 180) % 360 - 180
-    differs = np.abs(difference_degree) > 1
-    cause = 'shift_degree {shift_degree:g} is used, not the clock number of "{vector_group}".'
-    yield from rows.findings(differs, "shift_degree", cause, "Make them agree.")
-
-
-def findings(tables: Tables) -> Iterator[Finding]:
-    trafo = tables["trafo"]
-    yield from _vector_group_findings(trafo, winding_count=2, example="Dyn")
-    yield from _tap_findings(trafo, ("tap", "tap2"))
-    yield from _short_circuit_findings(trafo, "")
-    trafo3w = tables["trafo3w"]
-    yield from _vector_group_findings(trafo3w, winding_count=3, example="YNynd")
-    yield from _tap_findings(trafo3w, ("tap",))
-    for side in _SIDES:
-        yield from _short_circuit_findings(trafo3w, f"_{side}")
-
-
-def _vector_group_findings(rows: Table, winding_count: int, example: str) -> Iterator[Finding]:
-    is_unknown = [group != "" and len(_parsed(group)) != winding_count for group in rows["vector_group"]]
-    cause = 'vector_group "{vector_group}" is unknown.'
-    remedy = f'Give one of Y, YN, D, Z or ZN for each winding, as in "{example}".'
-    yield from rows.findings(np.array(is_unknown, bool), "vector_group", cause, remedy)
-
-
-def _tap_findings(rows: Table, taps: tuple[str, ...]) -> Iterator[Finding]:
-    is_tabular = rows["tap_dependency_table"] | (rows["tap_changer_type"] == "Tabular")
-    cause = "tap characteristic tables are not supported."
-    remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
-    yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
-    for tap in taps:
-        percent = f"{tap}_step_percent"
-        degree = f"{tap}_step_degree"
-        has_both = (rows[f"{tap}_changer_type"] == "Ideal") & (rows[percent] != 0) & (rows[degree] != 0)
-        cause = f"an ideal phase shifter has both {percent} and {degree}."
-        yield from rows.findings(has_both, percent, cause, "Clear one.")
-
-
-def _short_circuit_findings(rows: Table, side: str) -> Iterator[Finding]:
-    vk = f"vk{side}_percent"
-    yield from rows.findings(rows[vk] == 0, vk, f"{vk} is 0.", "Give the short-circuit voltage.")
-    for sequence in ("", "0"):
-        vk = f"vk{sequence}{side}_percent"
-        vkr = f"vkr{sequence}{side}_percent"
-        cause = f"{vkr} {{{vkr}:g}} is above {vk} {{{vk}:g}}."
-        wrong = (np.abs(rows[vkr]) > np.abs(rows[vk])) & (rows[vk] != 0)
-        yield from rows.findings(wrong, vkr, cause, "Lower one or raise the other.")

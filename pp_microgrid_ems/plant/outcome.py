@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.device import DeviceRule, Unit
+from ..model.device import DeviceRule
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..model.unit import Unit
 from ..network.flows import Results
 from ..powerflow.results import point_results
 

@@ -13,7 +13,6 @@ from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
-from ..network.phases import TO_SEQUENCES
 from ..powerflow.circuit import Circuit, Circuits
 from ..powerflow.reading import read_operating_point
 from ..solvers.failure import SolveError
@@ -21,6 +20,9 @@ from ..solvers.newton import solve_equations
 
 _NO_LIMIT_MVAR = 1e9
 _COLLAPSED_PU = 0.6
+_MOST_LOAD_ROUNDS = 12
+# As a share of the microgrid's size.
+_SETTLED = 1e-11
 
 # The powers that units start from, and the weights by which they share the deviation.
 _Shares = tuple[np.ndarray, np.ndarray]
@@ -131,7 +133,7 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
     vm_pu = actual.vm_pu[0]
     own = {}
     if planned.phases is not None:
-        planned_pu = np.abs(planned.phases.bus_voltages[units.bus] @ TO_SEQUENCES[1])
+        planned_pu = planned.phases.held_vm_pu
         vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
         names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
         own = {name: planned.phases.solution[name] for name in names}
@@ -185,11 +187,17 @@ class Plant:
 
         def solve() -> None:
             solve_equations(instance, limits.power_scale_mw, self._factors)
-            _refuse_reversed_angles(circuit, instance)
+            # A curve with a jump may have no solution. The load then stays on one side of the jump.
+            for _ in range(_MOST_LOAD_ROUNDS):
+                if not circuit.follow_voltages(instance, limits, _SETTLED * limits.power_scale_mw):
+                    break
+                solve_equations(instance, limits.power_scale_mw, self._factors)
+            _refuse_reversed_angles(instance)
 
         is_solved = False
         if is_warm:
             with suppress(SolveError):
+                circuit.follow_voltages(instance, limits)
                 solve()
                 is_solved = True
         if not is_solved:
@@ -207,16 +215,16 @@ class Plant:
 
 def _has_collapsed(circuit: Circuit, instance: Instance) -> bool:
     """From such a start, Newton's method would stay on the lower branch of the P-V curve."""
-    return circuit.has_network and bool((np.abs(circuit.voltages(instance)) < _COLLAPSED_PU).any())
+    if not circuit.has_network:
+        return False
+    is_near_nominal = ~circuit.balances_current[circuit.has_conductor]
+    return bool((np.abs(circuit.voltages(instance)[is_near_nominal]) < _COLLAPSED_PU).any())
 
 
-def _refuse_reversed_angles(circuit: Circuit, instance: Instance) -> None:
+def _refuse_reversed_angles(instance: Instance) -> None:
     """A reference's equation also holds half a turn away, where a distant start may lead."""
-    if circuit.has_network and circuit.references:
-        phase_a = circuit.voltages(instance)[:: circuit.phase_count, 0][circuit.references]
-        in_phase = phase_a.real * instance["cos"][0] + phase_a.imag * instance["sin"][0]
-        if (in_phase < 0).any():
-            raise SolveError("the power flow has no solution at the given angles")
+    if (instance["in_phase_pu"] < 0).any():
+        raise SolveError("the power flow has no solution at the given angles")
 
 
 def apply_set_points(

@@ -208,9 +208,10 @@ def write_state(net: Net, grid: Microgrid, state: State) -> None:
     _write_commitment(net, grid, state)
     for device in grid.devices:
         for column in device.STATE:
-            whole = np.full(len(net[device.rows.name]), np.nan)
+            frame = net[device.rows.name]
+            whole = frame.get(column, pd.Series(np.nan, frame.index)).to_numpy(float, copy=True, na_value=np.nan)
             whole[device.rows.positions] = state.carried[device.NAME][column]
-            net[device.rows.name][column] = whole
+            frame[column] = whole
     _write_state_results(net, grid, state)
 
 

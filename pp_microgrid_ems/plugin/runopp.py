@@ -16,6 +16,7 @@ from ..network.flows import Results, per_phase
 from ..plant.ledger import running_costs
 from ..plant.outcome import verdict
 from ..powerflow.circuit import Circuits
+from ..powerflow.prices import mean_price
 from ..powerflow.reading import units_at_their_limit
 from ..powerflow.results import clear_results, point_results, write_results
 from ..problems.dispatch_problem import ProblemShape
@@ -86,8 +87,8 @@ def _require_grid_forming_units(study: Study, limits: OperatingLimits, running: 
 def _price_results(prices: np.ndarray) -> Results:
     """`prices` is (bus, phase), with that of active power as the real part."""
     return {
-        "res_bus.lam_p": prices.real.mean(axis=1),
-        "res_bus.lam_q": prices.imag.mean(axis=1),
+        "res_bus.lam_p": mean_price(prices).real,
+        "res_bus.lam_q": mean_price(prices).imag,
         **per_phase("res_bus_3ph.lam_p_{}", prices.real),
         **per_phase("res_bus_3ph.lam_q_{}", prices.imag),
     }

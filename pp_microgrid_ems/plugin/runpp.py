@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import threading
+from itertools import count
 from typing import Any
 
-from pandapower.auxiliary import LoadflowNotConverged
+import pandapower as pp
+from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged
 
 from ..data.errors import InputError, raise_any
 from ..inputs.tables import Net
 from ..inputs.values import Values
 from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
-from ..plant.plant import Plant, set_points_from_net
+from ..inputs.binding import controllers_in_service
+from ..model.operating_point import OperatingPoint
+from ..plant.local_controls import MOST_MOVES, hunting, next_positions
+from ..plant.plant import Plant, SetPoints, set_points_from_net
 from ..powerflow.circuit import Circuits
 from ..powerflow.results import clear_results, point_results, write_results
 from ..simulation.kinds import NetReader, build_microgrid
@@ -48,11 +53,12 @@ class _Cache(threading.local):
 _cache = _Cache()
 
 
-def runpp_3ph(net: Net, **kwargs: Any) -> None:
+def runpp_3ph(net: Net, *, run_control: bool = False, **kwargs: Any) -> None:
     """Run an unbalanced power flow, islands included, and fill `net.res_*` and `net.res_*_3ph`.
 
     It can be given to pandapower's `run_timeseries` and `run_control` as `run=`. Raises
     `InputError` for a net that needs mending, and `LoadflowNotConverged` if there is no solution.
+    With `run_control`, regulators, capacitors and the net's controllers act, and their positions are written to the net.
     """
     if unknown := kwargs.keys() - _IGNORED_OPTIONS:
         raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
@@ -62,6 +68,13 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         # While an EMSControl applies a step, it knows more of the set-points than the net can hold.
         if isinstance(control, EMSControl) and control._run_power_flow(net):
             return
+    if run_control and controllers_in_service(net):
+        pp.control.run_control(net, run=lambda net, **_: _solve(net, runs_controls=True))
+    else:
+        _solve(net, run_control)
+
+
+def _solve(net: Net, runs_controls: bool) -> None:
     tables = _cache.reader.read(net)
     net["converged"] = False
     net["OPF_converged"] = False
@@ -85,8 +98,27 @@ def runpp_3ph(net: Net, **kwargs: Any) -> None:
         holds_voltage = grid.units.is_machine | grid.units.is_utility | (set_points.q_weight > 0)
         raise_any(grid.voltage_conflicts(limits, holds_voltage))
         point = plant.run(limits, set_points)
+        if runs_controls:
+            point = _at_rest(grid, plant, point, set_points)
     except SolveError as error:
         clear_results(net, tables)
         raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None
+    for control in grid.local_controls if runs_controls else ():
+        frame = net[control.rows.name]
+        positions = point.limits.values(tables[control.rows.name], control.column)[0]
+        frame[control.column] = positions.astype(frame[control.column].dtype if control.column in frame else float)
     write_results(net, tables, point_results(grid, point))
     net["converged"] = True
+
+
+def _at_rest(grid: Microgrid, plant: Plant, point: OperatingPoint, set_points: SetPoints) -> OperatingPoint:
+    for moves in count():
+        if not (positions := next_positions(grid, point)):
+            break
+        if moves == MOST_MOVES:
+            raise ControllerNotConverged(f"runpp_3ph: {hunting(point, positions)}. Widen its band.")
+        values = point.limits.values
+        for control, wanted in positions.items():
+            values = values.with_column(control.rows, control.column, wanted)
+        point = plant.run(grid.limits(values, honours_slack=True), set_points)
+    return point

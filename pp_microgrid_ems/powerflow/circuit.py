@@ -10,13 +10,16 @@ import numpy as np
 
 from ..algebra.program import Instance, Program
 from ..model.energisation import Energisation, LruCache
+from ..model.legs import Legs
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..network.limits import LimitGroup, network_limits
+from ..network.no_load import no_load_voltages
 from ..network.phases import ROTATION
 from ..network.reduction import Reduction, Unreduced
 from .equations import Equations
 from .nodes import Nodes
+from .tap_changers import coil_ratios
 
 
 class Circuit(Nodes):
@@ -48,7 +51,9 @@ class Circuit(Nodes):
 
     def _limits_on(self, reduction: Reduction | Unreduced) -> list[LimitGroup]:
         energisation = self.energisation
-        return network_limits(energisation.network, reduction, energisation.is_live, self.grid.vm_range_pu)
+        return network_limits(
+            energisation.network, reduction, energisation.is_energised, self.grid.vm_range_pu
+        )
 
     def fill(self, instance: Instance, limits: OperatingLimits, running: np.ndarray) -> None:
         """Give the instance the parameters of its steps. `running` is (step, unit) for all steps."""
@@ -56,7 +61,9 @@ class Circuit(Nodes):
         steps = instance.steps
         instance["on"] = running[steps]
         instance["grounded"] = self.is_grounded(running[steps])[:, self.open_sections]
-        instance.update(grid.demand.circuit_inputs(limits.demand_mva[steps], self.phase_count), "demand")
+        instance.update(grid.demand.shedding_inputs(limits.demand_mva[steps]), "demand")
+        instance.update(grid.demand.power_inputs(limits.demand_mva[steps], self.phase_count, None), "demand")
+        instance["coil_ratio"] = coil_ratios(limits.values)[steps]
         for device in grid.devices:
             inputs = device.circuit_inputs(limits)
             instance.update({name: np.asarray(value)[steps] for name, value in inputs.items()}, device.NAME)
@@ -65,6 +72,35 @@ class Circuit(Nodes):
         angles_rad = np.radians(self.first_at(self.references, ties, va_degree, 0.0))
         instance["cos"] = np.cos(angles_rad)
         instance["sin"] = np.sin(angles_rad)
+
+    def follow_voltages(self, instance: Instance, limits: OperatingLimits, tolerance_mw: float = 0.0) -> bool:
+        """Put each load on the part of its curve that holds at the instance's voltages.
+
+        Returns whether that changes some load's power by more than the tolerance. If not, nothing is changed.
+        """
+        demand = self.grid.demand
+        if not (demand.voltage_dependence.changes and self.has_network and self.slot_count):
+            return False
+        at_buses = [
+            self.node_voltages(column)[self.energisation.network.node_of_bus]
+            for column in self.voltages(instance).T
+        ]
+        vm_pu = np.abs([demand.legs.voltages_pu(voltages) for voltages in at_buses])
+        before = instance.values.copy()
+        drawn_mva = instance["demand.leg_mva"]
+        instance.update(
+            demand.power_inputs(limits.demand_mva[instance.steps], self.phase_count, vm_pu), "demand"
+        )
+        has_changed = bool(np.abs(instance["demand.leg_mva"] - drawn_mva).max() > tolerance_mw)
+        if not has_changed:
+            instance.values[:] = before
+        return has_changed
+
+    def node_voltages(self, slot_voltages: np.ndarray) -> np.ndarray:
+        """(node, conductor), and NaN where a conductor is missing or dead."""
+        voltages = self.reduction.by_conductor(self.reduction.voltages @ slot_voltages)
+        voltages[~self.energisation.is_energised] = complex(np.nan, np.nan)
+        return voltages
 
     def is_grounded(self, running: np.ndarray) -> np.ndarray:
         """Whether each section has a path to ground, (step, section)."""
@@ -92,7 +128,7 @@ class Circuit(Nodes):
     def guess(
         self, instance: Instance, copy: int, terminal_mw: np.ndarray, demand_mw: np.ndarray, vm_pu: np.ndarray
     ) -> None:
-        """Start a filled copy from a DC power flow, at the units' mean voltage."""
+        """Start a filled copy from a DC power flow. A feeder that is given by its conductors starts at no load."""
         program = self.program
         is_fixed = instance.fixed[copy]
         initial = program.initial[: len(program.variables)]
@@ -101,7 +137,10 @@ class Circuit(Nodes):
         starts = {"output_mw": terminal_mw, "terminal_mw": terminal_mw}
         if self.has_network and self.slot_count:
             reference_rad = np.arctan2(instance["sin"][copy], instance["cos"][copy])
-            voltages = self._guess_voltages(reference_rad, terminal_mw, demand_mw, vm_pu)
+            if self.grid.wiring.is_symmetrical and self.energisation.is_dead is None:
+                voltages = self._guess_voltages(reference_rad, terminal_mw, demand_mw, vm_pu).ravel()
+            else:
+                voltages = self._no_load_voltages(reference_rad, vm_pu, instance["coil_ratio"][copy])
             starts |= {"v_re": voltages.real, "v_im": voltages.imag}
         for name, start in starts.items():
             columns = program.symbols[name]
@@ -125,9 +164,26 @@ class Circuit(Nodes):
         positive_sequence = magnitudes_pu * np.exp(1j * angles_rad[kept])
         return positive_sequence[:, None] * ROTATION[: self.phase_count]
 
+    def _no_load_voltages(
+        self, reference_rad: np.ndarray, vm_pu: np.ndarray, ratios: np.ndarray
+    ) -> np.ndarray:
+        network = self.energisation.network
+        kept = self.reduction.kept
+        in_wye = Legs.of(
+            self.grid.wiring, self.grid.units.bus, np.full(len(vm_pu), ""), np.zeros(len(vm_pu), bool)
+        )
+        fixed = np.full((network.node_count, self.reduction.width), np.nan, complex)
+        for slot, angle_rad in zip(self.references, reference_rad, strict=True):
+            for unit in self.regulating[self.unit_slot[self.regulating] == slot]:
+                phases = np.flatnonzero(self.grid.units.legs.needed[unit, : self.phase_count])
+                fixed[kept[slot], phases] = (
+                    vm_pu[unit] * np.exp(1j * angle_rad) * in_wye.nominal_pu[unit, phases]
+                )
+        return no_load_voltages(network, self.reduction, fixed, ratios)[kept][self.has_conductor]
+
     def voltages(self, instance: Instance) -> np.ndarray:
-        """(slot and phase, copy)"""
-        return (instance["v_re"] + 1j * instance["v_im"]).reshape(len(instance.values), -1).T
+        """(conductor of a slot, copy)"""
+        return (instance["v_re"] + 1j * instance["v_im"]).T
 
 
 class Circuits:

@@ -18,34 +18,34 @@ from ..algebra.modelling import (
     parameter,
     total,
 )
+from ..model.phasor import Phasor, combine, phasor_sum
 from ..model.terminal_equations import (
+    Conductors,
     Node,
-    Phasor,
     Terminal,
     TerminalEquations,
-    add_phasor_output,
-    combine,
-    phasor_sum,
+    add_leg_output,
+    node_of_row,
 )
-from ..network.phases import PHASES
+from .current_limits import add_current_limits
 from .nodes import Nodes
+from .tap_changers import add_tap_changers
 
 # Keeps a bound clear of the limit that it backs up, so that the two never bind together.
 _SPARE_PU = 1e-3
 
 
-def add_voltages(model: Block, node_count: int, phase_count: int) -> list[list[Phasor]]:
-    model.v_re = pyo.Var(range(node_count), range(phase_count))
-    model.v_im = pyo.Var(range(node_count), range(phase_count))
-    return [
-        [Phasor(model.v_re[k, p], model.v_im[k, p]) for p in range(phase_count)] for k in range(node_count)
-    ]
+def add_voltages(model: Block, circuit: Nodes) -> list[Phasor]:
+    """One for each conductor of each slot."""
+    conductors = range(circuit.has_conductor.sum())
+    model.v_re = pyo.Var(conductors)
+    model.v_im = pyo.Var(conductors)
+    return [Phasor(model.v_re[k], model.v_im[k]) for k in conductors]
 
 
-def _add_loss_limit(equations: TerminalEquations, nodes: list[Node], max_loss_mw: float) -> None:
+def _add_loss_limit(equations: TerminalEquations, nodes: list[Conductors], max_loss_mw: float) -> None:
     """The network loses what all nodes together put into it."""
-    injected_mw = [power.real for node in nodes for powers in node.injections for power in powers]
-    loss_mw = equations.all_phases(injected_mw)
+    loss_mw = equations.all_phases([power for node in nodes for power in node.injected_mw()])
     equations.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
     text = f"the network's losses are above max_loss_mw of {max_loss_mw:g}"
     # A MW of losses takes many MW of dispatch to avoid, so it must weigh as much.
@@ -57,7 +57,7 @@ def _add_floating_section(node: Node) -> None:
     current = node.equations.current()
     mismatch = node.sequences[0] * (1 - node.grounded) + current * node.grounded
     node.equations.equate("floating_section", mismatch, Phasor())
-    node.inject([voltage * current.conj() for voltage in node.voltages])
+    node.inject([voltage * current.conj() for voltage in node.voltages], [current] * 3)
 
 
 class Equations:
@@ -72,50 +72,58 @@ class Equations:
         model = new_model("circuit")
         equations = TerminalEquations(model, self.circuit.phase_count, self.circuit.has_network)
         nodes = self._add_nodes(equations)
-        self.grid.demand.add_circuit(equations, new_block(model, "demand"))
+        supplied = {
+            row: nodes[slot] for row, slot in enumerate(self.circuit.demand_slot.tolist()) if slot >= 0
+        }
+        self.grid.demand.add_circuit(equations, new_block(model, "demand"), supplied)
+        add_tap_changers(equations, self.circuit, nodes)
         for device in self.grid.devices:
             device.add_circuit(equations, new_block(model, device.NAME))
-        terminals = self._add_units(equations)
-        self._add_current_limits(model, terminals)
+        unit_nodes = {
+            unit: node_of_row(nodes[slot], self.grid.units.legs, unit)
+            for unit, slot in enumerate(self.circuit.unit_slot.tolist())
+            if slot >= 0
+        }
+        terminals = self._add_units(equations, unit_nodes)
+        add_current_limits(equations, self.grid.units, unit_nodes, terminals)
         for extension in self.grid.extensions:
             extension.add_circuit(equations, terminals)
-        self._add_regulation(equations, nodes)
-        self._add_balance_slacks(model, nodes)
+        # At each slot, the widest of the grid-forming units says which voltage is held.
+        leaders = sorted(
+            self.circuit.regulating.tolist(), key=lambda u: (unit_nodes[u].leg_count, bool(terminals[u].emf))
+        )
+        leader_at = {int(self.circuit.unit_slot[unit]): unit for unit in leaders}
+        self._add_regulation(
+            equations, {k: terminals[u].emf or unit_nodes[u].sequences[1] for k, u in leader_at.items()}
+        )
+        self._add_balance_slacks(model, {slot: unit_nodes[unit] for slot, unit in leader_at.items()})
         self._add_balance(equations, nodes)
         if self._max_loss_mw and self.circuit.has_network and nodes:
             _add_loss_limit(equations, nodes, self._max_loss_mw)
         self._add_objective(equations)
         return model
 
-    def _add_nodes(self, equations: TerminalEquations) -> list[Node]:
+    def _add_nodes(self, equations: TerminalEquations) -> list[Conductors]:
         model = equations.model
         circuit = self.circuit
         model.grounded = parameter(circuit.open_sections)
-        if circuit.has_network:
-            nodes = self._add_network_nodes(equations)
-        else:
-            nodes = [Node(equations, [Phasor(1.0)]) for _ in range(circuit.slot_count)]
-        slots = circuit.slot_of_bus.tolist()
-        equations.node_of_bus = {bus: nodes[slot] for bus, slot in enumerate(slots) if slot >= 0}
-        return nodes
-
-    def _add_network_nodes(self, equations: TerminalEquations) -> list[Node]:
-        model = equations.model
-        circuit = self.circuit
+        if not circuit.has_network:
+            return [Conductors(equations, {0: Phasor(1.0)}) for _ in range(circuit.slot_count)]
         sections = circuit.energisation.network.section[circuit.reduction.kept].tolist()
-        powered = set(circuit.powered)
-        voltages = add_voltages(model, circuit.slot_count, circuit.phase_count)
+        voltages = iter(add_voltages(model, circuit))
         nodes = []
         for slot, section in enumerate(sections):
-            if section in circuit.open_sections and slot in powered:
-                node = Node(equations, voltages[slot], model.grounded[section])
-                _add_floating_section(node)
-            else:
-                node = Node(equations, voltages[slot])
-            nodes.append(node)
+            own = {k: next(voltages) for k in np.flatnonzero(circuit.has_conductor[slot]).tolist()}
+            may_float = section in circuit.open_sections and circuit.has_balance[slot].any()
+            by_current = np.flatnonzero(circuit.balances_current[slot]).tolist()
+            nodes.append(
+                Conductors(equations, own, by_current, model.grounded[section] if may_float else 1.0)
+            )
+            if may_float:
+                _add_floating_section(nodes[-1].node())
         return nodes
 
-    def _add_units(self, equations: TerminalEquations) -> dict[int, Terminal]:
+    def _add_units(self, equations: TerminalEquations, nodes: dict[int, Node]) -> dict[int, Terminal]:
         model = equations.model
         units = self.grid.units
         all_units = range(len(units))
@@ -129,67 +137,25 @@ class Equations:
         terminals = {}
         elements = [(device, row) for device in self.grid.unit_devices for row in range(len(device.rows))]
         for u, (device, row) in enumerate(elements):
-            node = equations.node_of_bus.get(units.bus[u])
+            node = nodes.get(u)
             if node is not None:
                 power = Phasor(model.terminal_mw[u], model.q_mvar[u]) * device.INJECTS
                 terminals[u] = device.terminal(row, node, power, model.on[u])
-                node.inject(terminals[u].powers)
+                node.inject(terminals[u].powers, terminals[u].currents)
 
         @model.Constraint(list(terminals))
         def converter_loss(m: Any, u: int) -> Expr:
             current_squared = 0.0
             if units.loss_per_mva2[u]:
-                current_squared = 3 * equations.all_phases(terminals[u].currents_squared())
+                current_squared = nodes[u].leg_count * equations.all_phases(terminals[u].currents_squared())
             loss_mw = units.loss_mw(m.on[u], current_squared, u)
             return m.output_mw[u] == m.terminal_mw[u] + int(units.injects[u]) * loss_mw
 
-        no_power = [Phasor()] * len(phases)
-        powers = [terminals[u].powers if u in terminals else no_power for u in all_units]
-        add_phasor_output(model, "unit_mva", powers, phases)
+        powers = {u: (nodes[u], terminal.powers) for u, terminal in terminals.items()}
+        add_leg_output(model, "unit_mva", powers, len(units), phases)
         return terminals
 
-    def _add_current_limits(self, model: Block, terminals: dict[int, Terminal]) -> None:
-        units = self.grid.units
-        phases = range(self.circuit.phase_count)
-        is_limited = np.isfinite(units.sn_mva) & (units.is_dispatched | units.forms_grid)
-        rated = [u for u in terminals if is_limited[u]]
-        squares = {u: terminals[u].currents_squared() for u in rated}
-        phase_mva = (units.sn_mva / 3).tolist()
-        neutral_percent = units.column("max_neutral_percent", np.inf).tolist()
-        neutrals = {}
-        for u in rated:
-            neutral_current = terminals[u].neutral
-            if neutral_current and np.isfinite(neutral_percent[u]):
-                neutrals[u] = neutral_current()
-
-        @model.Constraint(rated, phases)
-        def current_limit(m: Any, u: int, phase: int) -> Expr:
-            return squares[u][phase] / phase_mva[u] ** 2 <= 1
-
-        @model.Constraint(list(neutrals))
-        def neutral_limit(m: Any, u: int) -> Expr:
-            return neutrals[u].squared() / (phase_mva[u] * neutral_percent[u] / 100) ** 2 <= 1
-
-        def describe(u: int, phase: int) -> str:
-            part = f"phase {PHASES[phase]} of " if len(phases) == 3 else ""
-            return f"{part}{units.label(u)} is beyond its current limit"
-
-        add_slack(
-            model.current_limit,
-            Priority.EQUIPMENT,
-            describe,
-            lambda u, _: 1.5 * phase_mva[u] / len(phases),
-            margin=0.15,
-        )
-        add_slack(
-            model.neutral_limit,
-            Priority.EQUIPMENT,
-            lambda u: f"the neutral of {units.label(u)} is beyond its current limit",
-            lambda u: phase_mva[u] * neutral_percent[u] / 200,
-            margin=0.15,
-        )
-
-    def _add_regulation(self, equations: TerminalEquations, nodes: list[Node]) -> None:
+    def _add_regulation(self, equations: TerminalEquations, held: dict[int, Phasor]) -> None:
         """The angle references and, for the plant, how grid-forming units share a deviation."""
         model = equations.model
         circuit = self.circuit
@@ -220,16 +186,20 @@ class Equations:
 
         @model.Constraint(circuit.held)
         def held_voltage(m: Any, k: int) -> Expr:
-            return m.held_vm_squared[k] == nodes[k].sequences[1].squared()
+            return m.held_vm_squared[k] == held[k].squared()
 
         model.cos = parameter(circuit.references)
         model.sin = parameter(circuit.references)
 
-        @model.Constraint(circuit.references if circuit.has_network else [])
-        def reference_angle(m: Any, k: int) -> Expr:
-            return (nodes[k].sequences[1] * Phasor(m.cos[k], -m.sin[k])).imag == 0
+        references = circuit.references if circuit.has_network else []
+        turned_back = {k: held[k] * Phasor(model.cos[k], -model.sin[k]) for k in references}
+        model.in_phase_pu = pyo.Expression(references, rule=lambda _, k: turned_back[k].real)
 
-    def _add_balance_slacks(self, model: Block, nodes: list[Node]) -> None:
+        @model.Constraint(references)
+        def reference_angle(m: Any, k: int) -> Expr:
+            return turned_back[k].imag == 0
+
+    def _add_balance_slacks(self, model: Block, nodes: dict[int, Node]) -> None:
         """Slacks on the power balance, so that the OPF always has a solution that says what is lacking."""
         circuit = self.circuit
         label = self.grid.tables["bus"].label
@@ -246,47 +216,45 @@ class Equations:
 
             add_slack(slack, Priority.EQUIPMENT, describe, kind=kind)
             for slot in slots:
-                per_phase = Phasor(slack[slot]) * (direction / 3)
-                nodes[slot].inject([per_phase] * circuit.phase_count)
+                nodes[slot].inject(nodes[slot].equal_power(Phasor(slack[slot]) * direction).powers)
 
         add("lack_mw", circuit.references, 1 + 0j, "MW is lacking", Relaxes.LIMIT)
         add("surplus_mw", circuit.references, -1 + 0j, "MW is in surplus", Relaxes.SURPLUS)
         add("lack_mvar", circuit.q_balanced, 1j, "Mvar is lacking", Relaxes.LIMIT)
         add("surplus_mvar", circuit.q_balanced, -1j, "Mvar is in surplus", Relaxes.LIMIT)
 
-    def _network_current(self, nodes: list[Node], slot: int, phase: int) -> Phasor:
-        """The current from one phase of a slot into the network, which is a row of Y times v."""
+    def _network_current(self, nodes: list[Conductors], slot: int, conductor: int) -> Phasor:
+        """The current from one conductor of a slot into the network, which is a row of Y times v."""
         circuit = self.circuit
         currents = []
         if circuit.has_network:
             row = circuit.reduction.admittance_mva[circuit.reduction.kept[slot]]
             for far_node, admittance in row.items():
                 far_voltages = nodes[circuit.slot_of_node[far_node]].voltages
-                currents.append(combine(admittance[phase], far_voltages))
+                currents.append(
+                    combine(admittance[conductor, list(far_voltages)], list(far_voltages.values()))
+                )
         return phasor_sum(currents)
 
-    def _add_balance(self, equations: TerminalEquations, nodes: list[Node]) -> None:
+    def _add_balance(self, equations: TerminalEquations, nodes: list[Conductors]) -> None:
         model = equations.model
         circuit = self.circuit
-        phases = range(circuit.phase_count)
-        powered = set(circuit.powered)
-        mismatch = {}
+        mismatches = []
         for slot, node in enumerate(nodes):
-            for phase in phases:
-                current = self._network_current(nodes, slot, phase)
-                if slot in powered:
-                    into_network = node.voltages[phase] * current.conj()
-                    mismatch[slot, phase] = into_network - phasor_sum(node.injections[phase])
+            for conductor, injections in node.injections.items():
+                current = self._network_current(nodes, slot, conductor)
+                if circuit.has_balance[slot, conductor]:
+                    mismatches.append(node.as_injection(conductor, current) - phasor_sum(injections))
                 else:
                     equations.equate("junction_current", current, Phasor())
 
-        @model.Constraint(circuit.powered, phases)
-        def p_balance(m: Any, slot: int, phase: int) -> Expr:
-            return mismatch[slot, phase].real == 0
+        @model.Constraint(range(len(mismatches)))
+        def p_balance(m: Any, k: int) -> Expr:
+            return mismatches[k].real == 0
 
-        @model.Constraint(circuit.powered if circuit.has_q else [], phases)
-        def q_balance(m: Any, slot: int, phase: int) -> Expr:
-            return mismatch[slot, phase].imag == 0
+        @model.Constraint(range(len(mismatches) * circuit.has_q))
+        def q_balance(m: Any, k: int) -> Expr:
+            return mismatches[k].imag == 0
 
     def _add_objective(self, equations: TerminalEquations) -> None:
         """The cost of reactive power. Between equal costs: little of it, and voltages near `vm_pu`."""

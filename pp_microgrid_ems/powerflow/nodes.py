@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.energisation import Energisation
 from ..model.microgrid import Microgrid
+from ..network.phases import NEUTRAL
 from ..network.reduction import Reduction
 
 
@@ -24,19 +25,38 @@ class Nodes:
         has_device = np.zeros(network.node_count, bool)
         has_device[network.node_of_bus[np.concatenate([units.bus, grid.demand.bus])]] = True
 
+        # The branch of each tap changer that is energised, by its regulator.
+        self.tap_changers = {
+            regulator: branch
+            for regulator, branch in network.tap_changers.items()
+            if self.has_network and network.is_active[branch] and is_live[network.end_nodes[branch, 0]]
+        }
+        has_device[network.end_nodes[list(self.tap_changers.values())]] = True
+
         slot_of_node = np.full(network.node_count, -1)
         if self.has_network:
-            self.reduction = Reduction(network, is_live, has_device, self.phase_count == 1)
+            self.reduction = Reduction(
+                network, is_live, energisation.is_energised, has_device, self.phase_count == 1
+            )
             slot_of_node[self.reduction.kept] = np.arange(len(self.reduction.kept))
         else:
             slot_of_node[is_live] = np.searchsorted(list(energisation.islands), network.island[is_live])
         self.slot_of_node = slot_of_node
         self.slot_count = int(slot_of_node.max(initial=-1)) + 1
         self.slot_of_bus = slot_of_node[network.node_of_bus]
-        self.unit_slot = self.slot_of_bus[units.bus]
+        self.unit_slot = np.where(energisation.island_of(units.legs) < 0, -1, self.slot_of_bus[units.bus])
+        is_supplied = energisation.island_of(grid.demand.legs) >= 0
+        self.demand_slot = np.where(is_supplied, self.slot_of_bus[grid.demand.bus], -1)
         # The slots with a device, and those with a fixed angle.
         self.powered = np.unique(slot_of_node[has_device & is_live]).tolist()
         self.references = np.unique(slot_of_node[list(energisation.references)]).tolist()
+
+        # These are (slot, conductor). A conductor has a voltage and, at a powered slot, a balance.
+        self.has_conductor = (
+            self.reduction.has_conductor if self.has_network else np.ones((self.slot_count, 1), bool)
+        )
+        self.has_balance = self.has_conductor & np.isin(np.arange(self.slot_count), self.powered)[:, None]
+        self.balances_current = self._balances_current()
 
         # The units that may take a deviation from the plan. At their slots they balance the reactive
         # power and hold the voltage.
@@ -63,3 +83,13 @@ class Nodes:
             island = energisation.island_of_bus[self.grid.units.bus[unit]]
             references.append(slot if slot in self.references else first_of_island[island])
         return np.array(references, int)
+
+    def _balances_current(self) -> np.ndarray:
+        """A balance of power says little near 0 pu, or where a neutral or a delta lets all voltages shift."""
+        if self.phase_count == 1:
+            return np.zeros_like(self.has_conductor)
+        found = ~self.energisation.is_energised[self.reduction.kept]
+        found[self.has_conductor[:, NEUTRAL:].any(axis=1)] = True
+        slots = self.slot_of_bus[self.grid.wiring.is_three_wire]
+        found[slots[slots >= 0]] = True
+        return found & self.has_conductor

@@ -9,16 +9,23 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ..algebra.program import Instance
+from ..network.phases import NEUTRAL
 from .circuit import Circuit
 
 _NO_PRICE = complex(np.nan, np.nan)
 
 
+def mean_price(prices: np.ndarray) -> np.ndarray:
+    """Over the phases that each bus has."""
+    counts = (~np.isnan(prices)).sum(axis=1)
+    return np.where(counts > 0, np.nansum(prices, axis=1) / counts.clip(1), _NO_PRICE)
+
+
 def prices_at_devices(circuit: Circuit, solution: Instance) -> np.ndarray:
     """(bus, phase), and NaN at the buses that have no power balance."""
     by_slot = np.full((circuit.slot_count + 1, 3), _NO_PRICE)
-    by_slot[circuit.powered] = (
-        _balance_duals(circuit, solution) * circuit.phase_count / 3 / solution["hours"][0]
+    by_slot[:-1] = (
+        _balance_duals(circuit, solution)[:, :NEUTRAL] * circuit.phase_count / 3 / solution["hours"][0]
     )
     return by_slot[circuit.slot_of_bus]
 
@@ -31,7 +38,7 @@ def prices_at_all_buses(
         return prices_at_devices(circuit, solution)
     hours = solution["hours"][0]
     duals = _duals_at_all_nodes(circuit, solution, limit_duals)
-    prices = duals[circuit.energisation.network.node_of_bus] * circuit.phase_count / 3 / hours
+    prices = duals[circuit.energisation.network.node_of_bus, :NEUTRAL] * circuit.phase_count / 3 / hours
     if circuit.max_loss_mw:
         # The losses are what all devices inject, and further demand is one of them.
         prices -= solution.duals("loss_limit")[0] / circuit.max_loss_mw / hours
@@ -39,8 +46,14 @@ def prices_at_all_buses(
 
 
 def _balance_duals(circuit: Circuit, solution: Instance) -> np.ndarray:
-    active = solution.duals("p_balance")[0]
-    return active + (1j * solution.duals("q_balance")[0] if circuit.has_network else 0)
+    """(slot, conductor), per unit of power also where the balance is one of currents."""
+    duals = np.full(circuit.has_balance.shape, _NO_PRICE)
+    reactive = solution.duals("q_balance")[0] if circuit.has_network else 0
+    duals[circuit.has_balance] = solution.duals("p_balance")[0] + 1j * reactive
+    if circuit.balances_current.any():
+        voltages = circuit.voltages(solution)[circuit.balances_current[circuit.has_conductor], 0]
+        duals[circuit.balances_current] /= np.where(voltages == 0, np.nan, voltages.conj())
+    return duals
 
 
 def _duals_at_all_nodes(
@@ -55,17 +68,19 @@ def _duals_at_all_nodes(
     width = reduction.width
     voltages = reduction.voltages @ circuit.voltages(solution)[:, 0]
     has_device = np.zeros((len(voltages) // width, width), bool)
-    has_device[reduction.kept[circuit.powered]] = True
+    has_device[reduction.kept] = circuit.has_balance
     duals = np.full(has_device.shape, _NO_PRICE)
-    duals[reduction.kept[circuit.powered]] = _balance_duals(circuit, solution)
+    duals[reduction.kept] = _balance_duals(circuit, solution)
 
-    is_unknown = (circuit.energisation.is_live[:, None] & ~has_device).ravel()
+    is_energised = circuit.energisation.is_energised[:, :width]
+    is_unknown = (is_energised & ~has_device).ravel()
     if is_unknown.any():
-        known = np.where(has_device.ravel(), duals.ravel() * voltages.conj(), 0)
+        known = np.nan_to_num(duals.ravel() * voltages.conj())
         slope = reduction.full_admittance_mva.T @ known + _limits_slope(circuit, voltages, limit_duals)
         found = _factors(circuit, is_unknown).solve(-slope[is_unknown], trans="T")
-        duals.ravel()[is_unknown] = found / voltages[is_unknown].conj()
-    return duals
+        with np.errstate(all="ignore"):
+            duals.ravel()[is_unknown] = found / voltages[is_unknown].conj()
+    return np.where(is_energised, duals, _NO_PRICE)
 
 
 def _limits_slope(

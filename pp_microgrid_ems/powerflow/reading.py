@@ -10,8 +10,9 @@ from ..algebra.program import Instance
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint, PhaseQuantities
-from ..network.phases import PHASES
+from ..network.phases import NEUTRAL, PHASES
 from .circuit import Circuit
+from .tap_changers import add_tap_currents
 
 # A limit is broken when it is passed by this share of itself, or of the microgrid's size.
 TOLERANCE = 1e-5
@@ -42,7 +43,7 @@ def read_operating_point(
 
 
 def _powers_mva(circuit: Circuit, solution: Instance, name: str) -> np.ndarray:
-    """What `add_phasor_output` stated under this name, (row, phase), always on three phases."""
+    """What `add_leg_output` stated under this name, (row, phase), always on three phases."""
     parts = solution[name][0]
     powers_mva = parts[..., 0] + 1j * parts[..., 1]
     return powers_mva.repeat(3 // circuit.phase_count, axis=-1)
@@ -51,26 +52,31 @@ def _powers_mva(circuit: Circuit, solution: Instance, name: str) -> np.ndarray:
 def _read_phases(circuit: Circuit, solution: Instance, running: np.ndarray) -> PhaseQuantities:
     demand = circuit.grid.demand
     network = circuit.energisation.network
-    is_live = circuit.energisation.is_live
+    units = circuit.grid.units
     reduction = circuit.reduction
     slot_voltages = circuit.voltages(solution)[:, 0]
-    voltages = reduction.on_three_phases(reduction.voltages @ slot_voltages)
-    voltages[~is_live] = complex(np.nan, np.nan)
+    voltages = circuit.node_voltages(slot_voltages)
     bus_voltages = voltages[network.node_of_bus]
-    currents_mva = reduction.on_three_phases(reduction.currents @ slot_voltages)
+    if not circuit.grid.wiring.is_symmetrical:
+        # A closed switch may fuse a bus with one that has more conductors.
+        bus_voltages[~circuit.grid.wiring.has_conductor[:, : voltages.shape[1]]] = complex(np.nan, np.nan)
+    currents_mva = reduction.by_conductor(reduction.currents @ slot_voltages)
+    add_tap_currents(circuit, solution["coil_ratio"][0], currents_mva)
 
     unit_mva = _powers_mva(circuit, solution, "unit_mva") * running[:, None]
     leg_mva = _powers_mva(circuit, solution, "demand.leg_mva")
-    demand_mva = leg_mva.copy()
-    demand_mva[demand.is_delta] = _powers_mva(circuit, solution, "demand.delta_phase_mva")
     if circuit.open_sections:
         is_grounded = circuit.is_grounded(running[None])[0, network.section]
-        is_floating = (is_live & ~is_grounded)[network.node_of_bus]
-        for powers_mva, buses in ((unit_mva, circuit.grid.units.bus), (demand_mva, demand.bus)):
-            rows = is_floating[buses]
-            powers_mva[rows] = _three_wire(powers_mva[rows], bus_voltages[buses[rows]])
-        leg_mva = np.where(demand.is_delta[:, None], leg_mva, demand_mva)
-    return PhaseQuantities(voltages, bus_voltages, currents_mva, unit_mva, demand_mva, leg_mva, solution)
+        is_floating = (circuit.energisation.is_live & ~is_grounded)[network.node_of_bus]
+        for powers_mva, legs in ((unit_mva, units.legs), (leg_mva, demand.legs)):
+            rows = is_floating[legs.bus] & (legs.ends[:, 0] >= NEUTRAL)
+            powers_mva[rows] = _three_wire(powers_mva[rows], bus_voltages[legs.bus[rows], :NEUTRAL])
+    held_pu = np.full(circuit.slot_count + 1, np.nan)
+    held_pu[circuit.held] = np.sqrt(np.abs(solution["held_vm_squared"][0]))
+    held_vm_pu = held_pu[circuit.unit_slot]
+    return PhaseQuantities(
+        voltages, bus_voltages, currents_mva, unit_mva, leg_mva, held_vm_pu, units.legs, solution
+    )
 
 
 def _three_wire(powers_mva: np.ndarray, voltages: np.ndarray) -> np.ndarray:
@@ -130,11 +136,11 @@ def _broken_circuit_limits(circuit: Circuit, solution: Instance) -> Iterator[str
 
 
 def worst_phase(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's highest current, as a power of three phases at 1 pu, and its injection on that phase."""
+    """Each unit's highest current, as the power of all its legs at 1 pu, and its injection on that phase."""
     assert point.phases
     unit_mva = point.phases.unit_mva
     with np.errstate(invalid="ignore"):
-        currents_mva = 3 * np.abs(unit_mva / point.phases.bus_voltages[point.limits.units.bus])
+        currents_mva = np.abs(unit_mva / point.phases.unit_voltages) * point.limits.units.legs.count[:, None]
     worst = np.arange(len(unit_mva)), np.nan_to_num(currents_mva).argmax(axis=1)
     return np.nan_to_num(currents_mva[worst]), unit_mva[worst]
 

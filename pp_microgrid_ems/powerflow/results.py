@@ -17,6 +17,7 @@ from ..model.operating_point import OperatingPoint
 from ..network.flows import Results, branch_results, bus_results, power_results
 
 _HAVE_TOTALS_IN_3PH = ("load", "sgen", "storage")
+_POSITIONS = ("regulator", "tap_pos"), ("shunt", "step")
 _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 
@@ -32,6 +33,9 @@ def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
             name = _result_name(device, key)
             column = results.setdefault(name, np.full(len(grid.tables[device.rows.name]), np.nan))
             column[device.rows.positions] = values
+    for table, position in _POSITIONS:
+        if len(grid.tables[table]):
+            results[f"res_{table}.{position}"] = point.limits.values(grid.tables[table], position)[point.step]
     _add_network_results(results, grid, point)
     return results
 
@@ -91,9 +95,9 @@ def _add_network_results(results: Results, grid: Microgrid, point: OperatingPoin
     if phases is None:
         return
     tables = grid.tables
-    bus_mva = np.zeros((len(tables["bus"]), 3), complex)
-    np.add.at(bus_mva, grid.demand.bus, phases.demand_mva)
-    np.subtract.at(bus_mva, grid.units.bus, phases.unit_mva)
+    bus_mva = np.zeros(phases.bus_voltages.shape, complex)
+    for legs, leg_mva in ((grid.demand.legs, phases.demand_leg_mva), (grid.units.legs, -phases.unit_mva)):
+        np.add.at(bus_mva, legs.bus, legs.conductor_mva(leg_mva, phases.bus_voltages))
     results |= bus_results(phases.bus_voltages, bus_mva)
     network = point.limits.energisations[point.step].network
     results |= branch_results(network, phases.node_voltages, phases.end_currents_mva)

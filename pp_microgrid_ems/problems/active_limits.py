@@ -13,7 +13,7 @@ from scipy import sparse
 from ..algebra.modelling import Priority, add_slack, new_model, parameter
 from ..algebra.program import Instance, Program
 from ..model.operating_limits import OperatingLimits
-from ..model.terminal_equations import Phasor, combine
+from ..model.phasor import Phasor, combine
 from ..powerflow.circuit import Circuit
 from ..powerflow.equations import add_voltages
 from .network_margins import as_excess, network_margins
@@ -86,9 +86,8 @@ class ActiveLimits:
     def _build(self) -> Program:
         circuit = self.circuit
         model = new_model("network_limits")
-        nodes = add_voltages(model, circuit.slot_count, circuit.phase_count)
+        voltages = add_voltages(model, circuit)
         model.margin = parameter(range(len(self.limits)))
-        voltages = [phasor for node in nodes for phasor in node]
         default_size_mw = 3 * self.scale_mw / circuit.phase_count
 
         def row_of(matrix: sparse.csr_array, k: int) -> Phasor:

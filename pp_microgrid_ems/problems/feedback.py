@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.modelling import Priority, Relaxes
 from ..data.horizon import DAY_S, steps_at_midpoints
+from ..model.legs import Legs
 from ..model.operating_limits import OperatingLimits
 from .commitment import SUPPORT_ROWS, Support
 from .dispatch_problem import DispatchProblem
@@ -173,6 +174,11 @@ def _own_breach_eur_per_h(refined: OpfSolution, t: int) -> float:
     return Priority.OWN_CONSTRAINTS * refined.limits.penalty_eur_per_mwh * min(amounts_mw, default=0.0)
 
 
+def _mean_of_own(prices: np.ndarray, legs: Legs) -> np.ndarray:
+    """Over the phases that each row is connected to."""
+    return (prices * legs.needed).sum(axis=1, keepdims=True) / legs.needed.sum(axis=1, keepdims=True)
+
+
 def _cut_for_step(
     edges_s: np.ndarray, refined: OpfSolution, t: int, shortage_eur_per_h: float
 ) -> FeasibilityCut:
@@ -182,13 +188,15 @@ def _cut_for_step(
     prices = np.nan_to_num(solution.prices())
     is_scarce = np.abs(prices).max(axis=1, keepdims=True) > _SCARCITY_PRICE_RATIO * limits.penalty_eur_per_mwh
     prices *= is_scarce
-    by_phase = prices[limits.demand.bus]
-    demand_prices = np.where(limits.demand.is_delta[:, None], by_phase.mean(axis=1, keepdims=True), by_phase)
+    demand_legs = limits.demand.legs
+    by_phase = prices[demand_legs.bus]
+    demand_prices = np.where(limits.demand.is_delta[:, None], _mean_of_own(by_phase, demand_legs), by_phase)
+    unit_prices = np.where(units.legs.count[:, None] < 3, _mean_of_own(prices[units.bus], units.legs), prices[units.bus])
     cut = FeasibilityCut(
         energisation=limits.energisations[t].fingerprint,
         start_s=edges_s[t],
         end_s=edges_s[t + 1],
-        unit_prices=prices[units.bus],
+        unit_prices=unit_prices,
         demand_prices=demand_prices,
         constant_eur_per_h=0.0,
         storage_credit_eur_per_h=0.0,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..algebra.program import Instance
+from ..model.legs import Legs
 from ..model.operating_limits import OperatingLimits
 from ..network.limits import LimitGroup
 from ..plant.plant import SetPoints, apply_set_points, holds_voltage, takes_deviation
@@ -14,8 +15,6 @@ from ..solvers.newton import sensitivities
 
 # However uncertain a flow is, it may use this share of its limit.
 _WIDEST = 0.5
-# The share of a delta load's leg that the first of its two phases supplies, at balanced voltages.
-_LEADING_PHASE = np.exp(-1j * np.pi / 6) / np.sqrt(3)
 
 
 def network_margins(
@@ -53,7 +52,7 @@ def as_excess(group: LimitGroup, margin: np.ndarray) -> np.ndarray:
 def _voltage_changes(
     circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray, errors_mva: np.ndarray
 ) -> np.ndarray:
-    """(slot and phase, sample)"""
+    """(conductor of a slot, sample)"""
     grid = circuit.grid
     units = grid.units
     assert near.steps is not None
@@ -70,14 +69,19 @@ def _voltage_changes(
     )
     apply_set_points(circuit, near, running[step], set_points)
 
-    is_delta = np.append(grid.demand.is_delta, np.zeros(len(units), bool))
-    from_legs_mva = errors_mva * _LEADING_PHASE + np.roll(errors_mva, 1, axis=2) * _LEADING_PHASE.conjugate()
-    phases_mva = np.where(is_delta[:, None], from_legs_mva, errors_mva)
+    legs = Legs.join([grid.demand.legs, units.legs])
+    voltages = circuit.node_voltages(circuit.voltages(near)[:, 0])[circuit.energisation.network.node_of_bus]
+    by_row = legs.conjugate_currents_mva(errors_mva, voltages)
+    slots = np.append(circuit.demand_slot, circuit.unit_slot)
+    at_conductors = np.nan_to_num(voltages[legs.bus])
     if circuit.phase_count == 1:
-        phases_mva = phases_mva.mean(axis=2, keepdims=True)
-    slots = circuit.slot_of_bus[np.append(grid.demand.bus, units.bus)]
-    is_at = slots == np.array(circuit.powered)[:, None]
-    injected_mva = np.tensordot(is_at, phases_mva.transpose(1, 2, 0), 1)
+        by_row = (by_row * at_conductors).mean(axis=2, keepdims=True)
+    else:
+        by_row *= np.where(circuit.balances_current[slots], 1, at_conductors)
+    # The spare last slot takes the rows that are not supplied.
+    by_slot = np.zeros((circuit.slot_count + 1, by_row.shape[2], len(by_row)), complex)
+    np.add.at(by_slot, slots, by_row.transpose(1, 2, 0))
+    injected_mva = by_slot[:-1][circuit.has_balance]
 
     program = circuit.program
     moved = np.zeros((len(program.constraints), len(errors_mva)))

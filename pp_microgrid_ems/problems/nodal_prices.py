@@ -14,6 +14,7 @@ import numpy as np
 from ..algebra.modelling import Priority, Relaxes
 from ..model.islands import Island
 from ..model.operating_limits import OperatingLimits
+from ..powerflow.prices import mean_price
 from .commitment import Commitment
 from .opf_solution import OpfSolution
 
@@ -38,7 +39,7 @@ def nodal_prices(
     limits = commitment.limits
     island_of_bus = limits.island_of_bus[t]
     prices = np.full(len(island_of_bus), np.nan)
-    by_opf = refined.steps[t].bus_prices().real.mean(axis=1) if refined and t < len(refined.steps) else None
+    by_opf = mean_price(refined.steps[t].bus_prices()).real if refined and t < len(refined.steps) else None
     for label, buses in limits.energisations[t].islands.items():
         k = islands.index(buses)
         is_in = island_of_bus == label

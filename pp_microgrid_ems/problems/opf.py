@@ -29,6 +29,8 @@ from .opf_solution import OpfSolution, StepSolution, WarmStart
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
 _PREFERENCE = 1e-4
 _PREFERENCE_FOR_PRICES = 1e-6
+# The optimum may lie on a kink of a load's curve, and would then pass from one side to the other.
+_MOST_LOAD_ROUNDS = 4
 _LOAD_FIRST = 1e4
 
 
@@ -101,6 +103,8 @@ class Opf(DispatchProblem):
         self._start(time_s, limits, output_mw)
         is_warm = bool(self.warm.steps)
         self.warm.steps = []
+        if is_warm:
+            self._follow_voltages(limits)
         if spread:
             # The margins come from the power flow's sensitivities, for which a flat start is too rough.
             if not is_warm:
@@ -153,11 +157,26 @@ class Opf(DispatchProblem):
     def _minimize(
         self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
     ) -> None:
+        load_rounds = 0
         while True:
             self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
             were_violated = [group.add_violated() for group in self._groups]
-            if not any(were_violated) and not self._forbid_overlap(limits, guess_mw, scales):
+            have_loads_changed = load_rounds < _MOST_LOAD_ROUNDS and self._follow_voltages(
+                limits, scales.negligible_mw
+            )
+            load_rounds += have_loads_changed and not any(were_violated)
+            if (
+                not any(were_violated)
+                and not have_loads_changed
+                and not self._forbid_overlap(limits, guess_mw, scales)
+            ):
                 return
+
+    def _follow_voltages(self, limits: OperatingLimits, tolerance_mw: float = 0.0) -> bool:
+        changed = [
+            g.active_limits.circuit.follow_voltages(g.circuit, limits, tolerance_mw) for g in self._groups
+        ]
+        return any(changed)
 
     def _relaxed(self, scales: Scales) -> list[RelaxedConstraint]:
         return [r for instance in self._joined().instances for r in instance.relaxed(scales.negligible_mw)]

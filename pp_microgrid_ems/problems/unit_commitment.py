@@ -109,11 +109,14 @@ class UnitCommitment(DispatchProblem):
         )
 
     def _add_grid_forming(self) -> None:
-        forms_grid = self.grid.units.forms_grid
+        """A single-phase unit cannot stand in for a three-phase one."""
+        width = self.grid.units.forms_grid * self.grid.units.legs.count
 
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
-            running = total(self.dispatch.on(t, u) for u in self.islands.units_in[k] if forms_grid[u])
+            units = self.islands.units_in[k]
+            widest = width[units].max(initial=1)
+            running = total(self.dispatch.on(t, u) for u in units if width[u] == widest)
             return running >= m.is_present[t, k]
 
     def _add_support(self) -> None:

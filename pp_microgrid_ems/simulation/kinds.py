@@ -16,7 +16,7 @@ from ..inputs.values import Values
 from ..model import costs
 from ..model.device import Device
 from ..model.microgrid import Microgrid
-from ..network import branches, transformers
+from ..network import branches, transformers, windings
 from ..network.topology import Network
 from ..plant import response
 
@@ -34,6 +34,8 @@ _DEVICES = (
     "float_charger.FloatCharger",
     "demand_charge.DemandCharge",
     "energy_need.EnergyNeed",
+    "regulator.RegulatorControl",
+    "capacitor_control.CapacitorControl",
 )
 
 
@@ -47,6 +49,7 @@ SCHEMA = merge_schemas(
     [
         branches.COLUMNS,
         transformers.COLUMNS,
+        windings.COLUMNS,
         demand.COLUMNS,
         *(kind.COLUMNS for kind in DEVICES),
         costs.COLUMNS,

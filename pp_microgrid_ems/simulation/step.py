@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from ..model.state import State
 from ..network.flows import Results
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
+from ..plant.local_controls import MOST_MOVES, hunting, next_positions
 from ..plant.marginal_price import PlannedPrices, price_figures
 from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
@@ -39,6 +40,8 @@ from ..powerflow.circuit import Circuits
 from ..powerflow.reading import broken_limits
 from ..solvers.failure import SolveError
 from .study import Study
+
+_MOST_DECISIONS = 4
 
 
 class Operator:
@@ -89,32 +92,56 @@ class Operator:
         return self.settle(decision, point)
 
     def decide(self, time_s: float) -> Decision:
-        grid = self.study.grid
-        settings = self.study.settings
+        """If regulators or capacitors answer the set-points, the step is decided again for their new positions."""
         self.planner.seconds.clear()
         # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
         self.plant.forget_factors()
+        knows_the_step = self.study.conditions.is_foreseen or redispatches(self.study.settings)
         with self.planner.timed("solve_s"):
-            actual = self.study.conditions.actual_step(time_s, self.state)
-            self._warn_of_stopped_storage(actual)
-            if settings.supervisor and not settings.supervisor.follows_plan:
-                planned = left_alone(grid, actual, self.state, self._hours)
-                decision = Decision(planned, actual, shed_by_rule(planned))
-            elif settings.strategy != "optimal":
-                decision = Rule(grid, actual, self.state, settings, self._measure).decide()
-            else:
-                decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
-            if self._real_time:
-                with self.planner.timed("opf_s"):
-                    decision = self._real_time.correct(decision, self.state)
-            if self.supervisor:
-                # If the plant has no solution, it will say so itself.
-                with suppress(SolveError), self.planner.timed("power_flow_s"):
-                    steered = self.supervisor.steer(
-                        decision.planned, actual, self.state, decision.held_mwh, self._measure
-                    )
-                    decision = replace(decision, steered=steered)
-            return self._within_limits(decision)
+            for _ in range(_MOST_DECISIONS if knows_the_step else 1):
+                self.replan_policy.forget_plan_from(time_s)
+                before = self.state
+                decision = self._with_local_controls(self._set_points(time_s), time_s)
+                if self.state is before:
+                    break
+            return decision
+
+    def _set_points(self, time_s: float) -> Decision:
+        grid = self.study.grid
+        settings = self.study.settings
+        actual = self.study.conditions.actual_step(time_s, self.state)
+        self._warn_of_stopped_storage(actual)
+        if settings.supervisor and not settings.supervisor.follows_plan:
+            planned = left_alone(grid, actual, self.state, self._hours)
+            decision = Decision(planned, actual, shed_by_rule(planned))
+        elif settings.strategy != "optimal":
+            decision = Rule(grid, actual, self.state, settings, self._measure).decide()
+        else:
+            decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
+        if self._real_time:
+            with self.planner.timed("opf_s"):
+                decision = self._real_time.correct(decision, self.state)
+        if self.supervisor:
+            # If the plant has no solution, it will say so itself.
+            with suppress(SolveError), self.planner.timed("power_flow_s"):
+                steered = self.supervisor.steer(
+                    decision.planned, actual, self.state, decision.held_mwh, self._measure
+                )
+                decision = replace(decision, steered=steered)
+        return decision
+
+    def _with_local_controls(self, decision: Decision, time_s: float) -> Decision:
+        """Let regulators and capacitors move at these set-points. The state takes their positions."""
+        for moves in count():
+            followed = self._within_limits(decision)
+            if not followed.point or not (positions := next_positions(self.study.grid, followed.point)):
+                break
+            if moves == MOST_MOVES:
+                return replace(followed, reasons=[*followed.reasons, hunting(followed.point, positions)])
+            carried = {control.NAME: {control.column: values} for control, values in positions.items()}
+            self.state = replace(self.state, carried=self.state.carried | carried)
+            decision = replace(decision, actual=self.study.conditions.actual_step(time_s, self.state))
+        return followed
 
     def _warn_of_stopped_storage(self, actual: OperatingLimits) -> None:
         """Once in a run."""

@@ -38,6 +38,9 @@ def settings_findings(grid: Microgrid, settings: Settings, horizon: Horizon) -> 
     if settings.island_hours and not (units.forms_grid & ~units.is_utility).any():
         remedy = "Add a gen, or set grid_forming to True on a converter."
         yield _unusable("island_hours", "nothing could hold the voltage in an outage", remedy)
+    if settings.network_model == "balanced" and not grid.wiring.is_symmetrical:
+        cause = "this net has laterals, phase matrices or coils, which have no balanced model"
+        yield _unusable("network_model", cause, 'Use "unbalanced" or "copper_plate".')
     if settings.float_policy and np.isnan(units.column("float_soc_percent", np.nan)).all():
         remedy = "Give one float_soc_percent and float_p_mw."
         yield _unusable("float_policy", "no battery has a two-stage charger", remedy)

@@ -13,9 +13,10 @@ from pandapower.control import run_control
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.devices.converter import CONVERTER_COLUMNS, Converter
 from pp_microgrid_ems.inputs.tables import Column, Varies, merge_schemas, planning
-from pp_microgrid_ems.model.device import UNIT_COLUMNS, DeviceRule
+from pp_microgrid_ems.model.device import DeviceRule
 from pp_microgrid_ems.model.storage import Storage
 from pp_microgrid_ems.model.store import STORE_COLUMNS
+from pp_microgrid_ems.model.unit import UNIT_COLUMNS
 from pp_microgrid_ems.simulation import kinds
 from tests.sites import column, engine, hourly, near, profiles, simulate, tied_site
 

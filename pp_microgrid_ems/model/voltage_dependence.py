@@ -1,0 +1,99 @@
+"""How a load's power follows its voltage: by its ZIP shares, or by exponents within a band, as in OpenDSS.
+
+Each part of such a curve is a sum of powers of the voltage. The equations hold all of those powers, and
+the part on which a load is only changes their coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..inputs.tables import Column
+from .phasor import Phasor
+
+VOLTAGE_COLUMNS = (
+    Column("vn_kv", positive=True),
+    Column("p_exponent"),
+    Column("q_exponent"),
+    Column("vmin_pu", low=0),
+    Column("vmax_pu", positive=True),
+    Column("vlow_pu", 0.5, low=0),
+    Column("cutoff_pu", low=0),
+)
+# The terms of constant power, current and impedance are followed by that of the row's own exponents.
+_OWN = 3
+_ZIP_EXPONENTS = np.arange(3)
+_STEEPNESS_OF_CUTOFF = 500
+
+
+class VoltageDependence:
+    """`rated_pu` is the voltage at which each row draws its nominal power."""
+
+    def __init__(
+        self, column: Callable[[str, Any], np.ndarray], has_exponent: np.ndarray, rated_pu: np.ndarray
+    ) -> None:
+        self._rated_pu = rated_pu
+        exponents = np.column_stack([column("p_exponent", np.nan), column("q_exponent", np.nan)])
+        self._has_own = ~np.isnan(exponents).all(axis=1)
+        self._exponents = np.nan_to_num(exponents)
+        self._vmin_pu = column("vmin_pu", 0.0)[:, None]
+        self._vmax_pu = column("vmax_pu", np.inf)[:, None]
+        self._vlow_pu = np.minimum(column("vlow_pu", 0.0)[:, None], self._vmin_pu * (1 - 1e-6))
+        self._cutoff_pu = column("cutoff_pu", -np.inf)[:, None]
+        is_impedance = ~has_exponent[:, :2].any(axis=1) & ~self._has_own
+        has_band = ((self._vmin_pu > 0) | np.isfinite(self._vmax_pu))[:, 0] & ~is_impedance
+        # Whether the coefficients depend on the voltage.
+        self.changes = bool(has_band.any() or np.isfinite(self._cutoff_pu).any())
+        self._is_plain = not (self.changes or self._has_own.any() or (rated_pu != 1).any())
+        self._uses = np.column_stack([has_exponent & ~self._has_own[:, None], self._has_own])
+        self._uses[has_band, 1:_OWN] = True
+        self._terms: dict[int, np.ndarray] = {}
+
+    def terms(self, is_there: np.ndarray, phase_count: int) -> np.ndarray:
+        """The row, the leg and the number of each term that the equations hold."""
+        if phase_count not in self._terms:
+            has_leg = is_there if phase_count == 3 else np.ones((len(is_there), 1), bool)
+            self._terms[phase_count] = np.argwhere(has_leg[:, :, None] & self._uses[:, None])
+        return self._terms[phase_count]
+
+    def parts(self, row: int, term: int, power: Phasor) -> list[tuple[Phasor, float]]:
+        """A term's power, with the exponent of the voltage by which it is multiplied."""
+        if term != _OWN:
+            return [(power, term)]
+        p_exponent, q_exponent = self._exponents[row].tolist()
+        return [(Phasor(power.real), p_exponent), (Phasor(0.0, power.imag), q_exponent)]
+
+    def coefficients_mva(self, nominal_mva: np.ndarray, vm_pu: np.ndarray | None) -> np.ndarray:
+        """(step, row, leg, term). With no `vm_pu`, each row is taken to be at its rated voltage."""
+        if self._is_plain:
+            return nominal_mva
+        has_own = self._has_own[:, None, None]
+        total_mva = nominal_mva.sum(axis=-1, keepdims=True)
+        found = np.concatenate([nominal_mva * ~has_own, total_mva * has_own], axis=-1)
+        if vm_pu is not None and self.changes:
+            found = self._outside_the_band(found, nominal_mva, vm_pu / self._rated_pu[:, None])
+        p_per_unit, q_per_unit = (
+            self._rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
+            for own in self._exponents.T
+        )
+        return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]
+
+    def _outside_the_band(self, inside: np.ndarray, zip_mva: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
+        """Above the band a load is an impedance. Below it, its current falls in a line to that of its nominal impedance."""
+        total_mva = zip_mva.sum(axis=-1)
+        vmin_pu = self._vmin_pu
+        vlow_pu = self._vlow_pu
+        with np.errstate(all="ignore"):
+            above_mva = (zip_mva * self._vmax_pu[..., None] ** (_ZIP_EXPONENTS - 2)).sum(axis=-1)
+            current_at_vmin = (zip_mva * vmin_pu[..., None] ** (_ZIP_EXPONENTS - 1.0)).sum(axis=-1)
+            slope = (current_at_vmin - total_mva * vlow_pu) / (vmin_pu - vlow_pu)
+            intercept = (total_mva - slope) * vlow_pu
+        regions = [vm_pu > self._vmax_pu, vm_pu <= vlow_pu, vm_pu <= vmin_pu]
+        found = inside * ~np.any(regions, axis=0)[..., None]
+        found[..., 1] += np.select(regions, [0, 0, intercept], 0)
+        found[..., 2] += np.select(regions, [above_mva, total_mva, slope], 0)
+        is_on = (1 + np.tanh(_STEEPNESS_OF_CUTOFF * (vm_pu - self._cutoff_pu))) / 2
+        return found * np.where(np.isnan(vm_pu) | regions[1], 1.0, is_on)[..., None]
