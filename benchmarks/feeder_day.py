@@ -16,7 +16,9 @@ from tests.feeders import replayed, with_units
 def main(file, steps=96):
     net, profiles = with_units(ems.from_opendss(file))
     started = time.perf_counter()
-    result = ems.simulate(net, profiles, end=profiles.index[0] + steps * pd.Timedelta("15min"), progress=False)
+    result = ems.simulate(
+        net, profiles, end=profiles.index[0] + steps * pd.Timedelta("15min"), progress=False
+    )
     seconds = time.perf_counter() - started
     errors_pu, lowest_pu, highest_pu = np.transpose(list(replayed(file, net, profiles, result)))
     print(result.steps.status.value_counts().to_string())

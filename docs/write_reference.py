@@ -32,7 +32,10 @@ SYMBOLS = {
     "mvarh": "Mvarh",
     "mva": "MVA",
     "kv": "kV",
+    "v": "V",
     "ka": "kA",
+    "a": "A",
+    "ppm": "ppm",
     "kw": "kW",
     "km": "km",
     "ohm": "Ω",
@@ -51,7 +54,8 @@ SYMBOLS = {
 
 
 def unit_of(name: str) -> str:
-    words = name.split("_")[1:]
+    # The "a" of p_a_mw is a phase.
+    words = name.replace("_a_", "_phase_").split("_")[1:]
     found = []
     while words and words[-1] in SYMBOLS:
         found.insert(0, SYMBOLS[words.pop()])

@@ -105,6 +105,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     report = commands.add_parser("report", help="write report.html for a saved run")
     report.add_argument("folder", metavar="DIR", type=Path, help="what run --out or Result.save wrote")
+    feeder = commands.add_parser("import", help="write a case from an OpenDSS circuit")
+    feeder.add_argument("script", metavar="MASTER.dss", type=Path, help="the script that defines the circuit")
+    feeder.add_argument("folder", metavar="CASE", type=Path, help="the folder to write")
+    feeder.add_argument(
+        "--force", action="store_true", help="replace the net and the profiles of a case there"
+    )
+    feeder.set_defaults(command=_import)
     report.set_defaults(command=_report)
     compare.set_defaults(command=_compare)
     run.set_defaults(command=_run)
@@ -283,6 +290,18 @@ def _check(options: argparse.Namespace) -> int:
         print("\n".join(error.findings))
         return _BAD_INPUT
     print("Nothing to mend.")
+    return 0
+
+
+def _import(options: argparse.Namespace) -> int:
+    from .plugin.opendss.case import write_case
+
+    folder = options.folder
+    if not options.force and (find_file(folder, "net") or find_file(folder, "profiles")):
+        raise InputError(f"{folder} already holds a case. Give another folder, or add --force to replace it.")
+    net = ems.from_opendss(options.script)
+    write_case(net, folder)
+    print(f"Wrote {len(net.bus):,} buses to {folder}. Add units and prices to it, and then run it.")
     return 0
 
 

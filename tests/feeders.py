@@ -84,14 +84,22 @@ def assert_as_opendss(file, net=None):
     engine = solved(file)
     assert engine.Solution.Converged()
     assert worst_voltage_error_pu(net, engine) < 1e-5
-    loss_mw = sum(net[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w") if len(net[table]))
+    loss_mw = sum(
+        net[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w") if len(net[table])
+    )
+    loss_mw += net.res_shunt.p_mw.sum()
+    if "rn_ohm" in net.bus:
+        neutral_kv = net.res_bus_3ph.vm_n_pu * net.bus.vn_kv / np.sqrt(3)
+        loss_mw += (neutral_kv**2 * net.bus.rn_ohm / (net.bus.rn_ohm**2 + net.bus.xn_ohm**2)).sum()
     their_loss_w = 0
     for name in engine.Circuit.AllElementNames():
-        if name.lower().startswith(("line.", "transformer.", "reactor.hvmv", "reactor.series")):
+        if name.lower().startswith(("line.", "transformer.", "reactor.")):
             engine.Circuit.SetActiveElement(name)
             their_loss_w += engine.CktElement.Losses()[0] * engine.CktElement.Enabled()
     assert 1e6 * loss_mw == pytest.approx(their_loss_w, rel=1e-4)
-    assert -1000 * net.res_ext_grid.p_mw.sum() == pytest.approx(engine.Circuit.TotalPower()[0], rel=1e-5, abs=1e-3)
+    assert -1000 * net.res_ext_grid.p_mw.sum() == pytest.approx(
+        engine.Circuit.TotalPower()[0], rel=1e-5, abs=1e-3
+    )
     return net
 
 
@@ -109,7 +117,11 @@ def random_feeder(seed):
 
     def load(bus, wires, count, kv, kw, conn="wye"):
         model = rng.choice([1, 2, 3, 4, 5, 6, 7, 8])
-        band = rng.choice(["", "vminpu=1.0 vmaxpu=1.1", "vminpu=0.8 vmaxpu=0.93"]) if model in (1, 2, 5, 7, 8) else "vminpu=.7 vmaxpu=1.2"
+        band = (
+            rng.choice(["", "vminpu=1.0 vmaxpu=1.1", "vminpu=0.8 vmaxpu=0.93"])
+            if model in (1, 2, 5, 7, 8)
+            else "vminpu=.7 vmaxpu=1.2"
+        )
         script.append(
             f"new load.l{len(script)} bus1={bus}{nodes(wires)} phases={count} conn={conn} kv={kv * rng.uniform(0.97, 1.03)} "
             f"kw={kw * rng.uniform(0.2, 1)} pf={rng.uniform(0.85, 1)} model={model} {band} cvrwatts=.8 cvrvars=3 "
@@ -128,7 +140,9 @@ def random_feeder(seed):
         if rng.random() < 0.2:
             for p in phases:
                 transformer(f"phases=1 buses=[{start}.{p} r{k}.{p}] kvs=[7.2 7.2] kvas=[5000 5000]")
-                script.append(f"new regcontrol.r{k}{p} transformer=t{len(script) - 1} winding=2 vreg=121 ptratio=60 r=1 x=1")
+                script.append(
+                    f"new regcontrol.r{k}{p} transformer=t{len(script) - 1} winding=2 vreg=121 ptratio=60 r=1 x=1"
+                )
             start = f"r{k}"
         script.append(
             f"new line.{bus} bus1={start}{nodes(phases)} bus2={bus}{nodes(phases)} linecode={code} "
@@ -139,15 +153,21 @@ def random_feeder(seed):
         load(bus, wires, len(wires), 7.2 if len(wires) == 1 else 12.47, 200)
         if len(phases) > 1:
             load(bus, phases, 3 if len(phases) == 3 else 1, 12.47, 150, "delta")
-        kind = rng.choice(["centre tap", "capacitor", "pv", "three-phase", "four-wire", "open delta", "tertiary"])
+        kind = rng.choice(
+            ["centre tap", "capacitor", "pv", "three-phase", "four-wire", "open delta", "tertiary"]
+        )
         low = f"x{k}"
         if kind == "centre tap" or (len(phases) < 3 and kind in ("three-phase", "four-wire", "tertiary")):
-            transformer(f"phases=1 windings=3 buses=[{bus}.{wires[0]} {low}.1.0 {low}.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50] xht=4 xlt=3")
+            transformer(
+                f"phases=1 windings=3 buses=[{bus}.{wires[0]} {low}.1.0 {low}.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50] xht=4 xlt=3"
+            )
             load(low, [1], 1, 0.12, 10)
             load(low, [1, 2], 1, 0.24, 20)
         elif kind == "capacitor":
             conn = "delta" if len(wires) == 3 and rng.random() < 0.5 else "wye"
-            script.append(f"new capacitor.{bus} bus1={bus}{nodes(wires)} phases={len(wires)} conn={conn} kv=12 kvar=150")
+            script.append(
+                f"new capacitor.{bus} bus1={bus}{nodes(wires)} phases={len(wires)} conn={conn} kv=12 kvar=150"
+            )
         elif kind == "pv":
             script.append(
                 f"new pvsystem.{bus} bus1={bus}{nodes(wires)} phases={len(wires)} kv={7.2 if len(wires) == 1 else 12.47} "
@@ -156,13 +176,17 @@ def random_feeder(seed):
         elif kind == "three-phase":
             conns = rng.choice(["wye", "delta"], 2)
             taps = f"taps=[{rng.choice([1, 0.975])} {rng.choice([1, 1.0125]) if conns[1] == 'wye' else 1}]"
-            transformer(f"buses=[{bus} {low}] conns=[{' '.join(conns)}] kvs=[12.47 .48] kvas=[500 500] {taps} leadlag={rng.choice(['lead', 'lag'])}")
+            transformer(
+                f"buses=[{bus} {low}] conns=[{' '.join(conns)}] kvs=[12.47 .48] kvas=[500 500] {taps} leadlag={rng.choice(['lead', 'lag'])}"
+            )
             load(low, [1, 2], 1, 0.48, 80, "delta")
             load(low, [1, 2, 3], 3, 0.48, 100, conns[1])
         elif kind == "four-wire":
             transformer(f"buses=[{bus} {low}.1.2.3.4] conns=[delta wye] kvs=[12.47 .4] kvas=[250 250]")
             script.append(f"new reactor.{low} phases=1 bus1={low}.4 r={rng.uniform(0.1, 10)} x=0")
-            script.append(f"new line.{low} bus1={low}.1.2.3.4 bus2=y{k}.1.2.3.4 linecode=four length=.2 units=km")
+            script.append(
+                f"new line.{low} bus1={low}.1.2.3.4 bus2=y{k}.1.2.3.4 linecode=four length=.2 units=km"
+            )
             load(f"y{k}", [int(rng.integers(1, 4)), 4], 1, 0.23, 25)
             load(f"y{k}", [1, 2, 3, 4], 3, 0.4, 40)
         elif kind == "open delta" and len(phases) > 1:
@@ -170,7 +194,9 @@ def random_feeder(seed):
                 transformer(f"phases=1 buses=[{bus}.{p} {low}{across}] kvs=[7.2 .48] kvas=[150 150]")
             load(low, [1, 2, 3], 3, 0.48, 100, "delta")
         elif kind == "tertiary":
-            transformer(f"windings=3 buses=[{bus} {low} y{k}] conns=[wye wye delta] kvs=[12.47 4.16 .48] kvas=[900 700 300] xht=9 xlt=5")
+            transformer(
+                f"windings=3 buses=[{bus} {low} y{k}] conns=[wye wye delta] kvs=[12.47 4.16 .48] kvas=[900 700 300] xht=9 xlt=5"
+            )
             load(low, [2], 1, 2.4, 100)
             load(f"y{k}", [1, 2, 3], 3, 0.48, 100, "delta")
     script.append(f"set loadmult={rng.choice([1, 0.7])}")
@@ -185,7 +211,9 @@ def with_units(net, count=30, seed=0):
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
     buses = rng.choice(net.load.bus.unique(), count, replace=count > net.load.bus.nunique())
     for bus in rng.choice(net.load.bus[net.bus.phases[net.load.bus].to_numpy() == "abc"], 2):
-        ems.create_diesel(net, bus, 2 * size_mw, fuel_eur_per_mwh=180.0, start_up_cost_eur=10.0, committed=False)
+        ems.create_diesel(
+            net, bus, 2 * size_mw, fuel_eur_per_mwh=180.0, start_up_cost_eur=10.0, committed=False
+        )
     for k, bus in enumerate(buses[2:]):
         phase = str(rng.choice(list(net.bus.phases[bus].rstrip("n"))))
         if k % 4:
@@ -229,11 +257,16 @@ def replayed(file, net, profiles, result):
         for index, name in net.shunt.name.items():
             command(f"edit capacitor.{name} states=[{result['res_shunt.step'][index][stamp]:.0f}]")
         for table, index, phase in legs:
-            p, q = (result[f"res_{table}_3ph.{name}"][index][stamp] for name in (f"p_{phase}_mw", f"q_{phase}_mvar"))
+            p, q = (
+                result[f"res_{table}_3ph.{name}"][index][stamp]
+                for name in (f"p_{phase}_mw", f"q_{phase}_mvar")
+            )
             sign = -1000 if table == "storage" else 1000
             command(f"edit generator.{table}{index}{phase} kw={sign * p} kvar={sign * q}")
         command("solve")
         assert engine.Solution.Converged()
-        ours = {name.split(".")[1]: result[name].loc[stamp] for name in result if name.startswith("res_bus_3ph.v")}
+        ours = {
+            name.split(".")[1]: result[name].loc[stamp] for name in result if name.startswith("res_bus_3ph.v")
+        }
         vm_pu = engine.Circuit.AllBusMagPu()
         yield worst_voltage_error_pu(net, engine, ours), min(vm_pu), max(vm_pu)

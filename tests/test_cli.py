@@ -165,8 +165,10 @@ def test_cases_lists_the_bundled_ones(capsys):
     assert main(["cases"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     assert names == [
+        "cigre_mv_benchmark",
         "cigre_mv_microgrid",
         "european_lv_feeder",
+        "ieee13_microgrid",
         "microgrid_community",
         "pv_diesel_island",
         "pv_wind_battery_site",

@@ -41,6 +41,7 @@ class Bus(Element):
 class Branch(Element):
     buses: list[int]
     max_loading_percent: float | None = None
+    phases: str = "abc"
 
 
 class Site(BaseModel):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..network.phases import NEUTRAL, PHASES
 
 # For each quantity: 1 if a high value calls for a capacitor, and -1 if a low one does.
 _QUANTITIES = {"vm_pu": -1, "i_ka": 1, "q_mvar": 1}
-_OF_PHASES = {"highest": np.nanmax, "lowest": np.nanmin, "mean": np.nanmean}
+_OF_PHASES: dict[str, Any] = {"highest": np.nanmax, "lowest": np.nanmin, "mean": np.nanmean}
 _BRANCH_SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
 
 
@@ -59,9 +59,17 @@ class CapacitorControl(LocalControl):
         rows = self.rows
         for row in range(len(rows)):
             name = self._quantity(row)
-            given = sum(not np.isnan(rows[f"{way}_{other}"][row]) for other in _QUANTITIES for way in ("on", "off"))
-            if not name or given != 2 or not _QUANTITIES[name] * (rows[f"on_{name}"] - rows[f"off_{name}"])[row] > 0:
-                remedy = "Give on_vm_pu below off_vm_pu, on_i_ka above off_i_ka, or on_q_mvar above off_q_mvar."
+            given = sum(
+                not np.isnan(rows[f"{way}_{other}"][row]) for other in _QUANTITIES for way in ("on", "off")
+            )
+            if (
+                not name
+                or given != 2
+                or not _QUANTITIES[name] * (rows[f"on_{name}"] - rows[f"off_{name}"])[row] > 0
+            ):
+                remedy = (
+                    "Give on_vm_pu below off_vm_pu, on_i_ka above off_i_ka, or on_q_mvar above off_q_mvar."
+                )
                 yield rows.finding(row, f"on_{name or 'vm_pu'}", "its control's settings do not fit.", remedy)
             elif name != "vm_pu" and not self._sensed_end(row):
                 cause = "its control needs a branch at its sensed_bus."
@@ -91,11 +99,15 @@ class CapacitorControl(LocalControl):
             currents_mva = point.phases.end_currents_mva[number, :NEUTRAL]
             value = np.nansum(voltages * currents_mva.conj()).imag
             if name == "i_ka":
-                currents_ka = np.abs(currents_mva) * SQRT3 / self.tables["bus"]["vn_kv"][self._sensed_bus(row)]
+                currents_ka = (
+                    np.abs(currents_mva) * SQRT3 / self.tables["bus"]["vn_kv"][self._sensed_bus(row)]
+                )
                 has_phase = network.end_conductors.reshape(-1, 4)[number, :NEUTRAL]
                 value = _of_phase(np.where(has_phase, currents_ka, np.nan), rows["ct_phase"][row])
         sign = _QUANTITIES[name]
-        return int(sign * value > sign * rows[f"on_{name}"][row]) - int(sign * value < sign * rows[f"off_{name}"][row])
+        return int(sign * value > sign * rows[f"on_{name}"][row]) - int(
+            sign * value < sign * rows[f"off_{name}"][row]
+        )
 
 
 def _of_phase(values: np.ndarray, phase: str) -> float:

@@ -1,4 +1,4 @@
-"""A step-voltage regulator's control, with line-drop compensation. Its settings are in the relay's own volts."""
+"""A step-voltage regulator's control, with line-drop compensation. Its settings are in the relay's volts."""
 
 from __future__ import annotations
 
@@ -49,7 +49,9 @@ class RegulatorControl(LocalControl):
         for row, name in enumerate(self.rows["sensed_coil"]):
             transformers, position, _ = self._winding(row)
             if position >= 0 and name in _COILS[max(len(transformers["hv_coils"][position].split()), 1) :]:
-                yield self.rows.finding(row, "sensed_coil", f"its winding has no {name} coil.", "Name another.")
+                yield self.rows.finding(
+                    row, "sensed_coil", f"its winding has no {name} coil.", "Name another."
+                )
 
     def wanted_positions(self, point: OperatingPoint) -> np.ndarray:
         rows = self.rows
@@ -74,7 +76,13 @@ class RegulatorControl(LocalControl):
 
         network = point.limits.energisations[point.step].network
         branch = network.tap_changers[self.rows.positions[row]]
-        if not (network.is_active[branch] and sensed_v[coil]):
+        sources = network.node_of_bus[self.units.bus[point.running & self.units.forms_grid]]
+        # Fed from its own side, as in an island, it would run to its last tap in vain.
+        if not (
+            network.is_active[branch]
+            and sensed_v[coil]
+            and network.behind(self.rows.positions[row])[sources].any()
+        ):
             return 0.0
         into_winding_mva = point.phases.end_currents_mva[2 * branch, min(connection[coil][0], 2)]
         load_a = -1000 * SQRT3 * into_winding_mva / self.tables["bus"]["vn_kv"][bus]

@@ -92,6 +92,8 @@ class Utility(Unit):
         cause = "it has an impedance, and shares its bus with another ext_grid."
         is_wrong = is_shared & (self._impedance_per_mva("") != 0)
         yield from rows.findings(is_wrong, "x_ohm", cause, "Give each a bus of its own.")
+        is_unused = (self._impedance_per_mva("0") != 0) & (self._impedance_per_mva("") == 0)
+        yield from rows.findings(is_unused, "x_ohm", "x0_ohm needs x_ohm.", "Give both, or neither.")
 
     @cached_property
     def _admittances_mva(self) -> tuple[np.ndarray, np.ndarray]:
@@ -102,14 +104,13 @@ class Utility(Unit):
         x_per_mva = _VOLTAGE_FACTOR / s_sc_mva / np.hypot(1, ratio["rx_max"])
         z0_per_mva = ratio["x0x_max"] * x_per_mva * (ratio["r0x0_max"] + 1j)
         z2_per_mva = x_per_mva * (ratio["rx_max"] + 1j)
-        given_z0 = self._impedance_per_mva("0")
-        given_z1 = self._impedance_per_mva("")
-        z0_per_mva = np.select([given_z0 != 0, given_z1 != 0], [given_z0, given_z1], z0_per_mva)
-        return 1 / z0_per_mva, 1 / np.where(given_z1 != 0, given_z1, z2_per_mva)
+        return 1 / z0_per_mva, 1 / z2_per_mva
 
     def terminal(self, row: int, node: Node, power: Phasor, on: Any) -> Terminal:
+        if z1_per_mva := self._impedance_per_mva("")[row]:
+            return node.source_behind(power, on, self._impedance_per_mva("0")[row] or z1_per_mva, z1_per_mva)
         y0_mva, y2_mva = self._admittances_mva
-        return node.voltage_source(power, on, y0_mva[row], y2_mva[row], self._impedance_per_mva("")[row])
+        return node.voltage_source(power, on, y0_mva[row], y2_mva[row])
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         buy = step.value("buy_eur_per_mwh")

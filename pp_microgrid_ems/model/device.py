@@ -39,7 +39,7 @@ class Device:
     # The variables from `add_circuit` that the plant holds at their planned values.
     SET_POINTS: ClassVar[tuple[str, ...]] = ()
     # The columns whose values pass from step to step, in `state.carried[NAME]`. `account` updates them.
-    # Each must be declared with `varies=Varies.AS_STATE`, or `Varies.FREELY` if other rows follow profiles.
+    # Each must be declared with `varies=Varies.AS_STATE`, or `FREELY` if other rows follow profiles.
     STATE: ClassVar[tuple[str, ...]] = ()
     # All units of the microgrid. It is set after `__init__` and `select` have run.
     units: Units
@@ -129,7 +129,7 @@ class Device:
         """
 
     def with_state(self, values: Values, state: State, hours: np.ndarray) -> Values:
-        """Return the values for steps of these lengths, with any that the `state` at their start overrules."""
+        """Return the values of steps of these lengths, as far as the `state` at their start allows them."""
         return values
 
     def deadlines_s(self, clock: Clock) -> np.ndarray:

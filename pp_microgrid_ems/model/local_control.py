@@ -43,4 +43,6 @@ class LocalControl(Device):
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         cause = f"its {self.column} is set both by a profile and by its own control."
         remedy = "Remove the profile, or set control_in_service to False."
-        yield from self.rows.findings(values.follows_profile(self.rows, self.column), self.column, cause, remedy)
+        yield from self.rows.findings(
+            values.follows_profile(self.rows, self.column), self.column, cause, remedy
+        )

@@ -14,7 +14,7 @@ from .operating_limits import OperatingLimits
 
 @dataclass(frozen=True)
 class PhaseQuantities:
-    """Complex arrays whose last axis is the conductor or the leg. Units inject their power, demand draws it."""
+    """Complex arrays, by conductor or by leg. Units inject their power, and demand draws it."""
 
     node_voltages: np.ndarray
     bus_voltages: np.ndarray

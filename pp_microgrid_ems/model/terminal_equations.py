@@ -215,14 +215,9 @@ class Node:
         self.equations.equate("terminal_power", carried, power)
         return self._with_currents(currents, (lambda: zero * 3) if len(currents) == 3 else None)
 
-    def voltage_source(
-        self, power: Phasor, on: Expr, y0_mva: complex, y2_mva: complex, z1_per_mva: complex = 0
-    ) -> Terminal:
-        """A positive-sequence source, which to the other sequences is an admittance (of all its legs).
-
-        With `z1_per_mva`, it holds the voltage behind that impedance.
-        """
-        if len(self.voltages) == 1 and not (z1_per_mva and self.equations.has_network):
+    def voltage_source(self, power: Phasor, on: Expr, y0_mva: complex, y2_mva: complex) -> Terminal:
+        """A positive-sequence source, which to the other sequences is an admittance (of all its legs)."""
+        if len(self.voltages) == 1:
             return self.equal_power(power)
         positive = self.equations.current()
         if self.leg_count == 2:
@@ -233,10 +228,19 @@ class Node:
             return self._carrying(power, currents)
         zero = self.sequences[0] * complex(-y0_mva / 3) * on
         negative = self.sequences[2] * complex(-y2_mva / 3) * on
-        terminal = self.sequence_currents(power, zero, positive, negative)
-        if z1_per_mva:
-            return replace(terminal, emf=self.sequences[1] + positive * complex(3 * z1_per_mva))
-        return terminal
+        return self.sequence_currents(power, zero, positive, negative)
+
+    def source_behind(self, power: Phasor, on: Expr, z0_per_mva: complex, z1_per_mva: complex) -> Terminal:
+        """A balanced source that holds its voltage behind an impedance, which may be as small as you like."""
+        if not self.equations.has_network:
+            return self.equal_power(power)
+        currents = [Phasor(), self.equations.current(), Phasor()]
+        for k, z_per_mva in ((0, z0_per_mva), (2, z1_per_mva)) if len(self.voltages) == 3 else ():
+            currents[k] = self.equations.current()
+            emf = self.sequences[k] + currents[k] * complex(3 * z_per_mva)
+            self.equations.equate("source_impedance", emf * on + currents[k] * (1 - on), Phasor())
+        terminal = self.sequence_currents(power, *currents)
+        return replace(terminal, emf=self.sequences[1] + currents[1] * complex(3 * z1_per_mva))
 
     def _carrying(self, power: Phasor, currents: list[Phasor]) -> Terminal:
         has_neutral = self._legs[0][1] >= NEUTRAL

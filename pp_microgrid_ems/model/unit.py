@@ -90,7 +90,7 @@ class Unit(Device):
         )
 
     def legs(self, wiring: Wiring) -> Legs:
-        """Return how each row is connected. Three legs are in wye, since `terminal` decides on their delta."""
+        """Return how each row is connected. Three legs are in wye; `terminal` may put them in delta."""
         phases = self.rows.get("phases", "abcg")
         in_wye = Legs.of(wiring, self.rows["bus"], phases, np.zeros(len(self.rows), bool))
         return Legs.of(

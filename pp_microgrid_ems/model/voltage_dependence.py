@@ -82,7 +82,7 @@ class VoltageDependence:
         return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]
 
     def _outside_the_band(self, inside: np.ndarray, zip_mva: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
-        """Above the band a load is an impedance. Below it, its current falls in a line to that of its nominal impedance."""
+        """Above the band a load is an impedance. Below it, its current falls in a line until `vlow_pu`."""
         total_mva = zip_mva.sum(axis=-1)
         vmin_pu = self._vmin_pu
         vlow_pu = self._vlow_pu

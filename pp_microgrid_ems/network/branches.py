@@ -77,7 +77,7 @@ SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 @dataclass(frozen=True)
 class Primitive:
-    """A branch by its conductors. Those of its first end are numbered 0 to 3, and those of its second 4 to 7."""
+    """A branch by its conductors. Those of its first end are 0 to 3, and those of its second 4 to 7."""
 
     admittance_mva: np.ndarray  # Of one conductor.
     joined: list[tuple[int, int]]  # The pairs of conductors of which one energises the other.

@@ -116,7 +116,10 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
                 results[f"{name}.va_{side}_degree"] = np.angle(positive_pu[end], deg=True)
         results |= _loss_results(name, powers_mva[ends].sum(axis=0))
         if table != "impedance":
-            results |= _loading_results(name, np.fmax.reduce(loadings_percent[ends]))
+            is_dead = np.isnan(positive_pu[ends]).any(axis=0)[:, None]
+            results |= _loading_results(
+                name, np.where(is_dead, np.nan, np.fmax.reduce(loadings_percent[ends]))
+            )
         if table == "line":
             results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
             results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)

@@ -79,7 +79,7 @@ def _measured_voltages(
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """What a load at each bus would see, with the bus and the label of each row.
 
-    That is the voltage from each phase to the neutral wire, or to ground. In a delta system it is to the next phase.
+    That is from each phase to the neutral wire or to ground. In a delta system it is to the next phase.
     """
     wiring = network.wiring
     width = reduction.width

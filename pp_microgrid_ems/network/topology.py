@@ -63,6 +63,7 @@ class Network:
         self.wiring = wiring
         with_coils = CoilBranches(tables, wiring.has_conductor[:, NEUTRAL])
         self._ends: dict[tuple[str, str], np.ndarray] = {}
+        self._without_taps_at: dict[int, np.ndarray] = {}
         self.branches = Branches.join(
             [
                 lines.lines(tables, wiring),
@@ -144,6 +145,16 @@ class Network:
             zip((self.branches.ends[numbers, 1] - first_node).tolist(), numbers.tolist(), strict=True)
         )
 
+    def behind(self, regulator: int) -> np.ndarray:
+        """Which nodes lie on the side of a regulator that its tap does not act on."""
+        bus, coils = self.end_nodes[self.tap_changers[regulator]]
+        if bus not in self._without_taps_at:
+            is_cut = (self.branches.sides[:, 1] == "tap changer") & (self.end_nodes[:, 0] == bus)
+            self._without_taps_at[bus] = components(
+                self.node_count, self.end_nodes[self.is_active & ~is_cut].tolist()
+            )
+        return self._without_taps_at[bus] == self._without_taps_at[bus][coils]
+
     @cached_property
     def end_conductors(self) -> np.ndarray:
         """Which conductors each branch has, (branch, end, conductor)."""
@@ -167,7 +178,7 @@ class Network:
 
     @cached_property
     def phase_groups(self) -> np.ndarray:
-        """A label for each (node, phase). A source energises all the phases that have the label of its own."""
+        """A label for each (node, phase). A source energises all phases that have the label of its own."""
         pairs = []
         is_transformer = np.isin(self.branches.table, ("trafo", "trafo3w"))
         for branch in np.flatnonzero(self.is_active).tolist():
@@ -179,7 +190,7 @@ class Network:
         return components(4 * self.node_count, pairs).reshape(-1, 4)[:, :NEUTRAL]
 
     def blocks_mva(self, is_balanced: bool) -> np.ndarray:
-        """Admittances of one conductor, (branch, end, end, conductor, conductor). A balanced net needs one."""
+        """Admittances, (branch, end, end, conductor, conductor). A balanced net needs one conductor."""
         sequences = self.branches.admittance_mva * self.is_active[:, None, None, None] / 3
         if is_balanced:
             return sequences[:, 1, :, :, None, None]

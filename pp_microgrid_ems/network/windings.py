@@ -165,7 +165,7 @@ class CoilBranches:
 
 
 def _tap_changer(transformer: Branches, end: int, winding: Winding, coil_node: int) -> Branches:
-    """It takes the place of the transformer's end at the bus. The limit on the current stays with the coils."""
+    """It takes the place of the transformer's end at the bus. The loading limit stays with the coils."""
     admittance_mva = np.zeros((8, 8), complex)
     admittance_mva[:4, :4] = winding.antifloat_mva
     joined = _coupled(winding.turns, np.eye(4)[: winding.count])

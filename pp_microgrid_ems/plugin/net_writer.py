@@ -209,7 +209,9 @@ def write_state(net: Net, grid: Microgrid, state: State) -> None:
     for device in grid.devices:
         for column in device.STATE:
             frame = net[device.rows.name]
-            whole = frame.get(column, pd.Series(np.nan, frame.index)).to_numpy(float, copy=True, na_value=np.nan)
+            whole = frame.get(column, pd.Series(np.nan, frame.index)).to_numpy(
+                float, copy=True, na_value=np.nan
+            )
             whole[device.rows.positions] = state.carried[device.NAME][column]
             frame[column] = whole
     _write_state_results(net, grid, state)

@@ -10,11 +10,11 @@ import pandapower as pp
 from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged
 
 from ..data.errors import InputError, raise_any
+from ..inputs.binding import controllers_in_service
 from ..inputs.tables import Net
 from ..inputs.values import Values
 from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
-from ..inputs.binding import controllers_in_service
 from ..model.operating_point import OperatingPoint
 from ..plant.local_controls import MOST_MOVES, hunting, next_positions
 from ..plant.plant import Plant, SetPoints, set_points_from_net
@@ -58,7 +58,8 @@ def runpp_3ph(net: Net, *, run_control: bool = False, **kwargs: Any) -> None:
 
     It can be given to pandapower's `run_timeseries` and `run_control` as `run=`. Raises
     `InputError` for a net that needs mending, and `LoadflowNotConverged` if there is no solution.
-    With `run_control`, regulators, capacitors and the net's controllers act, and their positions are written to the net.
+    With `run_control`, regulators, capacitors and the net's controllers act.
+    Their positions are then written to the net.
     """
     if unknown := kwargs.keys() - _IGNORED_OPTIONS:
         raise InputError(f"runpp_3ph has no option {', '.join(sorted(unknown))}. Leave it out.")
@@ -106,7 +107,9 @@ def _solve(net: Net, runs_controls: bool) -> None:
     for control in grid.local_controls if runs_controls else ():
         frame = net[control.rows.name]
         positions = point.limits.values(tables[control.rows.name], control.column)[0]
-        frame[control.column] = positions.astype(frame[control.column].dtype if control.column in frame else float)
+        frame[control.column] = positions.astype(
+            frame[control.column].dtype if control.column in frame else float
+        )
     write_results(net, tables, point_results(grid, point))
     net["converged"] = True
 

@@ -76,7 +76,7 @@ class Circuit(Nodes):
     def follow_voltages(self, instance: Instance, limits: OperatingLimits, tolerance_mw: float = 0.0) -> bool:
         """Put each load on the part of its curve that holds at the instance's voltages.
 
-        Returns whether that changes some load's power by more than the tolerance. If not, nothing is changed.
+        Returns whether that changes some load's power by more than the tolerance. If not, all stays.
         """
         demand = self.grid.demand
         if not (demand.voltage_dependence.changes and self.has_network and self.slot_count):
@@ -128,7 +128,7 @@ class Circuit(Nodes):
     def guess(
         self, instance: Instance, copy: int, terminal_mw: np.ndarray, demand_mw: np.ndarray, vm_pu: np.ndarray
     ) -> None:
-        """Start a filled copy from a DC power flow. A feeder that is given by its conductors starts at no load."""
+        """Start a filled copy from a DC power flow or, if it is given by its conductors, from no load."""
         program = self.program
         is_fixed = instance.fixed[copy]
         initial = program.initial[: len(program.variables)]

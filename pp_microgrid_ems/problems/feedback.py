@@ -191,7 +191,9 @@ def _cut_for_step(
     demand_legs = limits.demand.legs
     by_phase = prices[demand_legs.bus]
     demand_prices = np.where(limits.demand.is_delta[:, None], _mean_of_own(by_phase, demand_legs), by_phase)
-    unit_prices = np.where(units.legs.count[:, None] < 3, _mean_of_own(prices[units.bus], units.legs), prices[units.bus])
+    unit_prices = np.where(
+        units.legs.count[:, None] < 3, _mean_of_own(prices[units.bus], units.legs), prices[units.bus]
+    )
     cut = FeasibilityCut(
         energisation=limits.energisations[t].fingerprint,
         start_s=edges_s[t],

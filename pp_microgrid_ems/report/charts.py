@@ -11,7 +11,7 @@ from plotly.subplots import make_subplots
 
 from ..data.site import Element
 from .marks import with_marks
-from .view import LIMIT, RED, NothingToPlot, Result, View, indices, labels, styled
+from .view import LIMIT, PHASE_COLORS, RED, NothingToPlot, Result, View, indices, labels, styled
 
 # In the order of the stack, with the name of all of a kind together.
 _KINDS = {
@@ -23,7 +23,6 @@ _KINDS = {
     "electrolyser": ("electrolysers", ["#c77dbb", "#dfb0d7"]),
     "flexible load": ("flexible loads", ["#2a9d8f", "#7fcac1"]),
 }
-_PHASES = {"a": "31,119,180", "b": "230,126,34", "c": "39,140,80"}
 _MOST_OF_A_KIND = 5
 _MOST_LINES = 12
 _MOST_BRANCHES = 5
@@ -113,7 +112,7 @@ def plot_voltage(result: Result) -> go.Figure:
     """For each phase, the band from the lowest bus to the highest, and below it the worst unbalance."""
     view = View(result)
     figure = make_subplots(2, 1, shared_xaxes=True, row_heights=[0.72, 0.28], vertical_spacing=0.05)
-    for phase, rgb in _PHASES.items():
+    for phase, rgb in PHASE_COLORS.items():
         vm_pu = view.frame(f"res_bus_3ph.vm_{phase}_pu", "voltages")
         name = f"phase {phase}"
         look = {"legendgroup": name, "line": {"width": 1}}

@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from ..data.site import Site
-from .view import NothingToPlot, Result, View, labels, styled
+from .view import PHASE_COLORS, NothingToPlot, Result, View, labels, styled
 
 # The name and colour of a branch whose loading is at least this share of its limit.
 _LOADINGS = {
@@ -40,7 +40,9 @@ def plot_network(result: Result) -> go.Figure:
     places = _places(site)
     worst_pu = _worst_phase_pu(vm_pu[:, step])
     _add_branches(figure, site, places, percent.iloc[step], shares.iloc[step].to_numpy())
+    _add_laterals(figure, site, places)
     _add_buses(figure, site, places, vm_pu[:, step], worst_pu)
+    _add_phase_buttons(figure, vm_pu[:, step], worst_pu)
     figure.update_xaxes(visible=False)
     figure.update_yaxes(visible=False)
     figure.update_layout(height=560, showlegend=True)
@@ -65,7 +67,7 @@ def _worst_step(view: View, vm_pu: np.ndarray, loading_shares: pd.DataFrame) -> 
 
 def _worst_phase_pu(vm_pu: np.ndarray) -> np.ndarray:
     """Of the voltages (phase, bus), each bus's that is furthest from nominal."""
-    phase = np.nan_to_num(np.abs(vm_pu - 1)).argmax(axis=0)
+    phase = np.nan_to_num(np.abs(vm_pu - 1), nan=-1).argmax(axis=0)
     return vm_pu[phase, np.arange(len(phase))]
 
 
@@ -82,8 +84,10 @@ def _add_buses(
         units_at[unit.bus] = units_at.get(unit.bus, "") + f"<br>{name}"
     hover_texts = []
     for bus, name, phases_pu in zip(site.buses, names, vm_pu.T, strict=True):
-        voltages = ", ".join(f"{vm:.4f}" for vm in phases_pu)
-        state = f"{voltages} pu" if np.isfinite(phases_pu).all() else "dead"
+        voltages = ", ".join(
+            f"{phase} {vm:.4f}" for phase, vm in zip("abc", phases_pu, strict=True) if vm > 0
+        )
+        state = f"{voltages} pu" if voltages else "dead"
         hover_texts.append(f"{name}: {state}{units_at.get(bus.index, '')}")
     is_small = len(site.buses) <= _MOST_NAMED_BUSES
     size_with_units = 13 if is_small else 10
@@ -106,7 +110,7 @@ def _add_buses(
             "size": [size_with_units if bus.index in units_at else size_without for bus in site.buses],
             "symbol": ["square" if bus.index in units_at else "circle" for bus in site.buses],
             "line": {"color": "#333", "width": 1 if is_small else 0.3},
-            "colorbar": {"title": "worst phase, pu", "len": 0.65, "y": 0, "yanchor": "bottom"},
+            "colorbar": {"title": "voltage, pu", "len": 0.65, "y": 0, "yanchor": "bottom"},
         },
     )
 
@@ -124,14 +128,8 @@ def _add_branches(
     level = np.searchsorted(list(_LOADINGS), shares, side="right") - 1
     ends = [np.array([places[bus] for bus in branch.buses]) for branch in site.branches]
     for number, (name, color) in enumerate(_LOADINGS.values()):
-        # A gap ends each stroke from the branch's middle to one of its buses.
-        strokes = []
-        for branch in np.flatnonzero(level == number):
-            middle = ends[branch].mean(axis=0)
-            for end in ends[branch]:
-                strokes += [middle, end, (np.nan, np.nan)]
-        if strokes:
-            x, y = np.transpose(strokes)
+        if (level == number).any():
+            x, y = _strokes([ends[branch] for branch in np.flatnonzero(level == number)])
             figure.add_scatter(
                 x=x,
                 y=y,
@@ -147,14 +145,50 @@ def _add_branches(
     )
 
 
+def _strokes(ends: list[np.ndarray]) -> np.ndarray:
+    """x and y. A gap ends each stroke from a branch's middle to one of its buses."""
+    gap = np.nan, np.nan
+    return np.transpose([point for own in ends for end in own for point in (own.mean(axis=0), end, gap)])
+
+
+def _add_laterals(figure: go.Figure, site: Site, places: dict[int, tuple[float, float]]) -> None:
+    """A thin line in the colour of each phase lies on the branches that have fewer than three."""
+    for (phase, rgb), dash in zip(PHASE_COLORS.items(), ("solid", "dash", "dot"), strict=True):
+        laterals = [branch for branch in site.branches if phase in branch.phases and len(branch.phases) < 3]
+        if laterals:
+            x, y = _strokes([np.array([places[bus] for bus in branch.buses]) for branch in laterals])
+            line = {"color": f"rgb({rgb})", "width": 1.5, "dash": dash}
+            figure.add_scatter(
+                x=x, y=y, mode="lines", name=f"lateral with phase {phase}", line=line, hoverinfo="skip"
+            )
+
+
+def _add_phase_buttons(figure: go.Figure, vm_pu: np.ndarray, worst_pu: np.ndarray) -> None:
+    """They colour the buses, which are the last trace, by one phase."""
+    if np.allclose(vm_pu, vm_pu[0], equal_nan=True):
+        return
+    choices = {"worst phase": worst_pu} | {
+        f"phase {phase}": own for phase, own in zip("abc", vm_pu, strict=True)
+    }
+    buttons = [
+        {"label": label, "method": "restyle", "args": [{"marker.color": [colors]}, [len(figure.data) - 1]]}
+        for label, colors in choices.items()
+    ]
+    menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 0, "yanchor": "top"}
+    figure.update_layout(updatemenus=[menu | {"buttons": buttons}])
+
+
 def _places(site: Site) -> dict[int, tuple[float, float]]:
-    """The buses' coordinates if all have some. Otherwise a tree that hangs from the utility or an engine."""
-    given = {bus.index: bus.position for bus in site.buses if bus.position}
-    if len(given) == len(site.buses) and len(set(given.values())) > 1:
-        return given
+    """The buses' coordinates if most have some. Otherwise a tree that hangs from the utility or an engine."""
     graph = nx.Graph()
     graph.add_nodes_from(bus.index for bus in site.buses)
     graph.add_edges_from((branch.buses[0], bus) for branch in site.branches for bus in branch.buses[1:])
+    given = {bus.index: bus.position for bus in site.buses if bus.position}
+    if len(given) > len(site.buses) / 2 and len(set(given.values())) > 1:
+        # A bus with no coordinates is drawn at the nearest that has some.
+        paths = nx.multi_source_dijkstra_path(graph, set(given))
+        if len(paths) == len(graph):
+            return {bus: given[path[0]] for bus, path in paths.items()}
     roots = [unit.bus for kind in ("utility", "engine") for unit in site.units if unit.kind == kind]
     places: dict[int, tuple[float, float]] = {}
     leaves = count()

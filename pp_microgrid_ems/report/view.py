@@ -42,6 +42,9 @@ class Result(Protocol):
     def __iter__(self) -> Iterator[str]: ...
 
 
+PHASE_COLORS = {"a": "31,119,180", "b": "230,126,34", "c": "39,140,80"}
+
+
 class NothingToPlot(InputError):
     """The report leaves such a chart out."""
 

@@ -12,6 +12,7 @@ from ..data.site import Branch, Bus, Element, Kind, Site, Store, Unit
 from ..inputs.tables import Table
 from ..model.microgrid import Microgrid
 from ..model.state import State
+from ..network.phases import PHASES
 from .study import Study
 
 _ENDS = {
@@ -100,8 +101,12 @@ def _branches(grid: Microgrid) -> Iterator[Branch]:
         rows = grid.tables[name]
         for row, limit in enumerate(rows.get("max_loading_percent", np.nan).tolist()):
             end_buses = [int(buses[rows[end][row]]) for end in ends]
+            letters = rows.get("phases" if name == "line" else "hv_coils", "")[row]
+            phases = "".join(phase for phase in PHASES if phase in letters) or PHASES
             limit_percent = limit if 0 < limit < np.inf else None
-            yield Branch(**_named(rows, row), buses=end_buses, max_loading_percent=limit_percent)
+            yield Branch(
+                **_named(rows, row), buses=end_buses, max_loading_percent=limit_percent, phases=phases
+            )
     for row in np.flatnonzero(switch["et"] == "b").tolist():
         end_buses = [int(buses[switch["bus"][row]]), int(switch["element"][row])]
         yield Branch(**_named(switch, row), buses=end_buses)

@@ -92,7 +92,7 @@ class Operator:
         return self.settle(decision, point)
 
     def decide(self, time_s: float) -> Decision:
-        """If regulators or capacitors answer the set-points, the step is decided again for their new positions."""
+        """If regulators or capacitors answer the set-points, the step is decided again."""
         self.planner.seconds.clear()
         # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
         self.plant.forget_factors()

@@ -11,8 +11,10 @@ import pp_microgrid_ems as ems
 from tests.sites import village, write_case
 
 BUNDLED = [
+    "cigre_mv_benchmark",
     "cigre_mv_microgrid",
     "european_lv_feeder",
+    "ieee13_microgrid",
     "microgrid_community",
     "pv_diesel_island",
     "pv_wind_battery_site",

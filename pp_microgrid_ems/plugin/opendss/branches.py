@@ -11,7 +11,16 @@ from ...network.branches import MATRICES, SQRT3
 from ...network.phases import GROUND, NEUTRAL, TO_PHASES, TO_SEQUENCES
 from .element import Element, NotModelled, Rows, connections, letters
 
-_KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4, "in": 2.54e-5, "cm": 1e-5, "mm": 1e-6}
+_KM = {
+    "mi": 1.609344,
+    "kft": 0.3048,
+    "km": 1.0,
+    "m": 1e-3,
+    "ft": 3.048e-4,
+    "in": 2.54e-5,
+    "cm": 1e-5,
+    "mm": 1e-6,
+}
 # On the whole circuit's power. A line with less of a drop becomes a switch.
 _NEGLIGIBLE_PU = 3e-7
 _DEFAULT_AMPS = 400.0, 600.0
@@ -146,9 +155,13 @@ def _add_shunt(element: Element, rows: Rows, conductors: np.ndarray, by_wire_sie
 
 
 def add_source(element: Element, rows: Rows) -> None:
-    if element.conductors.tolist() != [[0, 1, 2], [GROUND] * 3] or not element.text("sequence").startswith("pos"):
+    if element.conductors.tolist() != [[0, 1, 2], [GROUND] * 3] or not element.text("sequence").startswith(
+        "pos"
+    ):
         raise NotModelled("it is not a positive-sequence source from the nodes 1, 2 and 3 to ground")
-    z0_ohm, z1_ohm, z2_ohm = (TO_SEQUENCES @ np.linalg.inv(element.admittance_siemens[:3, :3]) @ TO_PHASES).diagonal()
+    z0_ohm, z1_ohm, z2_ohm = (
+        TO_SEQUENCES @ np.linalg.inv(element.admittance_siemens[:3, :3]) @ TO_PHASES
+    ).diagonal()
     if not np.isclose(z1_ohm, z2_ohm, rtol=1e-6, atol=0):
         raise NotModelled("its negative-sequence impedance differs from the positive")
     if any(element.text(shape) for shape in ("daily", "yearly", "duty")):

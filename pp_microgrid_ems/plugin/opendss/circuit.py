@@ -47,7 +47,9 @@ def from_opendss(path: str | os.PathLike[str]) -> Net:
         is_solved = _solve(engine, file)
         voltages_v = _voltages_v(engine) if is_solved else {}
         elements = _elements(engine)
-        rows = Rows(engine.Solution.Frequency(), max(1.0, sum(abs(element.drawn_mva) for element in elements)))
+        rows = Rows(
+            engine.Solution.Frequency(), max(1.0, sum(abs(element.drawn_mva) for element in elements))
+        )
         shapes = Shapes(engine, script.mode)
         _add_buses(engine, elements, rows)
         _add_elements(elements, rows, shapes, file)
@@ -77,7 +79,9 @@ def _solve(engine: Engine, file: Path) -> bool:
     try:
         solution.Solve()
     except DSSException as error:
-        raise InputError(f"{file}: OpenDSS cannot solve it ({error.args[-1]}). Correct the circuit.") from None
+        raise InputError(
+            f"{file}: OpenDSS cannot solve it ({error.args[-1]}). Correct the circuit."
+        ) from None
     if not solution.Converged():
         solution.Convergence(_DOUBTFUL_PU / 100)
         solution.Solve()
@@ -187,7 +191,9 @@ def _add_elements(elements: list[Element], rows: Rows, shapes: Shapes, file: Pat
     refusals = []
     for element in sorted(elements, key=lambda element: element.kind in _CONTROLS):
         if element.kind in _PROTECTION and element.is_enabled:
-            rows.remarks["protection and switch controls are left out, and switches stay as they are"].append(element.label)
+            rows.remarks["protection and switch controls are left out, and switches stay as they are"].append(
+                element.label
+            )
         if element.kind in (*_METERS, *_PROTECTION):
             continue
         try:
@@ -224,7 +230,7 @@ def _table(net: Net, table: str, listed: list[Row]) -> pd.DataFrame:
     for column, dtype in own.dtypes.items():
         default = defaults.get(column, {"in_service": True, "scaling": 1.0}.get(column))
         values = frame.get(column, pd.Series(None, frame.index, object))
-        if default is None and dtype == bool:
+        if default is None and pd.api.types.is_bool_dtype(dtype):
             default = False
         frame[column] = values.where(values.notna(), default).astype(dtype)
     flags = frame.select_dtypes(bool).columns.difference(own.columns)
@@ -259,9 +265,13 @@ def _compare_with_opendss(net: Net, voltages_v: dict[str, complex], file: Path) 
     worst = 0.0, ""
     for node, conductor in enumerate(CONDUCTORS, 1):
         if f"vm_{conductor}_pu" in results:
-            ours_pu = results[f"vm_{conductor}_pu"] * np.exp(1j * np.radians(results[f"va_{conductor}_degree"]))
+            ours_pu = results[f"vm_{conductor}_pu"] * np.exp(
+                1j * np.radians(results[f"va_{conductor}_degree"])
+            )
             names = net["bus"]["name"] + f".{node}"
-            errors_pu = (names.map(voltages_v).astype(complex) * SQRT3 / 1000 / net["bus"]["vn_kv"] - ours_pu).abs()
+            errors_pu = (
+                names.map(voltages_v).astype(complex) * SQRT3 / 1000 / net["bus"]["vn_kv"] - ours_pu
+            ).abs()
             worst = max(worst, *zip(errors_pu.fillna(0), names, strict=True))
     if worst[0] > _DOUBTFUL_PU:
         warn(

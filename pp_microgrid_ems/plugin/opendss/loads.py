@@ -78,7 +78,7 @@ def _zip_columns(zipv: list[float], power_mva: complex) -> tuple[Row, complex]:
 
 
 def _output_mva(element: Element, rows: Rows) -> complex:
-    """What a unit is set to give. Where OpenDSS's solution has another power, that is taken and pointed out."""
+    """What a unit is set to give. If OpenDSS's solution has another power, that is taken and named."""
     api = {"generator": element.engine.Generators, "pvsystem": element.engine.PVsystems}[element.kind]
     api.Name(element.name)
     set_mva = complex(api.kW(), api.kvar()) / 1000
@@ -103,13 +103,17 @@ def add_source(element: Element, rows: Rows, shapes: Shapes) -> None:
     profile = None if is_fixed else shapes.profile(element, output_mva, has_fixed_q=False)
     for place, share in _parts(element, rows):
         sizes = {"p_mw": output_mva.real, "q_mvar": output_mva.imag, "sn_mva": sn_mva, "max_p_mw": max_p_mw}
-        rows.add("sgen", element, **place, **{name: share * size for name, size in sizes.items()}, profile=profile)
+        rows.add(
+            "sgen", element, **place, **{name: share * size for name, size in sizes.items()}, profile=profile
+        )
 
 
 def add_storage(element: Element, rows: Rows, shapes: Shapes) -> None:
     rated_mw = element.number("kwrated") / 1000
     if any(element.text(shape) for shape in ("daily", "yearly", "duty")):
-        rows.remarks["a storage's shape is left out. Make it controllable, or give it a profile"].append(element.label)
+        rows.remarks["a storage's shape is left out. Make it controllable, or give it a profile"].append(
+            element.label
+        )
     sizes = {
         "p_mw": round(element.drawn_mva.real, 9),
         "q_mvar": round(element.drawn_mva.imag, 9),
@@ -126,4 +130,6 @@ def add_storage(element: Element, rows: Rows, shapes: Shapes) -> None:
         "discharge_efficiency_percent": element.number("%effdischarge"),
     }
     for place, share in _parts(element, rows):
-        rows.add("storage", element, **place, **{name: share * size for name, size in sizes.items()}, **percentages)
+        rows.add(
+            "storage", element, **place, **{name: share * size for name, size in sizes.items()}, **percentages
+        )

@@ -16,18 +16,26 @@ Engine = Any
 # A parameter's name, which is empty if it is given by position, and its value.
 _Parameter = tuple[str, str]
 
+_words = str.split
 _EDITS = "new", "edit", "batchedit"
 _GOES_ON = "more", "m", "~"
-_HARMLESS = """select enable disable open close clear clearall calcvoltagebases setkvbase setloadandgenkv buscoords
-    latlongcoords setbusxy interpolate rotate allocateloads buildy makebuslist reprocessbuses init reset var
-    remove rephase reconductor""".split()
-_OUTPUT_ONLY = """show export plot save dump summary visualize help about panel fileedit formedit totals voltages
-    puvoltages currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses ? // get closedi
-    addbusmarker clearbusmarkers di_plot comparecases yearlycurves top nodediff nodelist varvalues varnames classes
-    userclasses exportoverloads exportvviolations relcalc sample wait giscoords uuids guids zsc zsc10 ysc""".split()
+_HARMLESS = _words("""
+    select enable disable open close clear clearall calcvoltagebases setkvbase setloadandgenkv buscoords
+    latlongcoords setbusxy interpolate rotate allocateloads buildy makebuslist reprocessbuses init reset
+    var remove rephase reconductor
+""")
+_OUTPUT_ONLY = _words("""
+    show export plot save dump summary visualize help about panel fileedit formedit totals voltages
+    puvoltages currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses ? // get
+    closedi addbusmarker clearbusmarkers di_plot comparecases yearlycurves top nodediff nodelist
+    varvalues varnames classes userclasses exportoverloads exportvviolations relcalc sample wait
+    giscoords uuids guids zsc zsc10 ysc
+""")
 # All but "mode" write files or open windows. The import solves one snapshot, whatever the mode.
-_DROPPED_OPTIONS = """mode datapath demandinterval diverbose overloadreport voltexceptionreport tracecontrol recorder
-    querylog editor showexport showreports registryupdate parallel""".split()
+_DROPPED_OPTIONS = _words("""
+    mode datapath demandinterval diverbose overloadreport voltexceptionreport tracecontrol recorder
+    querylog editor showexport showreports registryupdate parallel
+""")
 _LOADS_A_LIBRARY = "usermodel", "shaftmodel", "dynadll"
 # For these classes, "action" saves to a file.
 _SAVES = "loadshape", "tshape", "priceshape", "monitor", "energymeter", "fmonitor"
@@ -117,7 +125,7 @@ class Script:
     def _parameters(self, line: str) -> list[_Parameter]:
         parser = self._engine.Parser
         parser.CmdString(line)
-        found = []
+        found: list[_Parameter] = []
         while True:
             name = parser.NextParam()
             value = parser.StrValue()
@@ -126,7 +134,11 @@ class Script:
             found.append((name.lower(), value))
 
     def _edit(self, line: str, command: str, element: str, parameters: list[_Parameter]) -> None:
-        kind = element.partition(".")[0].lower() if "." in element else self._engine.ActiveClass.ActiveClassName().lower()
+        kind = (
+            element.partition(".")[0].lower()
+            if "." in element
+            else self._engine.ActiveClass.ActiveClassName().lower()
+        )
         named = _named(parameters, self._property_names(kind))
         for name, value in named:
             if name in _LOADS_A_LIBRARY and value.lower() not in ("", "none"):

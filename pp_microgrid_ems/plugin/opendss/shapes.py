@@ -12,13 +12,13 @@ from .element import Element
 from .script import Engine
 
 # OpenDSS's hours have no date. This is a Monday, in a year of 365 days.
-_START = pd.Timestamp("2001-01-01")
+START = pd.Timestamp("2001-01-01")
 _KINDS = "daily", "yearly", "duty"
 _UNEVEN_STEP_S = 900
 
 
 class _Series(NamedTuple):
-    """Value k holds in the interval that ends at `ends_s[k]`. With `is_uneven`, the values are points of a line."""
+    """Value k holds until `ends_s[k]`. With `is_uneven`, the values are points on a line."""
 
     ends_s: np.ndarray
     values: np.ndarray
@@ -41,7 +41,9 @@ class Shapes:
         api = self._engine.LoadShape
         api.Name(shape)
         is_actual = api.UseActual()
-        name = f"{shape} for {element.name}" if is_actual else f"{shape} with fixed q" if has_fixed_q else shape
+        name = (
+            f"{shape} for {element.name}" if is_actual else f"{shape} with fixed q" if has_fixed_q else shape
+        )
         if not {name, f"{name}_pload"} & self._series.keys():
             self._add(name, 1000 * power_mva if is_actual else 1 + 1j, has_fixed_q)
         element.activate()
@@ -52,10 +54,15 @@ class Shapes:
         active = np.array(api.PMult()) / (base.real or 1)
         reactive = np.array(api.QMult()) / (base.imag or 1)
         interval_s = round(api.SInterval(), 3)
-        ends_s = interval_s * np.arange(1, len(active) + 1) if interval_s else 3600 * np.array(api.TimeArray())
+        ends_s = (
+            interval_s * np.arange(1, len(active) + 1) if interval_s else 3600 * np.array(api.TimeArray())
+        )
         series = {name: active}
         if has_fixed_q or (len(reactive) == len(active) and reactive.any()):
-            series = {f"{name}_pload": active, f"{name}_qload": np.ones(len(active)) if has_fixed_q else reactive}
+            series = {
+                f"{name}_pload": active,
+                f"{name}_qload": np.ones(len(active)) if has_fixed_q else reactive,
+            }
         self._series |= {key: _Series(ends_s, values, not interval_s) for key, values in series.items()}
 
     def frame(self) -> pd.DataFrame | None:
@@ -66,7 +73,7 @@ class Shapes:
         count = max(round(max(one.ends_s[-1] for one in self._series.values()) / step_s), 1)
         refuse_large_table("the load shapes", count, len(self._series))
         starts_s = step_s * np.arange(count)
-        columns = {"time": (_START + pd.to_timedelta(starts_s, "s")).astype(str)}
+        columns = {"time": (START + pd.to_timedelta(starts_s, "s")).astype(str)}
         for name, (ends_s, values, is_uneven) in self._series.items():
             within_s = (starts_s + step_s / 2) % (ends_s[-1] or np.inf)
             if is_uneven:

@@ -44,7 +44,9 @@ def add_transformer(element: Element, rows: Rows) -> None:
     def short_circuit(one: int, other: int, x_percent: float, side: str = "") -> Row:
         """OpenDSS has all on the first winding's rating. pandapower has a test on the smaller of its two."""
         sn_mva = min(windings[one].sn_mva, windings[other].sn_mva) if side else first.sn_mva
-        z_percent = complex(windings[one].r_percent + windings[other].r_percent, x_percent) * sn_mva / first.sn_mva
+        z_percent = (
+            complex(windings[one].r_percent + windings[other].r_percent, x_percent) * sn_mva / first.sn_mva
+        )
         return {f"vk{side}_percent": abs(z_percent), f"vkr{side}_percent": z_percent.real}
 
     table = "trafo" if len(windings) == 2 else "trafo3w"
@@ -99,7 +101,9 @@ def _windings(element: Element, rows: Rows) -> list[_Winding]:
     turn = -1 if are_delta[0] != are_delta[1] and is_hv_delta != leads else 1
 
     found = []
-    for number, (bus, wires) in enumerate(zip(rows.buses_of(element), element.conductors.tolist(), strict=True)):
+    for number, (bus, wires) in enumerate(
+        zip(rows.buses_of(element), element.conductors.tolist(), strict=True)
+    ):
         api.Wdg(number + 1)
         coil_kv = api.kV() * api.Tap()
         if are_delta[number] and count == 3:
@@ -139,7 +143,9 @@ def add_regulator(control: Element, rows: Rows) -> None:
     if control.text("winding") != control.text("tapwinding") or control.number("ldc_z"):
         raise NotModelled("it moves another winding than it senses, or has an ldc_z")
     if control.flag("reversible") or control.flag("cogen"):
-        rows.remarks["a regulator always regulates forward, also when its power reverses"].append(control.label)
+        rows.remarks["a regulator always regulates forward, also when its power reverses"].append(
+            control.label
+        )
     sensed_bus = control.text("bus").partition(".")[0]
     settings = {
         "vreg_v": control.number("vreg"),
@@ -160,7 +166,9 @@ def add_regulator(control: Element, rows: Rows) -> None:
     api = control.engine.Transformers
     api.Name(transformer.name)
     side = _sides(transformer)[number - 1]
-    if any((row["et"], row["element"], row["side"]) == (table, index, side) for row in rows.tables["regulator"]):
+    if any(
+        (row["et"], row["element"], row["side"]) == (table, index, side) for row in rows.tables["regulator"]
+    ):
         raise NotModelled("its winding has another regulator")
     api.Wdg(number)
     rows.tables[table][index][f"vn_{side}_kv"] /= api.Tap()
@@ -168,7 +176,14 @@ def add_regulator(control: Element, rows: Rows) -> None:
     taps = {"tap_pos": api.Tap(), "tap_min": api.MinTap(), "tap_max": api.MaxTap()}
     positions = {name: round((tap - 1) / step, 9) + 0.0 for name, tap in taps.items()}
     rows.add(
-        "regulator", transformer, et=table, element=index, side=side, **positions, tap_step_percent=100 * step, **settings
+        "regulator",
+        transformer,
+        et=table,
+        element=index,
+        side=side,
+        **positions,
+        tap_step_percent=100 * step,
+        **settings,
     )
 
 
@@ -184,7 +199,10 @@ def add_capacitor_control(control: Element, rows: Rows) -> None:
         raise NotModelled(f'it switches by "{kind}", and not by voltage, current or kvar')
     name = control.text("capacitor")
     shunts = [row for row in rows.tables["shunt"] if row["name"] == name and row["q_mvar"] < 0]
-    given = {name: control.number(name) for name in ("onsetting", "offsetting", "ptratio", "ctratio", "vmin", "vmax")}
+    given = {
+        name: control.number(name)
+        for name in ("onsetting", "offsetting", "ptratio", "ctratio", "vmin", "vmax")
+    }
     phases = {f"{way}_phase": control.text(f"{way}phase") for way in ("pt", "ct")}
     columns: Row = {"delay_s": control.number("delay"), "control_in_service": control.is_enabled}
     has_override = control.flag("voltoverride") and kind != "voltage"
@@ -207,7 +225,11 @@ def add_capacitor_control(control: Element, rows: Rows) -> None:
 
     leg_v = 1000 * rows.bus(bus)["vn_kv"] / (1 if shunts[0]["type"] == "delta" else SQRT3)
     pu_per_v = given["ptratio"] / leg_v
-    units = {"voltage": ("vm_pu", pu_per_v), "current": ("i_ka", given["ctratio"] / 1000), "kvar": ("q_mvar", 1e-3)}
+    units = {
+        "voltage": ("vm_pu", pu_per_v),
+        "current": ("i_ka", given["ctratio"] / 1000),
+        "kvar": ("q_mvar", 1e-3),
+    }
     quantity, factor = units[kind]
     columns |= {f"{way}_{quantity}": given[f"{way}setting"] * factor for way in ("on", "off")}
     if has_override:
