@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.result import Entry
 from ..devices.battery import Battery
-from ..devices.demand_charge import DemandCharge, period_flags
+from ..devices.demand_charge import DemandCharge
 from ..devices.utility import bill_eur_per_h
 from ..model.extension import Account, StepCosts
 from ..model.operating_point import OperatingPoint
@@ -79,7 +79,7 @@ def _peak_shares(
     members: Members, point: OperatingPoint, state: State, purchase_mw: np.ndarray, peak_eur: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The period's charge so far is split anew by the members' highest purchases, less what each has paid."""
-    continuing, crossing = period_flags(point.limits.clock)
+    continuing, crossing = point.limits.clock.period_flags
     goes_on = continuing[point.step]
     crosses = crossing[point.step]
     highest_mw = np.maximum(state.carried[Members.NAME]["highest_purchase_mw"], purchase_mw)

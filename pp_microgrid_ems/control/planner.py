@@ -213,9 +213,10 @@ class Planner:
         if splits_steps:
             horizon = conditions.split(horizon, time_s, forecast)
         limits = conditions.expected(forecast, time_s + horizon.edges_s, state, present)
-        opf_limits = conditions.expected(
-            forecast, time_s + horizon.first(settings.opf_steps).edges_s, state, present
-        )
+        opf_horizon = horizon.first(settings.opf_steps)
+        opf_limits = limits
+        if len(opf_horizon) < len(horizon):
+            opf_limits = conditions.expected(forecast, time_s + opf_horizon.edges_s, state, present)
         milp, opf = self._models(horizon, forecast, limits, opf_limits)
         deadline = time.monotonic() + self.limit_s
         if settings.uncertainty:

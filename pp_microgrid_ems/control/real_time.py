@@ -128,6 +128,8 @@ def _is_as_forecast(planned: OperatingPoint, actual: OperatingLimits) -> bool:
     for name, column in expected.profiled.keys() | actual.values.profiled.keys():
         forecast = expected(expected.tables[name], column)[planned.step]
         measured = actual.values(actual.values.tables[name], column)[0]
-        if not np.allclose(forecast, measured, rtol=1e-9, atol=0, equal_nan=True):
+        if (forecast != measured).any() and not np.allclose(
+            forecast, measured, rtol=1e-9, atol=0, equal_nan=True
+        ):
             return False
     return True

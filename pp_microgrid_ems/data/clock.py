@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,14 @@ class Clock:
     def periods(self) -> np.ndarray:
         """For each edge, the number of its billing period."""
         return self._local.to_period(_PERIODS[self.billing_period]).asi8
+
+    @cached_property
+    def period_flags(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each step, whether the next begins in the same period, and whether it runs into a new one."""
+        just_before = replace(self, edges_s=self.edges_s - 1e-3).periods
+        goes_on = np.diff(self.periods) == 0
+        crosses = just_before[1:] != self.periods[:-1]
+        return goes_on, crosses
 
     def daily_s(self, hour: float, days: np.ndarray) -> np.ndarray:
         """The seconds from `origin` to that local hour, so many days after the first edge's date."""

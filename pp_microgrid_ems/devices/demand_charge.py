@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -81,7 +80,7 @@ class DemandCharge(DeviceRule):
         return self.rows["peak_eur_per_mw"] * step.own("charged_mw")
 
     def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
-        goes_on, crosses = period_flags(limits.clock)
+        goes_on, crosses = limits.clock.period_flags
         return {
             "goes_on": goes_on,
             "crosses": crosses,
@@ -91,7 +90,7 @@ class DemandCharge(DeviceRule):
 
     def _free_mw(self, clock: Clock, state: State) -> np.ndarray:
         """The import that is free of the charge in the first step of a period or of the plan, (step, tie)."""
-        goes_on, crosses = period_flags(clock)
+        goes_on, crosses = clock.period_flags
         ends_period = ~goes_on & ~crosses
         is_first = np.append(True, ends_period)[:-1]
         free_mw = is_first[:, None] * self.rows["peak_base_mw"]
@@ -105,14 +104,14 @@ class DemandCharge(DeviceRule):
         in_last_period = periods == periods[steps - 1]
         later_mw = plan["output_mw"][steps:, self.numbers][in_last_period[steps:]]
         first = np.argmax(in_last_period)
-        _, crosses = period_flags(limits.clock)
+        _, crosses = limits.clock.period_flags
         began_within_a_step = first > 0 and crosses[first - 1]
         if not began_within_a_step:
             free_mw[first] = np.maximum(free_mw[first], later_mw.max(axis=0, initial=0))
         return {"free_mw": free_mw}
 
     def account(self, point: OperatingPoint, carried: Figures) -> Figures:
-        goes_on, crosses = period_flags(point.limits.clock)
+        goes_on, crosses = point.limits.clock.period_flags
         base_mw = self.rows["peak_base_mw"]
         import_mw = point.output_mw[self.numbers]
         paid_mw = np.maximum(carried["paid_peak_mw"], base_mw)
@@ -122,11 +121,3 @@ class DemandCharge(DeviceRule):
             "charged_mw": peak_mw - paid_mw + first_peak_mw - base_mw,
             "paid_peak_mw": peak_mw if goes_on[point.step] else first_peak_mw,
         }
-
-
-def period_flags(clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, whether the next begins in the same period, and whether it reaches into a new one."""
-    just_before = replace(clock, edges_s=clock.edges_s - 1e-3).periods
-    goes_on = np.diff(clock.periods) == 0
-    crosses = just_before[1:] != clock.periods[:-1]
-    return goes_on, crosses

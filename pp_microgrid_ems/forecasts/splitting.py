@@ -23,6 +23,8 @@ def split_horizon(
     horizon: Horizon, clock: Clock, grid: Microgrid, expected: Timeline, tables: Tables
 ) -> Horizon:
     """`clock` has the horizon's edges. A step that stays whole takes the strictest value of each limit."""
+    if max(horizon.minutes) <= horizon.minutes[0]:
+        return horizon
     deadlines_s = [device.deadlines_s(clock) for device in grid.devices]
     power_changes_s = []
     columns = [(name, tables.schema[name][column]) for name, column in expected.profiled]

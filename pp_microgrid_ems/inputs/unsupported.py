@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, lru_cache
 
 import pandapower as pp
 import pandas as pd
@@ -99,25 +99,32 @@ def remarks(net: Net, schema: Schema) -> Iterator[Finding]:
 
 def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
     """Columns that the EMS reads only from other tables, or under a slightly different name."""
-    read_elsewhere = {name: column for columns in schema.values() for name, column in columns.items()}
     for table, columns in schema.items():
         frame = net.get(table)
-        if not isinstance(frame, pd.DataFrame) or not len(frame):
+        if not isinstance(frame, pd.DataFrame) or not len(frame.index):
             continue
-        for name in frame.columns.difference([*columns, *_pandapower_columns(table)], sort=False):
-            if not isinstance(name, str) or name.startswith((KEPT, REPLACED_BY)):
+        known = columns.keys() | _pandapower_columns(table)
+        for name in frame.columns.tolist():
+            if name in known or not isinstance(name, str) or name.startswith((KEPT, REPLACED_BY)):
                 continue
             given = frame[name].dropna()
-            remedy = ""
-            if name in read_elsewhere and not given.isin([read_elsewhere[name].default]).all():
-                remedy = f"It is read from {', '.join(other for other in schema if name in schema[other])}."
-            elif name in _CREATE_KEYWORDS and len(given):
+            readers = [other for other in schema if name in schema[other]]
+            if readers:
+                given = given[~given.isin([schema[readers[0]][name].default])]
+                remedy = f"It is read from {', '.join(readers)}."
+            elif name in _CREATE_KEYWORDS:
                 remedy = "It is a keyword of create_diesel. Give the cost in poly_cost."
-            elif name not in read_elsewhere and len(given):
-                unused = columns.keys() - {*frame.columns, *_pandapower_columns(table)}
-                remedy = suggestion(name, unused, cutoff=0.88).strip()
-            if remedy:
+            else:
+                remedy = _near_miss(
+                    name, frozenset(columns.keys() - {*frame.columns, *_pandapower_columns(table)})
+                )
+            if remedy and len(given):
                 yield Finding(f"net.{table}: {name} has no effect on this table.", remedy, table, None, name)
+
+
+@lru_cache(256)
+def _near_miss(name: str, unused: frozenset[str]) -> str:
+    return suggestion(name, sorted(unused), cutoff=0.88).strip()
 
 
 @cache

@@ -25,21 +25,26 @@ def without_neutral(
     """In any position of the switches in `values`, and also while the units that `may_stop` are off."""
     if not demand.is_asymmetric:
         return
-    needs_neutral = (demand.is_unbalanced(values) | (demand.legs.count < 3)) & ~demand.is_delta
-    if not needs_neutral.any():
-        return
-    values = values.switching_states()
-    in_service = units.values(values, "in_service", True)
-    is_connected = np.hstack([values(rows, "in_service") for rows in demand.parts])
+    states = values.switching_states()
+    in_service = units.values(states, "in_service", True)
     stopped = in_service & ~(may_stop & units.is_grounded)
+    is_named = np.zeros(demand.count, bool)
     for when, running in (("", in_service), ("while the grounded units are switched off, ", stopped)):
-        is_floating = np.zeros(demand.count, bool)
-        for step, energisation in enumerate(energisations.of(values, running)):
-            is_floating |= _floats(energisation, units, running[step])[demand.bus] & is_connected[step]
-        for rows, part in zip(demand.parts, demand.slices, strict=True):
-            is_wrong = (needs_neutral & is_floating)[part]
-            yield from rows.findings(is_wrong, "type", _CAUSE.format(when=when), _REMEDY)
-        needs_neutral &= ~is_floating
+        is_floating = np.array(
+            [
+                _floats(one, units, running[step])[demand.bus]
+                for step, one in enumerate(energisations.of(states, running))
+            ]
+        )
+        if is_floating.any():
+            is_connected = np.hstack([states(rows, "in_service") for rows in demand.parts])
+            needs_neutral = (demand.is_unbalanced(values) | (demand.legs.count < 3)) & ~demand.is_delta
+            is_wrong = (is_floating & is_connected).any(axis=0) & needs_neutral & ~is_named
+            for rows, part in zip(demand.parts, demand.slices, strict=True):
+                yield from rows.findings(is_wrong[part], "type", _CAUSE.format(when=when), _REMEDY)
+            is_named |= is_wrong
+        if not may_stop.any():
+            return
 
 
 def _floats(energisation: Energisation, units: Units, running: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ class Units:
 
     def __init__(self, kinds: Sequence[UnitRows]) -> None:
         self._kinds = list(kinds)
+        self._tables: Tables | None = None
+        self._constants: dict[tuple[str, str], np.ndarray] = {}
         self.elements = [(kind.rows, row) for kind in kinds for row in range(len(kind.rows))]
         self.table = self._joined(lambda kind: np.full(len(kind.rows), kind.rows.name, object))
         self.position = self._joined(lambda kind: kind.rows.positions, int)
@@ -114,7 +116,18 @@ class Units:
         return self.values(Values(tables), name, otherwise)[0]
 
     def values(self, values: Values, name: str, otherwise: Any) -> np.ndarray:
-        return self._joined(lambda kind: values(kind.rows, name, otherwise))
+        if any((kind.rows.name, name) in values.profiled for kind in self._kinds) or np.ndim(otherwise):
+            return self._joined(lambda kind: values(kind.rows, name, otherwise))
+        # A step asks for dozens of columns that follow no profile.
+        if values.tables is not self._tables:
+            self._tables = values.tables
+            self._constants = {}
+        key = name, repr(otherwise)
+        if key not in self._constants:
+            self._constants[key] = self._joined(
+                lambda kind: Values(values.tables)(kind.rows, name, otherwise)
+            )
+        return self._constants[key].repeat(values.steps, axis=0)
 
     def label(self, unit: int) -> str:
         rows, row = self.elements[unit]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -63,28 +64,31 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
     if not expects_shortfall:
         with suppress(SolveError):
             strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
-            _solve(strict, [_WARM_START if is_warm else _BRIEF], deadline)
+            _solve(system, strict, [_WARM_START if is_warm else _BRIEF], deadline)
             return False
     attempts = [_WARM_START, _COLD_START] if is_warm and expects_shortfall else [_COLD_START]
     try:
-        _solve(Nlp(system, scales, max(Priority)), attempts, deadline)
+        _solve(system, Nlp(system, scales, max(Priority)), attempts, deadline)
     except SolveError:
         bounded = Nlp(system, scales, max(Priority))
         bounded.bound_all()
-        _solve(bounded, [_COLD_START, _CAUTIOUS, _SCALED], deadline)
+        _solve(system, bounded, [_COLD_START, _CAUTIOUS, _SCALED], deadline)
     return True
 
 
 @calling("Ipopt")
-def _solve(nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
+def _solve(system: System, nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
     y, bound_duals, row_duals = nlp.start()
     if len(y) == 0:
         nlp.keep(y, row_duals)
         nlp.postsolve()
         return
-    calls = _Calls(nlp)
+    calls = _LAST_CALLS.get(system)
+    if calls is None or not calls.takes(nlp):
+        calls = _LAST_CALLS[system] = _Calls(nlp)
     for attempt in attempts:
-        seconds = min(seconds_left(deadline), 1e9)
+        # Rounded down by up to 9%, so that the next step can use the same solver.
+        seconds = 2 ** (np.floor(8 * np.log2(min(seconds_left(deadline), 1e9))) / 8)
         solver = calls.solver(_OPTIONS | attempt | {"max_wall_time": seconds})
         limits = {"lbx": nlp.lower, "ubx": nlp.upper, "lbg": nlp.row_lower, "ubg": 0}
         with _keeping_ctrl_c(calls.raised):
@@ -169,17 +173,21 @@ class _Calls:
 
     def __init__(self, nlp: Nlp) -> None:
         self.raised: list[BaseException] = []
+        self._shape = _shape(nlp)
+        self._solver: tuple[dict[str, Any], Any] | None = None
+        # The callbacks must not keep the NLP alive, and with it its system.
+        present = self._present = [weakref.proxy(nlp)]
         unknown_count = len(nlp.lower)
         row_count = len(nlp.row_lower)
         dense = casadi.Sparsity.dense
         jacobian_sparsity = _sparsity(row_count, unknown_count, *nlp.jacobian_pattern)
         hessian_sparsity = _sparsity(unknown_count, unknown_count, *nlp.hessian_pattern)
         # Each output is its sparsity and what computes it. The ignored argument is CasADi's parameters.
-        objective = dense(1), lambda y, _: nlp.objective(y)
-        gradient = dense(unknown_count), lambda y, _: nlp.gradient(y)
-        rows = dense(row_count), lambda y, _: nlp.rows(y)
-        jacobian = jacobian_sparsity, lambda y, _: nlp.jacobian(y)
-        hessian = hessian_sparsity, lambda y, _, weight, duals: nlp.hessian(y, weight[0], duals)
+        objective = dense(1), lambda y, _: present[0].objective(y)
+        gradient = dense(unknown_count), lambda y, _: present[0].gradient(y)
+        rows = dense(row_count), lambda y, _: present[0].rows(y)
+        jacobian = jacobian_sparsity, lambda y, _: present[0].jacobian(y)
+        hessian = hessian_sparsity, lambda y, _, weight, duals: present[0].hessian(y, weight[0], duals)
         input_sizes = [unknown_count, 0]
         self._objective = _Function("objective", input_sizes, [objective], self.raised)
         self._rows = _Function("rows", input_sizes, [rows], self.raised)
@@ -190,7 +198,20 @@ class _Calls:
         }
         self._unknowns = casadi.MX.sym("y", unknown_count)
 
+    def takes(self, nlp: Nlp) -> bool:
+        """Turn to another NLP, if it has the same shape."""
+        if _shape(nlp) != self._shape:
+            return False
+        self._present[0] = weakref.proxy(nlp)
+        self.raised.clear()
+        return True
+
     def solver(self, options: dict[str, Any]) -> Any:
+        if self._solver is None or self._solver[0] != options:
+            self._solver = options, self._new_solver(options)
+        return self._solver[1]
+
+    def _new_solver(self, options: dict[str, Any]) -> Any:
         y = self._unknowns
         no_parameters = casadi.MX(0, 1)
         problem = {"x": y, "f": self._objective(y, no_parameters), "g": self._rows(y, no_parameters)}
@@ -198,6 +219,15 @@ class _Calls:
         no_sensitivities = {"calc_lam_p": False, "no_nlp_grad": True}
         all_options = {"ipopt": options} | self._derivatives | quiet | no_sensitivities
         return casadi.nlpsol("opf", "ipopt", problem, all_options)
+
+
+# Setting a solver up takes a fifth as long as a small solve, and most steps can use the last one.
+_LAST_CALLS: weakref.WeakKeyDictionary[System, _Calls] = weakref.WeakKeyDictionary()
+
+
+def _shape(nlp: Nlp) -> tuple[Any, ...]:
+    patterns = *nlp.jacobian_pattern, *nlp.hessian_pattern
+    return len(nlp.lower), len(nlp.row_lower), *(pattern.tobytes() for pattern in patterns)
 
 
 def _sparsity(row_count: int, column_count: int, rows: np.ndarray, columns: np.ndarray) -> Any:
