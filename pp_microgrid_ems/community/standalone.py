@@ -43,6 +43,7 @@ class StandaloneNetwork(Network):
         self.node_count = int(self.node_of_bus.max()) + 1
         self.island = np.arange(self.node_count)
         self.section = self.island
+        self.is_active = np.zeros_like(self.is_active)
         self.has_conductor = np.ones((self.node_count, 3), bool)
         self.phase_groups = self.island[:, None].repeat(3, axis=1)
         self.is_grounded = np.ones(self.node_count, bool)

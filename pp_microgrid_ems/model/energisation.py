@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ..inputs.values import Values
+from ..network.feeding import fed_nodes
 from ..network.phases import NEUTRAL
 from ..network.topology import Network, position_keys, tables_at
 from ..network.wiring import Wiring
@@ -151,10 +152,20 @@ class Energisations:
         node = network.node_of_bus[legs.bus]
         groups = []
         islands = set()
+        narrow_sources = np.zeros((network.node_count, NEUTRAL), bool)
         for unit in sorted(np.flatnonzero(forming).tolist(), key=lambda unit: -legs.count[unit]):
             if legs.count[unit] == 3 or network.island[node[unit]] not in islands:
                 groups += network.phase_groups[node[unit], legs.needed[unit]].tolist()
                 islands.add(network.island[node[unit]])
+                narrow_sources[node[unit]] |= legs.needed[unit] & (legs.count[unit] < 3)
         is_dead = network.has_conductor[:, :NEUTRAL] & ~np.isin(network.phase_groups, groups)
+        # A delta winding couples all three phases, but one phase cannot feed the others through it.
+        is_transformer = network.is_active & np.isin(network.branches.table, ("trafo", "trafo3w"))
+        in_doubt = np.intersect1d(
+            network.island[narrow_sources.any(axis=1)], network.island[network.end_nodes[is_transformer]]
+        )
+        if len(in_doubt):
+            is_unfed = network.has_conductor[:, :NEUTRAL] & ~fed_nodes(network, narrow_sources)
+            is_dead |= is_unfed & np.isin(network.island, in_doubt)[:, None]
         is_dead &= np.isin(network.island, list(islands))[:, None]
         return is_dead if is_dead.any() else None

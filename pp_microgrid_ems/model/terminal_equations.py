@@ -154,6 +154,22 @@ class Node:
             return [combine(row, self.voltages) for row in TO_SEQUENCES]
         return [Phasor(), combine(np.conj(self._directions) / len(self.voltages), self.voltages), Phasor()]
 
+    @cached_property
+    def _grounding_shares(self) -> list[complex]:
+        """Of the current of an ideal grounding transformer. On two legs, it is an autotransformer."""
+        if len(self._directions) == 2:
+            return [self._directions[0], -self._directions[1]]
+        return [1.0] * len(self._directions)
+
+    @property
+    def star_point_shift(self) -> Phasor:
+        """The voltage that such a transformer holds at 0. On three legs, it is the zero sequence."""
+        return combine(np.conj(self._grounding_shares) / len(self.voltages), self.voltages)
+
+    def inject_grounding_current(self, current: Phasor) -> None:
+        currents = [current * share for share in self._grounding_shares]
+        self.inject(self._with_currents(currents).powers, currents)
+
     def inject(self, powers: Sequence[Phasor], currents: Sequence[Phasor] | None = None) -> None:
         for leg, power in enumerate(powers):
             if self._takes_power(leg):

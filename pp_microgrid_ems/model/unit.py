@@ -11,6 +11,7 @@ from ..data.errors import Finding
 from ..inputs.binding import power_columns
 from ..inputs.tables import IN_SERVICE, KEPT, REPLACED_BY, Column, Varies, bus_column, planning
 from ..inputs.values import Values
+from ..network.phases import NEUTRAL
 from ..network.wiring import Wiring
 from .device import Device
 from .legs import PHASES_COLUMN, Legs
@@ -73,16 +74,17 @@ class Unit(Device):
 
     def describe(self, values: Values, has_cost: np.ndarray, wiring: Wiring) -> UnitRows:
         """Collect the answers of the hooks below for `Units`. Override those rather than this."""
+        legs = self.legs(wiring)
         return UnitRows(
             rows=self.rows,
-            legs=self.legs(wiring),
+            legs=legs,
             role=self.ROLE,
             injects=self.INJECTS,
             floor_mw=self.FLOOR_MW,
             sn_mva=self.sn_mva,
             is_dispatched=self.is_dispatched,
             forms_grid=self.forms_grid,
-            is_grounded=self.is_grounded,
+            is_grounded=self.is_grounded & (legs.ends[:, 0] >= NEUTRAL),
             is_two_way=self.is_two_way,
             sets_q=self.sets_q,
             follows_availability=self.follows_availability(values) & self.is_dispatched,

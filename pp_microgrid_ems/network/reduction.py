@@ -122,7 +122,9 @@ def _ground_idle_conductors(admittance: _Blocks, network: Network, is_idle: np.n
     for node, conductor in np.argwhere(is_idle).tolist():
         own_mva = admittance[node][node]
         is_star_point = conductor == NEUTRAL and network.has_conductor[node, NEUTRAL]
-        own_mva[conductor, conductor] += _LEAK * abs(own_mva[conductor, conductor]) or (
+        size_mva = abs(own_mva[conductor, conductor])
+        # A dead phase may float on a live one through a coil. Up to a watt keeps it clear of rounding.
+        own_mva[conductor, conductor] += max(_LEAK * size_mva, min(1e-7 * size_mva, 1e-6)) or (
             _LEAK if is_star_point else 1
         )
 

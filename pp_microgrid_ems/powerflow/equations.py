@@ -55,9 +55,9 @@ def _add_loss_limit(equations: TerminalEquations, nodes: list[Conductors], max_l
 def _add_floating_section(node: Node) -> None:
     """With no path to ground, a current cancels the devices' zero sequence, at no power."""
     current = node.equations.current()
-    mismatch = node.sequences[0] * (1 - node.grounded) + current * node.grounded
+    mismatch = node.star_point_shift * (1 - node.grounded) + current * node.grounded
     node.equations.equate("floating_section", mismatch, Phasor())
-    node.inject([voltage * current.conj() for voltage in node.voltages], [current] * 3)
+    node.inject_grounding_current(current)
 
 
 class Equations:
@@ -120,7 +120,7 @@ class Equations:
                 Conductors(equations, own, by_current, model.grounded[section] if may_float else 1.0)
             )
             if may_float:
-                _add_floating_section(nodes[-1].node())
+                _add_floating_section(node_of_row(nodes[-1], circuit.wye_at(slot), 0))
         return nodes
 
     def _add_units(self, equations: TerminalEquations, nodes: dict[int, Node]) -> dict[int, Terminal]:

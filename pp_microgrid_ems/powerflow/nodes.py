@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from ..model.energisation import Energisation
+from ..model.legs import Legs
 from ..model.microgrid import Microgrid
-from ..network.phases import NEUTRAL
+from ..network.phases import NEUTRAL, PHASES
 from ..network.reduction import Reduction
 
 
@@ -68,8 +71,20 @@ class Nodes:
         # The sections with a device that have no path to ground unless a running unit gives one.
         may_float = ~network.is_grounded & (self.phase_count == 3)
         may_float[network.section[list(energisation.tied)]] = False
+        # A source on one or two phases is its own reference, unless it lies between the two.
+        is_narrow_wye = (units.legs.count < 3) & (units.legs.ends[:, 0] >= NEUTRAL)
+        nodes = network.node_of_bus[units.bus[self.regulating[is_narrow_wye[self.regulating]]]]
+        lacks_a_phase = ~energisation.is_energised[nodes, :NEUTRAL].all(axis=1)
+        may_float[network.section[nodes[lacks_a_phase]]] = False
         with_device = network.section[has_device & is_live]
         self.open_sections = np.intersect1d(np.flatnonzero(may_float), with_device).tolist()
+
+    def wye_at(self, slot: int) -> Legs:
+        """A single row, with a leg from each live phase of the slot to ground."""
+        is_live = self.energisation.is_energised[self.reduction.kept[slot]]
+        phases = "".join(compress(PHASES, is_live)) + "g"
+        bus = np.flatnonzero(self.slot_of_bus == slot)[:1]
+        return Legs.of(self.grid.wiring, bus, np.array([phases], object), np.zeros(1, bool))
 
     def _references_of_regulating_units(self) -> np.ndarray:
         """A unit balances the power for its own slot if that is a reference, else for its island's first."""

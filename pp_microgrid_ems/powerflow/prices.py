@@ -52,7 +52,8 @@ def _balance_duals(circuit: Circuit, solution: Instance) -> np.ndarray:
     duals[circuit.has_balance] = solution.duals("p_balance")[0] + 1j * reactive
     if circuit.balances_current.any():
         voltages = circuit.voltages(solution)[circuit.balances_current[circuit.has_conductor], 0]
-        duals[circuit.balances_current] /= np.where(voltages == 0, np.nan, voltages.conj())
+        with np.errstate(invalid="ignore"):
+            duals[circuit.balances_current] /= np.where(voltages == 0, np.nan, voltages.conj())
     return duals
 
 

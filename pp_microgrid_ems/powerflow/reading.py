@@ -70,6 +70,7 @@ def _read_phases(circuit: Circuit, solution: Instance, running: np.ndarray) -> P
         is_floating = (circuit.energisation.is_live & ~is_grounded)[network.node_of_bus]
         for powers_mva, legs in ((unit_mva, units.legs), (leg_mva, demand.legs)):
             rows = is_floating[legs.bus] & (legs.ends[:, 0] >= NEUTRAL)
+            rows &= ~np.isnan(bus_voltages[legs.bus, :NEUTRAL]).any(axis=1)
             powers_mva[rows] = _three_wire(powers_mva[rows], bus_voltages[legs.bus[rows], :NEUTRAL])
     held_pu = np.full(circuit.slot_count + 1, np.nan)
     held_pu[circuit.held] = np.sqrt(np.abs(solution["held_vm_squared"][0]))

@@ -110,14 +110,25 @@ class UnitCommitment(DispatchProblem):
 
     def _add_grid_forming(self) -> None:
         """A single-phase unit cannot stand in for a three-phase one."""
-        width = self.grid.units.forms_grid * self.grid.units.legs.count
+        units = self.grid.units
+        narrow = np.flatnonzero(units.forms_grid & (units.legs.count < 3)).tolist()
+        self.model.may_lead = parameter(self.dispatch.steps, narrow)
 
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
-            units = self.islands.units_in[k]
-            widest = width[units].max(initial=1)
-            running = total(self.dispatch.on(t, u) for u in units if width[u] == widest)
+            forming = [u for u in self.islands.units_in[k] if units.forms_grid[u]]
+            running = total(
+                self.dispatch.on(t, u) * (m.may_lead[t, u] if u in narrow else 1) for u in forming
+            )
             return running >= m.is_present[t, k]
+
+    def _may_lead(self, limits: OperatingLimits) -> np.ndarray:
+        """(step, grid-forming unit on fewer than three phases): whether its island has no wider one then."""
+        units = self.grid.units
+        width = limits.available * units.forms_grid * units.legs.count
+        narrow = np.flatnonzero(units.forms_grid & (units.legs.count < 3))
+        is_together = limits.unit_island[:, narrow, None] == limits.unit_island[:, None]
+        return width[:, narrow] >= (is_together * width[:, None]).max(axis=2, initial=1)
 
     def _add_support(self) -> None:
         model = self.model
@@ -194,6 +205,7 @@ class UnitCommitment(DispatchProblem):
         instance.update(self._starts.inputs(self.dispatch, limits, state, self.identical), "switching")
         is_present = self.islands.is_present(limits)
         instance["is_present"] = is_present
+        instance["may_lead"] = self._may_lead(limits)
         instance["demand_mw"] = (limits.demand_mw @ self.islands.has_demand.T + extra_mw) * is_present
         instance["sheddable_mw"] = self.islands.shedding.sheddable_mw(limits) * is_present[..., None]
         has_terms = np.isin(np.flatnonzero(self.grid.units.is_committable), self.dispatch.committable)
