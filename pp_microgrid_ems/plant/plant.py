@@ -20,6 +20,7 @@ from ..solvers.newton import solve_equations
 
 _NO_LIMIT_MVAR = 1e9
 _COLLAPSED_PU = 0.6
+_BELOW_ANY_BAND_PU = 1e-3
 _MOST_LOAD_ROUNDS = 12
 # As a share of the microgrid's size.
 _SETTLED = 1e-11
@@ -200,15 +201,25 @@ class Plant:
                 circuit.follow_voltages(instance, limits)
                 solve()
                 is_solved = True
-        if not is_solved:
+        demand = circuit.grid.demand
+        has_bands = demand.voltage_dependence.changes and circuit.has_network
+        for as_impedances in (False, True)[: 1 + has_bands] if not is_solved else ():
             self.forget_factors()
             terminal_mw = set_points.terminal_mw * limits.available[0]
             circuit.guess(instance, 0, terminal_mw, limits.demand_mw[0], set_points.vm_pu)
+            if as_impedances:
+                # There may be no solution with every load inside its band, so they start from below it.
+                vm_pu = np.full((1, demand.count, 3), _BELOW_ANY_BAND_PU)
+                instance.update(
+                    demand.power_inputs(limits.demand_mva[:1], circuit.phase_count, vm_pu), "demand"
+                )
             try:
                 solve()
+                break
             except SolveError:
                 self.forget_factors()
-                raise
+                if as_impedances or not has_bands:
+                    raise
         self.last_solution = {topology: instance.point.copy()}
         return read_operating_point(circuit, instance, 0, limits)
 
