@@ -45,7 +45,8 @@ class Utility(Unit):
             *POWER_LIMITS,
             *planning(Column("sn_mva", low=0)),
             Column("s_sc_max_mva", positive=True),
-            *(Column(name) for name in ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")),
+            Column("r_ohm", low=0),
+            *(Column(name) for name in ("x_ohm", "r0_ohm", "x0_ohm")),
             *(Column(name, low=0, positive=name == "x0x_max") for name in _TYPICAL),
             *planning(
                 Column("buy_eur_per_mwh", 0.0, varies=Varies.FREELY),

@@ -100,8 +100,6 @@ class Legs:
 
     def findings(self, wiring: Wiring, rows: Table, part: slice | np.ndarray) -> Iterator[Finding]:
         """For the rows of one table, which are this `part` of all."""
-        is_lacking = (self.needed & ~wiring.has_conductor[self.bus, :NEUTRAL]).any(axis=1)
-        cause = "its bus lacks one of its phases."
-        yield from rows.findings(is_lacking[part], "phases", cause, "Correct its phases or its bus.")
+        yield from wiring.lacking_phases(rows, "phases", self.bus[part], self.needed[part])
         cause = 'its type is "delta", but it has only one phase.'
         yield from rows.findings((self.count == 0)[part], "phases", cause, 'Give two, or make it "wye".')

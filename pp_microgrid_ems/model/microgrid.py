@@ -26,6 +26,7 @@ from .extension import Extension
 from .grounding import without_neutral
 from .local_control import LocalControl
 from .operating_limits import OperatingLimits
+from .plausibility import feeder_remarks
 from .sizing import sizing_remarks
 from .state import State
 from .storage import Storage
@@ -228,6 +229,7 @@ class Microgrid:
         if has_network:
             may_stop = self.units.is_committable & for_planning
             remarks += without_neutral(self.demand, self.units, self._energisations, values, may_stop)
+            remarks += feeder_remarks(self.demand, self.units)
         if for_planning:
             remarks += [
                 *branches.remarks(self.tables),

@@ -18,10 +18,10 @@ VOLTAGE_COLUMNS = (
     Column("vn_kv", positive=True),
     Column("p_exponent"),
     Column("q_exponent"),
-    Column("vmin_pu", low=0),
+    Column("vmin_pu", low=0, high=2),
     Column("vmax_pu", positive=True),
-    Column("vlow_pu", 0.5, low=0),
-    Column("cutoff_pu", low=0),
+    Column("vlow_pu", 0.5, low=0, high=2),
+    Column("cutoff_pu", low=0, high=2),
 )
 # The terms of constant power, current and impedance are followed by that of the row's own exponents.
 _OWN = 3
@@ -35,7 +35,7 @@ class VoltageDependence:
     def __init__(
         self, column: Callable[[str, Any], np.ndarray], has_exponent: np.ndarray, rated_pu: np.ndarray
     ) -> None:
-        self._rated_pu = rated_pu
+        self.rated_pu = rated_pu
         exponents = np.column_stack([column("p_exponent", np.nan), column("q_exponent", np.nan)])
         self._has_own = ~np.isnan(exponents).all(axis=1)
         self._exponents = np.nan_to_num(exponents)
@@ -74,9 +74,9 @@ class VoltageDependence:
         total_mva = nominal_mva.sum(axis=-1, keepdims=True)
         found = np.concatenate([nominal_mva * ~has_own, total_mva * has_own], axis=-1)
         if vm_pu is not None and self.changes:
-            found = self._outside_the_band(found, nominal_mva, vm_pu / self._rated_pu[:, None])
+            found = self._outside_the_band(found, nominal_mva, vm_pu / self.rated_pu[:, None])
         p_per_unit, q_per_unit = (
-            self._rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
+            self.rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
             for own in self._exponents.T
         )
         return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]

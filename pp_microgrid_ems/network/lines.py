@@ -18,6 +18,8 @@ from .wiring import Wiring
 _TYPICAL_Z0_PER_Z1 = 3.0
 # A neutral that is given no impedance to ground still needs one in an admittance matrix.
 _LEAST_GROUNDING_OHM = 1e-6
+# As a share of the largest entry. It allows for the rounding of a printed table.
+_ASYMMETRY = 1e-3
 
 
 def _per_km(line: Table, sequence: str, f_hz: float) -> tuple[np.ndarray, np.ndarray]:
@@ -106,14 +108,39 @@ def _transposed(zero: complex, positive: complex, letters: str) -> np.ndarray:
     return ((zero - positive) / 3 + positive * np.eye(len(letters))) * np.outer(is_phase, is_phase)
 
 
-def _matrix(cell: Any, size: int) -> np.ndarray | None:
-    """None if the cell is empty, or is no square matrix of numbers of that size."""
+def _rows_of(cell: Any) -> list[list[float]]:
+    """Empty if the cell is, or if it holds no lists of numbers."""
     try:
         # A net from Excel has it as text.
-        matrix = np.array(ast.literal_eval(cell) if isinstance(cell, str) else cell, float)
+        rows = ast.literal_eval(cell.replace("nan", "None")) if isinstance(cell, str) else cell
+        return [[np.nan if value is None else float(value) for value in row] for row in rows]
     except (TypeError, ValueError, SyntaxError):
-        return None
-    return matrix if matrix.shape == (size, size) and np.isfinite(matrix).all() else None
+        return []
+
+
+def _matrix(cell: Any, size: int) -> np.ndarray | None:
+    """None if the cell is empty, or is no square matrix of numbers of that size."""
+    rows = _rows_of(cell)
+    return np.array(rows) if [len(row) for row in rows] == [size] * size else None
+
+
+def _matrix_fault(cell: Any, letters: str) -> tuple[str, str] | None:
+    """What is wrong with a matrix, and the remedy."""
+    size = len(letters)
+    matrix = _matrix(cell, size)
+    if matrix is None:
+        remedy = f'Give {size} lists of {size} numbers, in the order of its phases "{letters}".'
+        is_triangle = [len(row) for row in _rows_of(cell)] == list(range(1, size + 1))
+        return "has only its lower triangle" if is_triangle else "is missing or does not fit", remedy
+    if not np.isfinite(matrix).all():
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        return f"has {matrix[i, j]} in row {i + 1}, column {j + 1}", "Give a number there, or 0 for none."
+    is_uneven = np.abs(matrix - matrix.T) > _ASYMMETRY * np.abs(matrix).max()
+    if is_uneven.any():
+        i, j = np.argwhere(is_uneven)[0]
+        found = f"row {i + 1}, column {j + 1} has {matrix[i, j]:g}, and its mirror image {matrix[j, i]:g}"
+        return f"is not symmetric: {found}", "Give both triangles the same values."
+    return None
 
 
 def neutral_groundings(tables: Tables, wiring: Wiring) -> Branches:
@@ -171,9 +198,10 @@ def _conductor_findings(line: Table, row: int, letters: str) -> Iterator[Finding
     matrices = {name: _matrix(line[name][row], size) for name in MATRICES if line[name][row]}
     needs_both = matrices or not set(letters) <= set("abc")
     for name in MATRICES:
-        if matrices.get(name) is None and (name in matrices or (needs_both and name != MATRICES[2])):
-            remedy = f'Give {size} lists of {size} numbers, in the order of its phases "{letters}".'
-            yield line.finding(row, name, f"{name} is missing or does not fit.", remedy)
+        is_needed = name in matrices or (needs_both and name != MATRICES[2])
+        if is_needed and (fault := _matrix_fault(line[name][row], letters)):
+            cause, remedy = fault
+            yield line.finding(row, name, f"{name} {cause}.", remedy)
             return
     r_ohm, x_ohm = (matrices.get(name) for name in MATRICES[:2])
     if r_ohm is not None and x_ohm is not None and np.linalg.matrix_rank(r_ohm + 1j * x_ohm) < size:

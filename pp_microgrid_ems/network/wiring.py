@@ -11,7 +11,7 @@ from ..data.errors import Finding
 from ..inputs.tables import Table, Tables
 from .branches import switched_rows
 from .graph import components
-from .phases import GROUND, NEUTRAL, coils, conductor_numbers
+from .phases import GROUND, NEUTRAL, PHASES, coils, conductor_numbers
 from .transformers import grounded_windings
 from .windings import SIDES, has_coils
 
@@ -22,6 +22,11 @@ def conductor_mask(letters: np.ndarray) -> np.ndarray:
     """(row, conductor), from texts such as "bcn"."""
     masks = {text: np.isin(range(4), conductor_numbers(text.replace(" ", ""))) for text in set(letters)}
     return np.array([masks[text] for text in letters], bool).reshape(-1, 4)
+
+
+def phase_letters(mask: np.ndarray) -> str:
+    """Such as "b and c"."""
+    return " and ".join(letter for letter, is_there in zip(PHASES, mask, strict=False) if is_there)
 
 
 class Wiring:
@@ -41,7 +46,7 @@ class Wiring:
         )
         self._count = len(tables["bus"])
 
-    def _ends(self) -> Iterator[tuple[Table, str, np.ndarray]]:
+    def ends(self) -> Iterator[tuple[Table, str, np.ndarray]]:
         """Each column that puts a branch or the utility at a bus, with the conductors that it needs there."""
         tables = self._tables
         line = tables["line"]
@@ -72,7 +77,7 @@ class Wiring:
             return np.tile(_THREE_PHASES, (self._count, 1))
         given = self._tables["bus"]["phases"]
         found = conductor_mask(given)
-        for rows, column, needed in self._ends():
+        for rows, column, needed in self.ends():
             np.logical_or.at(found, rows[column], needed)
         group = components(self._count, self._switched_pairs.tolist())
         of_group = np.zeros((self._count, 4), bool)
@@ -97,7 +102,7 @@ class Wiring:
         """Elsewhere, a conductor "n" is only a star point that floats."""
         found = np.zeros(self._count, bool)
         if not self.is_symmetrical:
-            for rows, column, needed in self._ends():
+            for rows, column, needed in self.ends():
                 if rows.name == "line":
                     found[rows[column][needed[:, NEUTRAL]]] = True
         return found & self.has_conductor[:, NEUTRAL]
@@ -146,12 +151,8 @@ class Wiring:
     def findings(self) -> Iterator[Finding]:
         if self.is_symmetrical:
             return
-        for rows, column, needed in self._ends():
-            lacking = needed & ~self.has_conductor[rows[column]]
-            # A neutral that a bus lacks is grounded there.
-            is_wrong = lacking[:, :NEUTRAL].any(axis=1)
-            cause = f"its {column} lacks one of its phases."
-            yield from rows.findings(is_wrong, column, cause, "Correct the phases of the one or the other.")
+        for rows, column, needed in self.ends():
+            yield from self.lacking_phases(rows, column, rows[column], needed)
         switch = self._tables["switch"]
         has_impedance = (switch["et"] == "b") & (switch["z_ohm"] > 0)
         far = np.where(has_impedance, switched_rows(self._tables), switch["bus"])
@@ -159,6 +160,19 @@ class Wiring:
         cause = "a switch with z_ohm needs three phases and no neutral wire at both buses."
         is_wrong = has_impedance & ~(is_plain[switch["bus"]] & is_plain[far])
         yield from switch.findings(is_wrong, "z_ohm", cause, "Set z_ohm to 0, or use a line.")
+
+    def lacking_phases(
+        self, rows: Table, column: str, buses: np.ndarray, needed: np.ndarray
+    ) -> Iterator[Finding]:
+        """`needed` is (row, conductor). A neutral that a bus lacks is grounded there, and is no fault."""
+        has_phase = self.has_conductor[buses, :NEUTRAL]
+        lacking = needed[:, :NEUTRAL] & ~has_phase
+        for row in np.flatnonzero(lacking.any(axis=1)).tolist():
+            cause = (
+                f"it needs phase {phase_letters(lacking[row])}, but {self._tables['bus'].label(buses[row])} "
+                f"has only {phase_letters(has_phase[row]) or 'a neutral'}."
+            )
+            yield rows.finding(row, column, cause, "Correct its phases, its bus, or the phases of that bus.")
 
     def at_bus(self, bus: int, conductors: list[int]) -> list[int]:
         """The conductors, with ground for a neutral that the bus lacks."""

@@ -1,5 +1,7 @@
 """Laterals, neutral wires and single-phase units in nets that are built by hand."""
 
+import warnings
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -18,6 +20,12 @@ from tests.sites import column, hourly, profiles, simulate
 
 pytestmark = pytest.mark.filterwarnings("error::pp_microgrid_ems.InputWarning")
 PHASE_KV = 0.4 / np.sqrt(3)
+BATTERY = partial(ems.create_battery, max_e_mwh=1.0, grid_forming=True)
+
+
+@pytest.fixture
+def typical_values():
+    warnings.filterwarnings("ignore", "Typical values")
 
 
 def two_buses(phases, r_ohm=0.1):
@@ -113,6 +121,63 @@ def test_a_single_phase_battery_holds_its_own_phase_in_an_outage():
     assert result["res_bus_3ph.vm_a_pu"][1].isna().tolist() == [False, True, False]
 
 
+@pytest.mark.usefixtures("typical_values")
+@pytest.mark.parametrize(
+    ("create", "wires", "phases", "kind"),
+    [
+        (ems.create_diesel, "b", "b", "wye"),
+        (ems.create_diesel, "ac", "ac", "wye"),
+        (BATTERY, "abc", "c", "wye"),
+        (BATTERY, "bc", "bc", "delta"),
+        (BATTERY, "abc", "ab", "delta"),
+    ],
+)
+def test_an_island_of_one_bus_with_fewer_than_three_phases(create, wires, phases, kind):
+    net = two_buses(wires)
+    net.line["in_service"] = False
+    pp.create_load(net, 1, 0.002, phases=phases, type=kind)
+    create(net, 1, 0.005, phases=phases, type=kind)
+    ems.runpp_3ph(net)
+    assert net.res_gen.p_mw.sum() - net.res_storage.p_mw.sum() == pytest.approx(0.002)
+    expected = [1 if phase in phases else np.nan for phase in "abc"]
+    np.testing.assert_allclose(net.res_bus_3ph.loc[1, ["vm_a_pu", "vm_b_pu", "vm_c_pu"]], expected)
+
+
+@pytest.mark.usefixtures("typical_values")
+@pytest.mark.parametrize(
+    ("columns", "served_mw"),
+    [
+        ({"hv_coils": "ac ba cb", "lv_coils": "ag bg cg"}, 0),
+        ({"hv_coils": "ag bg cg", "lv_coils": "ag bg cg"}, 0.001),
+        ({"hv_coils": "ab", "lv_coils": "bg", "vn_lv_kv": 0.12}, 0),
+        ({"vector_group": "Dyn", "shift_degree": 150}, 0),
+    ],
+)
+def test_a_single_phase_engine_serves_what_its_phase_reaches_in_an_outage(columns, served_mw):
+    net = two_buses("abc", r_ohm=1e-3)
+    pp.create_bus(net, 0.208)
+    ratings = {"sn_mva": 0.05, "vn_hv_kv": 0.4, "vn_lv_kv": 0.208, "vkr_percent": 1, "vk_percent": 2}
+    pp.create_transformer_from_parameters(net, 1, 2, pfe_kw=0, i0_percent=0, **ratings | columns)
+    pp.create_loads(net, [1, 1, 2], [0.002, 0.002, 0.001], phases=["a", "b", "b"])
+    ems.create_diesel(net, 1, 0.005, phases="b")
+    result = simulate(net, profiles(ext_grid_0_in_service=[1, 0]), hourly(2, network_model="unbalanced"))
+    assert "fallback" not in set(result.steps.status), result.steps.message.tolist()
+    assert result["res_load.p_mw"].iloc[1].tolist() == pytest.approx([0, 0.002, served_mw])
+
+
+@pytest.mark.usefixtures("typical_values")
+def test_a_240_v_battery_carries_a_house_whose_transformer_is_out(tmp_path):
+    net = ems.from_opendss(written(tmp_path, REGULATED))
+    house = net.load.bus[2]
+    net.trafo3w["in_service"] = False
+    pp.create_load(net, house, 0.001, phases="a")
+    BATTERY(net, house, 0.03, phases="ab", type="delta")
+    with pytest.warns(ems.InputWarning, match="ideal grounding transformer"):
+        ems.runpp_3ph(net)
+    assert net.res_load.p_mw[2:].tolist() == pytest.approx([0.02, 0.001])
+    assert net.res_storage.p_mw[0] == pytest.approx(-0.021)
+
+
 def test_an_open_single_phase_line_leaves_the_other_phases_live():
     net = two_buses("ab")
     pp.create_line_from_parameters(net, 0, 1, 1.0, 0.1, 0.1, 0, 1.0, phases="c", in_service=False)
@@ -128,7 +193,9 @@ def test_an_open_single_phase_line_leaves_the_other_phases_live():
     [
         ("line", "phases", "bb", "Give a text such as"),
         ("line", "phases", "abc", "r_matrix_ohm_per_km is missing or does not fit"),
-        ("load", "phases", "a", "its bus lacks one of its phases"),
+        ("load", "phases", "a", "it needs phase a, but bus 1 has only b"),
+        ("load", "vmin_pu", 95.0, "at most 2"),
+        ("ext_grid", "r_ohm", -1.0, "at least 0"),
         ("load", "type", "delta", "it has only one phase"),
         ("bus", "rn_ohm", 5.0, "it has none"),
         ("asymmetric_load", "p_a_mw", 0.001, "p_a_mw is on a phase that it or its bus lacks"),
@@ -143,6 +210,52 @@ def test_phases_that_do_not_fit_are_named(table, name, value, message):
     assert ems.check(net) == []
     net[table][name] = value
     assert message in "".join(ems.check(net))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ([[0.5], [0.1, 0.5]], "has only its lower triangle. Give 2 lists of 2 numbers"),
+        ([[0.5, 0.1], [0, 0.5]], "is not symmetric: row 1, column 2 has 0.1"),
+        ([[0.5, 0], [0, np.nan]], "has nan in row 2, column 2"),
+        ("[[0.5, 0], [0, nan]]", "has nan in row 2, column 2"),
+    ],
+)
+def test_a_faulty_matrix_is_named(matrix, message):
+    net = two_buses("bc")
+    net.line["r_matrix_ohm_per_km"] = [matrix]
+    assert f"line 0: r_matrix_ohm_per_km {message}" in "".join(ems.check(net))
+
+
+@pytest.mark.usefixtures("typical_values")
+@pytest.mark.parametrize("coil", [None, "ag", "ab"])
+def test_a_branch_on_a_phase_that_nothing_feeds_is_named(coil):
+    net = two_buses("bc")
+    pp.create_bus(net, 0.4)
+    if coil:
+        pp.create_transformer_from_parameters(
+            net, 1, 2, 0.05, 0.23, 0.23, 1, 2, 0, 0, hv_coils=coil, lv_coils="ag"
+        )
+    else:
+        pp.create_line_from_parameters(net, 1, 2, 1.0, 0.1, 0.1, 0, 1.0, phases="a")
+    with pytest.warns(
+        ems.InputWarning, match="nothing can feed its phase a at bus 1, which is fed only on b and c"
+    ):
+        ems.runpp_3ph(net)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"vn_kv": 230.0}, "vn_kv 230 is far from the voltage of its bus"),
+        ({"vmax_pu": 105.0}, "looks like a percentage"),
+    ],
+)
+def test_a_load_with_unlikely_voltages_is_named(columns, message):
+    net = two_buses("b")
+    pp.create_load(net, 1, 0.001, **columns)
+    with pytest.warns(ems.InputWarning, match=message):
+        ems.runpp_3ph(net)
 
 
 def test_a_lateral_has_no_balanced_model():
