@@ -28,6 +28,10 @@ from tests.feeders import (
 pytestmark = pytest.mark.filterwarnings("error::pp_microgrid_ems.InputWarning")
 FEEDER = SOURCE + "new line.main bus1=src bus2=end linecode=three length=4 units=km\n"
 LOAD = "new load.works bus1=end kv=12.47 kw=900 kvar=400\n"
+CENTRE_TAP = (
+    "new transformer.x phases=1 windings=3 buses=[end.1 low.1.0 low.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]\n"
+)
+HIGH_LEG = "new transformer.y phases=1 buses=[end.2 low.2.3] kvs=[7.2 .24] kvas=[25 25]\n"
 IEEE_4 = "4wire_delta", "dy", "gyd", "oyod", "oyod_unbal", "yd", "yy", "yyd"
 PUBLIC_NAMES = [
     *(f"ieee4_{name}" for name in IEEE_4),
@@ -91,6 +95,10 @@ ELEMENTS = {
     "new load.x bus1=low.1 phases=1 kv=.277 kw=50",
     "a grounding resistor": "new transformer.x buses=[end low.1.2.3.4] conns=[delta wye] kvs=[12.47 .48] wdg=2 rneut=.1\n"
     "new load.x bus1=low.1 phases=1 kv=.277 kw=20",
+    "a neutral that shifts far": "new transformer.x buses=[end low.1.2.3.4] conns=[delta wye] kvs=[12.47 .48] kvas=[500 500]\n"
+    "~ wdg=2 rneut=.5 xneut=.2\nnew load.x bus1=low.1 phases=1 kv=.277 kw=30\nnew load.y bus1=low kv=.48 kw=200 pf=.9",
+    "variables": "var @kw=50 @Bus=end @twice=(@kw 2 *)\nnew load.x bus1=@bus.2 phases=1 kv=7.2 kw=@KW kvar=@twice\n"
+    "var @low=.48\nnew transformer.x buses=[end, @12] kvs=[12.47 @low] %imag=1",
 }
 
 
@@ -102,6 +110,69 @@ def test_an_element(tmp_path, name):
 def test_a_script_with_no_bases_and_no_solve(tmp_path):
     net = assert_as_opendss(written(tmp_path, FEEDER + LOAD + ELEMENTS["a step-up transformer"]))
     assert net.bus.vn_kv.tolist() == [12.47, 12.47, 0.48]
+
+
+@pytest.mark.parametrize(
+    ("script", "bases", "vn_kv"),
+    [
+        (CENTRE_TAP + HIGH_LEG, "12.47 .24 .208", 0.24),
+        (CENTRE_TAP + HIGH_LEG, "12.47", 0.24),
+        (CENTRE_TAP, "12.47 .24 .208", 0.208),
+        (CENTRE_TAP, "12.47", 0.12 * 3**0.5),
+        ("new transformer.x buses=[end low] conns=[delta wye] kvs=[12.47 .48]", "12.47", 0.48),
+    ],
+)
+def test_a_bus_gets_the_voltage_of_its_windings(tmp_path, script, bases, vn_kv):
+    drop = "\nnew line.drop bus1=low.1.2 bus2=house.1.2 linecode=two length=.01\n"
+    net = ems.from_opendss(written(tmp_path, f"{FEEDER}{script}{drop}set voltagebases=[{bases}]\ncalcv"))
+    assert net.bus.vn_kv.tolist() == pytest.approx([12.47, 12.47, vn_kv, vn_kv])
+
+
+def test_elements_may_follow_the_last_solve(tmp_path):
+    more = "new line.x bus1=end bus2=far linecode=three length=1\nnew load.x bus1=far kw=100"
+    file = written(tmp_path, FEEDER + LOAD + BASES + more)
+    # OpenDSS leaves the new nodes' voltages to chance, so one import would prove little.
+    for _ in range(6):
+        assert ems.from_opendss(file).load.p_mw.tolist() == [0.9, 0.1]
+
+
+SUN = "new loadshape.s npts=6 interval=1 mult=[.1 .25 .7 1 .25 .1]\n"
+PV = "new pvsystem.p bus1=end kv=12.47 pmpp=700 "
+ACTUAL = "new loadshape.s npts=3 interval=1 mult=[300 900 500] useactual=yes "
+SHAPES = {
+    "clipping": SUN
+    + "new xycurve.e npts=2 xarray=[.1 1] yarray=[.86 .97]\n"
+    + PV
+    + "kva=500 daily=s effcurve=e",
+    "fixed kvar and cut-in": SUN + PV + "kva=900 kvar=200 daily=s %cutin=30 %cutout=15",
+    "two PV systems alike": SUN + PV + "kva=500 pf=.9 daily=s\nnew pvsystem.q like=p bus1=src pf=.9 daily=s",
+    "temperature": "new tshape.t npts=3 interval=1 temp=[25 60 40]\n"
+    "new xycurve.c npts=2 xarray=[25 75] yarray=[1 .8]\n" + PV + "kva=900 tdaily=t p-tcurve=c",
+    "actual kW": ACTUAL + "\nedit load.works pf=.9 daily=s\nset loadmult=.5",
+    "actual kvar": ACTUAL + "qmult=[0 50 90]\nedit load.works pf=.9 daily=s\nset loadmult=.5",
+    "actual kvar, no power factor": ACTUAL + "qmult=[0 50 90]\nedit load.works daily=s",
+    "given hours": "new loadshape.s npts=4 interval=0 hour=[0 2 5 6] mult=[.3 .5 1 .4]\nload.works.daily=s",
+    "two intervals": SUN + "new loadshape.e npts=3 interval=2 mult=[.2 1 .5]\nload.works.daily=e\n"
+    "new load.x bus1=end kw=100 daily=s",
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_shapes_give_the_powers_of_opendss_in_its_daily_mode(tmp_path, name):
+    file = written(tmp_path, FEEDER + LOAD + SHAPES[name] + BASES)
+    result = ems.simulate(ems.from_opendss(file), settings=ems.Settings(horizon_minutes=[60]), progress=False)
+    engine = solved(file)
+    engine.Text.Command("set mode=daily stepsize=1h number=1")
+    assert len(result.steps) in (3, 6)
+    for ours_mva in result["res_ext_grid.p_mw"][0] + 1j * result["res_ext_grid.q_mvar"][0]:
+        engine.Text.Command("solve")
+        assert -1000 * ours_mva == pytest.approx(complex(*engine.Circuit.TotalPower()), abs=0.01)
+
+
+def test_a_shape_that_has_nothing_to_multiply_is_named(tmp_path):
+    script = FEEDER + LOAD + ACTUAL + "qmult=[10 50 90]\nedit load.works pf=1 daily=s" + BASES
+    with pytest.warns(ems.InputWarning, match=r"load\.works: its kW or kvar is 0"):
+        ems.from_opendss(written(tmp_path, script))
 
 
 def test_what_the_tables_hold(tmp_path):
@@ -194,6 +265,15 @@ def test_a_circuit_with_no_shapes_gets_a_flat_day(tmp_path):
         ("redirect Master.dss", "in a circle"),
         ("doscmd echo", 'the command "doscmd" is not run'),
         ("new generator.x bus1=end userm=my.dll", "usermodel would load a program"),
+        ("var @run=doscmd\n@run echo", 'the command "doscmd" is not run'),
+        ("var @m=my.dll @kind=generator\nnew @kind.x bus1=end usermodel=@m", "would load a program"),
+        ('var @n=2\nnew loadshape.s npts=@n "interval=1 action"=dblsave', "is no name of a property"),
+        ("edit @result kw=1", "the variable @result has no value"),
+        (
+            "new load.x bus1=end.1.4 phases=1 kv=7.2 model=2 kw=1 rneut=1e6",
+            r"load\.x: it has an rneut.*with a reactor",
+        ),
+        ("vsource.source.sequence=negative", r"vsource\.source: .*Give it phases=3, sequence=positive"),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(tmp_path, line, message):
@@ -213,6 +293,10 @@ def test_an_import_writes_nothing_and_leaves_the_users_circuit_alone(tmp_path, m
     new generator.g bus1=end kw=10
     ~ debugtrace=yes kvar=0
     loadshape.s.action=sngsave
+    var @save=dblsave @shape=loadshape.s @out=export
+    edit @shape action=@save
+    @out voltages
+    fileedit @lastexportfile
     set demandinterval=true tracecontrol=yes
     /* export voltages
     */

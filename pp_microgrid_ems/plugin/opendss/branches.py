@@ -158,12 +158,15 @@ def add_source(element: Element, rows: Rows) -> None:
     if element.conductors.tolist() != [[0, 1, 2], [GROUND] * 3] or not element.text("sequence").startswith(
         "pos"
     ):
-        raise NotModelled("it is not a positive-sequence source from the nodes 1, 2 and 3 to ground")
+        raise NotModelled(
+            "it is not a positive-sequence source from the nodes 1, 2 and 3 to ground",
+            "Give it phases=3, sequence=positive and no bus2. A single-phase branch may follow it.",
+        )
     z0_ohm, z1_ohm, z2_ohm = (
         TO_SEQUENCES @ np.linalg.inv(element.admittance_siemens[:3, :3]) @ TO_PHASES
     ).diagonal()
     if not np.isclose(z1_ohm, z2_ohm, rtol=1e-6, atol=0):
-        raise NotModelled("its negative-sequence impedance differs from the positive")
+        raise NotModelled("its negative-sequence impedance differs from the positive", "Remove its Z2.")
     if any(element.text(shape) for shape in ("daily", "yearly", "duty")):
         rows.remarks["a source's shape is left out. Give a profile for its vm_pu"].append(element.label)
     bus = rows.buses_of(element)[0]
@@ -174,8 +177,9 @@ def add_source(element: Element, rows: Rows) -> None:
         vm_pu=element.number("pu") * element.number("basekv") / rows.bus(bus)["vn_kv"],
         va_degree=element.number("angle"),
         in_service=element.in_service,
-        r_ohm=z1_ohm.real,
+        # Rounding must not leave a resistance of 0 negative.
+        r_ohm=round(z1_ohm.real, 12) + 0.0,
         x_ohm=z1_ohm.imag,
-        r0_ohm=z0_ohm.real,
+        r0_ohm=round(z0_ohm.real, 12) + 0.0,
         x0_ohm=z0_ohm.imag,
     )

@@ -21,6 +21,7 @@ from ...network.branches import SQRT3
 from ...network.phases import CONDUCTORS
 from ..runpp import runpp_3ph
 from . import branches, loads, transformers
+from .bases import nominal_kv
 from .element import Element, NotModelled, Row, Rows
 from .script import Engine, Script, new_engine
 from .shapes import Shapes
@@ -50,11 +51,11 @@ def from_opendss(path: str | os.PathLike[str]) -> Net:
         rows = Rows(
             engine.Solution.Frequency(), max(1.0, sum(abs(element.drawn_mva) for element in elements))
         )
-        shapes = Shapes(engine, script.mode)
+        shapes = Shapes(engine, script.mode, rows)
         _add_buses(engine, elements, rows)
         _add_elements(elements, rows, shapes, file)
+        profiles = shapes.frame()
         net = _net(rows, engine.Circuit.Name())
-    profiles = shapes.frame()
     if profiles is not None:
         net["profiles"] = {"loadshapes": profiles}
     for remark, labels in rows.remarks.items():
@@ -77,6 +78,8 @@ def _solve(engine: Engine, file: Path) -> bool:
     solution.MaxIterations(500)
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
     try:
+        # A node that was added after the script's last solution would start from any voltage, even NaN.
+        engine.Text.Command("init")
         solution.Solve()
     except DSSException as error:
         raise InputError(
@@ -138,15 +141,21 @@ def _add_buses(engine: Engine, elements: list[Element], rows: Rows) -> None:
     engine.Text.Command("calcvoltagebases")
     engine.Solution.BuildYMatrix(2, False)
 
+    given_kv = {}
     for number, name in enumerate(engine.Circuit.AllBusNames()):
+        engine.Circuit.SetActiveBusi(number)
+        given_kv[name.lower()] = SQRT3 * (bases_kv.get(name) or engine.Bus.kVBase())
+    levels_kv = nominal_kv(elements, given_kv, list(engine.Settings.VoltageBases()))
+
+    for number, name in enumerate(given_kv):
         engine.Circuit.SetActiveBusi(number)
         bus = engine.Bus
         point = {"coordinates": [bus.X(), bus.Y()], "type": "Point"}
-        rows.bus_index[name.lower()] = number
+        rows.bus_index[name] = number
         rows.tables["bus"].append(
             {
-                "name": name.lower(),
-                "vn_kv": float(f"{SQRT3 * (bases_kv.get(name) or bus.kVBase()):.12g}"),
+                "name": name,
+                "vn_kv": float(f"{levels_kv[number]:.12g}"),
                 "phases": "".join(letter for node, letter in enumerate(CONDUCTORS, 1) if node in bus.Nodes()),
                 "geo": json.dumps(point) if bus.Coorddefined() else None,
             }
@@ -205,7 +214,7 @@ def _add_elements(elements: list[Element], rows: Rows, shapes: Shapes, file: Pat
             adders[element.kind](element, rows)
         except NotModelled as error:
             if element.is_enabled:
-                refusals.append(f"{file}, {element.label}: {error}. Remove it, or give it enabled=no.")
+                refusals.append(f"{file}, {element.label}: {error}. {error.remedy}")
             else:
                 rows.remarks["what is disabled and cannot be modelled is left out"].append(element.label)
     raise_any(refusals)

@@ -18,6 +18,10 @@ LETTERS = "abcng"
 class NotModelled(Exception):
     """Says what about an element has no counterpart here."""
 
+    def __init__(self, cause: str, remedy: str = "Remove it, or give it enabled=no.") -> None:
+        super().__init__(cause)
+        self.remedy = remedy
+
 
 @dataclass
 class Element:

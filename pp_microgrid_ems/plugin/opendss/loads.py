@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...network.branches import SQRT3
+from ...network.phases import GROUND
 from .element import Element, NotModelled, Row, Rows, connections
 from .shapes import Shapes
 
@@ -48,14 +49,20 @@ def add_load(element: Element, rows: Rows, shapes: Shapes) -> None:
         columns = _MODELS[model]
     status = element.text("status")
     scaling = element.engine.Solution.LoadMult() if status == "variable" else 1.0
-    if model in _HAVE_FIXED_Q and scaling:
+    has_fixed_q = model in _HAVE_FIXED_Q
+    if has_fixed_q and scaling:
         power_mva = complex(power_mva.real, power_mva.imag / scaling)
-    profile = None if status == "fixed" else shapes.profile(element, power_mva, model in _HAVE_FIXED_Q)
+    profile = None if status == "fixed" else shapes.profile(element, scaling * power_mva, has_fixed_q)
+    if model == 4 and element.text("cvrcurve"):
+        rows.remarks["a load's cvrcurve is left out, and its exponents are constant"].append(element.label)
 
     is_wye = element.text("conn") != "delta"
     leg_kv = api.kV() / (SQRT3 if is_wye and element.phase_count in (2, 3) else 1)
-    if is_wye:
-        rows.ground_star_point(element, rows.buses_of(element)[0], element.conductors[0, -1])
+    if is_wye and element.number("rneut") >= 0 and element.conductors[0, -1] != GROUND:
+        raise NotModelled(
+            "it has an rneut, through which OpenDSS's own power flow passes no current",
+            "Remove the rneut, and ground that node with a reactor.",
+        )
     for place, share in _parts(element, rows):
         has_star_point = place["type"] == "wye" and share * element.phase_count > 1.5
         powers = {"p_mw": share * power_mva.real, "q_mvar": share * power_mva.imag, "scaling": scaling}
@@ -99,13 +106,16 @@ def add_source(element: Element, rows: Rows, shapes: Shapes) -> None:
     max_p_mw = max(output_mva.real, 0.0)
     if element.kind == "pvsystem":
         max_p_mw = min(sn_mva, element.number("pmpp") * element.number("%pmpp") / 1e5)
-    is_fixed = element.kind == "generator" and element.text("status") == "fixed"
-    profile = None if is_fixed else shapes.profile(element, output_mva, has_fixed_q=False)
+    follows_shape = element.kind == "generator" and element.text("status") != "fixed"
+    profile = shapes.profile(element, output_mva, has_fixed_q=False) if follows_shape else None
+    first_row = len(rows.tables["sgen"])
     for place, share in _parts(element, rows):
         sizes = {"p_mw": output_mva.real, "q_mvar": output_mva.imag, "sn_mva": sn_mva, "max_p_mw": max_p_mw}
         rows.add(
             "sgen", element, **place, **{name: share * size for name, size in sizes.items()}, profile=profile
         )
+    if element.kind == "pvsystem":
+        shapes.add_pv_system(element, output_mva, rows.tables["sgen"][first_row:])
 
 
 def add_storage(element: Element, rows: Rows, shapes: Shapes) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 from ...data.errors import InputError
 from ...data.limits import refuse_unless_plain
 from ...inputs.profiles.sheets import decode
+from .variables import Variables, built_in_variable
 
 Engine = Any
 # A parameter's name, which is empty if it is given by position, and its value.
@@ -22,7 +24,7 @@ _GOES_ON = "more", "m", "~"
 _HARMLESS = _words("""
     select enable disable open close clear clearall calcvoltagebases setkvbase setloadandgenkv buscoords
     latlongcoords setbusxy interpolate rotate allocateloads buildy makebuslist reprocessbuses init reset
-    var remove rephase reconductor
+    remove rephase reconductor
 """)
 _OUTPUT_ONLY = _words("""
     show export plot save dump summary visualize help about panel fileedit formedit totals voltages
@@ -41,6 +43,8 @@ _LOADS_A_LIBRARY = "usermodel", "shaftmodel", "dynadll"
 _SAVES = "loadshape", "tshape", "priceshape", "monitor", "energymeter", "fmonitor"
 _QUOTES = '""', "()", "[]", "{}", "''"
 _DEEPEST_REDIRECT = 50
+# The parser that OpenDSS lends out crashes on an "@", so it is shown this in its place.
+_MASKED_AT = "\x01"
 
 
 @contextmanager
@@ -76,6 +80,7 @@ class Script:
         self._properties: dict[str, list[str]] = {}
         self._scratch: Engine = None
         self._folder = Path()
+        self._variables = Variables()
         self.mode = ""
 
     def run(self, file: Path, depth: int = 0) -> None:
@@ -95,17 +100,28 @@ class Script:
                 raise InputError(f"{file}, line {number}: {cause}. Correct or remove that line.") from None
 
     def _run_line(self, line: str, depth: int) -> None:
-        parameters = self._parameters(line)
+        given = self._parameters(line)
+        parameters = [(name, self._variables.put_into(value)) for name, value in given]
+        if parameters != given:
+            # It is read again, so that what is checked is what the engine gets.
+            line = _written("", parameters)
+            parameters = self._parameters(line)
         if not parameters:
             return
         (name, word), *rest = parameters
+        command = "" if name else _completed(word, self._commands)
+        if command in _OUTPUT_ONLY:
+            return
+        if variable := built_in_variable(" ".join(value for _, value in parameters)):
+            raise _Refusal(f"the variable {variable} has no value in an import")
         if name:
             # As in Load.house.kW=5, or kW=5 for the active element.
             element, _, first = name.rpartition(".")
             self._edit(line, f"edit {element}" if element else "more", element, [(first, word), *rest])
-            return
-        command = _completed(word, self._commands)
-        if command in _EDITS and rest:
+        elif command == "var":
+            for variable, value in given[1:]:
+                self._variables.define(variable, value)
+        elif command in _EDITS and rest:
             self._edit(line, f"{command} {_quoted(rest[0][1])}", rest[0][1], rest[1:])
         elif command in _GOES_ON:
             self._edit(line, "more", "", rest)
@@ -119,16 +135,18 @@ class Script:
             self._engine.Text.Command(f"{command} {_quoted(str(self._found(rest[0][1])))}")
         elif command in _HARMLESS:
             self._engine.Text.Command(line)
-        elif command not in _OUTPUT_ONLY:
+            if command in ("clear", "clearall"):
+                self._variables = Variables()
+        else:
             raise _Refusal(f'the command "{word}" is not run in an import')
 
     def _parameters(self, line: str) -> list[_Parameter]:
         parser = self._engine.Parser
-        parser.CmdString(line)
+        parser.CmdString(line.replace("@", _MASKED_AT))
         found: list[_Parameter] = []
         while True:
-            name = parser.NextParam()
-            value = parser.StrValue()
+            name = parser.NextParam().replace(_MASKED_AT, "@")
+            value = parser.StrValue().replace(_MASKED_AT, "@")
             if not name and not value:
                 return found
             found.append((name.lower(), value))
@@ -243,4 +261,10 @@ def _quoted(value: str) -> str:
 
 
 def _written(command: str, parameters: list[_Parameter]) -> str:
-    return " ".join([command, *(f"{name}={_quoted(value)}" for name, value in parameters)])
+    words = [command]
+    for name, value in parameters:
+        # A name in quotes could hold further parameters.
+        if re.search(r"[\s,=]", name):
+            raise _Refusal(f'"{name}" is no name of a property')
+        words.append(f"{name}={_quoted(value)}" if name else _quoted(value))
+    return " ".join(words)
