@@ -75,7 +75,9 @@ def table(head: list[str], rows) -> str:
 def columns() -> str:
     tables_of = defaultdict(list)
     for name, schema in SCHEMA.items():
-        for column in (c for c in schema.values() if not c.name.startswith((KEPT, REPLACED_BY))):
+        for column in (
+            c for c in schema.values() if not (c.name.startswith((KEPT, REPLACED_BY)) or c.is_derived)
+        ):
             default = "required" if column.required else shown(column.default)
             follows = {Varies.NEVER: "", Varies.AS_STATE: "state"}.get(column.varies, "yes")
             tables_of[f"`{column.name}`", unit_of(column.name), default, follows].append(name)

@@ -197,6 +197,9 @@ class RelaxedConstraint:
     amount_mw: float
     text: str
 
+    def penalty_eur(self, scales: Scales) -> float:
+        return self.amount_mw * self.priority * scales.penalty_eur_per_mwh * float(scales.hours[self.step])
+
 
 class Instance:
     """Values for a program's symbols, and the multipliers of the last solve.

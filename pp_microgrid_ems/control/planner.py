@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,8 @@ from ..forecasts.forecast import Forecast
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
+from ..model.stepped import at_positions, positions_of
+from ..plant.ledger import account
 from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels, ProblemShape
@@ -28,13 +30,17 @@ from ..problems.identical_engines import IdenticalEngines
 from ..problems.nadir import hz_per_engine
 from ..problems.nodal_prices import nodal_prices
 from ..problems.opf import Opf
+from ..problems.opf_solution import OpfSolution
+from ..problems.position_search import BRIEF, THOROUGH, Search, moves_allowed
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
+from .foresight import Foresight
 from .plan import Plan, severity
 from .planner_memory import PlannerMemory
 
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
+_MOST_ROUNDS_WITH_CONTROLS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
 
 
@@ -53,6 +59,8 @@ class _Task:
     is_single: bool
     deadline: float
     spread: ErrorSpread | None
+    # None if the controllable taps and shunts are to stay where they are.
+    search: Search | None
 
 
 class Planner:
@@ -72,6 +80,9 @@ class Planner:
         # Without a network, the OPF is needed only to make curves exact.
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
+        self._foresight = None
+        if grid.local_controls and settings.network_model != "copper_plate":
+            self._foresight = Foresight(grid, circuits, settings.network_model)
         self._milp: UnitCommitment | None = None
         self.opf: Opf | None = None
         # A plan that is made ahead has a whole period for its solves.
@@ -151,10 +162,34 @@ class Planner:
             time_s, state, present, issued_s, is_single, experience or Experience(), splits_steps
         )
         self.memory.cuts = remembered(self.memory.cuts, time_s)
+        plan = self._with_feedback(task)
+        if not self._a_start_may_be_cheaper(task, plan):
+            return plan
+        memory = self.memory.copy()
+        with suppress(SolveError):
+            held = self._with_feedback(replace(task, search=None))
+            if _rank(self._grid, held, state) < _rank(self._grid, plan, state):
+                return held
+        self.go_on_from(memory)
+        return plan
+
+    def _a_start_may_be_cheaper(self, task: _Task, plan: Plan) -> bool:
+        """The OPF moves taps and shunts at any price to keep a limit, and so asks for no other unit."""
+        grid = self._grid
+        if not (grid.chosen and plan.refined):
+            return False
+        moves = moves_allowed(grid, plan.refined.limits, task.state, tie_break_eur=0, money_weight=1)
+        moves_eur = moves.cost_eur(positions_of(grid.chosen, plan.refined.limits.values))
+        stands_by = (plan.refined.limits.could_run & ~plan.refined.running).any(axis=0)
+        needs_start = ~(task.state.running | plan.refined.running.any(axis=0))
+        start_eur = grid.switching.cost_eur(needs_start, np.zeros_like(needs_start))
+        return bool((start_eur[stands_by] < moves_eur).any())
+
+    def _with_feedback(self, task: _Task) -> Plan:
         plans: list[Plan] = []
         tried: set[bytes] = set()
         rounds = 0
-        estimates_losses_first = is_single and self._settings.network_model != "copper_plate"
+        estimates_losses_first = task.is_single and self._settings.network_model != "copper_plate"
         retries_left = _RETRIES_FOR_OWN_CONSTRAINTS
         # Each round of feedback must bring a commitment not yet tried, so the loop ends.
         while True:
@@ -232,9 +267,24 @@ class Planner:
                 if problem and problem.margins:
                     problem.instance.update(problem.margins.inputs(its_limits, spread), "margins")
         terminal_mwh = self._terminal_mwh(limits)
-
+        search = None
+        if self._grid.chosen:
+            days = limits.clock.days[:-1]
+            is_later = (days == days[opf_limits.steps - 1]) & (np.arange(len(days)) >= opf_limits.steps)
+            search = (THOROUGH if is_single else BRIEF)._replace(later_hours=limits.clock.hours @ is_later)
         return _Task(
-            time_s, state, forecast, limits, opf_limits, milp, opf, terminal_mwh, is_single, deadline, spread
+            time_s,
+            state,
+            forecast,
+            limits,
+            opf_limits,
+            milp,
+            opf,
+            terminal_mwh,
+            is_single,
+            deadline,
+            spread,
+            search,
         )
 
     def nodal_prices(self, plan: Plan, t: int) -> np.ndarray:
@@ -268,21 +318,9 @@ class Planner:
             return Plan(commitment, None, commitment.relaxed, task.forecast), []
         steps = len(opf.horizon)
         is_whole = steps == commitment.limits.steps
-        targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
         with self.timed("opf_s"):
             try:
-                refined = opf.solve(
-                    task.time_s,
-                    task.opf_limits,
-                    task.state,
-                    commitment.running[:steps],
-                    commitment.output_mw[:steps],
-                    (task.terminal_mwh, {}) if is_whole else (targets, targets),
-                    commitment.opf_inputs,
-                    commitment.for_opf,
-                    task.deadline,
-                    None if redispatches(self._settings) else task.spread,
-                )
+                refined = self._solve_opf(task, opf, commitment)
             except SolveError as error:
                 return Plan(commitment, None, commitment.relaxed, task.forecast, opf_error=str(error)), []
             edges_s = task.time_s + opf.horizon.edges_s
@@ -296,7 +334,53 @@ class Planner:
             for constraint in commitment.relaxed
             if constraint.step >= steps or constraint.kind in (Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF)
         ]
-        return Plan(commitment, refined, by_opf + unseen_by_opf, task.forecast), by_opf
+        return Plan(
+            self._at_last_positions(commitment, refined), refined, by_opf + unseen_by_opf, task.forecast
+        ), by_opf
+
+    def _at_last_positions(self, commitment: Commitment, refined: OpfSolution) -> Commitment:
+        """After the OPF's steps, taps and shunts stay where it has left them."""
+        stepped = [*self._grid.chosen, *self._grid.local_controls]
+        last = positions_of(stepped, refined.limits.values)[-1]
+        return replace(commitment, limits=at_positions(stepped, commitment.limits, last))
+
+    def _solve_opf(self, task: _Task, opf: Opf, commitment: Commitment) -> OpfSolution:
+        steps = len(opf.horizon)
+        targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
+
+        def solve(limits: OperatingLimits) -> OpfSolution:
+            return opf.solve(
+                task.time_s,
+                limits,
+                task.state,
+                commitment.running[:steps],
+                commitment.output_mw[:steps],
+                (task.terminal_mwh, {}) if steps == commitment.limits.steps else (targets, targets),
+                commitment.opf_inputs,
+                commitment.for_opf,
+                task.deadline,
+                None if redispatches(self._settings) else task.spread,
+                task.search,
+            )
+
+        if not self._foresight:
+            return solve(task.opf_limits)
+        committed = [commitment.point(t) for t in range(steps)]
+        refined = solve(self._foresight.moved(task.opf_limits, committed, self.memory.warm))
+        # With no redispatch, nothing would mend set-points that were made for other positions.
+        must_agree = task.is_single or not redispatches(self._settings)
+        followed = steps if task.is_single else max(opf.dispatch.followed_steps, 1)
+        for _ in range(_MOST_ROUNDS_WITH_CONTROLS * must_agree):
+            answered = self._foresight.moved(
+                task.opf_limits, [s.point(refined.limits) for s in refined.steps]
+            )
+            before, after = (
+                positions_of(self._grid.local_controls, x.values) for x in (refined.limits, answered)
+            )
+            if (before == after)[:followed].all():
+                break
+            refined = solve(answered)
+        return refined
 
     def _terminal_mwh(self, limits: OperatingLimits) -> Levels:
         first_mwh = self.memory.terminal_mwh
@@ -321,3 +405,12 @@ def _losses_break_own_constraints(commitment: Commitment, by_opf: list[RelaxedCo
     """The commitment kept them and the OPF could not. It may, once the commitment knows the new losses."""
     kept_them = all(constraint.kind is not Relaxes.OWN for constraint in commitment.relaxed)
     return kept_them and any(constraint.kind is Relaxes.OWN for constraint in by_opf)
+
+
+def _rank(grid: Microgrid, plan: Plan, state: State) -> tuple[bool, list[float], float]:
+    """The better plan has the lesser. Rounding in what is relaxed is no gain."""
+    cost_eur = 0.0
+    for t, hours in enumerate(plan.commitment.limits.clock.hours.tolist()):
+        figures, state, _ = account(grid, plan.point(t), state, hours)
+        cost_eur += figures["cost_eur"]
+    return bool(plan.opf_error), [float(f"{mw:.3g}") for mw in severity(plan.relaxed)], cost_eur

@@ -18,6 +18,7 @@ from ..model.state import State
 from ..plant.standby import free_to_switch
 from ..powerflow.circuit import Circuits
 from ..problems.opf_solution import OpfSolution
+from ..problems.position_search import BRIEF, Search
 from ..problems.redispatch import Redispatch
 from ..solvers.failure import SolveError
 from .decision import Decision
@@ -62,12 +63,14 @@ class RealTimeControl:
         except SolveError as error:
             return replace(decision, failure=f"the redispatch failed ({error}), so the set-points stand")
         (step,) = solution.steps
-        point = step.point(decision.actual)
+        point = step.point(solution.limits)
         remaining = [*solution.relaxed, *(c for c in relaxed if c.kind in _PLAN_ONLY)]
-        return replace(decision, steered=point, reasons=reasons_for(remaining, point, step))
+        return replace(
+            decision, actual=solution.limits, steered=point, reasons=reasons_for(remaining, point, step)
+        )
 
     def _with_the_best_commitment(self, decision: Decision, plan: Plan, state: State) -> OpfSolution:
-        """A free unit is switched if that leaves less load shed, or fewer limits broken."""
+        """If a limit is broken or load is shed, taps and shunts may move, and then free units may switch."""
         actual = decision.actual
         planned = decision.planned
         model = self._model_for(actual)
@@ -78,10 +81,16 @@ class RealTimeControl:
         planning = self._planner.opf
         deadline = time.monotonic() + self._planner.limit_s
 
-        def solve(running: np.ndarray) -> OpfSolution:
-            return model.correct(plan.commitment, planned, ahead, actual, state, running, planning, deadline)
+        def solve(running: np.ndarray, search: Search | None = None) -> OpfSolution:
+            return model.correct(
+                plan.commitment, planned, ahead, actual, state, running, planning, deadline, search
+            )
 
         best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))
+        search = BRIEF if self._grid.chosen else None
+        if search and any(_harm(best)):
+            with suppress(SolveError):
+                best = min(best, solve(best.running[0], search), key=_harm)
         tried: list[int] = []
         first_running = best.running[0]
         while len(tried) - (best.running[0] != first_running).sum() < _MOST_TRIALS:
@@ -90,7 +99,7 @@ class RealTimeControl:
                 break
             tried.append(unit)
             with suppress(SolveError):
-                other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit))
+                other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit), search)
                 if _harm(other) < _harm(best):
                     best = other
         return best

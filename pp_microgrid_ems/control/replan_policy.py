@@ -76,12 +76,6 @@ class ReplanPolicy:
                 self.experience, forecast, decision.planned, decision.actual
             )
 
-    def forget_plan_from(self, time_s: float) -> None:
-        """If the present plan was made at this time, the next decision makes it anew."""
-        if self.origin and self.origin.issued_s == time_s:
-            self.origin = None
-            self.ahead = None
-
     def _plan_from(self, origin: Origin, limits_when_issued: OperatingLimits | None = None) -> Plan:
         present = limits_when_issued or self._conditions.actual_step(origin.issued_s)
         plan = self._planner.plan(

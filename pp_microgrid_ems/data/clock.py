@@ -39,6 +39,11 @@ class Clock:
         return self._local.to_period(_PERIODS[self.billing_period]).asi8
 
     @cached_property
+    def days(self) -> np.ndarray:
+        """For each edge, the number of its day."""
+        return self._local.to_period("D").asi8
+
+    @cached_property
     def period_flags(self) -> tuple[np.ndarray, np.ndarray]:
         """For each step, whether the next begins in the same period, and whether it runs into a new one."""
         just_before = replace(self, edges_s=self.edges_s - 1e-3).periods

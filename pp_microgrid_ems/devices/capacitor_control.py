@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..data.errors import Finding
+from ..inputs.step_controllers import has_controller
 from ..inputs.tables import Column, Table, Tables
 from ..model.local_control import CONTROL_COLUMNS, LocalControl
 from ..model.operating_point import OperatingPoint
@@ -33,7 +34,7 @@ class CapacitorControl(LocalControl):
             *(Column(f"{pt}_phase", "mean", choices=(*PHASES, *_OF_PHASES)) for pt in ("pt", "ct")),
         )
     }
-    STATE = ("step",)
+    STATE = "step", "steps_today"
 
     def select(self, tables: Tables) -> Table:
         rows = tables["shunt"]
@@ -57,6 +58,8 @@ class CapacitorControl(LocalControl):
 
     def findings(self) -> Iterator[Finding]:
         rows = self.rows
+        cause = "it has a control in its own columns, and a controller too."
+        yield from rows.findings(has_controller(rows), "control_in_service", cause, "Drop one.")
         for row in range(len(rows)):
             name = self._quantity(row)
             given = sum(
@@ -78,7 +81,7 @@ class CapacitorControl(LocalControl):
     def wanted_positions(self, point: OperatingPoint) -> np.ndarray:
         moves = [self._move(point, row) for row in range(len(self.rows))]
         is_in_service = point.limits.values(self.rows, "in_service")[point.step]
-        return np.clip(self.positions(point) + moves * is_in_service, 0, self.rows["max_step"])
+        return np.clip(self.present(point) + moves * is_in_service, 0, self.rows["max_step"])
 
     def _move(self, point: OperatingPoint, row: int) -> int:
         assert point.phases

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.errors import Finding
 from ..inputs.binding import power_columns
+from ..inputs.characteristics import POINTS, looked_up, missing_steps
 from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 from ..inputs.values import Values
 from ..model.demand import Demand, DemandKind
@@ -49,6 +50,8 @@ COLUMNS = {
         Column("p_mw", 0.0, varies=Varies.FREELY),
         Column("q_mvar", required=True, varies=Varies.FREELY),
         Column("step", 1.0, varies=Varies.FREELY),
+        Column("step_dependency_table", False),
+        POINTS,
         Column("vn_kv", positive=True),
     ),
 }
@@ -111,8 +114,9 @@ def _ward(rows: Table, values: Values) -> np.ndarray:
 
 def _shunt(rows: Table, values: Values) -> np.ndarray:
     bus_kv = values.tables["bus"]["vn_kv"][rows["bus"]]
-    rated_mva = (values(rows, "p_mw") + 1j * values(rows, "q_mvar")) * values(rows, "step")
-    total_mva = rated_mva * (bus_kv / rows.get("vn_kv", bus_kv)) ** 2
+    step = values(rows, "step")
+    p_mw, q_mvar = (looked_up(rows, name, step, values(rows, name) * step) for name in ("p_mw", "q_mvar"))
+    total_mva = (p_mw + 1j * q_mvar) * (bus_kv / rows.get("vn_kv", bus_kv)) ** 2
     constant_impedance = np.array([0, 0, 1])
     return _evenly(total_mva)[..., None] * constant_impedance
 
@@ -167,6 +171,7 @@ def demand_of(tables: Tables) -> Demand:
         DemandKind(shunt, _shunt, constant_impedance, can_be_shed=False, rated_kv=shunt_kv),
     ]
     findings = [*_zip_findings(tables["load"]), *_zip_findings(asymmetric_load)]
+    findings += missing_steps(shunt, "step", shunt["step"][None])
     # The load table stays even if it is empty, since numpy cannot concatenate an empty list.
     kinds = [kind for kind in kinds if kind.rows is load or len(kind.rows)]
     return Demand(tables, kinds, findings)

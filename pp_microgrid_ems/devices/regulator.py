@@ -35,7 +35,7 @@ class RegulatorControl(LocalControl):
             Column("sensed_coil", "first", choices=(*_COILS, "highest", "lowest")),
         )
     }
-    STATE = ("tap_pos",)
+    STATE = "tap_pos", "steps_today"
 
     def select(self, tables: Tables) -> Table:
         rows = tables["regulator"]
@@ -57,7 +57,7 @@ class RegulatorControl(LocalControl):
         rows = self.rows
         steps = np.array([self._steps_needed(point, row) for row in range(len(rows))])
         moves = np.sign(steps) * np.maximum(np.floor(_SHARE_OF_THE_WAY * np.round(np.abs(steps))), 1)
-        return np.clip(self.positions(point) + moves, rows["tap_min"], rows["tap_max"])
+        return np.clip(self.present(point) + moves, rows["tap_min"], rows["tap_max"])
 
     def _steps_needed(self, point: OperatingPoint, row: int) -> float:
         """To the middle of the band. It is 0 within the band, and for a regulator that is dead."""

@@ -52,6 +52,11 @@ class Column:
         return isinstance(self.default, bool)
 
     @property
+    def is_derived(self) -> bool:
+        """It is filled from elsewhere in the net, and is no column of the user's."""
+        return self.name.startswith("_")
+
+    @property
     def is_limit(self) -> bool:
         return self.name.startswith(("min_", "max_"))
 

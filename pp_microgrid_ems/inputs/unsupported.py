@@ -29,12 +29,7 @@ _TABLES = {
     "FACTS devices": ("svc", "ssc", "tcsc"),
 }
 _CREATE_KEYWORDS = "fuel_eur_per_mwh", "no_load_eur_per_h"
-_COLUMNS = {"shunt": ("step_dependency_table",)}
-_PLANNING_COLUMNS = {
-    "gen": ("reactive_capability_curve",),
-    "sgen": ("reactive_capability_curve",),
-    "ext_grid": ("committable",),
-}
+_PLANNING_COLUMNS = {"ext_grid": ("committable",)}
 _ALWAYS_IN_SERVICE = {
     "hydrogen_tank": ("tank", "Take its electrolysers and fuel cells out of service instead."),
     "member": ("member", "Take its buses out of service instead."),
@@ -60,10 +55,8 @@ _FIXED_OPTIONS = {
 def findings(net: Net, for_planning: bool) -> Iterator[Finding]:
     yield from _unsupported_elements(net)
     if for_planning:
-        yield from _unsupported_columns(net, _COLUMNS | _PLANNING_COLUMNS)
+        yield from _unsupported_columns(net, _PLANNING_COLUMNS)
         yield from _out_of_service(net)
-    else:
-        yield from _unsupported_columns(net, _COLUMNS)
 
 
 def _unsupported_elements(net: Net) -> Iterator[Finding]:
@@ -124,7 +117,7 @@ def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
 
 @lru_cache(256)
 def _near_miss(name: str, unused: frozenset[str]) -> str:
-    return suggestion(name, sorted(unused), cutoff=0.88).strip()
+    return suggestion(name, sorted(name for name in unused if name[0] != "_"), cutoff=0.88).strip()
 
 
 @cache

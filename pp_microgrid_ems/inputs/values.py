@@ -51,6 +51,9 @@ class Values:
         profiled = {**self.profiled, key: np.union1d(self.profiled.get(key, rows.positions), rows.positions)}
         return Values(self.tables, self.steps, profiled, lambda k: whole if k == key else self._whole(k))
 
+    def at(self, step: int) -> Values:
+        return Values(self.tables, 1, self.profiled, lambda key: self._whole(key)[[step]])
+
     def follows_profile(self, rows: Table, *columns: str) -> np.ndarray:
         found = np.zeros(len(self.tables[rows.name]), bool)
         for column in columns:

@@ -12,11 +12,13 @@ import numpy as np
 from ..data.clock import Clock
 from ..data.errors import Finding, InputWarning
 from ..inputs import unsupported
+from ..inputs.characteristics import missing_steps
 from ..inputs.tables import KEPT, REPLACED_BY, Net
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from ..network import branches, lines, transformer_checks, transformers
 from ..network.topology import Network
+from .chosen_position import ChosenPosition
 from .commitment import Switching
 from .costs import CostCurves, RunningCosts
 from .demand import Demand
@@ -29,6 +31,7 @@ from .operating_limits import OperatingLimits
 from .plausibility import feeder_remarks
 from .sizing import sizing_remarks
 from .state import State
+from .stepped import POSITION_COLUMNS, without_effect
 from .storage import Storage
 from .store import Store
 from .unit import Unit
@@ -62,6 +65,7 @@ class Microgrid:
         self.stores = [device for device in self.devices if isinstance(device, Store)]
         self.storages = [device for device in self.devices if isinstance(device, Storage)]
         self.local_controls = [device for device in self.devices if isinstance(device, LocalControl)]
+        self.chosen = [device for device in self.devices if isinstance(device, ChosenPosition)]
         # With no unit at all, an empty kind still gives the arrays their types.
         unit_kinds = [device for device in self._every_kind if isinstance(device, Unit)]
         self.unit_devices = [device for device in unit_kinds if len(device.rows)] or unit_kinds[:1]
@@ -183,6 +187,12 @@ class Microgrid:
         yield from values.disordered(self.tables["bus"], "min_vm_pu", "max_vm_pu")
         yield from values.disordered(self.tables["gen"], "min_vm_pu", "max_vm_pu")
         yield from self.costs.p.findings()
+        for unit, curve in self.units.capability_curves.items():
+            if not curve.is_ordered:
+                cause = "its capability curve has a q_min_mvar above its q_max_mvar."
+                yield self.units.finding(unit, "reactive_capability_curve", cause, "Correct the curve.")
+        for name, column in POSITION_COLUMNS.items():
+            yield from missing_steps(self.tables[name], column, values(self.tables[name], column))
         yield from self.demand.on_missing_legs(values)
         for device in self._every_kind:
             yield from device.planning_findings(values)
@@ -236,6 +246,7 @@ class Microgrid:
                 *branches.filled_voltage_limits(self.tables),
                 *(remark for device in self.unit_devices for remark in sizing_remarks(device, values)),
                 *self.costs.p.remarks(),
+                *without_effect(self.tables, self.local_controls),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]
         alike: dict[tuple[str | None, str | None], list[Finding]] = defaultdict(list)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class OperatingLimits:
         outlook: Timeline | None,
         output_caps: Sequence[Callable[[OperatingLimits, np.ndarray], None]],
     ) -> None:
+        self._anew = partial(OperatingLimits, units, demand, costs, energisations)
+        self._options = running, honours_slack, clock, outlook, output_caps
         self.units = units
         self.demand = demand
         self.costs = costs
@@ -81,6 +83,14 @@ class OperatingLimits:
         self.wanted_mw = wanted_mva.real.sum(axis=(2, 3))
         self.demand_mw = self.wanted_mw * is_supplied
 
+    def with_values(self, values: Values) -> OperatingLimits:
+        """For the same steps."""
+        return self._anew(values, *self._options)
+
+    @property
+    def has_clock(self) -> bool:
+        return self._clock is not None
+
     @property
     def clock(self) -> Clock:
         assert self._clock, "a single instant has no clock"
@@ -92,9 +102,15 @@ class OperatingLimits:
 
     @cached_property
     def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
+        """For a unit with a capability curve, the widest at any active power."""
         units = self.units
         low = units.values(self.values, "min_q_mvar", -np.inf)
         high = units.values(self.values, "max_q_mvar", np.inf)
+        if units.capability_curves:
+            low = low.copy()
+            high = high.copy()
+            for unit, curve in units.capability_curves.items():
+                low[:, unit], high[:, unit] = curve.widest_mvar
         is_free = units.is_dispatched | units.forms_grid
         low = np.where(is_free, low, self.given_q_mvar)
         high = np.where(is_free, high, self.given_q_mvar)

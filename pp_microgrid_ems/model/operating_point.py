@@ -66,6 +66,14 @@ class OperatingPoint:
         return unit_mva, demand_mva
 
     @property
+    def q_limits_mvar(self) -> tuple[np.ndarray, np.ndarray]:
+        """At the units' present active power."""
+        low, high = (limit[self.step].copy() for limit in self.limits.q_limits_mvar)
+        for unit, curve in self.limits.units.capability_curves.items():
+            low[unit], high[unit] = curve.at(self.terminal_mw[unit])
+        return low, high
+
+    @property
     def loss_mw(self) -> float:
         """The losses in the network, without those of converters."""
         return float(self.limits.units.injects @ self.terminal_mw - self.demand_mw.sum())

@@ -12,6 +12,7 @@ import numpy as np
 from ..data.errors import Finding
 from ..inputs.tables import Table, Tables
 from ..inputs.values import Values
+from .capability import curves_of
 from .legs import Legs
 
 
@@ -69,6 +70,13 @@ class Units:
         # Their headroom counts as reserve. The utility is one of them.
         self.is_fuelled = self._joined(lambda kind: kind.is_fuelled, bool)
         self.is_committable = self.column("committable", False)
+
+        # Only of the units whose reactive power is not given.
+        self.capability_curves = {
+            unit: curve
+            for unit, curve in curves_of(self.elements).items()
+            if self.sets_q[unit] and (self.is_dispatched[unit] or self.forms_grid[unit])
+        }
 
         role = self._joined(lambda kind: np.full(len(kind.rows), kind.role, object))
         self.is_utility = role == Role.UTILITY

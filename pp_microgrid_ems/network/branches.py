@@ -14,6 +14,7 @@ import numpy as np
 
 from ..data.errors import Finding
 from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
+from .phases import TO_PHASES, TO_SEQUENCES
 
 SQRT3 = np.sqrt(3)
 MAX_LOADING = Column("max_loading_percent", 100.0, low=0)
@@ -146,6 +147,18 @@ class Branches:
         for field in fields(cls):
             joined[field.name] = np.concatenate([getattr(part, field.name) for part in parts])
         return cls(**joined)
+
+    def blocks_mva(self, width: int) -> np.ndarray:
+        """Admittances, (branch, end, end, conductor, conductor). A balanced net needs one conductor."""
+        sequences = self.admittance_mva / 3
+        if width == 1:
+            return sequences[:, 1, :, :, None, None]
+        blocks = np.zeros((len(sequences), 2, 2, width, width), complex)
+        blocks[..., :3, :3] = np.einsum("ps,bsij,sq->bijpq", TO_PHASES, sequences, TO_SEQUENCES)
+        for branch in np.flatnonzero(self.primitive.astype(bool)).tolist():
+            admittance_mva = self.primitive[branch].admittance_mva.reshape(2, 4, 2, 4)
+            blocks[branch] = admittance_mva.transpose(0, 2, 1, 3)[..., :width, :width]
+        return blocks
 
     def take(self, rows: np.ndarray) -> Branches:
         return Branches(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})

@@ -34,7 +34,7 @@ def _total(values: np.ndarray) -> np.ndarray:
     return total + values[..., NEUTRAL] if values.shape[-1] > NEUTRAL else total
 
 
-def _positive_sequence(voltages: np.ndarray) -> np.ndarray:
+def positive_sequence(voltages: np.ndarray) -> np.ndarray:
     """With fewer than three phases: their mean magnitude, at the angle of the first."""
     phases = voltages[:, :NEUTRAL]
     positive = phases @ TO_SEQUENCES[1]
@@ -57,7 +57,7 @@ def power_results(table: str, phase_mva: np.ndarray, side: str = "") -> Results:
 
 def voltage_results(table: str, voltages: np.ndarray) -> Results:
     """The balanced table has the positive sequence."""
-    positive = _positive_sequence(voltages)
+    positive = positive_sequence(voltages)
     return (
         {f"res_{table}.vm_pu": np.abs(positive), f"res_{table}.va_degree": np.angle(positive, deg=True)}
         | per_phase(f"res_{table}_3ph.vm_{{}}_pu", np.abs(voltages))
@@ -92,7 +92,7 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     currents_ka = magnitudes_mva * ka_per_mva[:, None]
     # Each phase has a third of the rating.
     loadings_percent = 300 * magnitudes_mva / branches.rating_mva.reshape(-1, 1)
-    positive_pu = _positive_sequence(end_voltages)
+    positive_pu = positive_sequence(end_voltages)
     worst_ka = _over_phases(np.fmax, currents_ka)
     neutral_ka = np.where(np.isnan(worst_ka), np.nan, np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva)
     if voltages.shape[1] > NEUTRAL:

@@ -88,7 +88,7 @@ def _measured_voltages(
     buses, phases = np.nonzero(has_phase & (has_next | ~is_delta[:, None]))
     first_rows = network.node_of_bus[buses] * width
     voltages = reduction.voltages[first_rows + phases]
-    labels = _labels(phases, width)
+    labels = conductor_labels(phases, width)
     is_delta = is_delta[buses]
     is_across = is_delta | wiring.has_neutral_wire[buses]
     if is_across.any():
@@ -127,11 +127,9 @@ def _voltage_limits(
     )
 
 
-def _loading_limits(
-    network: Network, reduction: Reduction | Unreduced, is_energised: np.ndarray
-) -> LimitGroup:
-    """A limit for each conductor at both ends of each branch."""
-    width = reduction.width
+def limited_conductors(network: Network, is_energised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which conductors of the branch ends have a loading limit, and each end's limit in percent."""
+    width = is_energised.shape[1]
     branches = network.branches
     # pandapower reads a loading limit of 0 as none.
     percent = np.where(branches.max_loading_percent > 0, branches.max_loading_percent, np.inf).repeat(2)
@@ -144,6 +142,19 @@ def _loading_limits(
     )
     # A transformer's rating says nothing of its star point.
     is_limited[(branches.table != "line").repeat(2), NEUTRAL:] = False
+    return is_limited, percent
+
+
+def _loading_limits(
+    network: Network, reduction: Reduction | Unreduced, is_energised: np.ndarray
+) -> LimitGroup:
+    """A limit for each conductor at both ends of each branch. A moving tap's is among the equations."""
+    width = reduction.width
+    branches = network.branches
+    is_limited, percent = limited_conductors(network, is_energised)
+    for numbers in network.moving_taps.values():
+        is_limited[np.append(2 * numbers, 2 * numbers + 1)] = False
+    limit_mva = branches.rating_mva.ravel() * percent / 100
     end_of_limit, conductors = np.nonzero(is_limited)
     branch_of_limit = end_of_limit // 2
     currents = _scaled(reduction.currents[end_of_limit * width + conductors], 3 / limit_mva[end_of_limit])
@@ -156,7 +167,7 @@ def _loading_limits(
         size_mw=limit_mva[end_of_limit] / min(width, 3) / 2,
         tables=branches.table[branch_of_limit],
         rows=branches.row[branch_of_limit],
-        phases=_labels(conductors, width),
+        phases=conductor_labels(conductors, width),
         near=0.1,
     )
 
@@ -182,7 +193,7 @@ def _unbalance_limits(network: Network, reduction: Reduction | Unreduced, buses:
     )
 
 
-def _labels(conductors: np.ndarray, width: int) -> np.ndarray:
+def conductor_labels(conductors: np.ndarray, width: int) -> np.ndarray:
     labels = [""] if width == 1 else [*(f", phase {phase}," for phase in PHASES), ", its neutral,"]
     return np.array(labels, object)[conductors]
 

@@ -33,7 +33,7 @@ class Reduction:
     ) -> None:
         width = 1 if is_balanced else network.has_conductor.shape[1]
         self.width = width
-        blocks = network.blocks_mva(is_balanced)
+        blocks = np.where(network.is_active[:, None, None, None, None], network.branches.blocks_mva(width), 0)
         admittance = _node_admittance(network, blocks, is_live, width)
         if not is_balanced:
             _ground_idle_sections(admittance, network, is_needed)

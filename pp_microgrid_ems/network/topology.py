@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from ..inputs.step_controllers import has_controller
 from ..inputs.tables import Table, Tables, Varies, merge_schemas
 from ..inputs.values import Values
 from . import branches, lines, transformers
 from .branches import Branches
 from .graph import components
-from .phases import NEUTRAL, TO_PHASES, TO_SEQUENCES
-from .windings import CoilBranches
+from .phases import NEUTRAL
+from .windings import SIDES, CoilBranches
 from .wiring import Wiring
 
 SCHEMA = merge_schemas([branches.COLUMNS, transformers.COLUMNS])
@@ -28,10 +30,24 @@ _POSITIONS = [
 ]
 
 
+def _has_moving_tap(rows: Table) -> np.ndarray:
+    return rows["controllable"] | has_controller(rows)
+
+
+def _positions(values: Values, name: str, column: str, of_moving_taps: Any) -> np.ndarray:
+    """A tap that moves within a run is a parameter of the equations, and needs no network of its own."""
+    rows = values.tables[name]
+    if column == "tap_pos":
+        return np.where(_has_moving_tap(rows), of_moving_taps, values(rows, column))
+    return values(rows, column)
+
+
 def position_keys(values: Values) -> list[bytes]:
     """For each step, a key that is equal where all switches and taps stand alike."""
     tables = values.tables
-    positions = [values(tables[table], column) for table, column in _POSITIONS if len(tables[table])]
+    positions = [
+        _positions(values, table, column, np.inf) for table, column in _POSITIONS if len(tables[table])
+    ]
     return [row.tobytes() for row in np.hstack(positions)]
 
 
@@ -39,7 +55,9 @@ def tables_at(values: Values, step: int) -> Tables:
     """The tables with switches and taps as they stand in that step."""
     tables = dict(values.tables.tables)
     for name, column in _POSITIONS:
-        columns = tables[name].columns | {column: values(tables[name], column)[step]}
+        columns = tables[name].columns | {
+            column: _positions(values, name, column, tables[name].get("tap_neutral", 0.0))[step]
+        }
         tables[name] = replace(tables[name], columns=columns)
     return replace(values.tables, tables=tables)
 
@@ -189,18 +207,25 @@ class Network:
             pairs += [(4 * start + i, 4 * end + j - 4) for i, j in joined]
         return components(4 * self.node_count, pairs).reshape(-1, 4)[:, :NEUTRAL]
 
-    def blocks_mva(self, is_balanced: bool) -> np.ndarray:
-        """Admittances, (branch, end, end, conductor, conductor). A balanced net needs one conductor."""
-        sequences = self.branches.admittance_mva * self.is_active[:, None, None, None] / 3
-        if is_balanced:
-            return sequences[:, 1, :, :, None, None]
-        width = self.has_conductor.shape[1]
-        blocks = np.zeros((len(sequences), 2, 2, width, width), complex)
-        blocks[..., :3, :3] = np.einsum("ps,bsij,sq->bijpq", TO_PHASES, sequences, TO_SEQUENCES)
-        for branch in self._by_conductor[self.is_active[self._by_conductor]].tolist():
-            admittance_mva = self.branches.primitive[branch].admittance_mva.reshape(2, 4, 2, 4)
-            blocks[branch] = admittance_mva.transpose(0, 2, 1, 3)[..., :width, :width]
-        return blocks
+    @cached_property
+    def moving_taps(self) -> dict[tuple[str, int], np.ndarray]:
+        """The branches of each transformer whose tap moves within a run, by its table and position."""
+        branches = self.branches
+        is_winding = branches.sides[:, 1] != "tap changer"
+        return {
+            (name, row): np.flatnonzero((branches.table == name) & (branches.row == row) & is_winding)
+            for name in SIDES
+            for row in np.flatnonzero(_has_moving_tap(self.tables[name])).tolist()
+        }
+
+    def blocks_at_tap_mva(self, name: str, row: int, tap_pos: float, width: int) -> np.ndarray:
+        """The admittances of one of `moving_taps`, as `Branches.blocks_mva` has them."""
+        rows = self.tables[name].take(np.array([row]))
+        rows.columns["tap_pos"] = np.array([tap_pos], float)
+        tables = replace(self.tables, tables=self.tables.tables | {name: rows})
+        build = transformers.two_winding if name == "trafo" else transformers.three_winding
+        found = Branches.join(build(tables, CoilBranches(tables, self.wiring.has_conductor[:, NEUTRAL])))
+        return found.take(found.sides[:, 1] != "tap changer").blocks_mva(width)
 
     @cached_property
     def _active_branches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..data.errors import Finding
+from ..inputs.characteristics import missing_steps
 from ..inputs.tables import Table, Tables
 from . import windings
 from .transformers import parsed_vector_group
@@ -52,10 +53,12 @@ def _vector_group_findings(rows: Table, winding_count: int, example: str) -> Ite
 
 
 def _tap_findings(rows: Table, taps: tuple[str, ...]) -> Iterator[Finding]:
-    is_tabular = rows["tap_dependency_table"] | (rows["tap_changer_type"] == "Tabular")
-    cause = "tap characteristic tables are not supported."
-    remedy = "Set tap_dependency_table to False, and give tap_changer_type and tap_step_percent."
-    yield from rows.findings(is_tabular, "tap_dependency_table", cause, remedy)
+    lacks_table = ~rows["tap_dependency_table"] & (rows["tap_changer_type"] == "Tabular")
+    cause = 'its tap_changer_type is "Tabular", but tap_dependency_table is False.'
+    yield from rows.findings(
+        lacks_table, "tap_dependency_table", cause, "Set it to True, or change the type."
+    )
+    yield from missing_steps(rows, "tap_pos", rows["tap_pos"][None])
     for tap in taps:
         percent = f"{tap}_step_percent"
         degree = f"{tap}_step_degree"

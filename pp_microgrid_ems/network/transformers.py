@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.characteristics import POINTS, has_points, looked_up
 from ..inputs.tables import IN_SERVICE, Column, Table, Tables, Varies, bus_column, planning
 from .branches import DERATING, MAX_LOADING, PARALLEL, Branches, two_port
 from .windings import CoilBranches, has_coils
@@ -35,6 +36,7 @@ _SHARED = (
     Column("i0_percent", 0.0),
     Column("vector_group", ""),
     Column("tap_dependency_table", False),
+    POINTS,
     *_tap_columns("tap"),
     IN_SERVICE,
     *planning(MAX_LOADING),
@@ -128,8 +130,12 @@ def _impedance_pu(vk_percent: np.ndarray, vkr_percent: np.ndarray) -> np.ndarray
 
 def _short_circuit_percent(rows: Table, sequence: str, side: str = "") -> tuple[np.ndarray, np.ndarray]:
     """vk and vkr. Where vk0 is missing or 0, the zero sequence is as the positive."""
-    vk = rows[f"vk{side}_percent"]
-    vkr = rows[f"vkr{side}_percent"]
+    vk, vkr = (
+        looked_up(rows, name, rows["tap_pos"], rows[name])
+        for name in (f"vk{side}_percent", f"vkr{side}_percent")
+    )
+    if not sequence:
+        return vk, vkr
     given = rows.get(f"vk{sequence}{side}_percent", 0.0)
     own_vk = np.where(given != 0, given, vk)
     own_vkr = np.where(given != 0, rows.get(f"vkr{sequence}{side}_percent", 0.0), 0.0)
@@ -154,6 +160,11 @@ def _tap(rows: Table, side: str, tap: str = "tap") -> np.ndarray:
     ideal = np.exp(1j * np.where(step_rad != 0, steps * step_rad, chord_rad))
     ratio = 1 + added_pu * np.exp(1j * step_rad)
     factor = np.select([kind == "Ideal", kind != ""], [ideal, ratio], 1)
+    if tap == "tap" and has_points(rows).any():
+        turn = np.exp(1j * np.radians(looked_up(rows, "angle_deg", rows["tap_pos"], 0)))
+        factor = np.where(
+            has_points(rows), looked_up(rows, "voltage_ratio", rows["tap_pos"], 1) * turn, factor
+        )
     return np.where(rows[f"{tap}_side"] == side, factor, 1)
 
 

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 
 from ..data.errors import Finding
+from ..inputs.characteristics import looked_up
 from ..inputs.tables import Column, Table, Tables, Varies
 from .branches import SQRT3, Branches, Primitive
 from .phases import GROUND, NEUTRAL, coils
@@ -191,6 +192,7 @@ def findings(tables: Tables) -> Iterator[Finding]:
             shifts = (rows.get(f"{tap}_step_degree", 0.0) != 0) | (
                 rows.get(f"{tap}_changer_type", "") == "Ideal"
             )
+            shifts |= (tap == "tap") & (looked_up(rows, "angle_deg", rows["tap_pos"], 0) != 0)
             cause = "a transformer that is given by its coils cannot be a phase shifter."
             yield from rows.findings(
                 shifts & has_coils(rows), f"{tap}_step_degree", cause, "Clear the one or the other."

@@ -56,10 +56,8 @@ class Ratings:
         relief_mvar = np.where(is_reactive, excess_mva, 0) * np.sign(sine) / np.abs(sine).clip(_LEAST_SINE)
         wanted_mvar = point.q_mvar - units.injects * _OVERSHOOT * relief_mvar
         wanted_mvar = np.where(is_reactive, wanted_mvar.clip(-units.sn_mva, units.sn_mva), wanted_mvar)
-        low_mvar, high_mvar = point.limits.q_limits_mvar
-        wanted_mvar = np.where(
-            is_rated & units.sets_q, wanted_mvar.clip(low_mvar[0], high_mvar[0]), point.q_mvar
-        )
+        low_mvar, high_mvar = point.q_limits_mvar
+        wanted_mvar = np.where(is_rated & units.sets_q, wanted_mvar.clip(low_mvar, high_mvar), point.q_mvar)
         if self._changes < _MOST_CHANGES and self._hand_over(point, regulates, wanted_mvar, -excess_mva):
             self._changes += 1
             return True
@@ -92,9 +90,9 @@ class Ratings:
     def _take(self, point: OperatingPoint, takers: np.ndarray, mvar: float, spare_mva: np.ndarray) -> bool:
         """These units feed this much more reactive power, as far as they have room."""
         units = self._units
-        low_mvar, high_mvar = point.limits.q_limits_mvar
+        low_mvar, high_mvar = point.q_limits_mvar
         direction = units.injects * np.sign(mvar)
-        room_mvar = np.where(direction > 0, high_mvar[0] - point.q_mvar, point.q_mvar - low_mvar[0])
+        room_mvar = np.where(direction > 0, high_mvar - point.q_mvar, point.q_mvar - low_mvar)
         room_mvar = np.where(takers, np.minimum(room_mvar, spare_mva).clip(0), 0)
         if room_mvar.sum() < 0.1 * abs(mvar):
             return False

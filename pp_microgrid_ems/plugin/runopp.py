@@ -22,6 +22,7 @@ from ..powerflow.results import clear_results, point_results, write_results
 from ..problems.dispatch_problem import ProblemShape
 from ..problems.opf import Opf
 from ..problems.opf_solution import WarmStart
+from ..problems.position_search import THOROUGH
 from ..simulation.study import Study
 from ..solvers.failure import SolveError
 
@@ -55,7 +56,9 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     guess_mw = np.clip(limits.given_p_mw, *limits.bounds_mw(False)) * running
     deadline = time.monotonic() + (study.settings.time_limit_s or math.inf)
     try:
-        refined = opf.solve(0.0, limits, state, running, guess_mw, ({}, {}), {}, [], deadline)
+        refined = opf.solve(
+            0.0, limits, state, running, guess_mw, ({}, {}), {}, [], deadline, search=THOROUGH
+        )
     except SolveError as error:
         raise OPFNotConverged(f"runopp_3ph: {error}.") from None
     solution = refined.steps[0]
@@ -64,7 +67,7 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
         reasons += units_at_their_limit(solution.circuit, solution.values)
         at_best = verdict("", reasons, [])["message"]
         raise OPFNotConverged(f"runopp_3ph: the limits cannot all be kept. At best, {at_best}.")
-    point = solution.point(limits)
+    point = solution.point(refined.limits)
     # In a net with no costs, all prices are zero.
     has_costs = bool(limits.dearest_eur_per_mwh)
     prices = solution.bus_prices() * has_costs

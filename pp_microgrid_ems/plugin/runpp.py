@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from itertools import count
 from typing import Any
 
 import pandapower as pp
@@ -15,9 +14,8 @@ from ..inputs.tables import Net
 from ..inputs.values import Values
 from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
-from ..model.operating_point import OperatingPoint
-from ..plant.local_controls import MOST_MOVES, hunting, next_positions
-from ..plant.plant import Plant, SetPoints, set_points_from_net
+from ..plant.local_controls import at_rest
+from ..plant.plant import Plant, set_points_from_net
 from ..powerflow.circuit import Circuits
 from ..powerflow.results import clear_results, point_results, write_results
 from ..simulation.kinds import NetReader, build_microgrid
@@ -98,9 +96,12 @@ def _solve(net: Net, runs_controls: bool) -> None:
         set_points = set_points_from_net(limits)
         holds_voltage = grid.units.is_machine | grid.units.is_utility | (set_points.q_weight > 0)
         raise_any(grid.voltage_conflicts(limits, holds_voltage))
-        point = plant.run(limits, set_points)
         if runs_controls:
-            point = _at_rest(grid, plant, point, set_points)
+            point, hunting = at_rest(grid, plant, limits, set_points)
+            if hunting:
+                raise ControllerNotConverged(f"runpp_3ph: {hunting}. Widen its band.")
+        else:
+            point = plant.run(limits, set_points)
     except SolveError as error:
         clear_results(net, tables)
         raise LoadflowNotConverged(f"runpp_3ph: {error}. Look for an overload or a wrong unit.") from None
@@ -112,16 +113,3 @@ def _solve(net: Net, runs_controls: bool) -> None:
         )
     write_results(net, tables, point_results(grid, point))
     net["converged"] = True
-
-
-def _at_rest(grid: Microgrid, plant: Plant, point: OperatingPoint, set_points: SetPoints) -> OperatingPoint:
-    for moves in count():
-        if not (positions := next_positions(grid, point)):
-            break
-        if moves == MOST_MOVES:
-            raise ControllerNotConverged(f"runpp_3ph: {hunting(point, positions)}. Widen its band.")
-        values = point.limits.values
-        for control, wanted in positions.items():
-            values = values.with_column(control.rows, control.column, wanted)
-        point = plant.run(grid.limits(values, honours_slack=True), set_points)
-    return point

@@ -17,7 +17,9 @@ from ..network.limits import LimitGroup, network_limits
 from ..network.no_load import no_load_voltages
 from ..network.phases import ROTATION
 from ..network.reduction import Reduction, Unreduced
+from .capability_limits import NO_CAPABILITY_LIMITS
 from .equations import Equations
+from .moving_taps import MovingTap
 from .nodes import Nodes
 from .tap_changers import coil_ratios
 
@@ -32,7 +34,8 @@ class Circuit(Nodes):
         self.max_loss_mw = max_loss_mw
         # The factorised admittances between the nodes with no device, once a nodal price has needed them.
         self.price_factors: Any = None
-        self.program = Program(Equations(self, max_loss_mw).model())
+        self.moving_taps = [MovingTap(self, *key) for key in self.moving_transformers]
+        self.program = Program(Equations(self, max_loss_mw, self.moving_taps).model())
 
     @cached_property
     def limits(self) -> list[LimitGroup]:
@@ -59,11 +62,16 @@ class Circuit(Nodes):
         """Give the instance the parameters of its steps. `running` is (step, unit) for all steps."""
         grid = self.grid
         steps = instance.steps
+        assert steps is not None
         instance["on"] = running[steps]
         instance["grounded"] = self.is_grounded(running[steps])[:, self.open_sections]
         instance.update(grid.demand.shedding_inputs(limits.demand_mva[steps]), "demand")
         instance.update(grid.demand.power_inputs(limits.demand_mva[steps], self.phase_count, None), "demand")
         instance["coil_ratio"] = coil_ratios(limits.values)[steps]
+        for tap in self.moving_taps:
+            instance.update(tap.inputs(limits.values, steps), tap.name)
+        instance.update({"p_mw": 0.0, "q_mvar": 0.0}, "shunt_step")
+        instance.update(NO_CAPABILITY_LIMITS, "capability")
         for device in grid.devices:
             inputs = device.circuit_inputs(limits)
             instance.update({name: np.asarray(value)[steps] for name, value in inputs.items()}, device.NAME)

@@ -27,7 +27,10 @@ from ..model.terminal_equations import (
     add_leg_output,
     node_of_row,
 )
+from .capability_limits import add_capability_limits
+from .chosen_shunts import add_shunt_offsets
 from .current_limits import add_current_limits
+from .moving_taps import MovingTap
 from .nodes import Nodes
 from .tap_changers import add_tap_changers
 
@@ -43,9 +46,7 @@ def add_voltages(model: Block, circuit: Nodes) -> list[Phasor]:
     return [Phasor(model.v_re[k], model.v_im[k]) for k in conductors]
 
 
-def _add_loss_limit(equations: TerminalEquations, nodes: list[Conductors], max_loss_mw: float) -> None:
-    """The network loses what all nodes together put into it."""
-    loss_mw = equations.all_phases([power for node in nodes for power in node.injected_mw()])
+def _add_loss_limit(equations: TerminalEquations, loss_mw: Expr, max_loss_mw: float) -> None:
     equations.model.loss_limit = pyo.Constraint(expr=loss_mw / max_loss_mw <= 1)
     text = f"the network's losses are above max_loss_mw of {max_loss_mw:g}"
     # A MW of losses takes many MW of dispatch to avoid, so it must weigh as much.
@@ -63,7 +64,8 @@ def _add_floating_section(node: Node) -> None:
 class Equations:
     """Builds the Pyomo model of one topology."""
 
-    def __init__(self, circuit: Nodes, max_loss_mw: float | None) -> None:
+    def __init__(self, circuit: Nodes, max_loss_mw: float | None, moving_taps: list[MovingTap]) -> None:
+        self._moving_taps = moving_taps
         self._max_loss_mw = max_loss_mw
         self.circuit = circuit
         self.grid = circuit.grid
@@ -76,9 +78,15 @@ class Equations:
             row: nodes[slot] for row, slot in enumerate(self.circuit.demand_slot.tolist()) if slot >= 0
         }
         self.grid.demand.add_circuit(equations, new_block(model, "demand"), supplied)
-        add_tap_changers(equations, self.circuit, nodes)
         for device in self.grid.devices:
             device.add_circuit(equations, new_block(model, device.NAME))
+        offsets = {
+            (device.rows.name, position): model.component(device.NAME).offset[row]
+            for device in self.grid.chosen
+            for row, position in enumerate(device.rows.positions.tolist())
+        }
+        add_tap_changers(equations, self.circuit, nodes, offsets)
+        add_shunt_offsets(new_block(model, "shunt_step"), self.circuit, nodes, offsets)
         unit_nodes = {
             unit: node_of_row(nodes[slot], self.grid.units.legs, unit)
             for unit, slot in enumerate(self.circuit.unit_slot.tolist())
@@ -86,6 +94,7 @@ class Equations:
         }
         terminals = self._add_units(equations, unit_nodes)
         add_current_limits(equations, self.grid.units, unit_nodes, terminals)
+        add_capability_limits(new_block(model, "capability"), self.grid.units)
         for extension in self.grid.extensions:
             extension.add_circuit(equations, terminals)
         # At each slot, the widest of the grid-forming units says which voltage is held.
@@ -97,9 +106,14 @@ class Equations:
             equations, {k: terminals[u].emf or unit_nodes[u].sequences[1] for k, u in leader_at.items()}
         )
         self._add_balance_slacks(model, {slot: unit_nodes[unit] for slot, unit in leader_at.items()})
+        max_loss_mw = self._max_loss_mw if self.circuit.has_network and nodes else None
+        # The network loses what all devices together put into it. A moving tap is a part of the network.
+        injected_mw = [power for node in nodes for power in node.injected_mw()] if max_loss_mw else []
+        for tap in self._moving_taps:
+            tap.add(new_block(model, tap.name), nodes, offsets)
         self._add_balance(equations, nodes)
-        if self._max_loss_mw and self.circuit.has_network and nodes:
-            _add_loss_limit(equations, nodes, self._max_loss_mw)
+        if max_loss_mw:
+            _add_loss_limit(equations, equations.all_phases(injected_mw), max_loss_mw)
         self._add_objective(equations)
         return model
 

@@ -35,6 +35,15 @@ class Nodes:
             if self.has_network and network.is_active[branch] and is_live[network.end_nodes[branch, 0]]
         }
         has_device[network.end_nodes[list(self.tap_changers.values())]] = True
+        self.moving_transformers = [
+            key
+            for key, branches in network.moving_taps.items()
+            if self.has_network
+            and network.is_active[branches].all()
+            and is_live[network.end_nodes[branches]].all()
+        ]
+        for key in self.moving_transformers:
+            has_device[network.end_nodes[network.moving_taps[key]]] = True
 
         slot_of_node = np.full(network.node_count, -1)
         if self.has_network:

@@ -60,7 +60,10 @@ def _read_phases(circuit: Circuit, solution: Instance, running: np.ndarray) -> P
     if not circuit.grid.wiring.is_symmetrical:
         # A closed switch may fuse a bus with one that has more conductors.
         bus_voltages[~circuit.grid.wiring.has_conductor[:, : voltages.shape[1]]] = complex(np.nan, np.nan)
-    currents_mva = reduction.by_conductor(reduction.currents @ slot_voltages)
+    currents_mva = (reduction.currents @ slot_voltages).reshape(-1, reduction.width)
+    for tap in circuit.moving_taps:
+        tap.put_currents(solution, currents_mva)
+    currents_mva = reduction.by_conductor(currents_mva)
     add_tap_currents(circuit, solution["coil_ratio"][0], currents_mva)
 
     unit_mva = _powers_mva(circuit, solution, "unit_mva") * running[:, None]
@@ -112,7 +115,7 @@ def broken_limits(grid: Microgrid, point: OperatingPoint, circuit: Circuit | Non
 
     is_limited = point.running & (units.is_dispatched | units.forms_grid)
     if point.phases is not None or grid.plans_q:
-        low_mvar, high_mvar = _in_step(limits.q_limits_mvar, point.step)
+        low_mvar, high_mvar = point.q_limits_mvar
         yield from outside(point.q_mvar, low_mvar, high_mvar, is_limited, "Mvar")
     for extension in grid.extensions:
         yield from extension.violations(point, tolerance_mw)
@@ -151,7 +154,7 @@ def overload_mva(point: OperatingPoint) -> np.ndarray:
     units = point.limits.units
     if point.phases is None:
         return np.zeros(len(units))
-    low, high = _in_step(point.limits.q_limits_mvar, point.step)
+    low, high = point.q_limits_mvar
     excess = np.max([worst_phase(point)[0] - units.sn_mva, low - point.q_mvar, point.q_mvar - high], axis=0)
     is_set = point.running & (units.forms_grid | units.is_dispatched)
     return np.where(is_set & (excess > TOLERANCE * units.size_mva), excess, 0.0)
@@ -162,7 +165,7 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     units = circuit.grid.units
     q_mvar = solution["q_mvar"][0]
     for name, (unit, *phase) in solution.broken(-2 * TOLERANCE):
-        if name == "loss_limit":
+        if name not in ("current_limit", "neutral_limit"):
             continue
         if name == "neutral_limit":
             part = "the neutral of "

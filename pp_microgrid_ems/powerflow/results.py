@@ -14,10 +14,11 @@ from ..inputs.tables import Net, Table, Tables
 from ..model.device import Device
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
+from ..model.stepped import POSITION_COLUMNS
 from ..network.flows import Results, branch_results, bus_results, power_results
+from ..network.windings import SIDES
 
 _HAVE_TOTALS_IN_3PH = ("load", "sgen", "storage")
-_POSITIONS = ("regulator", "tap_pos"), ("shunt", "step")
 _HAVE_A_VOLTAGE = ("shunt", "ward", "xward")
 
 
@@ -33,9 +34,10 @@ def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
             name = _result_name(device, key)
             column = results.setdefault(name, np.full(len(grid.tables[device.rows.name]), np.nan))
             column[device.rows.positions] = values
-    for table, position in _POSITIONS:
-        if len(grid.tables[table]):
-            results[f"res_{table}.{position}"] = point.limits.values(grid.tables[table], position)[point.step]
+    for table, position in POSITION_COLUMNS.items():
+        rows = grid.tables[table]
+        if len(rows) and (table not in SIDES or rows["tap_side"].any()):
+            results[f"res_{table}.{position}"] = point.limits.values(rows, position)[point.step]
     _add_network_results(results, grid, point)
     return results
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..algebra.modelling import parameter
+from ..algebra.modelling import Expr, parameter
 from ..inputs.values import Values
 from ..model.phasor import combine
 from ..model.terminal_equations import Conductors, TerminalEquations
@@ -17,13 +17,23 @@ def coil_ratios(values: Values) -> np.ndarray:
     return 1 / (1 + values(rows, "tap_pos") * rows["tap_step_percent"] / 100)
 
 
-def add_tap_changers(equations: TerminalEquations, circuit: Nodes, nodes: list[Conductors]) -> None:
+def add_tap_changers(
+    equations: TerminalEquations,
+    circuit: Nodes,
+    nodes: list[Conductors],
+    offsets: dict[tuple[str, int], Expr],
+) -> None:
     network = circuit.energisation.network
     model = equations.model
     model.coil_ratio = parameter(range(len(network.tables["regulator"])))
     for regulator, branch in circuit.tap_changers.items():
         bus, coils = (nodes[slot] for slot in circuit.slot_of_node[network.end_nodes[branch]])
         ratio = model.coil_ratio[regulator]
+        if ("regulator", regulator) in offsets:
+            step_pu = float(network.tables["regulator"]["tap_step_percent"][regulator]) / 100
+            growth = ratio * step_pu * offsets["regulator", regulator]
+            # The first terms of 1 / (1 + growth).
+            ratio = ratio * (1 - growth + growth**2)
         for coil, turns in enumerate(network.branches.primitive[branch].turns):
             conductors = np.flatnonzero(turns).tolist()
             across = combine(turns[conductors], [bus.voltages[k] for k in conductors])

@@ -147,6 +147,9 @@ class StepGroup:
             return [np.zeros((len(family.bound), len(self.steps))) for family in families]
         return [as_excess(family, margin) for family, margin in zip(families, self.margins, strict=True)]
 
+    def margin_excesses(self, copy: int) -> list[np.ndarray]:
+        return [excess[:, copy] for excess in self._margin_excesses()] if self.margins else []
+
     def add_violated(self) -> bool:
         return self.active_limits.add_violated(self.circuit, self._margin_excesses())
 

@@ -49,14 +49,13 @@ def as_excess(group: LimitGroup, margin: np.ndarray) -> np.ndarray:
     return np.where(is_lower_limit, (1 + margin) ** 2 - 1, 1 - (1 - margin) ** 2)
 
 
-def _voltage_changes(
-    circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray, errors_mva: np.ndarray
-) -> np.ndarray:
-    """(conductor of a slot, sample)"""
+def hold_set_points(circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray) -> None:
+    """Fix the variables in a copy of one step as the plant would."""
     grid = circuit.grid
     units = grid.units
     assert near.steps is not None
     step = int(near.steps[0])
+    names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
     set_points = SetPoints(
         output_mw=near["output_mw"][0],
         terminal_mw=near["terminal_mw"][0],
@@ -66,8 +65,18 @@ def _voltage_changes(
         p_weight=takes_deviation(limits, running)[step] * units.droop_weight_mva,
         q_weight=holds_voltage(limits, running, step) * units.size_mva,
         served=np.ones(grid.demand.count),
+        own={name: near[name] for name in names},
     )
     apply_set_points(circuit, near, running[step], set_points)
+
+
+def _voltage_changes(
+    circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray, errors_mva: np.ndarray
+) -> np.ndarray:
+    """(conductor of a slot, sample)"""
+    grid = circuit.grid
+    units = grid.units
+    hold_set_points(circuit, near, limits, running)
 
     legs = Legs.join([grid.demand.legs, units.legs])
     voltages = circuit.node_voltages(circuit.voltages(near)[:, 0])[circuit.energisation.network.node_of_bus]

@@ -12,19 +12,22 @@ import numpy as np
 from ..algebra.modelling import Priority, Relaxes
 from ..algebra.program import Inputs, Instance, RelaxedConstraint, Scales
 from ..algebra.system import Link, System
-from ..data.horizon import steps_at_midpoints
 from ..data.settings import Settings
 from ..forecasts.errors import ErrorSpread
 from ..model.energisation import LruCache
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
+from ..model.stepped import positions_of
+from ..powerflow.capability_limits import capability_inputs
+from ..powerflow.chosen_shunts import shunt_slopes
 from ..powerflow.circuit import Circuit, Circuits
 from ..solvers import ipopt
 from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
 from .opf_solution import OpfSolution, StepSolution, WarmStart
+from .position_search import PositionSearch, Search, moves_allowed
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
 _PREFERENCE = 1e-4
@@ -82,15 +85,43 @@ class Opf(DispatchProblem):
         planned_by_extensions: Sequence[Any],
         deadline: float,
         spread: ErrorSpread | None = None,
+        search: Search | None = None,
     ) -> OpfSolution:
         """`output_mw` is a first guess, and `final` the least and the most to leave in the stores.
 
-        With a `spread`, the network's limits are kept with a margin.
+        With a `spread`, the network's limits are kept with a margin. With a `search`, the controllable
+        taps and shunts may leave the positions that they have in `limits`.
         """
         scales = self.scales(limits)
-        self.fill(limits, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
-        self.end_at(*final)
-        self.instance.update(opf_inputs)
+
+        def solve_at(moved: OperatingLimits, freedom: Inputs) -> OpfSolution:
+            self.fill(moved, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
+            self.end_at(*final)
+            self.instance.update(opf_inputs | freedom)
+            return self._solve(
+                time_s, moved, running, output_mw, planned_by_extensions, deadline, spread, scales
+            )
+
+        if not (search and self.grid.chosen and self.circuit_of(limits, 0).has_network):
+            return solve_at(limits, {})
+        tie_break_eur = _PREFERENCE * scales.cost_eur
+        moves = moves_allowed(self.grid, limits, state, tie_break_eur, self.dispatch.money_weight)
+        start = positions_of(self.grid.chosen, limits.values)
+        if self.warm.steps:
+            start = self.warm.positions[self.warm.old_steps(time_s, self.horizon.edges_s)]
+        return PositionSearch(self.grid, limits, scales, solve_at).best(moves, start, search)
+
+    def _solve(
+        self,
+        time_s: float,
+        limits: OperatingLimits,
+        running: np.ndarray,
+        output_mw: np.ndarray,
+        planned_by_extensions: Sequence[Any],
+        deadline: float,
+        spread: ErrorSpread | None,
+        scales: Scales,
+    ) -> OpfSolution:
         if self.scenarios:
             highest_mw = self.nadir.most_mw(limits) if self.nadir else limits.rated_max_mw
             self.instance.update(self.scenarios.inputs(limits, running, highest_mw), "scenarios")
@@ -99,6 +130,8 @@ class Opf(DispatchProblem):
         for group in self._groups:
             group.forget()
             self._fill_circuit(group, limits, running)
+            is_limited = running & group.active_limits.circuit.has_q
+            group.circuit.update(capability_inputs(limits, is_limited, output_mw, group.steps), "capability")
         self._follow_extensions(planned_by_extensions)
         self._start(time_s, limits, output_mw)
         is_warm = bool(self.warm.steps)
@@ -122,7 +155,11 @@ class Opf(DispatchProblem):
         self.warm.keep(time_s, self.instance, steps, was_short)
         in_margins = set().union(*(group.only_margins_broken(scales.negligible_mw) for group in self._groups))
         relaxed = [replace(r, kind=Relaxes.MARGIN) if (r.step, r.text) in in_margins else r for r in relaxed]
-        return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits))
+        objective_eur = np.nan
+        if self.grid.chosen:
+            self.warm.positions = positions_of(self.grid.chosen, limits.values)
+            objective_eur = self._joined().evaluate()[0] + sum(r.penalty_eur(scales) for r in relaxed)
+        return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits), objective_eur)
 
     def _hold_margins(
         self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread
@@ -150,6 +187,7 @@ class Opf(DispatchProblem):
                     stated,
                     group.limit_duals(copy),
                     group.widest_margins(copy),
+                    group.margin_excesses(copy),
                 )
 
         return [by_step[t] for t in self.dispatch.steps]
@@ -241,6 +279,7 @@ class Opf(DispatchProblem):
 
     def _links(self) -> list[Link]:
         shared = ["output_mw", *(name for part in self.parts for name in part.shared_variables)]
+        shared += [f"{device.NAME}.offset" for device in self.grid.chosen]
         links = []
         for group in self._groups:
             links += [Link.by_name(name, self.instance, group.circuit) for name in shared]
@@ -257,6 +296,7 @@ class Opf(DispatchProblem):
         steps = group.steps
         units = self.grid.units
         circuit.fill(instance, limits, running)
+        instance.update(shunt_slopes(circuit, limits, steps), "shunt_step")
         on = running[steps]
         if circuit.has_q:
             min_q_mvar, max_q_mvar = limits.q_limits_mvar
@@ -287,8 +327,7 @@ class Opf(DispatchProblem):
         """Start from the last solution, moved on to the present, wherever the topology is the same."""
         # This creates the instances of the network's limits, whose multipliers are set below.
         self._joined()
-        edges_s = self.horizon.edges_s
-        old_step = steps_at_midpoints(self.warm.time_s + edges_s, time_s + edges_s)
+        old_step = self.warm.old_steps(time_s, self.horizon.edges_s)
         # Multipliers are costs, and so scale with the length of their step.
         stretch = self.horizon.hours / self.horizon.hours[old_step]
         self._start_dispatch(output_mw, old_step, stretch)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.program import Instance, RelaxedConstraint
+from ..data.horizon import steps_at_midpoints
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..powerflow.circuit import Circuit
@@ -26,6 +27,8 @@ class StepSolution:
     limit_duals: np.ndarray
     # The widest margins that the network's limits keep, as columns of `Result.steps`.
     margins: dict[str, float]
+    # What the margins add to the excess of each group of limits. Empty if there are none.
+    margin_excesses: list[np.ndarray]
 
     def point(self, limits: OperatingLimits) -> OperatingPoint:
         return read_operating_point(self.circuit, self.values, 0, limits)
@@ -47,6 +50,8 @@ class OpfSolution:
     steps: list[StepSolution]
     relaxed: list[RelaxedConstraint]
     cap_mw: np.ndarray | None
+    # With the penalties on what is relaxed. It is worked out only where positions are chosen by it.
+    objective_eur: float
 
 
 @dataclass
@@ -61,7 +66,13 @@ class WarmStart:
     duals: np.ndarray = field(default_factory=lambda: np.zeros(0))
     steps: list[dict[str, Any]] = field(default_factory=list)
     was_short: bool = False
+    # Those of the controllable taps and shunts, (step, row).
+    positions: np.ndarray = field(default_factory=lambda: np.zeros(0))
     active_limits: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def old_steps(self, time_s: float, edges_s: np.ndarray) -> np.ndarray:
+        """For each step of a horizon that begins then, the step of the last solution that it lies in."""
+        return steps_at_midpoints(self.time_s + edges_s, time_s + edges_s)
 
     def keep(self, time_s: float, dispatch: Instance, steps: list[StepSolution], was_short: bool) -> None:
         self.time_s = time_s

@@ -18,12 +18,14 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..model.stepped import positions_of
 from ..plant.plant import outputs_from_plan
 from ..powerflow.circuit import Circuits
 from .commitment import Commitment
 from .dispatch_problem import Levels, ProblemShape
 from .opf import Opf
 from .opf_solution import OpfSolution, WarmStart
+from .position_search import Search
 
 # A store leaves its planned power only for a gain of this share of its energy's value.
 _DEAD_BAND = 0.1
@@ -80,6 +82,7 @@ class Redispatch(Opf):
         running: np.ndarray,
         planning: Opf | None,
         deadline: float,
+        search: Search | None,
     ) -> OpfSolution:
         """`ahead` is the forecast over the horizon from now, and `planning` the OPF that made the plan."""
         step = planned.step
@@ -94,6 +97,7 @@ class Redispatch(Opf):
             required_mw = self.reserve.inputs(actual)["required_reserve_mw"]
             inputs["required_reserve_mw"] = required_mw - _RESERVE_RELEASED * island_mw
         self.warm = self._warm_start(planning, step)
+        self.warm.positions = positions_of(self.grid.chosen, actual.values)
         guess_mw = np.clip(outputs_from_plan(planned, actual), *actual.bounds_mw(True)) * running
         return self.solve(
             0.0,
@@ -105,6 +109,7 @@ class Redispatch(Opf):
             inputs,
             commitment.for_redispatch[step],
             deadline,
+            search=search,
         )
 
     def _store_inputs(self, commitment: Commitment, planned: OperatingPoint, state: State) -> Inputs:

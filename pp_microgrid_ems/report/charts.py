@@ -160,6 +160,22 @@ def plot_loading(result: Result) -> go.Figure:
     return view.over_time(figure, title, "%, worst phase")
 
 
+def plot_positions(result: Result) -> go.Figure:
+    """The position of each tap and shunt that moves, with its number of moves. The busiest come first."""
+    view = View(result)
+    lines = []
+    for column, tables in (("tap_pos", ("trafo", "trafo3w", "regulator")), ("step", ("shunt",))):
+        for name, positions in view.named(_indexed(result, column, *tables), column).items():
+            moves = positions.dropna().diff().abs().sum()
+            if moves > 0:
+                lines.append((moves, view.stairs(positions, f"{name}: {moves:.4g} moves", None, "max")))
+    if not lines:
+        raise NothingToPlot("result: no tap or shunt moves in it. Plot one in which some do.")
+    busiest = sorted(lines, key=lambda line: -line[0])[:_MOST_LINES]
+    figure = go.Figure([line for _, line in busiest]).update_layout(showlegend=True)
+    return view.over_time(figure, "Taps and shunts", "position")
+
+
 def plot_prices(result: Result) -> go.Figure:
     """The utility's prices, the marginal cost where there are engines, and the cost so far."""
     view = View(result)

@@ -28,6 +28,7 @@ _PLOTS = (
     charts.plot_bills,
     charts.plot_frequency,
     charts.plot_voltage,
+    charts.plot_positions,
     charts.plot_loading,
     plot_network,
 )

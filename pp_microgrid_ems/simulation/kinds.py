@@ -10,10 +10,12 @@ from ..community.standalone import StandaloneNetwork, with_a_tie_each
 from ..data.settings import CommunitySettings
 from ..devices import demand
 from ..inputs import unsupported
+from ..inputs.characteristics import read_characteristics
 from ..inputs.reader import Reader
+from ..inputs.step_controllers import read_step_controllers
 from ..inputs.tables import Net, Tables, merge_schemas
 from ..inputs.values import Values
-from ..model import costs
+from ..model import capability, costs
 from ..model.device import Device
 from ..model.microgrid import Microgrid
 from ..network import branches, transformers, windings
@@ -36,6 +38,13 @@ _DEVICES = (
     "energy_need.EnergyNeed",
     "regulator.RegulatorControl",
     "capacitor_control.CapacitorControl",
+    "voltage_control.TapControl",
+    "voltage_control.ThreeWindingTapControl",
+    "voltage_control.ShuntControl",
+    "chosen_positions.ChosenTap",
+    "chosen_positions.ChosenThreeWindingTap",
+    "chosen_positions.ChosenRegulatorTap",
+    "chosen_positions.ChosenShuntStep",
 )
 
 
@@ -52,6 +61,7 @@ SCHEMA = merge_schemas(
         windings.COLUMNS,
         demand.COLUMNS,
         *(kind.COLUMNS for kind in DEVICES),
+        capability.COLUMNS,
         costs.COLUMNS,
         response.COLUMNS,
         Members.COLUMNS,
@@ -66,6 +76,9 @@ class NetReader(Reader):
     def read(self, net: Net) -> Tables:
         tables = super().read(net)
         tables.findings.extend(unsupported.findings(net, self.for_planning))
+        tables.findings.extend(read_characteristics(net, tables, self.for_planning))
+        if self.for_planning:
+            tables.findings.extend(read_step_controllers(net, tables))
         return tables
 
 

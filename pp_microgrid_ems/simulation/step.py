@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import count, islice
+from itertools import islice
 
 import numpy as np
 
@@ -28,10 +28,11 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..model.stepped import at_positions, positions_of
 from ..network.flows import Results
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
-from ..plant.local_controls import MOST_MOVES, hunting, next_positions
+from ..plant.local_controls import come_to_rest
 from ..plant.marginal_price import PlannedPrices, price_figures
 from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
@@ -41,7 +42,7 @@ from ..powerflow.reading import broken_limits
 from ..solvers.failure import SolveError
 from .study import Study
 
-_MOST_DECISIONS = 4
+_MOST_REDISPATCHES = 4
 
 
 class Operator:
@@ -92,32 +93,40 @@ class Operator:
         return self.settle(decision, point)
 
     def decide(self, time_s: float) -> Decision:
-        """If regulators or capacitors answer the set-points, the step is decided again."""
+        """If taps or capacitors come to rest elsewhere than planned, the redispatch follows them."""
         self.planner.seconds.clear()
         # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
         self.plant.forget_factors()
-        knows_the_step = self.study.conditions.is_foreseen or redispatches(self.study.settings)
         with self.planner.timed("solve_s"):
-            for _ in range(_MOST_DECISIONS if knows_the_step else 1):
-                self.replan_policy.forget_plan_from(time_s)
-                before = self.state
-                decision = self._with_local_controls(self._set_points(time_s), time_s)
-                if self.state is before:
+            planned = self._planned(time_s)
+            if not (self.study.grid.local_controls and self._real_time and planned.plan):
+                return self._with_local_controls(self._corrected(planned))
+            # The controls act first, or the redispatch would start a unit where one tap will do.
+            decision = self._with_local_controls(planned)
+            for _ in range(_MOST_REDISPATCHES):
+                corrected = self._corrected(replace(planned, actual=decision.actual))
+                decision = self._with_local_controls(corrected)
+                if decision.actual is corrected.actual:
                     break
             return decision
 
-    def _set_points(self, time_s: float) -> Decision:
+    def _planned(self, time_s: float) -> Decision:
         grid = self.study.grid
         settings = self.study.settings
         actual = self.study.conditions.actual_step(time_s, self.state)
         self._warn_of_stopped_storage(actual)
         if settings.supervisor and not settings.supervisor.follows_plan:
             planned = left_alone(grid, actual, self.state, self._hours)
-            decision = Decision(planned, actual, shed_by_rule(planned))
-        elif settings.strategy != "optimal":
-            decision = Rule(grid, actual, self.state, settings, self._measure).decide()
-        else:
-            decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
+            return Decision(planned, actual, shed_by_rule(planned))
+        if settings.strategy != "optimal":
+            return Rule(grid, actual, self.state, settings, self._measure).decide()
+        decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
+        if not (grid.chosen and decision.plan):
+            return decision
+        positions = positions_of(grid.chosen, decision.planned.limits.values)[decision.planned.step]
+        return replace(decision, actual=at_positions(grid.chosen, actual, positions))
+
+    def _corrected(self, decision: Decision) -> Decision:
         if self._real_time:
             with self.planner.timed("opf_s"):
                 decision = self._real_time.correct(decision, self.state)
@@ -125,23 +134,24 @@ class Operator:
             # If the plant has no solution, it will say so itself.
             with suppress(SolveError), self.planner.timed("power_flow_s"):
                 steered = self.supervisor.steer(
-                    decision.planned, actual, self.state, decision.held_mwh, self._measure
+                    decision.planned, decision.actual, self.state, decision.held_mwh, self._measure
                 )
                 decision = replace(decision, steered=steered)
         return decision
 
-    def _with_local_controls(self, decision: Decision, time_s: float) -> Decision:
-        """Let regulators and capacitors move at these set-points. The state takes their positions."""
-        for moves in count():
-            followed = self._within_limits(decision)
-            if not followed.point or not (positions := next_positions(self.study.grid, followed.point)):
-                break
-            if moves == MOST_MOVES:
-                return replace(followed, reasons=[*followed.reasons, hunting(followed.point, positions)])
-            carried = {control.NAME: {control.column: values} for control, values in positions.items()}
-            self.state = replace(self.state, carried=self.state.carried | carried)
-            decision = replace(decision, actual=self.study.conditions.actual_step(time_s, self.state))
-        return followed
+    def _with_local_controls(self, decision: Decision) -> Decision:
+        """Let taps and capacitors answer these set-points. The decision's `actual` takes their positions."""
+        grid = self.study.grid
+        followed = self._within_limits(decision)
+
+        def run_at(positions: np.ndarray) -> OperatingPoint | None:
+            nonlocal followed
+            moved = at_positions(grid.local_controls, decision.actual, positions)
+            followed = self._within_limits(replace(decision, actual=moved))
+            return followed.point
+
+        hunting = come_to_rest(grid, followed.point, run_at) if followed.point else ""
+        return replace(followed, reasons=[*followed.reasons, hunting]) if hunting else followed
 
     def _warn_of_stopped_storage(self, actual: OperatingLimits) -> None:
         """Once in a run."""

@@ -24,7 +24,8 @@ from ..inputs.binding import Binder, ControllerProfile, const_control_feeds, con
 from ..inputs.profile_files import as_profiles
 from ..inputs.profiles.spacing import gaps
 from ..inputs.reader import edited_ratings
-from ..inputs.tables import Column, Net, Tables
+from ..inputs.step_controllers import is_step_controller
+from ..inputs.tables import Column, Net, Table, Tables
 from ..inputs.timeline import Timeline
 from ..model.microgrid import Microgrid
 from ..problems.own_constraints import OwnConstraints
@@ -140,11 +141,17 @@ class Study:
             # Format 1 counts a tank that is not set as given.
             return -1 if column.refers_to and column.name != "tank" else column.default
 
+        def counts(table: Table, column: Column) -> bool:
+            # Format 1 did not read the range of a tap or a shunt.
+            is_range = table.name != "regulator" and column.name in ("tap_min", "tap_max", "max_step")
+            return not column.is_derived and (not is_range or bool(table["controllable"].any()))
+
         given = {
             f"{name}.{column}": values.tolist()
             for name, table in self.tables.tables.items()
             for column, values in table.columns.items()
-            if (~pd.isna(values) & (values != unset(self.tables.schema[name][column]))).any()
+            if counts(table, known := self.tables.schema[name][column])
+            and (~pd.isna(values) & (values != unset(known))).any()
         }
         profiles = b"".join(
             source.edges_s.tobytes() + source.data.tobytes() for source in self.forecaster.sources
@@ -300,7 +307,7 @@ def _first_stamp(time_indices: list[pd.DatetimeIndex], forecast: Any) -> pd.Time
 
 def _warn_of_other_controllers(net: Net) -> None:
     for number, control in controllers_in_service(net):
-        if not isinstance(control, ConstControl | EnergyManager):
+        if not (isinstance(control, ConstControl | EnergyManager) or is_step_controller(control)):
             message = f"controller {number} ({type(control).__name__}) does not act here."
             warnings.warn(
                 f"{message} Use EMSControl in run_timeseries to run beside it.", InputWarning, stacklevel=4

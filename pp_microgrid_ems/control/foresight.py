@@ -1,0 +1,74 @@
+"""Where the taps and capacitors that have controls of their own will stand in the OPF's steps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..model.microgrid import Microgrid
+from ..model.operating_limits import OperatingLimits
+from ..model.operating_point import OperatingPoint
+from ..model.stepped import at_positions, positions_of
+from ..plant.local_controls import at_rest
+from ..plant.plant import Plant, SetPoints, set_points_from_plan
+from ..powerflow.circuit import Circuits
+from ..problems.opf_solution import WarmStart
+from ..solvers.failure import SolveError
+
+
+class Foresight:
+    """It lets the controls answer a plan's set-points, step after step, in power flows of its own."""
+
+    def __init__(self, grid: Microgrid, circuits: Circuits, network_model: str) -> None:
+        self._grid = grid
+        self._circuits = circuits
+        self._network_model = network_model
+        self._plant = Plant(circuits)
+
+    def moved(
+        self, limits: OperatingLimits, planned: Sequence[OperatingPoint], last: WarmStart | None = None
+    ) -> OperatingLimits:
+        """`limits` has the present positions. Where a power flow has no solution, they stay.
+
+        The unit commitment plans no reactive power, voltage or position. Those come from the `last` OPF.
+        """
+        grid = self._grid
+        edges_s = limits.clock.edges_s
+        own = positions_of(grid.local_controls, limits.values)
+        old_steps = last.old_steps(edges_s[0], edges_s - edges_s[0]) if last and last.steps else None
+        self._plant.forget_factors()
+        self._plant.last_solution = {}
+        for t, point in enumerate(planned):
+            may_run = point.running | ~grid.units.is_committable
+            step = grid.limits(point.limits.values.at(t), may_run)
+            step = at_positions(grid.local_controls, step, own[t])
+            if last and old_steps is not None and grid.chosen:
+                step = at_positions(grid.chosen, step, last.positions[old_steps[t]])
+            set_points = set_points_from_plan(grid, point, step)
+            if last and old_steps is not None:
+                set_points = self._as_in(last.steps[old_steps[t]], set_points, limits, t)
+            with suppress(SolveError):
+                rest, _ = at_rest(grid, self._plant, step, set_points)
+                own[t:] = positions_of(grid.local_controls, rest.limits.values)
+        return at_positions(grid.local_controls, limits, own)
+
+    def _as_in(
+        self, old: dict[str, Any], set_points: SetPoints, limits: OperatingLimits, t: int
+    ) -> SetPoints:
+        circuit = self._circuits.of(limits.energisations[t], self._network_model)
+        if old["energisation"] != circuit.energisation.fingerprint:
+            return set_points
+        units = self._grid.units
+        symbols = circuit.program.symbols
+        held_pu = np.full(circuit.slot_count + 1, np.nan)
+        held_pu[circuit.held] = np.sqrt(np.abs(old["point"][symbols["held_vm_squared"]]))
+        vm_pu = held_pu[circuit.unit_slot]
+        return replace(
+            set_points,
+            q_mvar=np.where(units.is_dispatched, old["point"][symbols["q_mvar"]], set_points.q_mvar),
+            vm_pu=np.where(units.keeps_vm_pu | np.isnan(vm_pu), set_points.vm_pu, vm_pu),
+        )
