@@ -271,7 +271,10 @@ class Planner:
         if self._grid.chosen:
             days = limits.clock.days[:-1]
             is_later = (days == days[opf_limits.steps - 1]) & (np.arange(len(days)) >= opf_limits.steps)
-            search = (THOROUGH if is_single else BRIEF)._replace(later_hours=limits.clock.hours @ is_later)
+            search = (THOROUGH if is_single else BRIEF)._replace(
+                later_hours=limits.clock.hours @ is_later,
+                may_reuse=not is_single and milp.dispatch.followed_steps <= 1,
+            )
         return _Task(
             time_s,
             state,

@@ -55,6 +55,8 @@ class Opf(DispatchProblem):
         super().__init__(grid, limits, shape, settings, is_exact=True, is_instant=is_instant)
         self.circuits = circuits
         self._is_instant = is_instant
+        # Whether taps and shunts may stand between their positions in the present solve.
+        self._moves_freely = False
         self.active_limits: LruCache[ActiveLimits] = LruCache()
         self._groups: list[StepGroup] = []
         self._system: System | None = None
@@ -98,18 +100,18 @@ class Opf(DispatchProblem):
             self.fill(moved, state, running, _PREFERENCE_FOR_PRICES if self._is_instant else _PREFERENCE)
             self.end_at(*final)
             self.instance.update(opf_inputs | freedom)
+            self._moves_freely = bool(freedom)
             return self._solve(
                 time_s, moved, running, output_mw, planned_by_extensions, deadline, spread, scales
             )
 
         if not (search and self.grid.chosen and self.circuit_of(limits, 0).has_network):
             return solve_at(limits, {})
-        tie_break_eur = _PREFERENCE * scales.cost_eur
-        moves = moves_allowed(self.grid, limits, state, tie_break_eur, self.dispatch.money_weight)
-        start = positions_of(self.grid.chosen, limits.values)
-        if self.warm.steps:
-            start = self.warm.positions[self.warm.old_steps(time_s, self.horizon.edges_s)]
-        return PositionSearch(self.grid, limits, scales, solve_at).best(moves, start, search)
+        moves = moves_allowed(
+            self.grid, limits, state, _PREFERENCE * scales.cost_eur, self.dispatch.money_weight
+        )
+        searching = PositionSearch(self.grid, limits, scales, solve_at)
+        return searching.best(moves, search, self.warm, self.warm.old_steps(time_s, self.horizon.edges_s))
 
     def _solve(
         self,
@@ -197,7 +199,9 @@ class Opf(DispatchProblem):
     ) -> None:
         load_rounds = 0
         while True:
-            self.warm.was_short = ipopt.minimize(self._joined(), scales, deadline, self.warm.was_short)
+            self.warm.was_short = ipopt.minimize(
+                self._joined(), scales, deadline, self.warm.was_short, self._moves_freely
+            )
             were_violated = [group.add_violated() for group in self._groups]
             have_loads_changed = load_rounds < _MOST_LOAD_ROUNDS and self._follow_voltages(
                 limits, scales.negligible_mw

@@ -18,7 +18,7 @@ from ..model.stepped import at_positions, by_device, positions_of
 from ..plant.ledger import running_costs
 from ..powerflow.prices import mean_price
 from ..solvers.failure import SolveError
-from .opf_solution import OpfSolution
+from .opf_solution import OpfSolution, WarmStart
 from .position_effects import effects, marginal_cost_eur
 from .whole_positions import Cut, Moves, next_trial, rounded
 
@@ -29,6 +29,8 @@ class Search(NamedTuple):
     least_gain: float
     # What the plan has left of the day of the OPF's last step. Those hours' share of the moves is kept back.
     later_hours: float = 0.0
+    # Whether every second plan may take its positions from the one before, if they keep the limits.
+    may_reuse: bool = False
 
 
 THOROUGH = Search(20, 2e-4)
@@ -36,7 +38,7 @@ THOROUGH = Search(20, 2e-4)
 BRIEF = Search(2, 2e-3)
 _TRIALS_FOR_LIMITS = 4
 # A limit of no moves at all would leave an interior-point method no interior.
-_SPARE_MOVES = 1e-2
+_SPARE_MOVES = 0.2
 
 
 def moves_allowed(
@@ -93,7 +95,23 @@ class PositionSearch:
         # What power is worth to each unit that can shift it to another step, (step, unit).
         self._value_eur_per_mwh: np.ndarray | None = None
 
-    def best(self, moves: Moves, start: np.ndarray, search: Search) -> OpfSolution:
+    def best(self, moves: Moves, search: Search, last: WarmStart, old_steps: np.ndarray) -> OpfSolution:
+        """It starts from the `last` solve's positions, in its `old_steps`."""
+        start = last.positions[old_steps] if last.steps else np.tile(moves.before, (len(old_steps), 1))
+        is_next = bool(last.steps) and old_steps[0] == 1 and (last.positions[0] == moves.before).all()
+        may_reuse = search.may_reuse and last.has_searched and is_next and moves.allows(start)
+        last.has_searched = False
+        if may_reuse:
+            with suppress(SolveError):
+                solution = self._solve(at_positions(self._grid.chosen, self._limits, start), {})
+                if all(relaxed.priority < Priority.NETWORK for relaxed in solution.relaxed):
+                    return solution
+        solution = self._paced(moves, start, search)
+        last.positions = positions_of(self._grid.chosen, solution.limits.values)
+        last.has_searched = True
+        return solution
+
+    def _paced(self, moves: Moves, start: np.ndarray, search: Search) -> OpfSolution:
         """The moves that are kept back are used only to keep a limit."""
         per_day = np.concatenate([device.rows["max_steps_per_day"] for device in self._grid.chosen])
         kept_back = np.floor(np.nan_to_num(per_day, posinf=0) * search.later_hours / 24)

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from ..solvers.failure import SolveError
+from ..solvers import highs
 from .position_effects import Effects
 
 # Costs are counted in this share of a typical step's cost. A step away from the relaxed position costs 1.
@@ -33,8 +32,14 @@ class Moves:
     # On the day of each step.
     left: np.ndarray
 
+    def _moved(self, positions: np.ndarray) -> np.ndarray:
+        return np.abs(np.diff(positions, axis=0, prepend=self.before[None]))
+
     def cost_eur(self, positions: np.ndarray) -> float:
-        return float((np.abs(np.diff(positions, axis=0, prepend=self.before[None])) @ self.price_eur).sum())
+        return float((self._moved(positions) @ self.price_eur).sum())
+
+    def allows(self, positions: np.ndarray) -> bool:
+        return bool(((self.days[:, None] == self.days) @ self._moved(positions) <= self.left).all())
 
 
 @dataclass(frozen=True)
@@ -96,16 +101,11 @@ class _Problem:
 
     def solve(self) -> np.ndarray:
         is_integer = np.isin(np.arange(len(self.cost)), self.position)
-        found = milp(
-            self.cost,
-            integrality=is_integer,
-            bounds=Bounds(self.lower, self._upper),
-            constraints=LinearConstraint(sparse.vstack(self._rows), ub=np.concatenate(self._limits)),
-            options={"node_limit": _MOST_NODES, "mip_rel_gap": 1e-3},
-        )
-        if found.x is None:
-            raise SolveError(f"no whole positions were found: {found.message}")
-        return found.x[self.position].round() + 0.0
+        limits = np.concatenate(self._limits).astype(float)
+        matrix = sparse.vstack(self._rows, "csc", float)
+        no_limits = np.full(len(limits), -np.inf)
+        arrays = highs.Arrays(self.cost, matrix, no_limits, limits, self.lower, self._upper, is_integer)
+        return highs.best_within(arrays, len(self.own), _MOST_NODES)[self.position].round() + 0.0
 
 
 def _tightest(slopes: np.ndarray, room: np.ndarray) -> np.ndarray:

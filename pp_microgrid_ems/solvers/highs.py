@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from ..data.errors import InputError
 from .failure import InfeasibleError, SolveError, calling
@@ -39,8 +40,32 @@ def run(highs: Any, deadline: float) -> None:
     highs.run()
 
 
+class Arrays(NamedTuple):
+    """What HiGHS needs of a `LinearProblem`."""
+
+    cost: np.ndarray
+    matrix: sparse.csc_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    is_integer: np.ndarray
+    offset: float = 0.0
+
+
 @calling("HiGHS")
-def load(problem: LinearProblem) -> Any:
+def best_within(problem: Arrays, absolute_gap: float, most_nodes: int) -> np.ndarray:
+    """The best solution after so many nodes. Unlike a time limit, that gives the same on every run."""
+    highs = load(problem)
+    set_options(highs, mip_abs_gap=absolute_gap, mip_max_nodes=most_nodes)
+    highs.run()
+    if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        raise SolveError(f'HiGHS ended with "{highs.modelStatusToString(highs.getModelStatus())}"')
+    return np.array(highs.getSolution().col_value)
+
+
+@calling("HiGHS")
+def load(problem: LinearProblem | Arrays) -> Any:
     highs = highspy.Highs()
     matrix = problem.matrix
     row_count, column_count = matrix.shape

@@ -52,9 +52,19 @@ _BRIEF: dict[str, Any] = _COLD_START | {"max_iter": 50, "expect_infeasible_probl
 _CAUTIOUS: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
 # Ipopt's own scaling helps when the highest penalties swamp all else.
 _SCALED: dict[str, Any] = _CAUTIOUS | {"nlp_scaling_method": "gradient-based"}
+# For a solution that only guides a search, and is never a result.
+_ROUGH: dict[str, Any] = {
+    "tol": 1e-3,
+    "compl_inf_tol": 1e-5,
+    "constr_viol_tol": 1e-5,
+    "dual_inf_tol": 1e-2,
+    "max_iter": 100,
+}
 
 
-def minimize(system: System, scales: Scales, deadline: float, expects_shortfall: bool) -> bool:
+def minimize(
+    system: System, scales: Scales, deadline: float, expects_shortfall: bool, is_rough: bool = False
+) -> bool:
     """Solve from the instances' values and leave the solution in them.
 
     Slack on every limit makes the problem a third larger and badly scaled, so it is first tried
@@ -64,7 +74,12 @@ def minimize(system: System, scales: Scales, deadline: float, expects_shortfall:
     if not expects_shortfall:
         with suppress(SolveError):
             strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
-            _solve(system, strict, [_WARM_START if is_warm else _BRIEF], deadline)
+            _solve(
+                system,
+                strict,
+                [(_WARM_START if is_warm else _BRIEF) | (_ROUGH if is_rough else {})],
+                deadline,
+            )
             return False
     attempts = [_WARM_START, _COLD_START] if is_warm and expects_shortfall else [_COLD_START]
     try:
