@@ -25,15 +25,16 @@ def small_nets(seeds=range(12)):
         rng = np.random.default_rng(seed)
         step_cost_eur = rng.choice([1.0, 5.0, 20.0])
         net = substation(seed, 2 + seed % 2, controllable=True, step_cost_eur=step_cost_eur)
-        scalings = rng.choice([0.3, 0.7, 1.1], 6).tolist()
+        scalings = rng.choice([0.4, 1.0], 6).tolist()
         settings = ems.Settings(horizon_minutes=[60] * 6)
-        least_eur = least_cost_over_time(net, scalings, step_cost_eur)
+        hours = {scaling: costs_by_pandapower(net, scaling) for scaling in (0.4, 1.0)}
+        least_eur = least_cost_over_time(hours, scalings, step_cost_eur)
         runs = {
             "schedule": ems.schedule(net, day(scalings), settings),
             "simulate": ems.simulate(net, day(scalings), settings, progress=False),
         }
         assert all((run.steps.status == "optimal").all() for run in runs.values())
-        best_eur = costs_by_pandapower(net).min()
+        best_eur = hours[1.0].min()
         ems.runopp_3ph(net)
         shares = {name: run.steps.cost_eur.sum() / least_eur for name, run in runs.items()}
         rows.append({"runopp_3ph": net.res_cost / best_eur} | shares)

@@ -63,9 +63,8 @@ def costs_by_pandapower(net, scaling=1.0):
     return pd.Series(found)
 
 
-def least_cost_over_time(net, scalings, step_cost_eur):
-    """Dynamic programming over all positions, from 0."""
-    hours = {scaling: costs_by_pandapower(net, scaling) for scaling in set(scalings)}
+def least_cost_over_time(hours, scalings, step_cost_eur):
+    """Dynamic programming over all positions, from 0. `hours` has the costs at each scaling."""
     positions = np.array(hours[scalings[0]].index.tolist())
     moves_eur = step_cost_eur * np.abs(positions[:, None] - positions).sum(axis=2)
     so_far = np.where(positions.any(axis=1), np.inf, 0)

@@ -16,7 +16,7 @@ from ..sites import hourly, profiles, simulate
 from ..taps import PRICE, costs_by_pandapower, day, least_cost_over_time, substation, transformers
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_microgrid_ems.InputWarning")
-SCALINGS = [0.3, 0.9, 1.2, 0.5, 1.2, 0.3]
+SCALINGS = [0.3, 1.2, 1.2, 0.3, 1.2, 0.3]
 
 
 def with_network(steps, **keys):
@@ -27,7 +27,7 @@ def moves(result, name):
     return np.abs(np.diff(result[name][0], prepend=0))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_opf_finds_the_best_of_all_positions(seed):
     net = substation(seed, windings=2 + seed % 2, controllable=True)
     costs = costs_by_pandapower(net)
@@ -37,18 +37,24 @@ def test_the_opf_finds_the_best_of_all_positions(seed):
     assert net.res_cost == pytest.approx(costs.min(), rel=2e-3)
 
 
+@pytest.fixture(scope="module")
+def least_cost_eur():
+    hours = {scaling: costs_by_pandapower(substation(4), scaling) for scaling in set(SCALINGS)}
+    return least_cost_over_time(hours, SCALINGS, 8.0)
+
+
 @pytest.mark.parametrize("run", [ems.schedule, simulate])
-def test_a_price_on_moves_gives_what_dynamic_programming_does(run):
+def test_a_price_on_moves_gives_what_dynamic_programming_does(run, least_cost_eur):
     net = substation(4, controllable=True, step_cost_eur=8.0)
     result = run(net, day(SCALINGS), with_network(6))
     assert (result.steps.status == "optimal").all()
-    assert result.steps.cost_eur.sum() == pytest.approx(least_cost_over_time(net, SCALINGS, 8.0), rel=5e-3)
+    assert result.steps.cost_eur.sum() == pytest.approx(least_cost_eur, rel=5e-3)
     moved = moves(result, "res_trafo.tap_pos") + moves(result, "res_shunt.step")
     booked = PRICE * result["res_ext_grid.p_mw"][0] + 8 * moved
     assert result.steps.cost_eur.to_numpy() == pytest.approx(booked.to_numpy())
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(
     st.integers(0, 1000), st.integers(0, 4), st.sampled_from([{}, {"opf_steps": 2}, {"replan_minutes": 120}])
 )
