@@ -268,5 +268,16 @@ def replayed(file, net, profiles, result):
         ours = {
             name.split(".")[1]: result[name].loc[stamp] for name in result if name.startswith("res_bus_3ph.v")
         }
-        vm_pu = engine.Circuit.AllBusMagPu()
+        vm_pu = list(_voltages_at_loads_pu(net, engine))
         yield worst_voltage_error_pu(net, engine, ours), min(vm_pu), max(vm_pu)
+
+
+def _voltages_at_loads_pu(net, engine):
+    """OpenDSS's, from phase to ground. Behind a delta winding they are from phase to phase."""
+    in_delta = set(net.bus.name[net.trafo.lv_bus[net.trafo.lv_coils.str.fullmatch("[abc]{2}( [abc]{2}){2}")]])
+    for name in engine.Circuit.AllBusNames():
+        engine.Circuit.SetActiveBus(name)
+        voltages_pu = np.array(engine.Bus.PuVoltage()).view(complex)
+        yield from np.abs(
+            (voltages_pu - np.roll(voltages_pu, 1)) / 3**0.5 if name in in_delta else voltages_pu
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -16,8 +16,11 @@ from ..model.stepped import at_positions, positions_of
 from ..plant.local_controls import at_rest
 from ..plant.plant import Plant, SetPoints, set_points_from_plan
 from ..powerflow.circuit import Circuits
-from ..problems.opf_solution import WarmStart
+from ..problems.commitment import Commitment
+from ..problems.opf_solution import OpfSolution, WarmStart
 from ..solvers.failure import SolveError
+
+_MOST_ROUNDS = 3
 
 
 class Foresight:
@@ -29,7 +32,30 @@ class Foresight:
         self._network_model = network_model
         self._plant = Plant(circuits)
 
-    def moved(
+    def solved(
+        self,
+        solve: Callable[[OperatingLimits], OpfSolution],
+        limits: OperatingLimits,
+        commitment: Commitment,
+        last: WarmStart,
+        followed: int,
+    ) -> OpfSolution:
+        """The OPF at the foreseen positions.
+
+        No redispatch will mend the set-points of the `followed` steps. So it is solved again
+        while the controls answer those with other positions.
+        """
+        controls = self._grid.local_controls
+        refined = solve(self._moved(limits, [commitment.point(t) for t in range(limits.steps)], last))
+        for _ in range(_MOST_ROUNDS if followed else 0):
+            answered = self._moved(limits, [step.point(refined.limits) for step in refined.steps])
+            agrees = positions_of(controls, answered.values) == positions_of(controls, refined.limits.values)
+            if agrees[:followed].all():
+                break
+            refined = solve(answered)
+        return refined
+
+    def _moved(
         self, limits: OperatingLimits, planned: Sequence[OperatingPoint], last: WarmStart | None = None
     ) -> OperatingLimits:
         """`limits` has the present positions. Where a power flow has no solution, they stay.

@@ -20,8 +20,6 @@ from ..forecasts.forecast import Forecast
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
-from ..model.stepped import at_positions, positions_of
-from ..plant.ledger import account
 from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels, ProblemShape
@@ -31,16 +29,16 @@ from ..problems.nadir import hz_per_engine
 from ..problems.nodal_prices import nodal_prices
 from ..problems.opf import Opf
 from ..problems.opf_solution import OpfSolution
-from ..problems.position_search import BRIEF, THOROUGH, Search, moves_allowed
+from ..problems.position_search import Search
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
 from .foresight import Foresight
 from .plan import Plan, severity
 from .planner_memory import PlannerMemory
+from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_for
 
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
-_MOST_ROUNDS_WITH_CONTROLS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
 
 
@@ -163,27 +161,15 @@ class Planner:
         )
         self.memory.cuts = remembered(self.memory.cuts, time_s)
         plan = self._with_feedback(task)
-        if not self._a_start_may_be_cheaper(task, plan):
+        if not a_start_may_be_cheaper(self._grid, plan, state):
             return plan
         memory = self.memory.copy()
         with suppress(SolveError):
             held = self._with_feedback(replace(task, search=None))
-            if _rank(self._grid, held, state) < _rank(self._grid, plan, state):
+            if rank(self._grid, held, state) < rank(self._grid, plan, state):
                 return held
         self.go_on_from(memory)
         return plan
-
-    def _a_start_may_be_cheaper(self, task: _Task, plan: Plan) -> bool:
-        """The OPF moves taps and shunts at any price to keep a limit, and so asks for no other unit."""
-        grid = self._grid
-        if not (grid.chosen and plan.refined):
-            return False
-        moves = moves_allowed(grid, plan.refined.limits, task.state, tie_break_eur=0, money_weight=1)
-        moves_eur = moves.cost_eur(positions_of(grid.chosen, plan.refined.limits.values))
-        stands_by = (plan.refined.limits.could_run & ~plan.refined.running).any(axis=0)
-        needs_start = ~(task.state.running | plan.refined.running.any(axis=0))
-        start_eur = grid.switching.cost_eur(needs_start, np.zeros_like(needs_start))
-        return bool((start_eur[stands_by] < moves_eur).any())
 
     def _with_feedback(self, task: _Task) -> Plan:
         plans: list[Plan] = []
@@ -267,14 +253,7 @@ class Planner:
                 if problem and problem.margins:
                     problem.instance.update(problem.margins.inputs(its_limits, spread), "margins")
         terminal_mwh = self._terminal_mwh(limits)
-        search = None
-        if self._grid.chosen:
-            days = limits.clock.days[:-1]
-            is_later = (days == days[opf_limits.steps - 1]) & (np.arange(len(days)) >= opf_limits.steps)
-            search = (THOROUGH if is_single else BRIEF)._replace(
-                later_hours=limits.clock.hours @ is_later,
-                may_reuse=not is_single and milp.dispatch.followed_steps <= 1,
-            )
+        search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
         return _Task(
             time_s,
             state,
@@ -338,14 +317,8 @@ class Planner:
             if constraint.step >= steps or constraint.kind in (Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF)
         ]
         return Plan(
-            self._at_last_positions(commitment, refined), refined, by_opf + unseen_by_opf, task.forecast
+            at_last_positions(self._grid, commitment, refined), refined, by_opf + unseen_by_opf, task.forecast
         ), by_opf
-
-    def _at_last_positions(self, commitment: Commitment, refined: OpfSolution) -> Commitment:
-        """After the OPF's steps, taps and shunts stay where it has left them."""
-        stepped = [*self._grid.chosen, *self._grid.local_controls]
-        last = positions_of(stepped, refined.limits.values)[-1]
-        return replace(commitment, limits=at_positions(stepped, commitment.limits, last))
 
     def _solve_opf(self, task: _Task, opf: Opf, commitment: Commitment) -> OpfSolution:
         steps = len(opf.horizon)
@@ -368,22 +341,12 @@ class Planner:
 
         if not self._foresight:
             return solve(task.opf_limits)
-        committed = [commitment.point(t) for t in range(steps)]
-        refined = solve(self._foresight.moved(task.opf_limits, committed, self.memory.warm))
-        # With no redispatch, nothing would mend set-points that were made for other positions.
-        must_agree = task.is_single or not redispatches(self._settings)
-        followed = steps if task.is_single else max(opf.dispatch.followed_steps, 1)
-        for _ in range(_MOST_ROUNDS_WITH_CONTROLS * must_agree):
-            answered = self._foresight.moved(
-                task.opf_limits, [s.point(refined.limits) for s in refined.steps]
-            )
-            before, after = (
-                positions_of(self._grid.local_controls, x.values) for x in (refined.limits, answered)
-            )
-            if (before == after)[:followed].all():
-                break
-            refined = solve(answered)
-        return refined
+        followed = 0
+        if task.is_single:
+            followed = steps
+        elif not redispatches(self._settings):
+            followed = max(opf.dispatch.followed_steps, 1)
+        return self._foresight.solved(solve, task.opf_limits, commitment, self.memory.warm, followed)
 
     def _terminal_mwh(self, limits: OperatingLimits) -> Levels:
         first_mwh = self.memory.terminal_mwh
@@ -408,12 +371,3 @@ def _losses_break_own_constraints(commitment: Commitment, by_opf: list[RelaxedCo
     """The commitment kept them and the OPF could not. It may, once the commitment knows the new losses."""
     kept_them = all(constraint.kind is not Relaxes.OWN for constraint in commitment.relaxed)
     return kept_them and any(constraint.kind is Relaxes.OWN for constraint in by_opf)
-
-
-def _rank(grid: Microgrid, plan: Plan, state: State) -> tuple[bool, list[float], float]:
-    """The better plan has the lesser. Rounding in what is relaxed is no gain."""
-    cost_eur = 0.0
-    for t, hours in enumerate(plan.commitment.limits.clock.hours.tolist()):
-        figures, state, _ = account(grid, plan.point(t), state, hours)
-        cost_eur += figures["cost_eur"]
-    return bool(plan.opf_error), [float(f"{mw:.3g}") for mw in severity(plan.relaxed)], cost_eur
