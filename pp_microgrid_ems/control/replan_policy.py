@@ -16,9 +16,11 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..model.stepped import positions_of
 from ..plant.balance import ramp_range_mw, range_mw
 from ..plant.ledger import account
 from ..powerflow.reading import TOLERANCE
+from ..problems.position_search import moves_allowed
 from ..solvers.failure import SolveError
 from .decision import Decision
 from .fallback import shed_by_rule, without_a_plan
@@ -164,10 +166,22 @@ class ReplanPolicy:
         is_new = age_s == 0
         if plan.failure and not is_new:
             return None
-        if not self._fits(plan.point(step), state, actual):
+        if not (self._fits(plan.point(step), state, actual) and self._can_move(plan, step, state, actual)):
             return None
         failure = f"{self.lateness}, so the older plan is followed" if self.lateness else plan.failure
         return _decision(plan, step, actual, failure, is_new)
+
+    def _can_move(self, plan: Plan, step: int, state: State, actual: OperatingLimits) -> bool:
+        """The chosen taps and shunts stand where the plan expects them, and have the moves left for it."""
+        chosen = self._grid.chosen
+        if not (chosen and self.origin):
+            return True
+        moves = moves_allowed(self._grid, actual, state, tie_break_eur=0, money_weight=1)
+        at_first = np.concatenate([device.last_positions(self.origin.state) for device in chosen])
+        points = map(plan.point, range(max(step - 1, 0), step + 1))
+        expected = [at_first, *(positions_of(chosen, p.limits.values)[p.step] for p in points)][-2:]
+        is_as_expected = any((moves.before == positions).all() for positions in expected)
+        return is_as_expected and moves.allows(expected[-1][None])
 
     def _fits(self, planned: OperatingPoint, state: State, actual: OperatingLimits) -> bool:
         """Nothing is switched otherwise than expected, and no unit would pass a limit of its own."""

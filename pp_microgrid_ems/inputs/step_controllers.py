@@ -20,12 +20,22 @@ CONTROLLER_COLUMNS = (
     Column("_sensed_bus"),
     # The steps of one move. A continuous control has 0.
     Column("_increment"),
+    Column("_level"),
 )
 
 
-def is_step_controller(control: Any) -> bool:
-    """A class that is derived from one of these may act in any way."""
-    return type(control) in (DiscreteTapControl, ContinuousTapControl, DiscreteShuntController)
+def is_step_controller(net: Net, control: Any) -> bool:
+    """Whether it is modelled: it is of pandapower's own class, and moves an element within a known range."""
+    if type(control) is DiscreteShuntController:
+        is_in_the_net = (
+            control.shunt_index in net["shunt"].index and control.controlled_bus in net["bus"].index
+        )
+        return bool(is_in_the_net and control.check_step_bounds)
+    if type(control) not in (DiscreteTapControl, ContinuousTapControl):
+        return False
+    needed = ["tap_min", "tap_max", "tap_side", "tap_neutral", "tap_changer_type"]
+    taps = net[control.element].reindex(index=np.atleast_1d(control.element_index), columns=needed)
+    return bool(taps.notna().all(axis=None) and getattr(control, "check_tap_bounds", True))
 
 
 def has_controller(rows: Table) -> np.ndarray:
@@ -34,24 +44,18 @@ def has_controller(rows: Table) -> np.ndarray:
 
 def read_step_controllers(net: Net, tables: Tables) -> Iterator[Finding]:
     for number, control in controllers_in_service(net):
-        if not is_step_controller(control):
+        if not is_step_controller(net, control):
             continue
         label = f"controller {number} ({type(control).__name__})"
         is_shunt = isinstance(control, DiscreteShuntController)
         rows = tables["shunt" if is_shunt else control.element]
         indices = np.atleast_1d(control.shunt_index if is_shunt else control.element_index)
         positions = rows.index.get_indexer(indices)
-        if (positions < 0).any() or (is_shunt and control.controlled_bus not in tables["bus"].index):
-            cause = f"{label}: its {rows.name} or its bus is not in the net."
-            yield Finding(cause, "Drop the controller.", "controller", number, "object")
-            continue
-        if not getattr(control, "check_step_bounds" if is_shunt else "check_tap_bounds", True):
-            cause = f"{label}: it may move its {rows.name} beyond the last position."
-            yield Finding(cause, "Let it check the bounds.", "controller", number, "object")
         for row in positions[has_controller(rows)[positions]].tolist():
             yield rows.finding(row, "controller", f"it has a controller besides {label}.", "Drop one.")
         settings = _of_shunt(control, tables) if is_shunt else _of_tap(control, rows.take(positions))
-        for column, values in zip(CONTROLLER_COLUMNS, settings, strict=True):
+        level = np.min(net["controller"].at[number, "level"])
+        for column, values in zip(CONTROLLER_COLUMNS, (*settings, level), strict=True):
             rows.columns[column.name] = rows[column.name].copy()
             rows[column.name][positions] = values
 

@@ -43,18 +43,25 @@ def come_to_rest(
     if not controls or point.phases is None:
         return ""
     delays_s = np.concatenate([control.rows.get("delay_s", DELAY.default) for control in controls])
+    levels = np.concatenate([control.rows.get("_level", np.nan) for control in controls])
+    # As in pandapower, the controllers of one level come to rest before those of the next begin.
+    waiting = np.unique(levels[~np.isnan(levels)]).tolist() or [0.0]
     seen: set[bytes] = set()
     while True:
         present = positions_of(controls, point.limits.values)[point.step]
         wanted = np.concatenate([control.wanted_positions(point) for control in controls])
-        moves = wanted != present
+        moves = (wanted != present) & (np.isnan(levels) | (levels == waiting[0]))
         if not moves.any():
-            return ""
+            waiting.pop(0)
+            if not waiting:
+                return ""
+            seen.clear()
+            continue
         if present.tobytes() in seen or len(seen) == _MOST_MOVES:
             labels = [control.rows.label(row) for control in controls for row in range(len(control.rows))]
             return f"the control of {', '.join(np.array(labels)[moves])} does not come to rest"
         seen.add(present.tobytes())
-        moved = run_at(np.where(delays_s == delays_s[moves].min(), wanted, present))
+        moved = run_at(np.where(moves & (delays_s == delays_s[moves].min()), wanted, present))
         if moved is None:
             return ""
         point = moved

@@ -66,7 +66,8 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
         reasons = [constraint.text for constraint in refined.relaxed]
         reasons += units_at_their_limit(solution.circuit, solution.values)
         at_best = verdict("", reasons, [])["message"]
-        raise OPFNotConverged(f"runopp_3ph: the limits cannot all be kept. At best, {at_best}.")
+        held = " Taps and shunts do not follow their own controls here." if grid.local_controls else ""
+        raise OPFNotConverged(f"runopp_3ph: the limits cannot all be kept. At best, {at_best}.{held}")
     point = solution.point(refined.limits)
     # In a net with no costs, all prices are zero.
     has_costs = bool(limits.dearest_eur_per_mwh)

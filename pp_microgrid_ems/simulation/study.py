@@ -32,7 +32,7 @@ from ..problems.own_constraints import OwnConstraints
 from ..problems.own_rows import as_constraints
 from ..solvers.glpk import find_glpsol
 from .kinds import NetReader, build_microgrid
-from .suitability import constraints_remarks, settings_findings, settings_remarks
+from .suitability import constraints_remarks, position_remarks, settings_findings, settings_remarks
 
 _DEFAULT_STEP_MINUTES = 15.0
 _SETTINGS_OF_WHOLE_NET = "max_loss_mw", "supervisor", "uncertainty", "frequency"
@@ -130,6 +130,7 @@ class Study:
         forecaster = self.forecaster if checks_uncertainty else None
         binder.remarks += remarks(self.forecaster.standing, self.grid)
         binder.remarks += settings_remarks(self.grid, self.settings, forecaster)
+        binder.remarks += position_remarks(self.grid, self.settings)
         if binder.remarks:
             warnings.warn("\n".join(binder.remarks), InputWarning, stacklevel=4)
 
@@ -307,7 +308,7 @@ def _first_stamp(time_indices: list[pd.DatetimeIndex], forecast: Any) -> pd.Time
 
 def _warn_of_other_controllers(net: Net) -> None:
     for number, control in controllers_in_service(net):
-        if not (isinstance(control, ConstControl | EnergyManager) or is_step_controller(control)):
+        if not (isinstance(control, ConstControl | EnergyManager) or is_step_controller(net, control)):
             message = f"controller {number} ({type(control).__name__}) does not act here."
             warnings.warn(
                 f"{message} Use EMSControl in run_timeseries to run beside it.", InputWarning, stacklevel=4

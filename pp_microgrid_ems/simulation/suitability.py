@@ -15,6 +15,7 @@ from ..data.settings import FrequencySettings, Settings
 from ..forecasts.forecaster import Forecaster, without_spread
 from ..inputs.tables import Tables
 from ..model.microgrid import Microgrid
+from ..model.stepped import Stepped
 from ..plant.response import FrequencyResponse
 
 _SETTINGS_OF_A_PLAN = (
@@ -202,3 +203,15 @@ def constraints_remarks(settings: Settings) -> Iterator[Finding]:
         yield Finding(f'constraints: the rule "{settings.strategy}" makes no plan, and does not keep them.')
     elif settings.supervisor and not settings.supervisor.follows_plan:
         yield Finding("constraints: the supervisor follows no plan, and does not keep them.")
+
+
+def position_remarks(grid: Microgrid, settings: Settings) -> Iterator[Finding]:
+    """Taps and shunts that these settings never move."""
+    if settings.network_model == "copper_plate":
+        idle: list[Stepped] = [*grid.chosen, *grid.local_controls]
+        cause = 'it stays where it is, since network_model is "copper_plate".'
+    else:
+        idle = [*grid.chosen] if settings.strategy != "optimal" else []
+        cause = f'it stays where it is, since the rule "{settings.strategy}" chooses no positions.'
+    for device in idle:
+        yield device.rows.finding(0, device.column, cause, "Change that setting to let it move.")

@@ -229,3 +229,32 @@ def test_the_chart_counts_the_moves():
     result = simulate(net, profiles(load_0_scaling=[0.1, 1.0]), with_network(1))
     (line,) = ems.plot_positions(result).data
     assert line.name == f"trafo 0: {abs(result['res_trafo.tap_pos'][0].diff().sum()):g} moves"
+
+
+@pytest.mark.parametrize("most", [2, np.nan])
+def test_an_older_plan_does_not_undo_a_move_of_the_redispatch(most):
+    net = standby_site(controllable=True, step_cost_eur=1.0, max_steps_per_day=most)
+    actual = profiles(load_0_scaling=[0.3, 1, 0.2, 1.1, 0.3, 1])
+    settings = with_network(4, replan_minutes=180, real_time="redispatch")
+    result = simulate(net, actual, settings, forecast=actual * 0 + 0.3)
+    assert moves(result, "res_trafo.tap_pos").sum() == -result["res_trafo.tap_pos"][0].min() > 0
+    assert not moves(result, "res_trafo.tap_pos").sum() > most
+
+
+def test_controllers_act_in_the_order_of_their_levels():
+    net = standby_site()
+    net.gen = net.gen.iloc[:0]
+    net.poly_cost = net.poly_cost.iloc[:0]
+    pp.create_shunt(net, 1, -2.0, step=0, max_step=6)
+    DiscreteShuntController(net, 0, 1.0, tol=0.01, level=0)
+    DiscreteTapControl(net, 0, 0.985, 1.02, level=1)
+    result = simulate(net, profiles(load_0_scaling=[1.0]), with_network(1))
+    pp.runpp(net, run_control=True, numba=False)
+    assert result["res_shunt.step"][0].tolist() == net.shunt.step.tolist() != [0]
+    assert result["res_trafo.tap_pos"][0].tolist() == net.trafo.tap_pos.tolist()
+
+
+@pytest.mark.parametrize("keys", [{"network_model": "copper_plate"}, {"strategy": "load_following"}])
+def test_settings_that_move_no_tap_are_pointed_out(keys):
+    with pytest.warns(ems.InputWarning, match="trafo 0: it stays where it is"):
+        ems.check(standby_site(controllable=True), settings=hourly(1, **{"network_model": "balanced"} | keys))
