@@ -14,7 +14,7 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.stepped import at_positions, positions_of
 from ..plant.local_controls import at_rest
-from ..plant.plant import Plant, SetPoints, set_points_from_plan, takes_deviation
+from ..plant.plant import Plant, SetPoints, must_hold_voltage, set_points_from_plan
 from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
 from ..problems.opf_solution import OpfSolution, WarmStart
@@ -74,11 +74,8 @@ class Foresight:
             step = at_positions(grid.local_controls, step, own[t])
             if last and old_steps is not None and grid.chosen:
                 step = at_positions(grid.chosen, step, last.positions[old_steps[t]])
-            set_points = set_points_from_plan(grid, point, step)
-            if point.phases is None:
-                # A machine whose voltage the OPF is yet to choose would drive any reactive power to hold it.
-                holds = takes_deviation(step, step.available)[0] | grid.units.keeps_vm_pu
-                set_points = replace(set_points, q_weight=set_points.q_weight * holds)
+            holds = True if point.phases else must_hold_voltage(step, may_run)
+            set_points = set_points_from_plan(grid, replace(point, holds_voltage=holds), step)
             if last and old_steps is not None:
                 set_points = self._as_in(last.steps[old_steps[t]], set_points, limits, t)
             with suppress(SolveError):

@@ -119,6 +119,11 @@ def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
     return is_tie | (running & units.forms_grid & ~is_tied)
 
 
+def must_hold_voltage(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
+    """In the first step. With no voltage from the OPF, other machines keep their reactive power instead."""
+    return takes_deviation(limits, limits.available & running)[0] | limits.units.keeps_vm_pu
+
+
 def holds_voltage(limits: OperatingLimits, running: np.ndarray, step: int = 0) -> np.ndarray:
     """In one step: the units that take the deviation, and the machines that are not at a utility's bus."""
     units = limits.units

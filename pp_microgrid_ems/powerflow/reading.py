@@ -139,6 +139,13 @@ def _broken_circuit_limits(circuit: Circuit, solution: Instance) -> Iterator[str
                 yield group.describe(circuit.energisation.network, k)
 
 
+def worst_excess(circuit: Circuit, solution: Instance) -> float:
+    """Over the limits of the network and of the units' currents, as a share of the limit's square."""
+    own = circuit.program.rows(solution.values)[0, :-1][circuit.program.constraints.priority > 0]
+    of_network = (group.excess(circuit.voltages(solution)) for group in circuit.limits)
+    return float(max(excess.max(initial=0) for excess in (own, *of_network)))
+
+
 def worst_phase(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's highest current, as the power of all its legs at 1 pu, and its injection on that phase."""
     assert point.phases

@@ -35,10 +35,10 @@ from ..plant.ledger import account
 from ..plant.local_controls import come_to_rest
 from ..plant.marginal_price import PlannedPrices, price_figures
 from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
-from ..plant.plant import Plant, SetPoints, set_points_from_plan
+from ..plant.plant import Plant, SetPoints, must_hold_voltage, set_points_from_plan
 from ..plant.saturation import follow
 from ..powerflow.circuit import Circuits
-from ..powerflow.reading import broken_limits
+from ..powerflow.reading import TOLERANCE, broken_limits, worst_excess
 from ..solvers.failure import SolveError
 from .study import Study
 
@@ -108,7 +108,26 @@ class Operator:
                 decision = self._with_local_controls(corrected)
                 if decision.actual is corrected.actual:
                     break
+            return self._without_a_fight(planned, decision)
+
+    def _without_a_fight(self, planned: Decision, decision: Decision) -> Decision:
+        """A control may undo what the OPF does for a limit, and more. It is then better left alone."""
+        excess = self._worst_excess(decision)
+        if not (planned.plan and decision.point and excess > 2 * TOLERANCE):
             return decision
+        committed = planned.plan.commitment.point(planned.planned.step)
+        set_points = replace(committed, holds_voltage=must_hold_voltage(planned.actual, committed.running))
+        reasons = ["the local controls work against the OPF, so the unit commitment's set-points are used"]
+        plain = self._with_local_controls(replace(planned, steered=set_points, reasons=reasons))
+        if not plain.point or plain.point.shed_mw.sum() > decision.point.shed_mw.sum():
+            return decision
+        return plain if self._worst_excess(plain) < excess - 2 * TOLERANCE else decision
+
+    def _worst_excess(self, decision: Decision) -> float:
+        point = decision.point
+        if not (point and point.phases):
+            return 0.0
+        return worst_excess(self.plant.circuit(point.limits), point.phases.solution)
 
     def _planned(self, time_s: float) -> Decision:
         grid = self.study.grid

@@ -258,3 +258,18 @@ def test_controllers_act_in_the_order_of_their_levels():
 def test_settings_that_move_no_tap_are_pointed_out(keys):
     with pytest.warns(ems.InputWarning, match="trafo 0: it stays where it is"):
         ems.check(standby_site(controllable=True), settings=hourly(1, **{"network_model": "balanced"} | keys))
+
+
+def test_a_tap_whose_band_is_above_the_voltage_limit_does_not_run_away():
+    net = standby_site()
+    net.bus.loc[1, "max_vm_pu"] = 1.0
+    net.trafo["tap_min"] = -20
+    ems.create_battery(net, 1, 0.1, 1.0, sn_mva=20.0)
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    reference = deepcopy(net)
+    reference.gen["in_service"] = False
+    pp.runpp(reference, run_control=True, numba=False)
+    net.gen["in_service"] = False
+    result = simulate(net, profiles(load_0_scaling=[1.0] * 2), with_network(2))
+    assert (result.steps.status == "relaxed").all()
+    assert result["res_trafo.tap_pos"][0].tolist() == [reference.trafo.tap_pos[0]] * 2
