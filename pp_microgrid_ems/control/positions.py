@@ -27,7 +27,10 @@ def search_for(
     later_hours = float(limits.clock.hours @ is_later)
     if is_single:
         return THOROUGH._replace(later_hours=later_hours)
-    return BRIEF._replace(later_hours=later_hours, may_reuse=followed_steps <= 1)
+    # A search serves for an hour, but for no more than a third of the steps that it has seen.
+    served_steps = min(int(1 / limits.clock.hours[0] + 1e-9), opf_steps // 3)
+    most_reuses = max(served_steps - 1, 1) if followed_steps <= 1 else 0
+    return BRIEF._replace(later_hours=later_hours, most_reuses=most_reuses)
 
 
 def at_last_positions(grid: Microgrid, commitment: Commitment, refined: OpfSolution) -> Commitment:

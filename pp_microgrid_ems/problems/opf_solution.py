@@ -68,7 +68,7 @@ class WarmStart:
     was_short: bool = False
     # Those of the controllable taps and shunts, (step, row).
     positions: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    has_searched: bool = False
+    reuses_left: int = 0
     active_limits: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def old_steps(self, time_s: float, edges_s: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ class Search(NamedTuple):
     least_gain: float
     # What the plan has left of the day of the OPF's last step. Those hours' share of the moves is kept back.
     later_hours: float = 0.0
-    # Whether every second plan may take its positions from the one before, if they keep the limits.
-    may_reuse: bool = False
+    # How many plans in a row may take their positions from the one before, if they keep the limits.
+    most_reuses: int = 0
 
 
 THOROUGH = Search(20, 2e-4)
@@ -99,16 +99,16 @@ class PositionSearch:
         """It starts from the `last` solve's positions, in its `old_steps`."""
         start = last.positions[old_steps] if last.steps else np.tile(moves.before, (len(old_steps), 1))
         is_next = bool(last.steps) and old_steps[0] == 1 and (last.positions[0] == moves.before).all()
-        may_reuse = search.may_reuse and last.has_searched and is_next and moves.allows(start)
-        last.has_searched = False
+        may_reuse = last.reuses_left > 0 and is_next and moves.allows(start)
         if may_reuse:
             with suppress(SolveError):
                 solution = self._solve(at_positions(self._grid.chosen, self._limits, start), {})
                 if all(relaxed.priority < Priority.NETWORK for relaxed in solution.relaxed):
+                    last.reuses_left -= 1
                     return solution
         solution = self._paced(moves, start, search)
         last.positions = positions_of(self._grid.chosen, solution.limits.values)
-        last.has_searched = True
+        last.reuses_left = search.most_reuses
         return solution
 
     def _paced(self, moves: Moves, start: np.ndarray, search: Search) -> OpfSolution:
