@@ -81,11 +81,3 @@ def reasons_for(
     if worst.priority >= Priority.LOAD or worst.kind is Relaxes.RESERVE:
         causes += outputs_at_their_limit(point, is_surplus=worst.kind is Relaxes.SURPLUS)
     return [worst.text, *causes[:_MOST_CAUSES], *(constraint.text for constraint in others)]
-
-
-def severity(relaxed: list[RelaxedConstraint]) -> tuple[float, ...]:
-    """The MW relaxed at each priority, the highest first, so that the lesser tuple is the better."""
-    return tuple(
-        sum(constraint.amount_mw for constraint in relaxed if constraint.priority is priority)
-        for priority in reversed(Priority)
-    )

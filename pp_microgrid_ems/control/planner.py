@@ -30,10 +30,11 @@ from ..problems.nodal_prices import nodal_prices
 from ..problems.opf import Opf
 from ..problems.opf_solution import OpfSolution
 from ..problems.position_search import Search
+from ..problems.severity import severity
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
 from .foresight import Foresight
-from .plan import Plan, severity
+from .plan import Plan
 from .planner_memory import PlannerMemory
 from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_for
 

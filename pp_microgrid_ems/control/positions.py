@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..algebra.modelling import Priority
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
@@ -14,7 +15,8 @@ from ..plant.ledger import account
 from ..problems.commitment import Commitment
 from ..problems.opf_solution import OpfSolution
 from ..problems.position_search import BRIEF, THOROUGH, Search, moves_allowed
-from .plan import Plan, severity
+from ..problems.severity import harm
+from .plan import Plan
 
 
 def search_for(
@@ -54,9 +56,9 @@ def a_start_may_be_cheaper(grid: Microgrid, plan: Plan, state: State) -> bool:
 
 
 def rank(grid: Microgrid, plan: Plan, state: State) -> tuple[bool, list[float], float]:
-    """The better plan has the lesser. Rounding in what is relaxed is no gain."""
+    """The better plan has the lesser."""
     cost_eur = 0.0
     for t, hours in enumerate(plan.commitment.limits.clock.hours.tolist()):
         figures, state, _ = account(grid, plan.point(t), state, hours)
         cost_eur += figures["cost_eur"]
-    return bool(plan.opf_error), [float(f"{mw:.3g}") for mw in severity(plan.relaxed)], cost_eur
+    return bool(plan.opf_error), harm(plan.relaxed, min(Priority)), cost_eur

@@ -20,9 +20,10 @@ from ..powerflow.circuit import Circuits
 from ..problems.opf_solution import OpfSolution
 from ..problems.position_search import BRIEF, Search
 from ..problems.redispatch import Redispatch
+from ..problems.severity import harm
 from ..solvers.failure import SolveError
 from .decision import Decision
-from .plan import Plan, reasons_for, severity
+from .plan import Plan, reasons_for
 from .planner import Planner
 
 # How many switchings are tried in vain in one step, since each takes an OPF.
@@ -88,9 +89,9 @@ class RealTimeControl:
 
         best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))
         search = BRIEF if self._grid.chosen else None
-        if search and any(_harm(best)):
+        if search and any(harm(best.relaxed)):
             with suppress(SolveError):
-                best = min(best, solve(best.running[0], search), key=_harm)
+                best = min(best, solve(best.running[0], search), key=lambda solution: harm(solution.relaxed))
         tried: list[int] = []
         first_running = best.running[0]
         while len(tried) - (best.running[0] != first_running).sum() < _MOST_TRIALS:
@@ -100,7 +101,7 @@ class RealTimeControl:
             tried.append(unit)
             with suppress(SolveError):
                 other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit), search)
-                if _harm(other) < _harm(best):
+                if harm(other.relaxed) < harm(best.relaxed):
                     best = other
         return best
 
@@ -124,12 +125,6 @@ class RealTimeControl:
         if self._model is None or self._model.shape.islands != islands:
             self._model = Redispatch(self._grid, actual, islands, self._settings, self._circuits)
         return self._model
-
-
-def _harm(solution: OpfSolution) -> list[float]:
-    """What is relaxed from the network's limits upward. Rounding is no gain."""
-    grave = [constraint for constraint in solution.relaxed if constraint.priority >= Priority.NETWORK]
-    return [float(f"{amount_mw:.3g}") for amount_mw in severity(grave)]
 
 
 def _is_as_forecast(planned: OperatingPoint, actual: OperatingLimits) -> bool:

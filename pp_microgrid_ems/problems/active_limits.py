@@ -141,17 +141,14 @@ class StepGroup:
         if self.network_limits:
             self.network_limits.values[:] = self.network_limits.program.initial
 
-    def _margin_excesses(self) -> list[np.ndarray]:
+    def margin_excesses(self) -> list[np.ndarray]:
         families = self.active_limits.circuit.limits
         if not self.margins:
             return [np.zeros((len(family.bound), len(self.steps))) for family in families]
         return [as_excess(family, margin) for family, margin in zip(families, self.margins, strict=True)]
 
-    def margin_excesses(self, copy: int) -> list[np.ndarray]:
-        return [excess[:, copy] for excess in self._margin_excesses()] if self.margins else []
-
     def add_violated(self) -> bool:
-        return self.active_limits.add_violated(self.circuit, self._margin_excesses())
+        return self.active_limits.add_violated(self.circuit, self.margin_excesses())
 
     def state_limits(self) -> bool:
         """Give the instances the limits that are active by now. Returns whether there is a new instance."""
@@ -164,7 +161,7 @@ class StepGroup:
         stated = old if old and old.program is active.program else Instance(active.program, self.steps)
         if old and stated is not old:
             stated.row_duals[:, : old.row_duals.shape[1]] = old.row_duals
-        excesses = self._margin_excesses()
+        excesses = self.margin_excesses()
         stated["margin"] = np.column_stack([excesses[kind][k] for kind, k in active.limits])
         self.network_limits = stated
         return stated is not old

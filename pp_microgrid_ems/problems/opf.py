@@ -181,6 +181,7 @@ class Opf(DispatchProblem):
         by_step = {}
         for group in self._groups:
             active = group.active_limits
+            excesses = group.margin_excesses() if group.margins else []
             for copy, t in enumerate(group.steps.tolist()):
                 stated = [(kind, k) for kind, k in active.limits]
                 by_step[t] = StepSolution(
@@ -189,7 +190,7 @@ class Opf(DispatchProblem):
                     stated,
                     group.limit_duals(copy),
                     group.widest_margins(copy),
-                    group.margin_excesses(copy),
+                    [excess[:, copy] for excess in excesses],
                 )
 
         return [by_step[t] for t in self.dispatch.steps]

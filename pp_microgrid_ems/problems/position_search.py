@@ -20,6 +20,7 @@ from ..powerflow.prices import mean_price
 from ..solvers.failure import SolveError
 from .opf_solution import OpfSolution, WarmStart
 from .position_effects import effects, marginal_cost_eur
+from .severity import harm
 from .whole_positions import Cut, Moves, next_trial, rounded
 
 
@@ -68,10 +69,7 @@ class _Trial:
 
     @property
     def harm_mw(self) -> list[float]:
-        """What is relaxed from the network's limits upward, the gravest first. Rounding is no gain."""
-        relaxed = self.solution.relaxed
-        grave = [priority for priority in reversed(Priority) if priority >= Priority.NETWORK]
-        return [float(f"{sum(r.amount_mw for r in relaxed if r.priority is p):.3g}") for p in grave]
+        return harm(self.solution.relaxed)
 
     @property
     def rank(self) -> tuple[list[float], float]:
