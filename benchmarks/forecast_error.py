@@ -18,6 +18,8 @@ from pp_microgrid_ems.studies.comparison import _figures
 SEASONS = "2016-01-20", "2016-04-14", "2016-07-12", "2016-10-18"
 QUARTER_HOURS = {"horizon_minutes": [15] * 8 + [30] * 6 + [60] * 19, "opf_steps": 8}
 DAY = pd.Timedelta(days=1)
+# How far the profiles reach back before a period, as far as SimBench has them.
+HISTORY = 56 * DAY
 # Each control's settings and its forecast.
 CONTROLS = {
     "perfect foresight": ({}, None),
@@ -25,8 +27,10 @@ CONTROLS = {
     "cycle charging": ({"strategy": "cycle_charging"}, None),
     "redispatch, noisy": ({"real_time": "redispatch"}, "noisy"),
     "redispatch, persistence": ({"real_time": "redispatch"}, "persistence"),
+    "redispatch, learnt": ({"real_time": "redispatch"}, "learnt"),
     "droop, noisy": ({"real_time": "droop"}, "noisy"),
     "droop, persistence": ({"real_time": "droop"}, "persistence"),
+    "droop, learnt": ({"real_time": "droop"}, "learnt"),
 }
 RISKS = {"perfect foresight": ({}, None)} | {
     f"droop, {forecast}, {risk}%": ({"real_time": "droop", "risk_percent": risk}, forecast)
@@ -36,8 +40,6 @@ RISKS = {"perfect foresight": ({}, None)} | {
 
 
 class Period(NamedTuple):
-    """The profiles begin a day earlier, which persistence needs."""
-
     net: Any
     profiles: pd.DataFrame
     settings: dict[str, Any]
@@ -45,10 +47,18 @@ class Period(NamedTuple):
     days: int = 1
 
 
+def with_history(net: Any, first: pd.Timestamp, last: pd.Timestamp) -> pd.DataFrame:
+    """The loads are scaled to their peak from the day before `first` on."""
+    recent = quarter_hours(net, first - DAY, last)
+    whole = quarter_hours(net, first - HISTORY, last)
+    earlier = whole.iloc[: -len(recent)] * recent.sum() / whole.iloc[-len(recent) :].sum()
+    return pd.concat([earlier[~earlier.index.duplicated()], recent])
+
+
 def cigre(days: tuple[str, ...] = SEASONS) -> Iterator[Period]:
     net, _, settings = ems.load_case("cigre_mv_microgrid")
     for day in map(pd.Timestamp, days):
-        yield Period(net, quarter_hours(net, day - DAY, day + DAY), dict(settings) | QUARTER_HOURS, day)
+        yield Period(net, with_history(net, day, day + DAY), dict(settings) | QUARTER_HOURS, day)
 
 
 def pv_diesel_island() -> Iterator[Period]:
@@ -62,7 +72,7 @@ def pv_diesel_island() -> Iterator[Period]:
 def european_lv_feeder() -> Iterator[Period]:
     net, bundled, settings = ems.load_case("european_lv_feeder")
     day = bundled.index[0]
-    profiles = pd.concat([build_profiles(net, str((day - DAY).date())), bundled])
+    profiles = pd.concat([build_profiles(net, day - HISTORY, day - DAY), bundled])
     yield Period(net, profiles, dict(settings), day)
 
 
@@ -75,18 +85,19 @@ def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period
     ems.create_pv(net, bus, 0.3, profile="pv")
     ems.create_battery(net, bus, 0.1, 0.4, grid_forming=True, min_soc_percent=20.0)
     first = pd.Timestamp(start)
-    shapes = quarter_hours(ems.load_case("cigre_mv_microgrid")[0], first - DAY, first + days * DAY)
+    shapes = with_history(ems.load_case("cigre_mv_microgrid")[0], first, first + days * DAY)
     load = shapes["residential"] + shapes["commercial"]
-    profiles = pd.DataFrame({"load": load / load.max(), "pv": shapes["pv"]})
+    profiles = pd.DataFrame({"load": load / load[first - DAY :].max(), "pv": shapes["pv"]})
     yield Period(net, profiles, QUARTER_HOURS | {"network_model": "copper_plate"}, first, days)
 
 
 def run(period: Period, changes: dict[str, Any], forecast: Any, seed: int) -> ems.Result:
+    profiles = period.profiles if forecast == "learnt" else period.profiles[period.start - DAY :]
     if forecast == "noisy":
-        forecast = ems.noisy_forecast(period.profiles, seed=seed)
+        forecast = ems.noisy_forecast(profiles, seed=seed)
     span = {"start": period.start, "end": period.start + period.days * DAY}
     settings = ems.Settings(**period.settings | changes)
-    return ems.simulate(period.net, period.profiles, settings, **span, forecast=forecast, progress=False)
+    return ems.simulate(period.net, profiles, settings, **span, forecast=forecast, progress=False)
 
 
 def figures(result: ems.Result) -> dict[str, float]:

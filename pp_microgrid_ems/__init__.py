@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .data.errors import InputError, InputWarning
     from .data.result import Result, load_result
     from .data.settings import Settings
+    from .forecasts.learnt import learnt_forecast
     from .forecasts.noise import noisy_forecast
     from .inputs.cases import load_case
     from .inputs.profile_files import read_profiles
@@ -68,6 +69,7 @@ __all__ = [
     "create_wind",
     "fit_nadir",
     "from_opendss",
+    "learnt_forecast",
     "load_case",
     "load_result",
     "noisy_forecast",
@@ -91,6 +93,7 @@ __all__ = [
 ]
 _MODULES = {
     "plugin.controller": ["EMSControl"],
+    "forecasts.learnt": ["learnt_forecast"],
     "forecasts.noise": ["noisy_forecast"],
     "plugin.opendss.circuit": ["from_opendss"],
     "plugin.runopp": ["runopp_3ph"],

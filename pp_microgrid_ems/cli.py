@@ -77,7 +77,9 @@ def _parser() -> argparse.ArgumentParser:
             "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
         )
         command.add_argument(
-            "--forecast", metavar="FILE", help='a file or "persistence", in place of the case\'s forecast.csv'
+            "--forecast",
+            metavar="FILE",
+            help='a file, "learnt" or "persistence", in place of the case\'s forecast.csv',
         )
         command.add_argument("--tz", metavar="ZONE", help='the time zone of the profiles, as "Europe/Berlin"')
         command.add_argument(
@@ -274,7 +276,7 @@ def _value(text: str) -> Any:
 
 def _case_and_forecast(options: argparse.Namespace) -> tuple[Any, Any]:
     case = ems.load_case(options.case, options.tz, dayfirst=options.dayfirst)
-    if options.forecast == "persistence":
+    if options.forecast in ("learnt", "persistence"):
         return case, options.forecast
     file = options.forecast or find_file(case_folder(options.case), "forecast")
     if file is None:

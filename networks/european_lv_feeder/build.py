@@ -75,7 +75,7 @@ def build_net():
     return net
 
 
-def build_profiles(net, day: str = "2016-05-10") -> pd.DataFrame:
+def build_profiles(net, first_day: str = "2016-05-10", last_day: str = "2016-05-10") -> pd.DataFrame:
     year = simbench.get_all_simbench_profiles(0)
     load, renewables = (
         year[name].set_index(pd.to_datetime(year[name]["time"], dayfirst=True))
@@ -83,7 +83,8 @@ def build_profiles(net, day: str = "2016-05-10") -> pd.DataFrame:
     )
     profiles = pd.DataFrame({name: load[f"{name}_pload"] for name in HOUSEHOLDS})
     profiles["pv"] = renewables["PV3"] / renewables["PV3"].max()
-    profiles = profiles[profiles.index.normalize() == day].copy()
+    days = profiles.index.normalize()
+    profiles = profiles[(days >= first_day) & (days <= last_day)].copy()
     hour = profiles.index.hour
     profiles["ext_grid.0.buy_eur_per_mwh"] = np.select(
         [hour < 6, (hour >= 17) & (hour < 21)], [150.0, 400.0], 280.0

@@ -161,13 +161,18 @@ def persisting(source: Source, tables: Tables, now_s: float) -> Source:
     middles_s = (past_s[:-1] + past_s[1:]) / 2
     is_unknown = middles_s < source.edges_s[0]
     times_s = np.where(is_unknown, now_s - 1e-4, middles_s)
-    data = source.data[source.rows_at(times_s)]
+    data = with_present_switches(source, tables, now_s, source.data[source.rows_at(times_s)])
+    return replace(source, edges_s=np.round(past_s + DAY_S, 3), data=data)
+
+
+def with_present_switches(source: Source, tables: Tables, now_s: float, data: np.ndarray) -> np.ndarray:
+    """`data`, a forecast of the source, in which each switch and tap is then set as it stands."""
     for (name, column_name), binding in source.bindings.items():
         column = tables.schema[name][column_name]
         if isinstance(column.default, bool) or column.stepwise:
             present = source.data[source.rows_at(np.array([now_s]))]
             data[:, binding.series] = present[:, binding.series]
-    return replace(source, edges_s=np.round(past_s + DAY_S, 3), data=data)
+    return data
 
 
 def typical_spread(persisted: Source) -> Source:

@@ -21,18 +21,21 @@ from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..model.microgrid import Microgrid
 from .forecast import Forecast, persisting, typical_spread
+from .learnt import Learner, LearntForecast, learnt_from
 from .noise import NoisyForecast
 
 PERSISTENCE = "persistence"
+LEARNT = "learnt"
 _GIVE_AGAIN = "After loading, set the controller's forecast to it again."
 
 
 def as_forecast(forecast: Any, label: str = "forecast") -> Any:
-    """None, "persistence", a function, or a list of frames with a time index: one for each scenario."""
-    if isinstance(forecast, str) and forecast != PERSISTENCE:
+    """None, a method's name, a function, or a list of frames with a time index: one for each scenario."""
+    if isinstance(forecast, str) and forecast not in (PERSISTENCE, LEARNT):
         raise InputError(
-            f'{label}: "{forecast}" is no kind of forecast.{suggestion(forecast, [PERSISTENCE])} '
-            'Pass a DataFrame, a list of them, a function or "persistence"; read_profiles opens a file.'
+            f'{label}: "{forecast}" is no kind of forecast.{suggestion(forecast, [PERSISTENCE, LEARNT])} '
+            'Pass a DataFrame, a list of them, a function, "learnt" or "persistence"; '
+            "read_profiles opens a file."
         )
     if callable(forecast):
         _check_signature(forecast, label)
@@ -65,6 +68,8 @@ def to_stored(forecast: Any, place: str) -> Any:
     """A saved net holds no code, and so no function of the user's."""
     if isinstance(forecast, NoisyForecast):
         return {"noisy": {field.name: getattr(forecast, field.name) for field in fields(forecast)}}
+    if isinstance(forecast, LearntForecast):
+        return {LEARNT: forecast.history}
     if callable(forecast):
         warnings.warn(
             f"{place}: its forecast is a function, which is not saved. {_GIVE_AGAIN}",
@@ -81,6 +86,8 @@ def from_stored(stored: Any, place: str) -> Any:
 
     if not isinstance(stored, dict):
         return stored
+    if LEARNT in stored:
+        return LearntForecast(stored[LEARNT])
     return NoisyForecast(**stored["noisy"]) if "noisy" in stored else lost
 
 
@@ -102,8 +109,9 @@ class Forecaster:
         self._edges_s = edges_s
         self.is_exact = given is None
         self.is_function = callable(given)
-        self.name = PERSISTENCE if isinstance(given, str) else ""
+        self.name = given if isinstance(given, str) else ""
         self.standing = profiles
+        self._learners = [Learner() for _ in profiles.expected.sources]
         self._warned: set[str] = set()
         if isinstance(given, list):
             label = given[0].attrs.get("file", "forecast")
@@ -122,11 +130,15 @@ class Forecaster:
             sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
             spreads = [typical_spread(source) for source in sources]
             return replace(self._profiles, expected=Timeline(sources), typical_spreads=spreads)
+        if self.name == LEARNT:
+            return self._learnt(time_s, reach_s, tables)
         if not self.is_function:
             if self._given:
                 self._warn(self._ends_early(self.standing, time_s, reach_s))
             return self.standing
         now = stamps_at(self._origin, np.array([time_s]))[0]
+        if isinstance(self._given, LearntForecast) and not self._given.has_past(now):
+            return self._learnt(time_s, reach_s, tables)
         label = f"forecast({now})"
         binder = self._binder.anew()
         frames = as_forecast(self._given(now, pd.Timedelta(seconds=reach_s)), label)
@@ -138,6 +150,11 @@ class Forecaster:
         self._warn([*binder.remarks, *remarks(forecast, grid), *self._ends_early(forecast, time_s, reach_s)])
         self._warn(without_spread(forecast, settings))
         return forecast
+
+    def _learnt(self, time_s: float, reach_s: float, tables: Tables) -> Forecast:
+        sources = zip(self._profiles.expected.sources, self._learners, strict=True)
+        learnt = [learnt_from(*pair, self._origin, tables, time_s, reach_s) for pair in sources]
+        return Forecast(Timeline([expected for expected, _ in learnt]), [spread for _, spread in learnt])
 
     def _warn(self, found: Iterable[Finding]) -> None:
         for remark in found:

@@ -14,13 +14,10 @@ import pandas as pd
 
 from ..data.clock import stamps_at
 from ..data.errors import InputError, raise_any, suggestion
-from ..inputs.binding import SPREAD
 from ..inputs.profile_files import as_profiles
-from ..inputs.profiles.names import OUTRIGHT
+from ..inputs.profiles.names import OUTRIGHT, SPREAD, is_power
 from ..inputs.timeline import Source
 from .forecast import random_for
-
-_POWER = re.compile(r"(?!storage)\w+\.[^.]+\.(p(_[abc])?_mw|q(_[abc])?_mvar|scaling)|sgen\.[^.]+\.max_p_mw")
 
 
 def noisy_forecast(
@@ -39,7 +36,7 @@ def noisy_forecast(
     """
     frame = as_profiles(profiles, "profiles").select_dtypes("number")
     if not isinstance(error_percent, Mapping):
-        error_percent = {name: error_percent for name in frame if _is_power(str(name).strip().lower())}
+        error_percent = {name: error_percent for name in frame if is_power(str(name))}
     figures = {f"error_percent of {name!r}": percent for name, percent in error_percent.items()}
     figures |= {"growth_h": growth_h, "correlation_h": correlation_h}
     faults = []
@@ -60,13 +57,6 @@ def noisy_forecast(
     percents = [float(percent) for percent in error_percent.values()]
     truth = frame[list(error_percent)].astype(float)
     return NoisyForecast(truth, percents, growth_h, correlation_h, int(seed))
-
-
-def _is_power(name: str) -> bool:
-    """Whether the column is an element's power, or a named profile, which multiplies powers."""
-    if name.endswith(SPREAD):
-        return False
-    return bool(_POWER.fullmatch(name)) or not OUTRIGHT.fullmatch(name)
 
 
 def _owner(name: str) -> str:

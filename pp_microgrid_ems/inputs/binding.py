@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower.control import ConstControl
 
 from ..data.errors import Finding, suggestion
-from .profiles.names import OUTRIGHT
+from .profiles.names import OUTRIGHT, SPREAD
 from .tables import Column, Net, Tables, Varies, planning
 from .timeline import Binding, Source
 from .values import Key
@@ -23,7 +23,6 @@ _NEARLY_OUTRIGHT = re.compile(r"([a-z_]+?(?:3w)?)[\W_]*(\d+)[\W_]*([a-z]\w*_\w+|
 _TIMES_THE_RATING = 100
 _TIMES_THE_NET = 3
 _Cell = tuple[Key, int]
-SPREAD = ".std"
 
 
 class _Link(NamedTuple):

@@ -46,8 +46,8 @@ def simulate(
     on the profiles books what happens. The net and the profiles are left as they were.
 
     With no `profiles`, it takes SimBench's `net.profiles` and the net's ConstControls.
-    `forecast` is a DataFrame, a list of them for scenarios, "persistence", or a function of the
-    present time and the length of the horizon that returns a DataFrame or a list.
+    `forecast` is a DataFrame, a list of them for scenarios, "learnt", "persistence", or a function of
+    the present time and the length of the horizon that returns a DataFrame or a list.
     `constraints` is a function that adds your own constraints to the Pyomo block of each plan.
     """
     loop = Loop(Study(net, profiles, settings, forecast, constraints), start, end)

@@ -12,7 +12,7 @@ from ..community.members import REACTIVE
 from ..data.errors import Finding
 from ..data.horizon import Horizon
 from ..data.settings import FrequencySettings, Settings
-from ..forecasts.forecaster import Forecaster, without_spread
+from ..forecasts.forecaster import LEARNT, Forecaster, without_spread
 from ..inputs.tables import Tables
 from ..model.microgrid import Microgrid
 from ..model.stepped import Stepped
@@ -129,7 +129,7 @@ def _frequency_findings(grid: Microgrid, frequency: FrequencySettings) -> Iterat
 
 def _uncertainty_remarks(settings: Settings, forecaster: Forecaster) -> Iterator[Finding]:
     forecast = forecaster.standing
-    if not forecaster.is_function:
+    if not forecaster.is_function and forecaster.name != LEARNT:
         yield from without_spread(forecast, settings)
     if forecaster.is_exact and not settings.uncertainty and any(forecast.uncertain()):
         remedy = "Set uncertainty to use it, or pass it as a forecast."

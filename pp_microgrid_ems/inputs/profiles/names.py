@@ -6,6 +6,9 @@ import re
 
 # A column that names a cell: table, index and attribute.
 OUTRIGHT = re.compile(r"(\w+)\.([^.]+)\.(.+)")
+SPREAD = ".std"
+_POWER = re.compile(r"(?!storage)\w+\.[^.]+\.(p(_[abc])?_mw|q(_[abc])?_mvar|scaling)|sgen\.[^.]+\.max_p_mw")
+_SWITCHED = re.compile(r"\w+\.[^.]+\.(in_service|closed|tap2?_pos|step)")
 _TIME = re.compile(
     r"time|date|datum|zeit|stamp|epoch|unix|fecha|\b(ts|dt|t|day|tag|start|begin|from|von|utc|period|mtu|tid|yyyymmdd\w*)\b"
 )
@@ -42,3 +45,14 @@ def is_end_name(name: str) -> bool:
 
 def is_total(label: str) -> bool:
     return bool(_TOTAL.match(label))
+
+
+def is_power(name: str) -> bool:
+    """Whether the column is an element's power, or a named profile, which multiplies powers."""
+    name = name.strip().lower()
+    return not name.endswith(SPREAD) and (bool(_POWER.fullmatch(name)) or not OUTRIGHT.fullmatch(name))
+
+
+def is_switched(name: str) -> bool:
+    """Whether the column is a switch or a position, which stays as it is until someone changes it."""
+    return bool(_SWITCHED.fullmatch(name.strip().lower()))
