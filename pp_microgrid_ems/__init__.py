@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .forecasts.noise import noisy_forecast
     from .inputs.cases import load_case
     from .inputs.profile_files import read_profiles
+    from .live.live_ems import LiveEMS
     from .plugin.controller import EMSControl
     from .plugin.create import (
         create_battery,
@@ -53,6 +54,7 @@ __all__ = [
     "EMSControl",
     "InputError",
     "InputWarning",
+    "LiveEMS",
     "Result",
     "Settings",
     "check",
@@ -94,6 +96,7 @@ __all__ = [
 _MODULES = {
     "plugin.controller": ["EMSControl"],
     "forecasts.learnt": ["learnt_forecast"],
+    "live.live_ems": ["LiveEMS"],
     "forecasts.noise": ["noisy_forecast"],
     "plugin.opendss.circuit": ["from_opendss"],
     "plugin.runopp": ["runopp_3ph"],

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import pp_microgrid_ems as ems
 
-from .data.errors import InputError, InputWarning
+from .data.errors import InputError, InputWarning, warn
 from .data.summary import summary_lines
 from .inputs.cases import bundled_cases, case_folder, find_file, load_forecast
 
@@ -72,21 +72,15 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="run a case, print its summary and write report.html")
     compare = commands.add_parser("compare", help="run a case under the rules and the EMS, or other settings")
     check = commands.add_parser("check", help="list what is wrong with a case")
-    for command in (run, compare, check):
+    step = commands.add_parser("step", help="run a real site: measurements in, set-points out, as JSON lines")
+    for command in (run, compare, check, step):
         command.add_argument(
             "case", metavar="CASE", help="a bundled case's name, or a folder with net.json and profiles.csv"
-        )
-        command.add_argument(
-            "--forecast",
-            metavar="FILE",
-            help='a file, "learnt" or "persistence", in place of the case\'s forecast.csv',
         )
         command.add_argument("--tz", metavar="ZONE", help='the time zone of the profiles, as "Europe/Berlin"')
         command.add_argument(
             "--dayfirst", action=argparse.BooleanOptionalAction, help="how to read 03/04/2024"
         )
-        command.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
-        command.add_argument("--end", metavar="T", help="stop before this time")
         command.add_argument(
             "--set",
             metavar="KEY=VALUE",
@@ -94,6 +88,16 @@ def _parser() -> argparse.ArgumentParser:
             default=[],
             help="change a setting; may be repeated",
         )
+    for command in (run, compare, check):
+        command.add_argument(
+            "--forecast",
+            metavar="FILE",
+            help='a file, "learnt" or "persistence", in place of the case\'s forecast.csv',
+        )
+        command.add_argument("--start", metavar="T", help='the first step, as "2016-05-10 06:00"')
+        command.add_argument("--end", metavar="T", help="stop before this time")
+    step.add_argument("--state", metavar="DIR", type=Path, required=True, help="the site's own folder")
+    step.set_defaults(command=_step)
     run.add_argument("--out", metavar="DIR", type=Path, help="save each finished step in this folder")
     taken = run.add_mutually_exclusive_group()
     taken.add_argument("--force", action="store_true", help="replace a result that is already in DIR")
@@ -105,8 +109,10 @@ def _parser() -> argparse.ArgumentParser:
         default=[],
         help="the settings to compare; by default, strategy",
     )
-    report = commands.add_parser("report", help="write report.html for a saved run")
-    report.add_argument("folder", metavar="DIR", type=Path, help="what run --out or Result.save wrote")
+    report = commands.add_parser("report", help="write report.html for a saved run or a live site")
+    report.add_argument(
+        "folder", metavar="DIR", type=Path, help="what run --out, step --state or Result.save wrote"
+    )
     feeder = commands.add_parser("import", help="write a case from an OpenDSS circuit")
     feeder.add_argument("script", metavar="MASTER.dss", type=Path, help="the script that defines the circuit")
     feeder.add_argument("folder", metavar="CASE", type=Path, help="the folder to write")
@@ -155,6 +161,18 @@ def _run(options: argparse.Namespace) -> int:
     except (InputError, OSError) as error:
         print(f"warning: there is no report. {error}", file=sys.stderr)
     return status
+
+
+def _step(options: argparse.Namespace) -> int:
+    from .live.json_lines import serve
+    from .live.site_controller import SiteController
+
+    net, history, settings = ems.load_case(options.case, options.tz, dayfirst=options.dayfirst)
+    keys = _changed(settings.model_dump(), dict(map(_setting, options.set)))
+    if file := find_file(case_folder(options.case), "forecast"):
+        warn(f'{file} has no effect on a live site. Send a "forecast" with each line.')
+    serve(SiteController(net, keys, history, options.state, None), sys.stdin.buffer, sys.stdout)
+    return 0
 
 
 def _report(options: argparse.Namespace) -> int:
@@ -220,15 +238,16 @@ def _print_summary(result: Any) -> None:
 
 def _prepare_out_folder(options: argparse.Namespace) -> bool:
     """Check before the run that its result can be saved. Returns whether to resume."""
-    from .data.result_files import has_state, is_taken
+    from .data.result_files import has_state, holds_a_run, refuse_live
 
     folder = options.out
     if folder is None:
         if options.resume:
             raise InputError("--resume: no folder is named. Add --out DIR.")
         return False
+    refuse_live(folder)
     resumes = options.resume and has_state(folder)
-    if is_taken(folder) and not options.force and not resumes:
+    if holds_a_run(folder) and not options.force and not resumes:
         go_on = "add --resume to go on with it, " if has_state(folder) else ""
         raise InputError(
             f"{folder} already holds a result. Give another folder, {go_on}or add --force to replace it."

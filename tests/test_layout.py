@@ -15,6 +15,7 @@ PACKAGE = Path(ems.__file__).parent
 LAYERS = [
     "cli",
     "studies",
+    "live",
     "plugin",
     "simulation",
     "control",

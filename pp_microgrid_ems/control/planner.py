@@ -41,6 +41,7 @@ from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_f
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
+_SHARE_OF_TIME_LEFT = 0.75
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,7 @@ class Planner:
         self._circuits = circuits
         self.memory = PlannerMemory()
         self.seconds = defaultdict[str, float](float)
-        if settings.terminal_soc == "initial":
-            self.memory.terminal_mwh = {
-                store.NAME: state.energy_mwh[store.NAME][store.planned] for store in grid.stores
-            }
+        self.end_plans_at(state)
         # Without a network, the OPF is needed only to make curves exact.
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
@@ -87,6 +85,23 @@ class Planner:
         # A plan that is made ahead has a whole period for its solves.
         ahead_s = 60 * (settings.replan_minutes or 0) if settings.plans_ahead else 0
         self.limit_s = settings.time_limit_s or max(conditions.horizon.interval_s, ahead_s)
+        self._last_deadline = np.inf
+
+    def end_plans_at(self, state: State) -> None:
+        """Under `terminal_soc="initial"`, each plan is to end with the stores as full as they are here."""
+        if self._settings.terminal_soc == "initial":
+            self.memory.terminal_mwh = {
+                store.NAME: state.energy_mwh[store.NAME][store.planned] for store in self._grid.stores
+            }
+
+    def finish_by(self, deadline: float) -> None:
+        """All solves to come share the time until then, on the clock of `time.monotonic`."""
+        self._last_deadline = deadline
+
+    def next_deadline(self) -> float:
+        """For one plan or one redispatch. It leaves some time for what follows."""
+        now = time.monotonic()
+        return now + min(self.limit_s, _SHARE_OF_TIME_LEFT * (self._last_deadline - now))
 
     def _models(
         self, horizon: Horizon, forecast: Forecast, limits: OperatingLimits, opf_limits: OperatingLimits
@@ -240,7 +255,7 @@ class Planner:
         if len(opf_horizon) < len(horizon):
             opf_limits = conditions.expected(forecast, time_s + opf_horizon.edges_s, state, present)
         milp, opf = self._models(horizon, forecast, limits, opf_limits)
-        deadline = time.monotonic() + self.limit_s
+        deadline = self.next_deadline()
         if settings.uncertainty:
             with self.timed("commitment_s"):
                 milp.foresee(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -59,12 +58,16 @@ class RealTimeControl:
         is_rationing = any(c.priority is Priority.LOAD for c in relaxed) and len(self._grid.demand.prices) > 1
         if is_rationing or planned.step >= len(plan.commitment.for_redispatch):
             return decision
+        return self.redispatched(decision, plan, state)
+
+    def redispatched(self, decision: Decision, plan: Plan, state: State) -> Decision:
         try:
             solution = self._with_the_best_commitment(decision, plan, state)
         except SolveError as error:
             return replace(decision, failure=f"the redispatch failed ({error}), so the set-points stand")
         (step,) = solution.steps
         point = step.point(solution.limits)
+        relaxed = plan.relaxed_in(decision.planned.step)
         remaining = [*solution.relaxed, *(c for c in relaxed if c.kind in _PLAN_ONLY)]
         return replace(
             decision, actual=solution.limits, steered=point, reasons=reasons_for(remaining, point, step)
@@ -80,7 +83,7 @@ class RealTimeControl:
             moved_s = actual.clock.edges_s[0] - ahead.clock.edges_s[0]
             ahead = self._conditions.expected(plan.forecast, ahead.clock.edges_s + moved_s, state)
         planning = self._planner.opf
-        deadline = time.monotonic() + self._planner.limit_s
+        deadline = self._planner.next_deadline()
 
         def solve(running: np.ndarray, search: Search | None = None) -> OpfSolution:
             return model.correct(

@@ -70,6 +70,14 @@ class ReplanPolicy:
             self.ahead = self._next_origin(time_s, state)
         return decision
 
+    def forget_plans(self) -> None:
+        """The next step makes a plan of its own."""
+        self._plan = None
+        self.origin = None
+        self.memory_at_origin = None
+        self.ahead = None
+        self.lateness = ""
+
     def learn(self, decision: Decision) -> None:
         """Take note of the forecast's error in a step that is over."""
         if decision.plan:

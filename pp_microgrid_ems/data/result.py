@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import result_files
+from . import live_files, result_files
 from .clock import stamps_at
 from .errors import InputError, suggestion
 from .site import Site
@@ -57,6 +57,8 @@ class Result(Mapping[str, pd.DataFrame]):
         self.steps = steps
         self.summary = summary
         self._site = site
+        # Of a live site, the plan that it is following.
+        self._plan: Result | None = None
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -203,10 +205,56 @@ def _from_journal(folder: Path) -> Result:
     return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], None)
 
 
+def _from_live_folder(folder: Path) -> Result:
+    state = live_files.read(folder / live_files.STATE)
+    last = state["step"]
+    site = Site.model_validate(state["site"])
+    result = _from_live_steps(
+        [*live_files.earlier_steps(folder, last["number"]), last], last["indices"], site
+    )
+    if state["plan"]:
+        result._plan = _from_live_steps([last, *state["plan"]], last["indices"], site)
+    return result
+
+
+def _from_live_steps(steps: list[dict[str, Any]], indices: dict[str, np.ndarray], site: Site) -> Result:
+    """The net may have gained or lost elements since a step was taken."""
+    entries = []
+    for step in steps:
+        results = {}
+        for name, values in step["results"].items():
+            table = table_of(name)
+            then = step.get("indices", indices).get(table)
+            if table in indices:
+                is_same = np.array_equal(then, indices[table])
+                results[name] = (
+                    values if is_same else pd.Series(values, then).reindex(indices[table]).to_numpy()
+                )
+        entries.append(Entry(step["row"], results))
+    zone = steps[-1]["time"].tz
+    stamps = pd.DatetimeIndex(
+        [step["time"].tz_convert(zone)[0] if zone else step["time"][0] for step in steps], name="time"
+    )
+    hours = np.array([step["hours"] for step in steps])
+    first = steps[0]["first_soc_percent"]
+    stores = [
+        store.model_copy(update={"first_soc_percent": first.get(f"{store.table}.{store.index}", np.nan)})
+        for store in site.stores
+    ]
+    site = site.model_copy(update={"stores": stores, "last_step_h": hours[-1]})
+    wall_s = sum(step["row"].get("solve_s", 0.0) for step in steps)
+    return Collector(indices, len(entries), entries).result(stamps, hours, wall_s, site)
+
+
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` or `pp-ems run` wrote. Of a run that was cut off, the finished steps."""
+    """Open what `Result.save` or `pp-ems run` wrote.
+
+    Of a run that was cut off, it gives the finished steps, and of a live site those of the last days.
+    """
     root = Path(folder)
     try:
+        if live_files.is_live(root):
+            return _from_live_folder(root)
         if result_files.has_journal(root):
             result = _from_journal(root)
         else:

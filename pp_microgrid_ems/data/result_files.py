@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .errors import InputWarning
+from .errors import InputError, InputWarning
+from .live_files import is_live
 from .packing import from_text, replace_file, to_text, zone_name
 from .site import Site
 
@@ -39,12 +40,18 @@ def has_journal(folder: Path) -> bool:
     return has_state(folder) and (folder / _JOURNAL).exists()
 
 
-def is_taken(folder: Path) -> bool:
+def holds_a_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in (_INDEX, _STEPS, _STATE))
+
+
+def refuse_live(folder: Path) -> None:
+    if is_live(folder):
+        raise InputError(f"{folder} is the folder of a live site. Give another folder.")
 
 
 def clear(folder: Path) -> None:
     """The files that say what is there go first, so that a part of a result never opens as a whole."""
+    refuse_live(folder)
     for name in (_STATE, _INDEX, _STEPS, _SITE):
         (folder / name).unlink(missing_ok=True)
     drop_journal(folder)

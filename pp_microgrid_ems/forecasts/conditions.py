@@ -42,6 +42,11 @@ class Conditions:
         self._origin = origin
         self._forecaster = forecaster
 
+    def go_on_with(self, origin: pd.Timestamp, profiles: Timeline, forecaster: Forecaster) -> None:
+        self._origin = origin
+        self.profiles = profiles
+        self._forecaster = forecaster
+
     @property
     def is_foreseen(self) -> bool:
         return self._forecaster.is_exact

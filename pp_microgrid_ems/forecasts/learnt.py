@@ -62,6 +62,7 @@ class Learner:
             if past.end_s + DAY_S >= end_s:
                 break
             past = past.followed_by(day)
+        values[0] = np.where(np.isnan(values[0]), values[1][:, :1], values[0])
         edges_s = np.round(first_s + past.interval_s * np.arange((len(values) - 1) * past.per_day + 2), 3)
         first = max(int(np.searchsorted(edges_s, now_s + 1e-4)) - 1, 0)
         last = max(int(np.searchsorted(edges_s, end_s)), first + 1)

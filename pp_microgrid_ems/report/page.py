@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import pandas as pd
 from plotly.offline import get_plotlyjs
@@ -32,6 +33,7 @@ _PLOTS = (
     charts.plot_loading,
     plot_network,
 )
+_PLOTS_OF_A_PLAN = charts.plot_dispatch, charts.plot_commitment, charts.plot_storage
 _MARK = b'<meta name="generator" content="pp-microgrid-ems">'
 _RULES = {"load_following": "load following", "cycle_charging": "cycle charging", "optimal": "the EMS"}
 _MOST_REMARKS_IN_A_NOTEBOOK = 5
@@ -48,16 +50,23 @@ def write(result: Result, file: Path) -> None:
         title=escape(view.site.title or "Microgrid"),
         span=escape(_span(view)),
         summary=summary,
-        charts="\n".join(_charts(view)),
+        charts="\n".join([*_charts(view, _PLOTS), *_present_plan(result)]),
         remarks=_table(remarks) if len(remarks) else "<p>None.</p>",
         plotly=get_plotlyjs(),
     )
     replace_file(file, page)
 
 
-def _charts(view: View) -> Iterator[str]:
+def _present_plan(result: Result) -> Iterator[str]:
+    if result._plan is not None:
+        view = View(result._plan)
+        yield f'<h2 id="present">The present plan</h2><p>{escape(_span(view))}</p>'
+        yield from _charts(view, _PLOTS_OF_A_PLAN, "present_")
+
+
+def _charts(view: View, plots: Sequence[Callable[[Result], Any]], prefix: str = "") -> Iterator[str]:
     """The HTML of each chart that has something to show."""
-    for plot in _PLOTS:
+    for plot in plots:
         if plot is charts.plot_voltage and _is_one_bus_at_one_voltage(view):
             continue
         try:
@@ -67,7 +76,7 @@ def _charts(view: View) -> Iterator[str]:
         if figure.layout.xaxis.type == "date":
             # The same margins keep the hours of all charts in line.
             figure.update_layout(margin={"l": 130, "r": 190})
-        name = plot.__name__.removeprefix("plot_")
+        name = prefix + plot.__name__.removeprefix("plot_")
         data = figure.to_json().replace("<", "\\u003c")
         yield f'<div class="chart" id="{name}"></div><script type="application/json">{data}</script>'
 

@@ -34,6 +34,7 @@ class Result(Protocol):
     steps: pd.DataFrame
     summary: dict[str, Any]
     _site: Site | None
+    _plan: Any
 
     def __getitem__(self, name: str, /) -> pd.DataFrame: ...
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
 from ..community.bills import beside_alone
@@ -89,9 +90,11 @@ def schedule(
     site = describe(study, operator.state, float(clock.hours[-1]))
     if file:
         _export(file, study.grid, plan.commitment)
-    entries = _entries(operator, plan)
+    entries = plan_entries(operator, plan, 0, clock.hours)
     if operator.alone:
-        alone = _entries(operator.alone, _single_plan(operator.alone, start_s, splits_steps))
+        alone = plan_entries(
+            operator.alone, _single_plan(operator.alone, start_s, splits_steps), 0, clock.hours
+        )
         entries = list(map(beside_alone, entries, alone))
     stamps = study.stamps(clock.edges_s[:-1])
     collector = Collector(study.tables.indices, len(entries), entries)
@@ -109,11 +112,12 @@ def _single_plan(operator: Operator, start_s: float, splits_steps: bool = False)
     return plan
 
 
-def _entries(operator: Operator, plan: Plan) -> list[Entry]:
+def plan_entries(operator: Operator, plan: Plan, first: int, steps_h: np.ndarray) -> list[Entry]:
+    """The plan's steps from `first` on, which are so long and begin at the operator's state."""
     grid = operator.study.grid
     state = operator.state
     entries = []
-    for t, hours in enumerate(plan.commitment.limits.clock.hours.tolist()):
+    for t, hours in enumerate(steps_h.tolist(), first):
         point = plan.point(t)
         row, state, results = account(grid, point, state, hours)
         circuit = plan.refined.steps[t].circuit if plan.refined and t < len(plan.refined.steps) else None

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections import Counter
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -47,8 +48,9 @@ def take(operator: Operator) -> dict[str, Any]:
         for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
     }
     policy = operator.replan_policy
+    arrays = [*_arrays(operator, operator.state), *_supervisor_arrays(operator)]
     return {
-        "state": {key: dict(zip(names, values, strict=True)) for key, names, values in _arrays(operator)},
+        "state": {key: dict(zip(names, values, strict=True)) for key, names, values in arrays},
         "terminal_mwh": terminal_mwh,
         "alone": operator.alone and take(operator.alone),
         "hints": {
@@ -67,22 +69,30 @@ def restore(operator: Operator, saved: dict[str, Any]) -> None:
     """An element that the snapshot does not name keeps the state that its table gives it."""
     memory = operator.planner.memory
     rows = _names(operator)[1]
-
-    def fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
-        values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
-
     operator.has_run = True
-    for key, names, values in _arrays(operator):
-        fill(values, names, saved["state"].get(key, {}))
+    operator.state = state_in(operator, saved)
+    for key, names, values in _supervisor_arrays(operator):
+        _fill(values, names, saved["state"].get(key, {}))
     for store in operator.study.grid.stores:
         if store.NAME in memory.terminal_mwh:
             planned = [rows[store.NAME][row] for row in store.planned]
-            fill(memory.terminal_mwh[store.NAME], planned, saved["terminal_mwh"])
+            _fill(memory.terminal_mwh[store.NAME], planned, saved["terminal_mwh"])
     hints = saved.get("hints", {})
     if operator.alone and saved.get("alone"):
         restore(operator.alone, saved["alone"] if hints else saved["alone"] | {"hints": {}})
     if hints.get("models") == _fingerprint(operator):
         _restore_hints(operator, hints)
+
+
+def state_in(operator: Operator, saved: dict[str, Any]) -> State:
+    state = deepcopy(operator.state)
+    for key, names, values in _arrays(operator, state):
+        _fill(values, names, saved["state"].get(key, {}))
+    return state
+
+
+def _fill(values: np.ndarray, names: list[str], known: dict[str, Any]) -> None:
+    values[:] = [known.get(name, value) for name, value in zip(names, values, strict=True)]
 
 
 def _restore_hints(operator: Operator, hints: dict[str, Any]) -> None:
@@ -141,9 +151,8 @@ def _origin_from_list(saved: list[Any] | None) -> Origin | None:
     return Origin(time_s, State(**state), issued_s, _experience(experience))
 
 
-def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
+def _arrays(operator: Operator, state: State) -> Iterator[tuple[str, list[str], np.ndarray]]:
     """Each array of the state, with its key and the names of its elements."""
-    state = operator.state
     units, rows = _names(operator)
     for key in ("running", "time_in_state_h", "output_mw"):
         yield key, units, getattr(state, key)
@@ -153,7 +162,11 @@ def _arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
         for column, values in columns.items():
             key = f"{name}.{column}"
             yield _SHORT_KEYS.get(key, key), rows[name], values
+
+
+def _supervisor_arrays(operator: Operator) -> Iterator[tuple[str, list[str], np.ndarray]]:
     if operator.supervisor:
+        units = _names(operator)[0]
         yield "supervisor.extra_mw", units, operator.supervisor.extra_mw
         yield "supervisor.is_recharging", units, operator.supervisor.is_recharging
 

@@ -1,4 +1,4 @@
-"""The control step, which `simulate`, `EMSControl` and the command all take: decide, apply, book."""
+"""The control step, which `simulate`, `EMSControl` and `LiveEMS` all take: decide, apply, book."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ from ..solvers.failure import SolveError
 from .study import Study
 
 _MOST_REDISPATCHES = 4
+_WARM_UP_S = 60.0
 
 
 class Operator:
@@ -85,7 +86,23 @@ class Operator:
         self.state = _with_edits(self.state, given, grid.units.is_committable)
 
     def step(self, time_s: float) -> Entry:
-        decision = self.decide(time_s)
+        return self.carry_out(self.decide(time_s))
+
+    def warm_up(self) -> None:
+        """Build the models by a trial of the first step, so that the real one has all its time to solve."""
+        limit_s = self.planner.limit_s
+        memory = self.planner.memory.copy()
+        self.planner.limit_s = _WARM_UP_S
+        decision = self.decide(0.0)
+        if self._real_time and decision.plan:
+            self._real_time.redispatched(decision, decision.plan, self.state)
+        self.planner.limit_s = limit_s
+        self.planner.go_on_from(
+            replace(memory, islands=self.planner.memory.islands, shapes=self.planner.memory.shapes)
+        )
+        self.replan_policy.forget_plans()
+
+    def carry_out(self, decision: Decision) -> Entry:
         try:
             point = decision.point or self._measure(decision.set_points, decision.actual)
         except SolveError as error:

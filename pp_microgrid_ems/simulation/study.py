@@ -80,7 +80,7 @@ class Study:
             binder.findings.extend(unread)
         self._bind_const_controls(net, binder, feeds)
         perfect_forecast = self._bind_profiles(binder, frame, is_instant)
-        self.forecaster = Forecaster(forecast, binder, perfect_forecast, self.origin, self._edges_s)
+        self.forecaster = Forecaster(forecast, binder, perfect_forecast, self.origin, self.edges_s)
 
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.conditions = self._conditions()
@@ -115,7 +115,7 @@ class Study:
             self.end_s = max((source.edges_s[-1] for source in sources), default=self.horizon.interval_s)
         else:
             label = frame.attrs.get("file", "profiles")
-            source = binder.frame(label, frame, self._edges_s(frame.index, label))
+            source = binder.frame(label, frame, self.edges_s(frame.index, label))
             sources.append(source)
             spreads = binder.spreads(label, frame, source.edges_s)
             binder.remarks += [
@@ -194,6 +194,17 @@ class Study:
         self.tables = tables
         self.conditions.tables = tables
 
+    def go_on_with(self, origin: pd.Timestamp, actual: Timeline, forecaster: Forecaster) -> None:
+        """Take other values for the same series, as a live site has them."""
+        self.origin = origin
+        self.actual = actual
+        self.conditions.go_on_with(origin, actual, forecaster)
+
+    @property
+    def reach_s(self) -> float:
+        """How far a plan looks ahead, with the outage that it prepares for."""
+        return float(self.horizon.edges_s[-1]) + 3600 * (self.settings.island_hours or 0)
+
     def _checked_grid(self, findings: list[Finding], is_instant: bool) -> Microgrid:
         expected = self.forecaster.standing.expected
         findings = [*self.tables.findings, *findings, *refusals(self.forecaster.standing, self.tables)]
@@ -224,10 +235,10 @@ class Study:
             )
             warnings.warn(f"{message} Set horizon_minutes to say.", InputWarning, stacklevel=4)
             return Horizon.growing(_DEFAULT_STEP_MINUTES)
-        shortest_row_s = float(np.diff(self._edges_s(time_indices[0], "profiles")).min())
+        shortest_row_s = float(np.diff(self.edges_s(time_indices[0], "profiles")).min())
         return Horizon.growing(shortest_row_s / 60)
 
-    def _edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
+    def edges_s(self, stamps: pd.DatetimeIndex, label: str) -> np.ndarray:
         """The last row lasts as long as the one before."""
         if stamps.tz is None and self.origin.tz is not None:
             stamps = stamps.tz_localize(self.origin.tz, ambiguous=True, nonexistent="shift_forward")
@@ -246,7 +257,7 @@ class Study:
                 "Index them by 0, 1, 2, ... or by time."
             )
         if isinstance(index, pd.DatetimeIndex):
-            return self._edges_s(index, feed.label)
+            return self.edges_s(index, feed.label)
         return np.append(index, index[-1] + 1) * self.horizon.interval_s
 
     def seconds(self, when: Any, name: str, otherwise: float = 0.0) -> float:

@@ -1,0 +1,1 @@
+"""A real site: set-points from live measurements."""
