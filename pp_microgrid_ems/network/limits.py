@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .topology import Network
 # How far the voltage may sink below its limit before load is shed to hold it.
 EMERGENCY_BAND_PU = 0.1
 _LOWEST_VM_PU = 0.5
+_DIGITS_OF_TWINS = 6
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class LimitGroup:
     def excess(self, voltages: np.ndarray) -> np.ndarray:
         """(limit, step), for voltages given as (node and phase, step)."""
         return np.abs(self.above @ voltages) ** 2 - np.abs(self.below @ voltages) ** 2 - self.bound[:, None]
+
+    @cached_property
+    def twins(self) -> np.ndarray:
+        """A number that limits share if they say the same, as do those of a cable's sections in series."""
+        random = np.random.default_rng(0)
+        voltages = random.normal(size=(self.above.shape[1], 2)) @ np.array([1, 1j])
+        sizes = np.abs(self.above @ voltages) + 2 * np.abs(self.below @ voltages)
+        return np.unique(np.log(sizes.clip(1e-12)).round(_DIGITS_OF_TWINS), return_inverse=True)[1]
 
     def describe(self, network: Network, k: int) -> str:
         place = network.tables[self.tables[k]].label(self.rows[k])

@@ -20,6 +20,8 @@ from .network_margins import as_excess, network_margins
 
 _VIOLATION_TOLERANCE = 1e-7
 _FIRST_BATCH = 24
+# So many limits that nearly bind are stated with those that are broken.
+_NEAR_ONES = 6
 # A branch is very short if 1 pu across it would drive more than this many times its limit of current.
 _VERY_SHORT = 1e3
 
@@ -63,14 +65,23 @@ class ActiveLimits:
         if all(excess.max(initial=0) <= _VIOLATION_TOLERANCE for excess in (unit_excess, *excesses)):
             return False
         self.unit_rows |= unit_excess > -circuit.program.constraints.margin
-        if any(excess.max(initial=0) > _VIOLATION_TOLERANCE for excess in excesses):
-            # Hundreds break together along a feeder, and stating the worst few keeps the rest.
-            batch = max(_FIRST_BATCH, len(self.limits) // 2)
-            for kind, (family, excess) in enumerate(zip(circuit.limits, excesses, strict=True)):
-                worst = np.argsort(-excess, kind="stable")[:batch]
-                self.limits += [(kind, k) for k in worst[excess[worst] > -family.near].tolist()]
-            self._program = None
+        for kind, excess in enumerate(excesses):
+            if excess.max(initial=0) > _VIOLATION_TOLERANCE:
+                self.limits += [(kind, k) for k in self._worst(kind, excess)]
+                self._program = None
         return True
+
+    def _worst(self, kind: int, excess: np.ndarray) -> list[int]:
+        """Hundreds break together along a feeder, and stating the worst few keeps the rest."""
+        family = self.circuit.limits[kind]
+        stated = [k for its_kind, k in self.limits if its_kind == kind]
+        is_covered = np.isin(family.twins, family.twins[stated]) & (excess <= _VIOLATION_TOLERANCE)
+        worst = np.argsort(-excess, kind="stable")
+        worst = worst[(excess[worst] > -family.near) & ~is_covered[worst]]
+        _, firsts = np.unique(family.twins[worst], return_index=True)
+        worst = worst[np.sort(firsts)]
+        violated = int((excess[worst] > _VIOLATION_TOLERANCE).sum())
+        return worst[: min(violated + _NEAR_ONES, max(_FIRST_BATCH, len(stated) // 2))].tolist()
 
     @property
     def program(self) -> Program:

@@ -3,6 +3,8 @@
 import pandapower as pp
 import pytest
 
+from pp_microgrid_ems.simulation.step import Operator
+from pp_microgrid_ems.simulation.study import Study
 from tests.sites import column, hourly, lossless_battery, profiles, simulate, tied_site
 
 
@@ -30,3 +32,19 @@ def test_a_battery_trades_at_the_limit_of_a_short_line(vn_kv, length_m, limit_mw
     wanted_mw = [limit_mw, limit_mw, -limit_mw, -limit_mw]
     assert column(result, "res_ext_grid.p_mw") == pytest.approx(wanted_mw, rel=2e-3)
     assert set(result.steps.status) == {"optimal"}
+
+
+def test_the_sections_of_one_cable_are_stated_as_one_limit():
+    """Stated one by one, the hundreds along a real feeder would make each OPF ten times slower."""
+    net = tied_site()
+    for bus in range(40):
+        pp.create_line_from_parameters(
+            net, bus, pp.create_bus(net, 0.4), 0.001 + bus / 1e4, 0.1, 0.1, 0, 0.05
+        )
+    lossless_battery(net, 0.1, 0.2, bus=40, soc_percent=0.0)
+    price = [50.0, 300]
+    series = profiles(ext_grid_0_buy_eur_per_mwh=price, ext_grid_0_sell_eur_per_mwh=price)
+    operator = Operator(Study(net, series, hourly(2, network_model="balanced")), 0.0)
+    assert operator.step(0.0).results["res_line.loading_percent"] == pytest.approx(100, abs=0.5)
+    (stated,) = operator.planner.memory.warm.active_limits.values()
+    assert len(stated["limits"]) < 6
