@@ -50,9 +50,8 @@ def time_limit() -> None:
             seconds.append(time.perf_counter() - started)
         steps = pd.DataFrame(firsts)
         outcome = f"{steps.status.value_counts().to_dict()}, shed {steps.shed_mw.sum():.2f} MW"
-        print(
-            f"limit {limit_s} s: longest call {max(seconds):.2f} s, median {np.median(seconds):.2f} s, {outcome}"
-        )
+        times = f"longest call {max(seconds):.2f} s, median {np.median(seconds):.2f} s"
+        print(f"limit {limit_s} s: {times}, {outcome}")
 
 
 def kills() -> None:

@@ -20,8 +20,11 @@ if TYPE_CHECKING:
         create_battery,
         create_diesel,
         create_electrolyser,
+        create_ev,
         create_fuel_cell,
+        create_heat_pump,
         create_hydrogen_tank,
+        create_inverter,
         create_member,
         create_member_group,
         create_pv,
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
     from .simulation.study import check
     from .studies.community import compare_community
     from .studies.comparison import compare
+    from .studies.economics import economics
     from .studies.nadir_fit import fit_nadir
     from .studies.pareto import pareto_front
     from .studies.sweep import sweep
@@ -63,12 +67,16 @@ __all__ = [
     "create_battery",
     "create_diesel",
     "create_electrolyser",
+    "create_ev",
     "create_fuel_cell",
+    "create_heat_pump",
     "create_hydrogen_tank",
+    "create_inverter",
     "create_member",
     "create_member_group",
     "create_pv",
     "create_wind",
+    "economics",
     "fit_nadir",
     "from_opendss",
     "learnt_forecast",
@@ -113,6 +121,7 @@ _MODULES = {
     "report.charts": [name for name in __all__ if name.startswith("plot_")],
     "studies.community": ["compare_community"],
     "studies.comparison": ["compare"],
+    "studies.economics": ["economics"],
     "studies.sweep": ["sweep"],
     "studies.nadir_fit": ["fit_nadir"],
     "studies.pareto": ["pareto_front"],

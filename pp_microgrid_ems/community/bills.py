@@ -7,7 +7,9 @@ import numpy as np
 from ..data.result import Entry
 from ..devices.battery import Battery
 from ..devices.demand_charge import DemandCharge
+from ..devices.period_demand_charge import PeriodDemandCharge
 from ..devices.utility import bill_eur_per_h
+from ..devices.vehicle import Vehicle
 from ..model.extension import Account, StepCosts
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
@@ -22,8 +24,10 @@ def make_bills(
 ) -> Account:
     """The account's added cost is what only a community pays: the local margin, and reactive power."""
     no_eur = np.zeros(len(costs.unit_eur))
-    peak_eur = costs.by_device_eur.get(DemandCharge.NAME, no_eur)
-    wear_eur = costs.by_device_eur.get(Battery.NAME, no_eur)
+    peak_eur, wear_eur = (
+        sum((costs.by_device_eur.get(kind.NAME, no_eur) for kind in kinds), no_eur)
+        for kinds in ((DemandCharge, PeriodDemandCharge), (Battery, Vehicle))
+    )
     limits = point.limits
     step = point.step
     ties = members.ties

@@ -58,8 +58,8 @@ class Members(Device):
 
     NAME = "members"
     # The exchange in the last step; and in this billing period, the highest purchase from the utility
-    # and what is paid of the demand charge.
-    STATE = "exchange_mw", "highest_purchase_mw", "paid_peak_eur"
+    # and what is paid of the demand charge; and for the settlement, what each has gained so far.
+    STATE = "exchange_mw", "highest_purchase_mw", "paid_peak_eur", "gain_eur"
     COLUMNS: ClassVar = {
         "member": planning(
             Column("priority", 1.0, low=1),
@@ -68,6 +68,7 @@ class Members(Device):
             Column("exchange_mw", varies=Varies.AS_STATE),
             Column("highest_purchase_mw", 0.0, low=0, varies=Varies.AS_STATE),
             Column("paid_peak_eur", 0.0, low=0, varies=Varies.AS_STATE),
+            Column("gain_eur", 0.0, varies=Varies.AS_STATE),
         ),
         "member_group": planning(Column("members", "", required=True), *_LIMITS),
         "bus": planning(Column("member", refers_to="member")),
@@ -146,6 +147,8 @@ class Members(Device):
         linear = limits.cost_coefficients[0][1, :, self.ties[0]] * (commodity is ACTIVE)
         buy_column, sell_column = commodity.prices
         buy = limits.values(self._tie, buy_column)[:, 0] + linear
+        if commodity is ACTIVE:
+            buy = limits.buy_eur_per_mwh[:, self.ties[0]] + linear
         sell = limits.values(self._tie, sell_column)[:, 0] + linear
         return buy, sell
 
@@ -202,12 +205,12 @@ class Members(Device):
         yield from values.disordered(ties, sell_column, buy_column)
         if values(ties, sell_column).any():
             yield from self._unlimited_in_q()
-        yield from self._paid_peak_findings(ties)
+        yield from self._paid_peak_findings(ties, values)
 
-    def _paid_peak_findings(self, ties: Table) -> Iterator[Finding]:
+    def _paid_peak_findings(self, ties: Table, values: Values) -> Iterator[Finding]:
         rows = self.rows
         has_paid = rows["paid_peak_eur"] > 0
-        is_charged = (ties["peak_eur_per_mw"] > 0).any()
+        is_charged = (ties["peak_eur_per_mw"] + values(ties, "period_peak_eur_per_mw") > 0).any()
         cause = "paid_peak_eur is {paid_peak_eur:g}, but there is no demand charge."
         yield from rows.findings(has_paid & ~is_charged, "paid_peak_eur", cause, "Set it to 0.")
         is_unsplit = has_paid & is_charged & (rows["highest_purchase_mw"] == 0)

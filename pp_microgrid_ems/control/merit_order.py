@@ -64,8 +64,9 @@ class MeritOrder:
         self._batteries = dispatched & units.is_storage
         self._hydrogen = dispatched & units.has_tank
         self._loads = dispatched & units.is_load & ~units.has_tank
+        self._cars = dispatched & units.is_vehicle
         not_engines = self._ties | self._renewables | self._batteries | self._hydrogen | self._loads
-        self._engines = dispatched & ~not_engines
+        self._engines = dispatched & ~not_engines & ~self._cars
         self._committable_engines = self._engines & units.is_committable
         self._is_held = grid.switching.is_held(state) & self.is_in_island
         # A load is due when a device has raised its least power above `min_p_mw`, or says that it must run.
@@ -93,7 +94,7 @@ class MeritOrder:
         return fuel_eur_per_h + price_eur_per_mwh * supply_mw
 
     def _set_prices(self) -> None:
-        self._buy_eur_per_mwh = self._units.values(self._actual.values, "buy_eur_per_mwh", 0.0)[0]
+        self._buy_eur_per_mwh = self._actual.buy_eur_per_mwh[0]
         self._sell_eur_per_mwh = self._units.values(self._actual.values, "sell_eur_per_mwh", 0.0)[0]
         self._wear_eur_per_mwh = self._units.values(self._actual.values, "wear_eur_per_mwh", 0.0)[0]
         low_mw = self._low_mw.clip(0)
@@ -161,6 +162,7 @@ class MeritOrder:
                 round(abs(share.lack_mw) / self._tolerance_mw),
                 -min(forming_mva, too_few_mva * (1 + 1e-9)),
                 switches_too_early.sum(),
+                round((share.supply_mw - self._low_mw) @ self._cars / self._tolerance_mw),
                 round(share.reserve_short_mw / self._tolerance_mw),
                 stops_in_a_cycle.sum(),
                 round(cost_eur_per_h.sum(), 6),
@@ -178,7 +180,7 @@ class MeritOrder:
             self._need_the_stores.add(running.tobytes())
             return self._share(running, extra_mw)
         spare_mw = (self._high_mw - idle.supply_mw) @ (running & self._engines)
-        asked_mw = np.minimum(self._charge_mw, -self._low_mw).clip(0) * running
+        asked_mw = np.minimum(self._charge_mw, -self._low_mw).clip(0) * (running & ~self._cars)
         most_mw = max(spare_mw - idle.supply_mw @ self._batteries, 0)
         charge_mw = asked_mw * min(most_mw / max(asked_mw.sum(), self._tolerance_mw), 1)
         full = self._share(running, extra_mw, charge_mw, spares_stores=True)
@@ -195,12 +197,12 @@ class MeritOrder:
     ) -> Share:
         """Tier after tier takes up the lack or the surplus, in proportion to its units' room.
 
-        Renewables start from all that is available, and other units from as near `-charge_mw` as they can.
+        Renewables and cars start from all they can, and other units from as near `-charge_mw` as they can.
         """
         running = running.copy()
         low_mw = self._low_mw
         high_mw = self._high_mw
-        wanted_mw = np.where(self._renewables, high_mw, -charge_mw)
+        wanted_mw = np.select([self._renewables, self._cars], [high_mw, low_mw], -charge_mw)
         supply_mw = np.clip(wanted_mw, low_mw, high_mw) * running
         lack_mw = self._demand_mw + extra_mw - supply_mw.sum()
         may_be_called = self._on_call & ~self._is_held
@@ -244,8 +246,8 @@ class MeritOrder:
             return [tier for tier in tiers if tier.any()]
 
         if spares_stores:
-            return by_price(self._engines) + by_price(self._batteries, self._hydrogen)
-        return by_price(self._batteries, self._hydrogen, self._ties, self._engines)
+            return by_price(self._engines) + by_price(self._batteries, self._hydrogen) + [self._cars]
+        return [*by_price(self._batteries, self._hydrogen, self._ties, self._engines), self._cars]
 
     def _tiers_for_a_surplus(self) -> list[np.ndarray]:
         is_paid = self._sell_eur_per_mwh >= 0

@@ -24,6 +24,7 @@ from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels, ProblemShape
 from ..problems.feedback import feasibility_cuts, remembered, support_for
+from ..problems.feeder_capacity import FeederCapacity
 from ..problems.identical_engines import IdenticalEngines
 from ..problems.nadir import hz_per_engine
 from ..problems.nodal_prices import nodal_prices
@@ -77,6 +78,7 @@ class Planner:
         # Without a network, the OPF is needed only to make curves exact.
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
+        self._plans_capacity = len(grid.cars) > 0 and settings.network_model != "copper_plate"
         self._foresight = None
         if grid.local_controls and settings.network_model != "copper_plate":
             self._foresight = Foresight(grid, circuits, settings.network_model)
@@ -91,7 +93,9 @@ class Planner:
         """Under `terminal_soc="initial"`, each plan is to end with the stores as full as they are here."""
         if self._settings.terminal_soc == "initial":
             self.memory.terminal_mwh = {
-                store.NAME: state.energy_mwh[store.NAME][store.planned] for store in self._grid.stores
+                store.NAME: state.energy_mwh[store.NAME][store.planned]
+                for store in self._grid.stores
+                if store.HAS_TERMINAL_LEVEL
             }
 
     def finish_by(self, deadline: float) -> None:
@@ -305,6 +309,7 @@ class Planner:
                 task.terminal_mwh,
                 extra_mw=memory.losses.expected_mw(edges_s, task.milp, task.limits),
                 support=support_for(memory.cuts, edges_s, task.limits),
+                capacity=memory.capacity if self._plans_capacity and not task.is_single else None,
                 carried=None if task.is_single else memory.carried,
                 deadline=deadline,
             )
@@ -324,6 +329,9 @@ class Planner:
             edges_s = task.time_s + opf.horizon.edges_s
             self.memory.losses.learn(edges_s, opf, refined)
             self.memory.cuts += feasibility_cuts(edges_s, refined)
+            if self._plans_capacity and not is_whole:
+                with suppress(SolveError):
+                    self.memory.capacity = FeederCapacity.of(commitment, refined)
         # The levels at the OPF's end are only the unit commitment's estimate, and no limit of the user's.
         end_levels = () if is_whole else (Relaxes.FINAL_MIN, Relaxes.FINAL_MAX)
         by_opf = [constraint for constraint in refined.relaxed if constraint.kind not in end_levels]

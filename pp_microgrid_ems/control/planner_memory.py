@@ -9,6 +9,7 @@ from ..model.islands import Island
 from ..problems.commitment_reuse import ReusedCommitment
 from ..problems.dispatch_problem import Levels, ProblemShape
 from ..problems.feedback import FeasibilityCut, LossEstimate
+from ..problems.feeder_capacity import FeederCapacity
 from ..problems.opf_solution import WarmStart
 
 
@@ -20,6 +21,7 @@ class PlannerMemory:
     islands: list[Island] = field(default_factory=list)
     losses: LossEstimate = field(default_factory=LossEstimate)
     cuts: list[FeasibilityCut] = field(default_factory=list)
+    capacity: FeederCapacity = field(default_factory=FeederCapacity)
     carried: ReusedCommitment = field(default_factory=ReusedCommitment)
     warm: WarmStart = field(default_factory=WarmStart)
     shapes: list[str] = field(default_factory=lambda: [""] * 3)
@@ -41,5 +43,5 @@ class PlannerMemory:
 
     def copy(self) -> PlannerMemory:
         """Cuts, bases and solved steps are never changed, so the copy shares them."""
-        shared = [*self.cuts, *self.carried.bases.values(), *self.warm.steps]
+        shared = [self.capacity, *self.cuts, *self.carried.bases.values(), *self.warm.steps]
         return deepcopy(self, {id(part): part for part in shared})

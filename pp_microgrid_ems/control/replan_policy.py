@@ -12,6 +12,7 @@ from ..algebra.modelling import Relaxes
 from ..data.settings import Settings
 from ..forecasts.conditions import Conditions
 from ..forecasts.errors import Experience
+from ..inputs.sessions import PLUGGED_SHARE
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
@@ -199,6 +200,9 @@ class ReplanPolicy:
         if expected.energisations[step].key != actual.energisations[0].key:
             return False
         if (expected.could_run[step] != actual.could_run[0]).any():
+            return False
+        is_plugged = actual.values(self._grid.cars, PLUGGED_SHARE.name)[0] > 0
+        if (is_plugged & (expected.values(self._grid.cars, PLUGGED_SHARE.name)[step] == 0)).any():
             return False
         island = actual.unit_island[0]
         is_tied = np.isin(island, island[actual.available[0] & units.is_utility])

@@ -13,7 +13,7 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..plant.balance import Balance, point_at, ramp_range_mw, range_mw
+from ..plant.balance import Balance, point_at, ramp_range_mw, range_mw, within_joint_limits
 from ..plant.saturation import follow
 from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
@@ -47,6 +47,10 @@ class Rule:
         hours = float(actual.clock.hours[0])
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         low_mw, high_mw = range_mw(grid, actual, state, hours, actual.available[0])
+        for device in grid.devices:
+            device.range_under_a_rule(actual, state, low_mw, high_mw)
+        at_rest_mw = np.where(actual.units.is_curtailable, high_mw, 0.0)
+        low_mw, high_mw = within_joint_limits(grid, actual, (low_mw, high_mw), at_rest_mw)
         self._ramp_low_mw, self._ramp_high_mw = ramp_range_mw(actual, state, hours)
         limits_mw = np.clip(self._ramp_low_mw, low_mw, high_mw), np.clip(self._ramp_high_mw, low_mw, high_mw)
         self._islands = {

@@ -86,7 +86,8 @@ class Supervisor:
                     error_mw = (measured_mw - planned.output_mw) @ (is_in_island & grid.units.is_utility)
                     self._integrate(error_mw / self._base_mva, is_steered & is_in_island, state, can_rise)
                 outputs_mw.append(output_mw)
-                state = replace(state, energy_mwh=grid.energy_after(state, output_mw * running, hours))
+                levels_mwh = grid.energy_after(state, output_mw * running, hours, now.values)
+                state = replace(state, energy_mwh=levels_mwh)
         return point_at(actual, running, np.mean(outputs_mw, axis=0), planned)
 
     def _excess_charge_mw(

@@ -16,6 +16,7 @@ from . import live_files, result_files
 from .clock import stamps_at
 from .errors import InputError, suggestion
 from .site import Site
+from .unit_use import use_of_units
 
 _FIGURES = "cost_eur", "planned_cost_eur", "load_mw", "planned_load_mw", "loss_mw", "shed_mw", "curtailed_mw"
 _COUNTS = "feedback_rounds", "emergency_starts", "emergency_stops", "unplanned_starts", "violations"
@@ -25,6 +26,11 @@ _OPTIONAL_FIGURES = (
     "marginal_eur_per_mwh",
     "incremental_eur_per_mwh",
     "starts",
+    "fuel_l",
+    "co2_kg",
+    "co2_eur",
+    "ev_short_mwh",
+    "heat_short_mwh",
     "nadir_hz",
     "utility_cost_eur",
     "local_margin_eur",
@@ -35,6 +41,7 @@ _OPTIONAL_FIGURES = (
     "margin_vm_pu",
     "margin_loading_percent",
 )
+_OPTIONAL_TOTALS = "fuel_l", "co2_kg", "ev_short_mwh", "heat_short_mwh"
 # Two bills that differ by this share of the largest are the same to the solvers.
 _SAME_BILL = 1e-5
 _TIMES = "solve_s", "commitment_s", "opf_s", "power_flow_s"
@@ -153,7 +160,12 @@ class Collector:
         for name, table in sorted(self._tables.items()):
             elements = pd.Index(self._indices[table_of(name)], copy=True)
             frames[name] = pd.DataFrame(table[: len(stamps)], stamps, elements, copy=False)
-        summary = _summary(steps, hours) | _worse_off(frames) | {"wall_s": wall_s}
+        summary = (
+            _summary(steps, hours)
+            | use_of_units(frames, site, hours)
+            | _worse_off(frames)
+            | {"wall_s": wall_s}
+        )
         return Result(frames, steps, summary, site)
 
 
@@ -169,7 +181,7 @@ def _summary(steps: pd.DataFrame, hours: Any) -> dict[str, Any]:
         "emergency_stops": int(steps["emergency_stops"].sum()),
         "unplanned_starts": int(steps["unplanned_starts"].sum()),
         "violation_steps": int((steps["violations"] > 0).sum()),
-    }
+    } | {name: float(steps[name].sum(skipna=False)) for name in _OPTIONAL_TOTALS if name in steps}
 
 
 def _worse_off(frames: Mapping[str, pd.DataFrame]) -> dict[str, list[int]]:
@@ -202,7 +214,8 @@ def _from_journal(folder: Path) -> Result:
     stamps = stamps_at(run["first"][0], np.arange(run["steps"]) * run["interval_s"])
     entries = saved_entries(folder, run["steps"])
     collector = Collector(run["indices"], len(entries), entries)
-    return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], None)
+    site = result_files.read_site(folder, collector.result(stamps, 1.0, 0.0, None))
+    return collector.result(stamps, run["interval_s"] / 3600, run["wall_s"], site)
 
 
 def _from_live_folder(folder: Path) -> Result:
@@ -256,12 +269,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         if live_files.is_live(root):
             return _from_live_folder(root)
         if result_files.has_journal(root):
-            result = _from_journal(root)
-        else:
-            frames, steps, summary = result_files.read(root)
-            result = Result(frames, steps, summary)
-        result._site = result_files.read_site(root, result)
-        return result
+            return _from_journal(root)
+        frames, steps, summary = result_files.read(root)
+        return Result(frames, steps, summary, result_files.read_site(root, frames))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

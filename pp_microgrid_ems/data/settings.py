@@ -65,6 +65,7 @@ class CommunitySettings(_Checked):
     local_buy_ratio: Annotated[float, Field(ge=0, le=1)] = 0.57
     local_sell_ratio: Annotated[float, Field(ge=0, le=1, validate_default=True)] = 0.5
     bills_alone: bool = True
+    settlement: Literal["market", "no_loser"] = "market"
 
     @field_validator("local_sell_ratio")
     @classmethod
@@ -113,6 +114,7 @@ class Settings(_Checked):
     real_time: Literal["redispatch", "droop"] | None = None
     risk_percent: Annotated[float, Field(gt=0, le=100)] = 5.0
     n_minus_1: bool = False
+    co2_eur_per_t: Annotated[float, Field(ge=0)] = 0.0
 
     def __init__(self, /, **keys: Any) -> None:
         try:

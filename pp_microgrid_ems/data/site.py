@@ -6,7 +6,17 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-Kind = Literal["renewable", "engine", "utility", "fuel cell", "battery", "electrolyser", "flexible load"]
+Kind = Literal[
+    "renewable",
+    "engine",
+    "utility",
+    "fuel cell",
+    "battery",
+    "car",
+    "heat pump",
+    "electrolyser",
+    "flexible load",
+]
 
 
 class Element(BaseModel):
@@ -30,6 +40,8 @@ class Store(Element):
 
     deliverable_mwh: float
     first_soc_percent: float
+    # A result of an earlier release lacks it.
+    capacity_mwh: float | None = None
 
 
 class Bus(Element):

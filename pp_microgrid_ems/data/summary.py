@@ -11,6 +11,13 @@ _LINES = (
     ("Peak load", "peak_load_mw", "{:.4g} MW"),
     ("Network losses", "loss_mwh", "{:.4g} MWh"),
     ("Load shed", "shed_mwh", "{:.4g} MWh"),
+    ("Cars' missing charge", "ev_short_mwh", "{:.4g} MWh"),
+    ("Heat not supplied", "heat_short_mwh", "{:.4g} MWh"),
+    ("Renewable share", "renewable_percent", "{:.1f}%"),
+    ("Fuel", "fuel_l", "{:,.1f} l"),
+    ("CO2", "co2_kg", "{:,.1f} kg"),
+    ("Engines' running hours", "running_hours", "{:,.1f} h"),
+    ("Battery cycles", "battery_cycles", "{:,.2f}"),
     ("Steps with feedback", "feedback_steps", "{}"),
     ("Emergency starts", "emergency_starts", "{}"),
     ("Emergency stops", "emergency_stops", "{}"),
@@ -26,7 +33,7 @@ def summary_lines(
     counts = ", ".join(f"{count} {status}" for status, count in steps["status"].value_counts().items())
     lines = [("Steps", counts)]
     for label, key, pattern in _LINES:
-        # A result of format 1 may lack a figure.
+        # A site may have nothing to count, and a result of an earlier release may lack a figure.
         if key not in summary:
             continue
         value = summary[key]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.modelling import Expr
 from ..data.errors import Finding
-from ..inputs.tables import Column, planning
+from ..inputs.tables import Column, Table, Tables, planning
 from ..inputs.values import Values
 from ..model.device import DeviceRule
 from ..model.dispatch import Dispatch
@@ -22,6 +22,12 @@ from .converter import CONVERTER_COLUMNS, Converter
 _EFFICIENCIES = "charge_efficiency_percent", "discharge_efficiency_percent"
 # pandapower's own columns for the losses. They are read only to warn that they have no effect.
 _UNUSED = "efficiency_percent", "self-discharge_percent_per_day"
+
+
+def is_vehicle(tables: Tables) -> np.ndarray:
+    """For each row of `storage`."""
+    storage = tables["storage"]
+    return storage["is_ev"] | np.isin(storage.positions, tables["ev_session"]["storage"])
 
 
 class Battery(Storage, Converter):
@@ -39,6 +45,9 @@ class Battery(Storage, Converter):
             ),
         )
     }
+
+    def select(self, tables: Tables) -> Table:
+        return tables["storage"].take(~is_vehicle(tables))
 
     @cached_property
     def charge_efficiency(self) -> np.ndarray:
@@ -77,12 +86,17 @@ class BatteryCare(DeviceRule):
 
     @cached_property
     def battery(self) -> Battery:
-        """All rows of `storage`, for their limits of charge."""
+        """All batteries, for their limits of charge."""
         return Battery(self.tables)
+
+    @cached_property
+    def battery_rows(self) -> np.ndarray:
+        """The place of each row among all batteries."""
+        return np.searchsorted(self.battery.rows.positions, self.rows.positions)
 
     def level(self, dispatch: Dispatch, t: int, row: int) -> Expr:
         """The energy stored at the end of step `t`, in MWh."""
-        return dispatch.model.component(Battery.NAME).energy_mwh[t, int(self.rows.positions[row])]
+        return dispatch.model.component(Battery.NAME).energy_mwh[t, int(self.battery_rows[row])]
 
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         column = self.COLUMNS["storage"][0].name

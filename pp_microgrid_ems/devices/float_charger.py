@@ -56,7 +56,7 @@ class FloatCharger(BatteryCare):
         @block.Constraint(steps, [] if dispatch.is_exact else batteries)
         def float_level(b: Any, t: int, i: int) -> Expr:
             battery_block = dispatch.model.component(self.battery.NAME)
-            lowest_mwh = battery_block.lowest_mwh[t, int(self.rows.positions[i])]
+            lowest_mwh = battery_block.lowest_mwh[t, int(self.battery_rows[i])]
             return self.level(dispatch, t, i) >= lowest_mwh + (threshold_mwh[i] - lowest_mwh) * floats[t, i]
 
         def describe(t: int, i: int) -> str:
@@ -106,7 +106,7 @@ class FloatCharger(BatteryCare):
     def real_time_range(
         self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
     ) -> None:
-        room_mwh = self._threshold_mwh - state.energy_mwh[self.battery.NAME][self.rows.positions]
+        room_mwh = self._threshold_mwh - state.energy_mwh[self.battery.NAME][self.battery_rows]
         stored_mw = room_mwh / hours + self.rows["self_discharge_mw"]
         bulk_mw = stored_mw * 100 / self.rows["charge_efficiency_percent"]
         allowed_mw = np.maximum(bulk_mw, self.rows["float_p_mw"])

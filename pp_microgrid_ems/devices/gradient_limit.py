@@ -76,14 +76,14 @@ class GradientLimit(BatteryCare):
         """The highest power, and for each step the levels at which the battery is nearly empty, or full."""
         most_mw = np.maximum(limits.rated_max_mw, -limits.rated_min_mw).max(axis=0)[self.numbers]
         lowest_mwh, highest_mwh = self.battery.range_mwh(limits.values)
-        positions = self.rows.positions
+        positions = self.battery_rows
         charge_mwh = most_mw * interval_h * (1 + 1e-6)
         discharge_mwh = charge_mwh * 100 / self.rows["discharge_efficiency_percent"]
         return most_mw, lowest_mwh[:, positions] + discharge_mwh, highest_mwh[:, positions] - charge_mwh
 
     def _allowed_now_mw(self, limits: OperatingLimits, state: State, interval_h: float) -> np.ndarray:
         most_mw, nearly_empty_mwh, nearly_full_mwh = self._regions(limits, interval_h)
-        level_mwh = state.energy_mwh[self.battery.NAME][self.rows.positions]
+        level_mwh = state.energy_mwh[self.battery.NAME][self.battery_rows]
         is_near = (level_mwh < nearly_empty_mwh[0]) | (level_mwh > nearly_full_mwh[0])
         previous_mw = np.abs(np.nan_to_num(state.output_mw[self.numbers]))
         return np.maximum(self.rows["max_step_percent"] / 100 * most_mw, previous_mw * is_near)

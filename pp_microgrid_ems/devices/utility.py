@@ -115,5 +115,7 @@ class Utility(Unit):
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         buy = step.value("buy_eur_per_mwh")
+        if step.co2_eur_per_kg:
+            buy = buy + step.co2_eur_per_kg * step.value("co2_kg_per_mwh")
         sell = step.value("sell_eur_per_mwh")
         return step.hours * bill_eur_per_h(buy, sell, step.forward_mw, step.backward_mw)

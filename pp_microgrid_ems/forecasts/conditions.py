@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 
 from ..data.clock import Clock
+from ..data.errors import Finding
 from ..data.horizon import Horizon
 from ..data.settings import Settings
+from ..inputs.sessions import Sessions
 from ..inputs.tables import Tables
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
@@ -41,6 +47,19 @@ class Conditions:
         self._settings = settings
         self._origin = origin
         self._forecaster = forecaster
+        self.sessions = Sessions.of(tables["ev_session"], origin)
+
+    def session_remarks(self, end_s: float) -> Iterator[Finding]:
+        sessions = self.sessions
+        is_used = (sessions.departure_s > 0) & (sessions.arrival_s < end_s)
+        if len(sessions) and not is_used.any():
+            cause = f"ev_session: no session lies within the profiles, which begin at {self._origin}."
+            yield Finding(cause, "Give both the same dates.")
+        is_short = sessions.departure_s - sessions.arrival_s < self.horizon.interval_s
+        cause = "it is shorter than a step. If the car's last session ends in that step too, it is left out."
+        yield from islice(
+            self.tables["ev_session"].findings(is_short, "departure", cause, "Use shorter steps."), 1
+        )
 
     def go_on_with(self, origin: pd.Timestamp, profiles: Timeline, forecaster: Forecaster) -> None:
         self._origin = origin
@@ -64,7 +83,7 @@ class Conditions:
 
     def actual(self, edges_s: np.ndarray, state: State | None = None) -> OperatingLimits:
         values = self.profiles.window(self.tables, edges_s)
-        return self._limits(values, edges_s, self._forecaster.outlook, state)
+        return self._limits(values, edges_s, self._forecaster.outlook, state, self.sessions)
 
     def actual_step(self, time_s: float, state: State | None = None) -> OperatingLimits:
         """In the control interval that begins then."""
@@ -72,7 +91,11 @@ class Conditions:
 
     def forecast(self, issued_s: float, reach_s: float) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""
-        return self._forecaster.issued(issued_s, reach_s, self._grid, self.tables, self._settings)
+        forecast = self._forecaster.issued(issued_s, reach_s, self._grid, self.tables, self._settings)
+        if not len(self.sessions):
+            return forecast
+        known_until_s = issued_s + self.horizon.interval_s
+        return replace(forecast, sessions=self._forecaster.sessions(self.sessions, known_until_s))
 
     def expected(
         self, forecast: Forecast, edges_s: np.ndarray, state: State, present: OperatingLimits | None = None
@@ -80,13 +103,26 @@ class Conditions:
         """With `present`, an outage that the forecast lacks is taken to last."""
         now = present.values if present and not self._forecaster.is_exact else None
         values = forecast.window(self.tables, edges_s, now)
-        return self._limits(values, edges_s, forecast.expected, state)
+        return self._limits(
+            values,
+            edges_s,
+            forecast.expected,
+            state,
+            self.sessions if forecast.sessions is None else forecast.sessions,
+        )
 
     def _limits(
-        self, values: Values, edges_s: np.ndarray, outlook: Timeline | None, state: State | None
+        self,
+        values: Values,
+        edges_s: np.ndarray,
+        outlook: Timeline | None,
+        state: State | None,
+        sessions: Sessions,
     ) -> OperatingLimits:
         """The `state` is that at the first edge."""
         clock = self._clock(edges_s)
+        if len(self._grid.cars):
+            values = sessions.applied_to(values, self._grid.cars, edges_s)
         if state:
             for device in self._grid.devices:
                 values = device.with_state(values, state, clock.hours)

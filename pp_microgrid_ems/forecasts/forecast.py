@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from ..data.horizon import DAY_S
 from ..data.settings import UncertaintySettings
+from ..inputs.sessions import Sessions
 from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..inputs.values import Key, Values
@@ -29,6 +30,8 @@ class Forecast:
     # Spreads that size the margins if the forecast states none. No scenarios are drawn from them.
     typical_spreads: Sequence[Source] = ()
     correction: Correction = field(default_factory=Correction)
+    # When cars are expected to come and go.
+    sessions: Sessions | None = None
 
     def window(self, tables: Tables, edges_s: np.ndarray, present: Values | None = None) -> Values:
         """The expected values, corrected by the last measurement."""

@@ -13,10 +13,12 @@ import pandas as pd
 
 from ..data.clock import stamps_at
 from ..data.errors import Finding, InputError, InputWarning, raise_any, suggestion
+from ..data.horizon import DAY_S
 from ..data.settings import Settings
 from ..inputs.binding import Binder
 from ..inputs.profile_files import as_profiles
 from ..inputs.profiles.spacing import gaps
+from ..inputs.sessions import Sessions
 from ..inputs.tables import Tables
 from ..inputs.timeline import Source, Timeline
 from ..model.microgrid import Microgrid
@@ -150,6 +152,14 @@ class Forecaster:
         self._warn([*binder.remarks, *remarks(forecast, grid), *self._ends_early(forecast, time_s, reach_s)])
         self._warn(without_spread(forecast, settings))
         return forecast
+
+    def sessions(self, actual: Sessions, known_until_s: float) -> Sessions:
+        """A forecast that goes by the past expects cars to come as they did. Any other knows when they do."""
+        if self.name == PERSISTENCE:
+            return actual.as_guessed(known_until_s, DAY_S)
+        if self.name == LEARNT or isinstance(self._given, LearntForecast):
+            return actual.as_guessed(known_until_s, actual.period_s(known_until_s))
+        return actual
 
     def _learnt(self, time_s: float, reach_s: float, tables: Tables) -> Forecast:
         sources = zip(self._profiles.expected.sources, self._learners, strict=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,7 +147,12 @@ class LearntForecast:
 
     def _seconds(self, now: Any) -> float:
         origin = self.history.index[0]
-        now = pd.Timestamp(now)
+        try:
+            given, now = now, pd.Timestamp(now)
+        except (ValueError, TypeError):
+            given, now = now, pd.NaT
+        if now is pd.NaT or isinstance(given, Real):
+            raise InputError(f'learnt_forecast: now is {given!r}. Give a time, as "{origin}".')
         if not now.tz:
             now = now.tz_localize(origin.tz, ambiguous=True, nonexistent="shift_forward")
         elif not origin.tz:
@@ -162,8 +168,8 @@ class LearntForecast:
         origin = self.history.index[0]
         now_s = self._seconds(now)
         starts_s, data = self._rows
-        reach_s = pd.Timedelta(horizon).total_seconds()
-        edges_s, values, std = self._learner.predict(origin, starts_s, data, now_s, reach_s)
+        reach_s = _as_seconds(horizon)
+        edges_s, values, std = self._learner.predict(origin, starts_s, data, now_s, reach_s + 1)
         names = [str(name) for name in self.history]
         for series in np.flatnonzero([is_switched(name) for name in names]).tolist():
             known = data[(starts_s < now_s) & ~np.isnan(data[:, series]), series]
@@ -176,6 +182,17 @@ class LearntForecast:
         is_kept = np.append(are_powers | ~is_unknown, are_powers)
         columns = np.array(names + [name + SPREAD for name in names], object)
         table = np.nan_to_num(np.hstack([values, std]))
-        # A last row at the horizon's end says how long the one before it holds.
-        table = np.vstack([table, table[-1]])
-        return pd.DataFrame(table[:, is_kept], stamps_at(origin, edges_s), columns[is_kept])
+        if edges_s[-2] < now_s + reach_s:
+            # A last row at the horizon's end says how long the one before it holds.
+            table = np.vstack([table, table[-1]])
+        return pd.DataFrame(table[:, is_kept], stamps_at(origin, edges_s[: len(table)]), columns[is_kept])
+
+
+def _as_seconds(horizon: Any) -> float:
+    try:
+        seconds = np.nan if isinstance(horizon, Real) else pd.Timedelta(horizon).total_seconds()
+    except (ValueError, TypeError):
+        seconds = np.nan
+    if not 0 < seconds <= 366 * DAY_S:
+        raise InputError(f'learnt_forecast: horizon is {horizon!r}. Give a length of time, as "24h".')
+    return float(seconds)

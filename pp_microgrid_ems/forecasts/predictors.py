@@ -39,10 +39,22 @@ class Predictors:
         earlier = past.on_earlier_days(first, days, self._follows_sun)
         recent = earlier[..., :_RECENT_DAYS]
         self.earlier_days = (~np.isnan(recent)).sum(axis=2)
-        self.is_off = np.fmax.reduce(np.abs(earlier[..., :7]), axis=2) == 0
+        self.is_off = self._is_off(earlier)
         self._find_patterns(earlier, days)
         self._find_latest()
         self.spread = self._spread(recent)
+
+    def _is_off(self, earlier: np.ndarray) -> np.ndarray:
+        """What was 0 at this time for a week stays so, unless the series has just come back from a pause."""
+        past = self._past
+        sizes = np.abs(earlier)
+        is_off = np.fmax.reduce(sizes[..., :7], axis=2) == 0
+        last = max(past.count - 1 - self._first, 0)
+        is_back = is_off[:, last] & (
+            np.abs(self.values[:, last]) > _DAWN * np.fmax.reduce(sizes, axis=(1, 2))
+        )
+        is_off[is_back] &= np.fmax.reduce(sizes[is_back], axis=2) == 0
+        return is_off
 
     def _find_patterns(self, earlier: np.ndarray, days: np.ndarray) -> None:
         past = self._past

@@ -23,6 +23,7 @@ _SMALL_ERROR = 0.3
 # Two standard deviations are to cover this share of the fitted errors, about as they would of normal ones.
 _COVERED = 0.945
 _LEAST_CASES_FOR_SPREAD = 20
+_MOST_LEVELS = 8
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Regression:
         values = is_on * (predictors.typical[:, ahead] + (matrix * self.weights).sum(axis=2))
         # Within the range so far, a power keeps its sign.
         lowest, highest = (extreme.reduce(past.values, axis=1)[:, None] for extreme in (np.fmin, np.fmax))
-        values = values.clip(lowest, highest)
+        values = _on_their_levels(values.clip(lowest, highest), past)
 
         age = past.count - 1 - past.last_known[:, [-1]] if is_first_day else past.per_day
         from_last_value = np.broadcast_to(leads + age, values.shape).clip(max=past.per_day - 1)
@@ -60,6 +61,17 @@ class Regression:
         repeated = predictors.repeated()
         is_open = np.isnan(repeated)
         return np.where(is_open, values, repeated), std * is_on * is_open
+
+
+def _on_their_levels(values: np.ndarray, past: Past) -> np.ndarray:
+    """A series that only ever has a few values, as a tariff does, is forecast as the nearest of them."""
+    ordered = np.sort(past.values[:, past.days_back(14) : past.count], axis=1)
+    changes = (np.diff(ordered, axis=1) > 1e-9 * np.abs(ordered[:, 1:])).sum(axis=1)
+    has_levels = (changes < _MOST_LEVELS) & ((ordered == ordered).sum(axis=1) > 5 * (changes + 1))
+    for series in np.flatnonzero(has_levels).tolist():
+        levels = np.unique(ordered[series][~np.isnan(ordered[series])])
+        values[series] = levels[np.abs(values[series, :, None] - levels).argmin(axis=1)]
+    return values
 
 
 def _fit(past: Past, predictors: Predictors, lead: int) -> tuple[np.ndarray, np.ndarray]:

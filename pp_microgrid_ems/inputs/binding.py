@@ -295,7 +295,7 @@ class Binder:
         own_mw = np.max(sizes_mw, axis=0)[binding.rows]
         factor = np.where(binding.is_relative, np.abs(table[column][binding.rows]), 1)
         peak_mw = values.max(axis=0, initial=0) * factor
-        net_mw = _capacity_mw(tables)
+        net_mw = capacity_mw(tables)
         # An element with no rating is measured against the net's capacity.
         rating_mw = np.where(own_mw > 0, own_mw, net_mw or np.inf)
         # Where that capacity is unknown, the rating alone decides, with a wider margin.
@@ -344,7 +344,7 @@ def _names(frame: pd.DataFrame, are_spreads: bool) -> dict[str, int]:
     }
 
 
-def _capacity_mw(tables: Tables) -> float:
+def capacity_mw(tables: Tables) -> float:
     """The sum of the ratings of the transformers and of the units that have a limit."""
     sizes = [
         np.fmax(tables[name].get("sn_mva", np.nan), tables[name].get("max_p_mw", np.nan))

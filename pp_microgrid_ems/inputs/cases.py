@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ..data.settings import Settings
     from .profiles.options import Options
 
-_SUFFIXES = {"net": ".json", "profiles": ".csv", "forecast": ".csv"}
+_SUFFIXES = {"net": ".json", "profiles": ".csv", "forecast": ".csv", "sessions": ".csv"}
 
 
 class Case(NamedTuple):
@@ -86,19 +86,24 @@ def load_case(
     """Open a bundled case by name, or a folder with net.json, profiles.csv and perhaps settings.toml.
 
     The net and the profiles may also be .xlsx files. The [profiles] section of settings.toml has the
-    options of `read_profiles`. `tz` and `dayfirst` override those in it.
+    options of `read_profiles`. `tz` and `dayfirst` override those in it. The cars' sessions in a
+    sessions.csv are added to the net.
     """
     # Imported here, so that listing the cases does not wait for pandapower.
     from ..data.settings import Settings
     from .net_files import read_net_file
     from .profiles.reading import read_file
+    from .session_files import add_sessions, read_sessions
 
     folder = case_folder(name_or_folder)
     net_file = _required_file(folder, "net")
     profiles_file = _required_file(folder, "profiles")
     settings = Settings(**{key: value for key, value in _keys(folder).items() if key != "profiles"})
     net = read_net_file(net_file)
-    profiles = read_file(profiles_file, _profile_options(folder, tz, dayfirst))
+    options = _profile_options(folder, tz, dayfirst)
+    profiles = read_file(profiles_file, options)
+    if sessions_file := find_file(folder, "sessions"):
+        add_sessions(net, read_sessions(sessions_file, options))
     return Case(net, profiles, settings)
 
 

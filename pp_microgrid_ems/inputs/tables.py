@@ -44,6 +44,8 @@ class Column:
     refers_to: str | None = None
     varies: Varies = Varies.NEVER
     stepwise: bool = False
+    # A step that spans several rows takes their highest value, and not their mean.
+    takes_highest: bool = False
     for_planning: bool = False
     is_rating: bool = False
 
@@ -68,6 +70,7 @@ class Column:
     def may_be_uncertain(self) -> bool:
         """Whether scenarios can differ in it."""
         is_power = self.name.endswith(("_mw", "_mvar")) and not self.name.startswith(("min_", "max_q", "c"))
+        is_power &= "_per_" not in self.name
         return is_power or self.name in ("scaling", "loading_percent")
 
     def faults(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:

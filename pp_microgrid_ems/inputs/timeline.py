@@ -180,6 +180,8 @@ def _by_step(
         return np.minimum.reduceat(pieces, starts) > 0
     if is_strictest:
         return _strictest(column.name, pieces, starts)
+    if column.takes_highest:
+        return np.maximum.reduceat(pieces, starts)
     if column.stepwise:
         return pieces[starts]
     return np.add.reduceat(pieces * weights.data[:, None], starts)

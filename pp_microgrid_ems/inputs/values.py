@@ -51,6 +51,14 @@ class Values:
         profiled = {**self.profiled, key: np.union1d(self.profiled.get(key, rows.positions), rows.positions)}
         return Values(self.tables, self.steps, profiled, lambda k: whole if k == key else self._whole(k))
 
+    def with_derived(self, other: Values) -> Values:
+        """With the columns of `other` that are worked out for each step, and that no net holds."""
+        values = self
+        for name, column in other.profiled.keys() - self.profiled.keys():
+            if self.tables.schema[name][column].is_derived:
+                values = values.with_column(self.tables[name], column, other._whole((name, column)))
+        return values
+
     def at(self, step: int) -> Values:
         return Values(self.tables, 1, self.profiled, lambda key: self._whole(key)[[step]])
 

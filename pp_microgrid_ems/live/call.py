@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from ..data.errors import Finding, InputError, raise_any, suggestion
 from ..forecasts.forecaster import LEARNT, as_forecast
 from ..inputs.profiles.names import OUTRIGHT, SPREAD
+from ..inputs.tables import Tables
 from ..model.microgrid import Microgrid
 from .measurements import StateNames, as_numbers, implausible
 from .models import SiteInputs
@@ -47,6 +48,7 @@ class Call:
         state = {name: value for name, value in given.items() if name in state_names}
         names = given.keys() - state.keys()
         if new := (names | in_forecast) - known:
+            raise_any(_of_no_element(inputs.tables, sorted(new & names)))
             _, binder = bound(inputs.tables, dict.fromkeys(sorted(new & names), 1.0))
             # Those of the made-up value are no faults of the call.
             raise_any(finding for finding in binder.findings if finding.row != "now")
@@ -76,22 +78,36 @@ class Call:
         return f"the expected value is used for {_listed(names)}, for want of a measurement" if names else ""
 
 
-def as_frames(forecast: Any, now: pd.Timestamp, reach_s: float) -> list[pd.DataFrame] | None:
+def as_frames(forecast: Any, now: pd.Timestamp, reach_s: float) -> tuple[list[pd.DataFrame] | None, str]:
+    """Also gives why there is none, if a function failed. That is how a weather service's outage looks."""
     forecast = as_forecast(forecast)
     if callable(forecast):
-        forecast = as_forecast(forecast(now, pd.Timedelta(seconds=reach_s)), f"forecast({now})")
+        try:
+            given = forecast(now, pd.Timedelta(seconds=reach_s))
+        except Exception as error:
+            return None, f"the forecast failed ({error!r:.100}), so the learnt one is used"
+        forecast = as_forecast(given, f"forecast({now})")
     if isinstance(forecast, list):
-        return forecast
+        return forecast, ""
     if forecast not in (None, LEARNT):
         raise InputError(
             f"forecast: a live site cannot use {forecast!r}. Give a DataFrame, or none to learn it."
         )
-    return None
+    return None, ""
 
 
 def _names(frames: list[pd.DataFrame] | None) -> set[str]:
     names = {str(name).strip().lower() for name in frames[0]} if frames else set()
     return {name for name in names if not name.endswith(SPREAD)}
+
+
+def _of_no_element(tables: Tables, names: list[str]) -> Iterator[Finding]:
+    for parts in filter(None, map(OUTRIGHT.fullmatch, names)):
+        table, index, _ = parts.groups()
+        if table in tables.schema and index not in tables[table].index.astype(str):
+            yield Finding(
+                f'measurements: "{parts[0]:.60}": net.{table} has no index {index:.20}.', "Correct it."
+            )
 
 
 def _unknown(name: str, known: Mapping[str, float]) -> Finding:

@@ -28,6 +28,19 @@ def at_last_set_points(
     return account(grid, point, state, hours)
 
 
+def on_the_way(booked: State, before: State, share: float) -> State:
+    """Ramps count from where a unit has got to in this share of a step, and not from its set-point."""
+    is_ramping = before.running & booked.running & ~np.isnan(before.output_mw)
+    reached_mw = before.output_mw + share * (booked.output_mw - before.output_mw)
+    return replace(booked, output_mw=np.where(is_ramping, reached_mw, booked.output_mw))
+
+
+def within_capacity(grid: Microgrid, state: State) -> State:
+    """A store may have been made smaller since the state was saved."""
+    levels = {store.NAME: state.energy_mwh[store.NAME].clip(0, store.capacity_mwh) for store in grid.stores}
+    return replace(state, energy_mwh=levels)
+
+
 def with_times_in_state(measured: State, carried: State, before: State, elapsed_h: float) -> State:
     """A unit that did not switch when told has been as it is all along. Any other has just switched."""
     is_otherwise = measured.running != carried.running

@@ -17,7 +17,8 @@ from .record import days_of, empty_record
 _LOCK = "live.lock"
 _HOURS_SHOWN = 72
 _MOST_STEPS_KEPT = 864
-# The writers in this process, by their folders.
+# Of this process, by their folders.
+_LOCKS: WeakValueDictionary[Path, Any] = WeakValueDictionary()
 _WRITERS: WeakValueDictionary[Path, Folder] = WeakValueDictionary()
 
 
@@ -30,8 +31,7 @@ class Folder:
         self._rows_by_day: dict[int, int] = {}
         if result_files.holds_a_run(path):
             raise InputError(f"{path} holds the result of a run. Give the live site a folder of its own.")
-        earlier = _WRITERS.get(self._resolved)
-        self._lock: FileLock = earlier._lock if earlier else self._new_lock()
+        self._lock = _LOCKS[self._resolved] = _LOCKS.get(self._resolved) or self._new_lock()
         _WRITERS[self._resolved] = self
 
     def _new_lock(self) -> Any:

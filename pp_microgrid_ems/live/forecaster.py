@@ -13,8 +13,10 @@ from ..forecasts.forecaster import Forecaster
 from ..forecasts.learnt import Learner, spread_of_powers
 from ..inputs.binding import Binder
 from ..inputs.profiles.names import is_switched
+from ..inputs.sessions import Sessions
 from ..inputs.timeline import Binding, Source, Timeline
 from ..simulation.study import Study
+from .cars import as_sessions
 
 
 class LiveForecaster(Forecaster):
@@ -27,6 +29,7 @@ class LiveForecaster(Forecaster):
         self._learner = Learner()
         self._user_frames: list[pd.DataFrame] | None = None
         self._forecast = nothing
+        self.reported = as_sessions([], study.grid.cars)
 
     def _frames(self, now: Any, horizon: Any) -> Any:
         return self._user_frames
@@ -62,6 +65,10 @@ class LiveForecaster(Forecaster):
             for name, mean in zip(source.names, means, strict=True):
                 expected[name.lower()] = float(np.floor(mean + 1e-9)) if is_switched(name) else mean
         return expected
+
+    def sessions(self, actual: Sessions, known_until_s: float) -> Sessions:
+        """The booked ones are known. Cars that came without a booking are expected to come so again."""
+        return actual.before(self.reported.repeated(known_until_s, self.reported.period_s(known_until_s)))
 
     def issued(self, *_: Any) -> Forecast:
         return self._forecast

@@ -12,10 +12,13 @@ import pandas as pd
 
 from ..data.errors import InputError, raise_any
 from ..data.horizon import DAY_S
+from ..inputs.binding import capacity_mw
 from ..inputs.tables import Tables
+from ..inputs.values import Values
 from ..model.microgrid import Microgrid
 from ..model.state import State
 from ..model.stepped import Stepped
+from .cars import CHARGER_VALUES
 from .series import bound
 
 _DRAWING = "load", "asymmetric_load", "motor"
@@ -43,7 +46,7 @@ def as_numbers(measurements: Any) -> dict[str, float]:
         elif value is None or value is pd.NA:
             found[key] = np.nan
         elif isinstance(value, numbers.Real | np.bool_):
-            found[key] = float(np.inf if abs(value) > _LARGEST_NUMBER**3 else value)  # type: ignore[operator]
+            found[key] = float(np.inf if abs(value) > 1e300 else value)  # type: ignore[operator]
         else:
             faults.append(
                 f'measurements: "{name!s:.60}" is {value!r:.60}. Give a number, or none if it is missing.'
@@ -53,7 +56,10 @@ def as_numbers(measurements: Any) -> dict[str, float]:
 
 
 class _Place(NamedTuple):
-    """Where a value goes in a `State`, and what it may be. `factor` turns it into the state's unit."""
+    """Where a value goes in a `State`, and what it may be. `factor` turns it into the state's unit.
+
+    What a charger tells of a car's session has no `path`.
+    """
 
     path: tuple[str, ...]
     position: int
@@ -82,6 +88,8 @@ class StateNames:
         state = deepcopy(state)
         for name, value in measured.items():
             place = self._places[name]
+            if not place.path:
+                continue
             values = getattr(state, place.path[0])
             for key in place.path[1:]:
                 values = values[key]
@@ -89,27 +97,42 @@ class StateNames:
         return state
 
 
+def _most_import_mw(grid: Microgrid) -> float:
+    """Far more than the site's tie allows, or than all its loads and units could draw."""
+    units = grid.units
+    sizes_mw = np.fmin(units.sn_mva, units.column("max_p_mw", np.nan))
+    if units.is_utility.any() and np.isfinite(sizes_mw[units.is_utility]).all():
+        return float(_TIMES_THE_LOAD * sizes_mw[units.is_utility].sum())
+    load_mw = np.abs(grid.demand.nominal_mva(Values(grid.tables))).sum()
+    return float(_TIMES_THE_LOAD * (load_mw + capacity_mw(grid.tables))) if load_mw else _LARGEST_NUMBER
+
+
 def _places(grid: Microgrid) -> Iterator[tuple[str, _Place]]:
     units = grid.units
     # The p_mw of other units is what they are offered or ask for, and so a series.
     has_output = units.is_dispatched & (~units.is_source | units.is_committable | units.has_tank)
+    most_mw = _most_import_mw(grid)
     for unit in range(len(units)):
         name = "{}.{}".format(*units.key(unit))
         yield f"{name}.committed", _Place(("running",), unit, 0, 1, is_whole=True)
         yield f"{name}.time_in_state_h", _Place(("time_in_state_h",), unit, 0, np.inf)
         if has_output[unit]:
-            size_mw = _LARGEST_NUMBER if units.is_utility[unit] else _TIMES_THE_SOURCE * units.size_mva[unit]
+            size_mw = most_mw if units.is_utility[unit] else _TIMES_THE_SOURCE * units.size_mva[unit]
             yield f"{name}.p_mw", _Place(("output_mw",), unit, -size_mw, size_mw)
     for store in grid.stores:
         for row in np.flatnonzero(np.isfinite(store.capacity_mwh)).tolist():
             place = _Place(("energy_mwh", store.NAME), row, 0, 100, store.capacity_mwh[row] / 100)
             yield f"{store.rows.name}.{store.rows.index[row]}.soc_percent", place
+    for index in grid.cars.index:
+        for name, (least, most) in CHARGER_VALUES.items():
+            yield f"storage.{index}.{name}", _Place((), 0, least, most, is_whole=name == "plugged_in")
     for device in grid.devices:
         rows = device.rows
         for name in device.STATE:
             column = grid.tables.schema[rows.name][name]
+            highest = most_mw if name.endswith("_mw") else min(column.high, _LARGEST_NUMBER)
             is_position = isinstance(device, Stepped) and name == device.column
-            limits = device.position_range if is_position else (column.low, min(column.high, _LARGEST_NUMBER))  # type: ignore[attr-defined]
+            limits = device.position_range if is_position else (column.low, highest)  # type: ignore[attr-defined]
             low, high = (np.broadcast_to(limit, len(rows)) for limit in limits)
             for row, index in enumerate(rows.index):
                 place = _Place(("carried", device.NAME, name), row, low[row], high[row], is_whole=is_position)
@@ -136,7 +159,8 @@ def implausible(tables: Tables, values: Mapping[str, float], record: pd.DataFram
         usual = np.max([rating, highest[series], -lowest[series]], axis=0)
         value = source.data[0, series]
         times = _TIMES_THE_LOAD if name in _DRAWING else _TIMES_THE_SOURCE
-        is_too_large = (np.abs(value) > times * usual) & ((rating > 0) | (has_a_day[series] & (usual > 0)))
+        is_beyond_the_site = has_a_day[series] & (usual > 0) & (np.abs(value) > capacity_mw(tables))
+        is_too_large = (np.abs(value) > times * usual) & ((rating > 0) | is_beyond_the_site)
         may_be_negative = (lowest[series] < -_OFFSET * usual) | ((own_mw < 0) & ~binding.is_relative)
         is_wrong[series[is_too_large | ((value < -_OFFSET * usual) & ~may_be_negative)]] = True
     return found | {name for name, wrong in zip(source.names, is_wrong, strict=True) if wrong}

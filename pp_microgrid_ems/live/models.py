@@ -17,11 +17,13 @@ from ..forecasts.forecaster import LEARNT
 from ..forecasts.learnt import as_history
 from ..inputs.binding import Binder, const_control_feeds, controllers_in_service
 from ..inputs.profiles.names import is_switched
+from ..inputs.sessions import Sessions
 from ..inputs.tables import Net
 from ..inputs.timeline import Source, Timeline
 from ..simulation.kinds import NetReader
 from ..simulation.step import Operator
 from ..simulation.study import Study
+from .cars import Session, as_sessions
 from .forecaster import LiveForecaster
 from .series import Series
 
@@ -88,8 +90,17 @@ class Models:
         inputs.settings.horizon_minutes = list(self.study.horizon.minutes)
         self.operator = Operator(self.study, 0.0)
         self.forecaster = LiveForecaster(self.study)
+        self._booked: tuple[str, Sessions] | None = None
 
-    def measure(self, origin: pd.Timestamp, present: Source) -> None:
-        """From now on, these values are what happens."""
+    def booked(self, origin: pd.Timestamp) -> Sessions:
+        if self._booked is None or self._booked[0] != str(origin.tz):
+            self._booked = str(origin.tz), Sessions.of(self.study.tables["ev_session"], origin)
+        return self._booked[1]
+
+    def measure(self, origin: pd.Timestamp, present: Source, reported: list[Session]) -> None:
+        """From now on, these values and sessions are what happens."""
+        self.forecaster.reported = as_sessions(reported, self.study.grid.cars)
+        sessions = self.forecaster.reported.before(self.booked(origin))
         for operator in filter(None, (self.operator, self.operator.alone)):
             operator.study.go_on_with(origin, Timeline([present]), self.forecaster)
+            operator.study.conditions.sessions = sessions

@@ -13,6 +13,7 @@ from ..inputs.binding import Binder
 from ..inputs.profiles.names import OUTRIGHT, is_switched
 from ..inputs.tables import Tables, Varies
 from ..inputs.timeline import Source
+from ..model.operating_limits import NO_REAL_LIMIT_MW
 
 
 def bound(tables: Tables, values: Mapping[str, float]) -> tuple[Source, Binder]:
@@ -20,6 +21,15 @@ def bound(tables: Tables, values: Mapping[str, float]) -> tuple[Source, Binder]:
     binder = Binder(tables)
     frame = pd.DataFrame([list(values.values())], ["now"], list(values), float)
     return binder.frame("measurements", frame, np.array([0.0, 1.0]), is_forecast=True), binder
+
+
+def _for_none(cell: str) -> float:
+    """What stands for a value that the net leaves out."""
+    table, _, column = cell.split(".")
+    has_floor = column == "min_p_mw" and table in ("gen", "sgen", "load")
+    if column.startswith("max_"):
+        return NO_REAL_LIMIT_MW
+    return -NO_REAL_LIMIT_MW if column.startswith("min_") and not has_floor else 0.0
 
 
 class Series:
@@ -45,7 +55,7 @@ class Series:
         self.needed = set()
         for name, cell, own in self._cells(every):
             is_weather = cell.startswith("sgen.") and cell.endswith((".p_mw", ".q_mvar"))
-            self.defaults.setdefault(name, 0.0 if is_weather or np.isnan(own) else own)
+            self.defaults.setdefault(name, 0.0 if is_weather else _for_none(cell) if np.isnan(own) else own)
             if not is_switched(name) and (own or OUTRIGHT.fullmatch(name)):
                 self.needed.add(name)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..inputs.profiles.zones import ZONES_BY_RULE
 _EPOCH = pd.Timestamp("2000-01-01")
 _YEARS = range(1970, 2200)
 _HOUR_S = 3600.0
+_ON_TIME_S = 30.0
 
 
 def as_time(now: Any) -> pd.Timestamp:
@@ -62,6 +64,12 @@ class SiteClock:
         """A time that the clock shows twice is the one nearer to when the call was due."""
         readings = [self.seconds(pd.DatetimeIndex([now]), summer)[0] for summer in (True, False)]
         return float(min(readings, key=lambda seconds: abs(seconds - due_s)))
+
+    def on_time_s(self, now_s: float, interval_s: float) -> float:
+        """A call within seconds of a whole interval is on time, or its step would reach into the next."""
+        offset = (self.origin + pd.Timedelta(seconds=now_s)).utcoffset()
+        late_s = math.remainder(now_s + (offset.total_seconds() if offset else 0), interval_s)
+        return round(now_s - late_s, 3) if abs(late_s) <= min(_ON_TIME_S, interval_s / 20) else now_s
 
     def change_s(self, last_s: float, now_s: float, interval_s: float) -> float:
         """How far a clock without a zone was put forward between two calls, if a common rule explains it."""

@@ -20,9 +20,11 @@ from ..inputs.profiles.names import is_switched
 from ..inputs.tables import Net
 from ..inputs.timeline import Source
 from ..model.state import State
+from ..plant.balance import point_at
 from ..simulation import snapshot
 from .call import Call, as_frames
-from .carrying import at_last_set_points, with_times_in_state
+from .carrying import at_last_set_points, on_the_way, with_times_in_state, within_capacity
+from .cars import Session, with_reports
 from .folder import Folder
 from .measurements import StateNames
 from .models import Models, SiteInputs
@@ -57,6 +59,8 @@ class _LastCall:
     switches: dict[str, float]
     # By unit, until when it is left alone.
     failed: dict[str, float]
+    # The sessions that the chargers have reported.
+    reported: list[Any]
     before: dict[str, Any]
     after: dict[str, Any]
     step: dict[str, Any]
@@ -75,7 +79,10 @@ class _Progress:
     switches: dict[str, float]
     # The last step, booked for as long as it really lasted.
     finished: dict[str, Any] | None = None
+    reported: list[Session] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    # Each makes the step a fallback, unless it is empty.
+    failures: list[str] = field(default_factory=list)
 
 
 class SiteController:
@@ -120,9 +127,10 @@ class SiteController:
             self._folder.check_is_writer()
         progress = self._progress_at(as_time(now))
         study = self._models.study
-        frames = as_frames(
+        frames, failure = as_frames(
             forecast, progress.clock.origin + pd.Timedelta(seconds=progress.now_s), study.reach_s
         )
+        progress.failures.append(failure)
         call = Call.read(self._inputs, study.grid, self._series, progress.record, measurements, frames)
         models = self._models
         try:
@@ -137,20 +145,25 @@ class SiteController:
         history = self._inputs.history
         clock = SiteClock.at(now, history, SiteClock(last.zone) if last else None)
         now_s = clock.call_s(now, last.time_s + self._interval_s if last else 0.0)
+        on_time_s = clock.on_time_s(now_s, self._interval_s)
+        if not (last and on_time_s < last.time_s <= now_s):
+            now_s = on_time_s
         if last and self._elapsed_s(clock, now_s) < 0:
             stamp = clock.origin + pd.Timedelta(seconds=last.time_s)
             raise InputError(f"now: {now} is before the last step, {stamp}. Check the site's clock.")
         record = self._record
         if not self._has_history:
+            if clock.zone and len(history) and history.index.tz is None:
+                warn(f"history: it has no time zone, and is taken to be in {clock.zone}. Give it the site's.")
             earlier = history.set_axis(clock.seconds(history.index))
             earlier = earlier[
                 (earlier.index < (last.first_s if last else now_s)) & ~earlier.index.duplicated()
             ]
             record = record.combine_first(earlier).sort_index() if len(record) else earlier
         failed = {unit: end_s for unit, end_s in last.failed.items() if end_s > now_s} if last else {}
-        return _Progress(
-            now_s, clock, record[record.index < now_s], failed, dict(last.switches) if last else {}
-        )
+        switches = dict(last.switches) if last else {}
+        reported = [Session(*values) for values in last.reported] if last else []
+        return _Progress(now_s, clock, record[record.index < now_s], failed, switches, reported=reported)
 
     @property
     def _interval_s(self) -> float:
@@ -170,6 +183,11 @@ class SiteController:
         models = self._models
         operator = models.operator
         self._take_state(call, progress)
+        step_s = progress.now_s, progress.now_s + self._interval_s
+        booked = models.booked(progress.clock.origin)
+        progress.reported = with_reports(
+            progress.reported, booked, models.study.grid.cars, call.state, operator.state, step_s
+        )
         before = deepcopy(snapshot.take(operator))
 
         limit_s = self._inputs.settings.time_limit_s or self._interval_s
@@ -179,13 +197,11 @@ class SiteController:
         values = self._present_values(call, progress)
         decision = self._decide(values, call, progress)
         entry = operator.carry_out(decision)
-        entry = _with_message(entry, call.failure(), [*progress.remarks, call.remark()])
+        entry = _with_message(entry, [call.failure(), *progress.failures], [*progress.remarks, call.remark()])
         number = (last.step["number"] + bool(progress.finished)) if last else 0
         found = outcome(operator, decision, entry, self._state_in(before), number, started)
 
-        learnt = {
-            name: values[name] for name in call.values.keys() | call.in_forecast if not is_switched(name)
-        }
+        learnt = {name: values[name] for name in call.values if not is_switched(name)}
         record = with_row(progress.record, progress.now_s, dict(sorted(learnt.items())))
         self._last = _LastCall(
             time_s=progress.now_s,
@@ -195,6 +211,7 @@ class SiteController:
             values=values,
             switches=progress.switches,
             failed=progress.failed,
+            reported=progress.reported,
             before=before,
             after=deepcopy(snapshot.take(operator)),
             step=found.step,
@@ -228,13 +245,17 @@ class SiteController:
         grid = operator.study.grid
         names = StateNames(grid, call.series.defaults)
         if not self._last:
-            operator.state = names.applied(operator.state, call.state)
+            self._models.measure(progress.clock.origin, self._source(call.series.defaults), [])
+            operator.state = names.applied(
+                grid.state(operator.study.conditions.actual_step(progress.now_s)), call.state
+            )
             operator.state.output_mw[~operator.state.running] = 0
             operator.planner.end_plans_at(operator.state)
             return
         before = self._state_in(self._last.before)
         elapsed_s = self._elapsed_s(progress.clock, progress.now_s)
         carried = self._carried(self._last, before, elapsed_s, progress)
+        carried = within_capacity(grid, carried)
         state = with_times_in_state(names.applied(carried, call.state), carried, before, elapsed_s / 3600)
         operator.state = state
         settings = self._inputs.settings
@@ -266,7 +287,7 @@ class SiteController:
         progress.finished = last.step
         if elapsed_s == booked_s:
             return after
-        self._models.measure(progress.clock.origin, self._source(last.values))
+        self._models.measure(progress.clock.origin, self._source(last.values), progress.reported)
         is_late = elapsed_s > booked_s
         edges_s = last.time_s + np.array([booked_s * is_late, elapsed_s])
         study = operator.study
@@ -278,7 +299,7 @@ class SiteController:
             key: booking.figures[key] + is_late * row.get(key, np.nan) for key in ("cost_eur", "fuel_eur")
         }
         progress.finished = last.step | {"row": row | costs, "hours": elapsed_s / 3600}
-        return booking.state
+        return booking.state if is_late else on_the_way(booking.state, before, elapsed_s / booked_s)
 
     def _source(self, values: Mapping[str, float]) -> Source:
         return bound(self._inputs.tables, values)[0]
@@ -292,13 +313,13 @@ class SiteController:
 
     def _expect(self, values: Mapping[str, float], call: Call, progress: _Progress) -> None:
         present = self._source(values)
-        self._models.measure(progress.clock.origin, present)
+        self._models.measure(progress.clock.origin, present, progress.reported)
         self._models.forecaster.issue(progress.now_s, progress.record, present, call.frames)
 
     def _decide(self, values: dict[str, float], call: Call, progress: _Progress) -> Decision:
         operator = self._models.operator
         study = operator.study
-        self._models.measure(progress.clock.origin, self._source(values))
+        self._models.measure(progress.clock.origin, self._source(values), progress.reported)
         raise_any(study.grid.planning_findings(study.actual.all_values(study.tables)))
         if not progress.failed:
             return operator.decide(progress.now_s)
@@ -310,17 +331,31 @@ class SiteController:
         decision = decide(progress.failed)
         if not _shed_mw(decision):
             return decision
+        # The healthy units are not relieved on the word of one that has failed.
         with_all = decide(())
-        if _shed_mw(with_all) < _shed_mw(decision):
-            progress.remarks.append("a unit that has failed is called again, since load would be shed")
-        return with_all
+        operator.replan_policy.forget_plans()
+        units = study.grid.units
+        has_failed = np.array(
+            ["{}.{}".format(*units.key(unit)) in progress.failed for unit in range(len(units))]
+        )
+        healthy = decision.set_points
+        running = healthy.running | (has_failed & with_all.actual.could_run[0])
+        running |= with_all.set_points.running & ~units.is_committable
+        output_mw = np.where(healthy.running, healthy.output_mw, with_all.actual.rated_min_mw[0].clip(0))
+        trial = operator.at_set_points(with_all, point_at(with_all.actual, running, output_mw))
+        if _shed_mw(trial) >= _shed_mw(decision):
+            return decision
+        progress.failures.append(
+            "a unit that has failed is called again, since load would be shed without it"
+        )
+        return trial
 
 
 def _shed_mw(decision: Decision) -> float:
     return float(f"{(decision.point or decision.set_points).shed_mw.sum():.5f}")
 
 
-def _with_message(entry: Entry, failure: str, remarks: list[str]) -> Entry:
-    message = "; ".join(filter(None, (failure, *remarks, entry.row["message"])))
-    status = "fallback" if failure else entry.row["status"]
+def _with_message(entry: Entry, failures: list[str], remarks: list[str]) -> Entry:
+    message = "; ".join(filter(None, (*failures, *remarks, entry.row["message"])))
+    status = "fallback" if any(failures) else entry.row["status"]
     return replace(entry, row=entry.row | {"status": status, "message": message})

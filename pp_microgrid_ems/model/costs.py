@@ -15,6 +15,7 @@ from ..algebra.modelling import Expr, parameter, total
 from ..data.errors import Finding
 from ..inputs.tables import Column, Tables, Varies, planning
 from ..inputs.values import Values
+from .fuel import Fuel
 
 _COEFFICIENTS = {
     "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
@@ -60,11 +61,19 @@ def _lines(points: Any) -> np.ndarray | None:
 class CostCurves:
     """The cost per hour of each unit's active ("p") or reactive ("q") power.
 
-    `keys` has the table and the index of each unit.
+    `keys` has the table and the index of each unit. `added` is a further constant and linear cost for each.
     """
 
-    def __init__(self, tables: Tables, keys: Sequence[tuple[str, int]], power: str, profiled: Values) -> None:
+    def __init__(
+        self,
+        tables: Tables,
+        keys: Sequence[tuple[str, int]],
+        power: str,
+        profiled: Values,
+        added: np.ndarray | None = None,
+    ) -> None:
         self.tables = tables
+        self._added = np.zeros((2, len(keys))) if added is None else added
         self._count = len(keys)
         self._names = _COEFFICIENTS[power]
         poly = tables["poly_cost"]
@@ -80,7 +89,9 @@ class CostCurves:
         has_coefficient = np.any([poly[name] != 0 for name in self._names], axis=0)
         is_priced = has_coefficient | profiled.follows_profile(poly, *self._names)
         priced_originals = self._unit_of_row["poly_cost"][is_priced]
-        self.priced = np.flatnonzero(np.isin(self._original, priced_originals)).tolist()
+        self.priced = np.flatnonzero(
+            np.isin(self._original, priced_originals) | self._added.any(axis=0)
+        ).tolist()
         self.piecewise = list(self._piecewise_curves(power))
         self.has_cost = np.isin(np.arange(len(keys)), self.priced + [unit for unit, _ in self.piecewise])
         self.costed = np.flatnonzero(self.has_cost).tolist()
@@ -103,7 +114,9 @@ class CostCurves:
         coefficients = np.zeros((3, values.steps, self._count + 1))
         given = [values(self.tables["poly_cost"], name) for name in self._names]
         np.add.at(coefficients.T, self._unit_of_row["poly_cost"], np.transpose(given))
-        return coefficients[..., self._original]
+        coefficients = coefficients[..., self._original]
+        coefficients[:2] += self._added[:, None]
+        return coefficients
 
     @staticmethod
     def _polynomial(constant: Any, linear: Any, quadratic: Any, on: Any, power: Any) -> Any:
@@ -188,3 +201,4 @@ class RunningCosts:
     p: CostCurves
     q: CostCurves
     price_columns: Sequence[str]
+    fuel: Fuel

@@ -53,6 +53,11 @@ class Device:
                 cause = f'{type(self).__name__}.STATE names "{name}".'
                 raise TypeError(f"{cause} Declare it in COLUMNS with varies=Varies.AS_STATE.")
 
+    @classmethod
+    def of(cls, tables: Tables, values: Values) -> Device:
+        """Override this if it depends on the profiles which rows are of this kind."""
+        return cls(tables)
+
     @cached_property
     def numbers(self) -> np.ndarray:
         """The number of each row among all units. Empty if its rows are no units."""
@@ -152,6 +157,22 @@ class Device:
         how they keep to the constraints of `add_dispatch`.
         """
 
+    def range_under_a_rule(
+        self, limits: OperatingLimits, state: State, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        """Change the `real_time_range` in place, if a rule-based strategy runs a unit in its own way."""
+
+    def joint_range(
+        self, limits: OperatingLimits, wanted_mw: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        """Narrow `low` and `high` in place, so that units which share a limit keep it whatever each does.
+
+        The ranges are to lie around the `wanted_mw`, or as near to those as the limit allows.
+        """
+
+    def broken_joint_limits(self, point: OperatingPoint, tolerance_mw: float) -> Iterator[str]:
+        yield from ()
+
     def cost_eur(self, step: StepQuantities) -> np.ndarray | None:
         """Return each row's cost over one step, apart from `poly_cost` and `pwl_cost`, or None.
 
@@ -173,6 +194,9 @@ class Device:
         The OPF and the plant both solve them. It is called before `Unit.terminal`, which finds the
         block as `node.equations.model.component(self.NAME)`.
         """
+
+    def add_joint_limits(self, equations: TerminalEquations, block: Any) -> None:
+        """Add limits on several units together. By now `equations.model` has `terminal_mw` and `q_mvar`."""
 
     def circuit_inputs(self, limits: OperatingLimits) -> Inputs:
         """Return the values of the parameters from `add_circuit`, by name. The first axis is the step."""

@@ -25,6 +25,7 @@ from .demand import Demand
 from .device import Device
 from .energisation import Energisations
 from .extension import Extension
+from .fuel import Fuel
 from .grounding import without_neutral
 from .local_control import LocalControl
 from .operating_limits import OperatingLimits
@@ -53,6 +54,7 @@ class Microgrid:
         kinds: Sequence[Device],
         extensions: Sequence[Extension] = (),
         network_kind: type[Network] = Network,
+        co2_eur_per_t: float = 0.0,
     ) -> None:
         self.tables = demand.tables
         self.demand = demand
@@ -71,7 +73,7 @@ class Microgrid:
         self.unit_devices = [device for device in unit_kinds if len(device.rows)] or unit_kinds[:1]
         _refuse_shared_rows(self.unit_devices)
 
-        self.costs = self._running_costs(values)
+        self.costs = self._running_costs(values, co2_eur_per_t)
         ends = np.cumsum([len(device.rows) for device in self.unit_devices])
         has_cost = np.split(self.costs.p.has_cost, ends[:-1])
         kinds_of_unit = zip(self.unit_devices, has_cost, strict=True)
@@ -83,18 +85,21 @@ class Microgrid:
         for device, end in zip(self.unit_devices, ends, strict=True):
             device.numbers = np.arange(end - len(device.rows), end)
         self.switching = Switching(self.units)
+        self.cars = self.tables["storage"].take(self.units.position[self.units.is_vehicle])
         self.is_balanced = (
             self.wiring.is_symmetrical and self.units.legs.are_three_phase and not demand.is_asymmetric
         )
         self._energisations = Energisations(self.units, self.wiring, network_kind)
 
-    def _running_costs(self, values: Values) -> RunningCosts:
+    def _running_costs(self, values: Values, co2_eur_per_t: float) -> RunningCosts:
         keys = [(d.rows.name, index) for d in self.unit_devices for index in d.rows.index.tolist()]
         names = {column.name for d in self.devices for columns in d.COLUMNS.values() for column in columns}
+        fuel = Fuel([device.rows for device in self.unit_devices], values, co2_eur_per_t)
         return RunningCosts(
-            p=CostCurves(self.tables, keys, "p", values),
+            p=CostCurves(self.tables, keys, "p", values, fuel.co2_cost),
             q=CostCurves(self.tables, keys, "q", values),
             price_columns=sorted(name for name in names if name.endswith(_PRICE_UNITS)),
+            fuel=fuel,
         )
 
     def limits(
@@ -154,18 +159,18 @@ class Microgrid:
             running=running,
             time_in_state_h=units.column("time_in_state_h", np.inf, tables),
             output_mw=np.where(running, terminal_mw, 0.0),
-            energy_mwh={store.NAME: store.level_mwh(tables) for store in self.stores},
+            energy_mwh={store.NAME: store.first_level_mwh(limits.values) for store in self.stores},
             carried=carried,
         )
 
-    def energy_after(self, state: State, output_mw: np.ndarray, hours: float) -> dict[str, np.ndarray]:
-        """Each store's levels after `hours` at these outputs. Self-discharge ends when a store is empty."""
+    def energy_after(
+        self, state: State, output_mw: np.ndarray, hours: float, values: Values, step: int = 0
+    ) -> dict[str, np.ndarray]:
+        """Each store's levels after `hours` of this step at these outputs."""
         levels = {}
         for store in self.stores:
-            idle_mw = store.idle_inflow_mw
-            before_leak_mwh = state.energy_mwh[store.NAME] + (store.inflow_mw(output_mw) - idle_mw) * hours
-            after_leak_mwh = before_leak_mwh + idle_mw * hours
-            levels[store.NAME] = np.maximum(after_leak_mwh, np.minimum(before_leak_mwh, 0))
+            start_mwh = store.start_mwh(state, values, step)
+            levels[store.NAME] = store.in_step(values, step).level_after_mwh(start_mwh, output_mw, hours)
         return levels
 
     def findings(self) -> Iterator[Finding]:
@@ -246,6 +251,7 @@ class Microgrid:
                 *branches.filled_voltage_limits(self.tables),
                 *(remark for device in self.unit_devices for remark in sizing_remarks(device, values)),
                 *self.costs.p.remarks(),
+                *self.costs.fuel.remarks(self.units.is_engine, self.units.is_utility),
                 *without_effect(self.tables, self.local_controls),
                 *(remark for device in self.devices for remark in device.remarks()),
             ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.program import Scales
 from ..data.clock import Clock
+from ..inputs.sessions import PLUGGED_SHARE
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from .costs import RunningCosts
@@ -114,7 +115,15 @@ class OperatingLimits:
         is_free = units.is_dispatched | units.forms_grid
         low = np.where(is_free, low, self.given_q_mvar)
         high = np.where(is_free, high, self.given_q_mvar)
+        if units.is_vehicle.any():
+            low, high = (self._while_plugged(limit) for limit in (low, high))
         return np.where(units.sets_q, low, -np.inf), np.where(units.sets_q, high, np.inf)
+
+    def _while_plugged(self, limit: np.ndarray) -> np.ndarray:
+        """A car that is there for a part of a step has that part of its power, on average."""
+        share = self.units.values(self.values, PLUGGED_SHARE.name, 1.0)
+        size_mva = np.where(self.units.is_vehicle & (share < 1), self.units.sn_mva, np.inf)
+        return np.where(share > 0, limit.clip(-size_mva, size_mva), 0) * share
 
     @cached_property
     def least_q_mvar(self) -> np.ndarray:
@@ -134,6 +143,8 @@ class OperatingLimits:
         if self._clock:
             for cap_output in self._output_caps:
                 cap_output(self, high)
+        if units.is_vehicle.any():
+            low, high = (self._while_plugged(limit) for limit in (low, high))
         low = np.where(units.is_committable, low, np.minimum(low, high))
         given_mw = units.output_mw(self.given_p_mw, self.given_q_mvar)
         return np.where(units.is_dispatched, low, given_mw), np.where(units.is_dispatched, high, given_mw)
@@ -198,11 +209,22 @@ class OperatingLimits:
         return self.costs.p.coefficients(self.values), self.costs.q.coefficients(self.values)
 
     @cached_property
+    def buy_eur_per_mwh(self) -> np.ndarray:
+        """What import costs, with its CO2."""
+        tariff = self.units.values(self.values, "buy_eur_per_mwh", 0.0)
+        fuel = self.costs.fuel
+        return (
+            tariff + fuel.co2_eur_per_kg * fuel.import_kg_per_mwh(self.values)
+            if fuel.co2_eur_per_kg
+            else tariff
+        )
+
+    @cached_property
     def dearest_eur_per_mwh(self) -> float:
         """The highest price of energy at any unit's full output, or 0 if nothing costs anything."""
         full_mw = np.clip(np.abs(self._rated_mw).max(axis=0), 1e-3 * self.reach_mw, self.reach_mw)
         full_eur_per_h = self.costs.p.eur_per_h(self.cost_coefficients[0], np.ones_like(full_mw), full_mw)
-        prices = [np.abs(full_eur_per_h) / full_mw]
+        prices = [np.abs(full_eur_per_h) / full_mw, np.abs(self.buy_eur_per_mwh)]
         prices += [np.abs(self.units.values(self.values, name, 0.0)) for name in self.costs.price_columns]
         return float(np.max(prices, initial=0))
 
@@ -217,7 +239,8 @@ class OperatingLimits:
     @cached_property
     def _peak_eur_per_mwh(self) -> float:
         """What a MWh costs that raises the peak of import in the shortest step."""
-        eur_per_mw = self.units.column("peak_eur_per_mw", 0.0).max(initial=0)
+        by_time_of_use = self.units.values(self.values, "period_peak_eur_per_mw", 0.0)
+        eur_per_mw = (self.units.column("peak_eur_per_mw", 0.0) + by_time_of_use).max(initial=0)
         return float(eur_per_mw / self._clock.hours.min()) if self._clock else 0.0
 
     @property
@@ -231,7 +254,7 @@ class OperatingLimits:
         low_mw, high_mw = np.sort(np.multiply(self.limits_mw, units.injects), axis=0)
         is_free = self.available & np.isinf(units.sn_mva)
         linear = self.cost_coefficients[0][1] * units.injects
-        costs = linear + units.values(self.values, "buy_eur_per_mwh", 0.0)
+        costs = linear + self.buy_eur_per_mwh
         earns = linear + units.values(self.values, "sell_eur_per_mwh", 0.0)
         cheapest = np.where(is_free & np.isinf(high_mw), costs, np.inf).min(axis=1)
         return np.where(is_free & np.isinf(low_mw), earns, -np.inf).max(axis=1) - cheapest

@@ -18,6 +18,7 @@ class StepQuantities(ABC):
     """Each array has a value for each of the device's rows. Combine them by +, - and * alone."""
 
     hours: float
+    co2_eur_per_kg: float
 
     @property
     @abstractmethod
@@ -55,6 +56,7 @@ class PlannedStep(StepQuantities):
         self, dispatch: Dispatch, block: Block, rows: Table, numbers: list[int], t: int, profiled: set[str]
     ) -> None:
         self.hours = dispatch.hours(t)
+        self.co2_eur_per_kg = dispatch.settings.co2_eur_per_t / 1000
         self._dispatch = dispatch
         self._block = block
         self._rows = range(len(rows))
@@ -103,6 +105,7 @@ class ActualStep(StepQuantities):
         self, point: OperatingPoint, rows: Table, numbers: np.ndarray, hours: float, figures: Figures | None
     ) -> None:
         self.hours = hours
+        self.co2_eur_per_kg = point.limits.costs.fuel.co2_eur_per_kg
         self._point = point
         self._rows = rows
         self._numbers = numbers

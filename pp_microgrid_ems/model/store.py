@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
@@ -11,20 +12,19 @@ import pyomo.core as pyo
 from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter
 from ..algebra.program import Inputs
 from ..data.errors import Finding
-from ..inputs.tables import Column, Tables, Varies, planning
+from ..inputs.tables import Column, Varies, planning
 from ..inputs.values import Values
 from .device import Device
 from .dispatch import Dispatch
 from .operating_limits import OperatingLimits
 from .state import State
 
-STORE_COLUMNS = planning(
-    Column("max_e_mwh"),
-    Column("min_e_mwh", 0.0, low=0),
+LEVEL_COLUMNS = planning(
     Column("soc_percent", varies=Varies.AS_STATE),
     Column("min_soc_percent", 0.0, low=0, high=100, varies=Varies.BY_PROFILE),
     Column("max_soc_percent", 100.0, low=0, high=100, varies=Varies.BY_PROFILE),
 )
+STORE_COLUMNS = *planning(Column("max_e_mwh"), Column("min_e_mwh", 0.0, low=0)), *LEVEL_COLUMNS
 # A level this share of the capacity outside its limits is rounding.
 LEVEL_TOLERANCE = 1e-5
 # Between equal costs, store a surplus rather than curtail it; see `add_preferences`.
@@ -34,10 +34,55 @@ _WORTH_OF_STORED_ENERGY = 0.9
 class Store(Device):
     """Each row holds energy. A kind of store says how the units' outputs fill and empty it."""
 
+    CAPACITY: ClassVar = "max_e_mwh"
+    # Whether `terminal_soc` applies.
+    HAS_TERMINAL_LEVEL: ClassVar = True
+    # If `short_mwh` can be above 0: its column in `Result.steps`, and the message.
+    SHORTFALL: ClassVar[tuple[str, str] | None] = None
+
     @property
     def planned(self) -> list[int]:
         """The rows whose level the EMS steers."""
         return list(range(len(self.rows)))
+
+    @property
+    def needs_first_level(self) -> bool:
+        return True
+
+    def in_step(self, values: Values, step: int) -> Store:
+        """The store with the `inflow_mw` of this step, if that follows a profile."""
+        return self
+
+    def start_mwh(self, state: State, values: Values, step: int) -> np.ndarray:
+        """The levels at which this step begins, if the `state` is that after the step before."""
+        return state.energy_mwh[self.NAME]
+
+    def level_after_mwh(self, start_mwh: np.ndarray, output_mw: np.ndarray, hours: float) -> np.ndarray:
+        """Self-discharge ends when a store is empty."""
+        idle_mw = self.idle_inflow_mw
+        before_leak_mwh = start_mwh + (self.inflow_mw(output_mw) - idle_mw) * hours
+        return np.maximum(before_leak_mwh + idle_mw * hours, np.minimum(before_leak_mwh, 0))
+
+    def levels_mwh(self, limits: OperatingLimits, state: State, output_mw: np.ndarray) -> np.ndarray:
+        """At the end of each step, with these outputs by step and unit."""
+        levels_mwh = []
+        for t, hours in enumerate(limits.clock.hours.tolist()):
+            inflow_mw = self.in_step(limits.values, t).inflow_mw(output_mw[t])
+            levels_mwh.append(self.start_mwh(state, limits.values, t) + inflow_mw * hours)
+            state = replace(state, energy_mwh={self.NAME: levels_mwh[-1]})
+        return np.array(levels_mwh)
+
+    def idle_change_mwh(self, limits: OperatingLimits) -> np.ndarray:
+        """How far the levels have moved by each step's end if all units are idle, (step, row)."""
+        return self.idle_inflow_mw * np.cumsum(limits.clock.hours)[:, None]
+
+    def short_mwh(self, values: Values, step: int, level_mwh: np.ndarray) -> np.ndarray:
+        """How much less energy each row's user gets than was asked for, if the step ends at these levels."""
+        return np.zeros(len(self.rows))
+
+    def thermostat_mw(self, values: Values, step: int, state: State, hours: float) -> np.ndarray | None:
+        """The least output of each row, if it has a control of its own that keeps the lowest level."""
+        return None
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
         """How fast each level rises at these outputs of all units."""
@@ -59,10 +104,11 @@ class Store(Device):
 
     @property
     def capacity_mwh(self) -> np.ndarray:
-        return np.where(self.rows["max_e_mwh"] > 0, self.rows["max_e_mwh"], np.nan)
+        return np.where(self.rows[self.CAPACITY] > 0, self.rows[self.CAPACITY], np.nan)
 
-    def level_mwh(self, tables: Tables) -> np.ndarray:
-        return tables[self.rows.name]["soc_percent"][self.rows.positions] / 100 * self.capacity_mwh
+    def first_level_mwh(self, values: Values) -> np.ndarray:
+        """As the tables give it."""
+        return values.tables[self.rows.name]["soc_percent"][self.rows.positions] / 100 * self.capacity_mwh
 
     def beyond_capacity(self, level_mwh: np.ndarray) -> list[int]:
         """The planned rows whose level is below empty or above full."""
@@ -73,7 +119,7 @@ class Store(Device):
         """The lowest and the highest level that the user allows, (step, row)."""
         low = values(self.rows, "min_soc_percent") / 100 * self.capacity_mwh
         high = values(self.rows, "max_soc_percent") / 100 * self.capacity_mwh
-        return np.maximum(low, self.rows["min_e_mwh"]), high
+        return np.maximum(low, self.rows.get("min_e_mwh", 0.0)), high
 
     def _planned_range_mwh(self, limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
         """A limit that applies before a step's end must hold at its start too, to hold all through it."""
@@ -93,24 +139,28 @@ class Store(Device):
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
         rows = self.rows.take(np.array(self.planned, int))
-        for column in ("max_e_mwh", "soc_percent"):
+        size = self.CAPACITY
+        for column in (size, "soc_percent") if self.needs_first_level else (size,):
             cause = f"{column} is missing."
             yield from rows.findings(np.isnan(rows[column]), column, cause, "Give it a value.")
 
-        cause = "max_e_mwh is {max_e_mwh:g}."
-        yield from rows.findings(rows["max_e_mwh"] <= 0, "max_e_mwh", cause, "Give a value above 0.")
+        cause = f"{size} is {{{size}:g}}."
+        yield from rows.findings(rows[size] <= 0, size, cause, "Give a value above 0.")
 
         is_impossible = np.abs(rows["soc_percent"] - 50) > 50 + 100 * LEVEL_TOLERANCE
         cause = "soc_percent is {soc_percent:g}."
         yield from rows.findings(is_impossible, "soc_percent", cause, "Give 0 to 100.")
         yield from values.disordered(rows, "min_soc_percent", "max_soc_percent")
 
-        highest_mwh = rows["max_e_mwh"] * rows["max_soc_percent"] / 100
-        too_high = (rows["max_e_mwh"] > 0) & (rows["min_e_mwh"] > highest_mwh)
+        highest_mwh = rows[size] * rows["max_soc_percent"] / 100
+        too_high = (rows[size] > 0) & (rows.get("min_e_mwh", 0.0) > highest_mwh)
         cause = (
             "min_e_mwh {min_e_mwh:g} is above max_soc_percent {max_soc_percent:g} of max_e_mwh {max_e_mwh:g}."
         )
         yield from rows.findings(too_high, "min_e_mwh", cause, "Lower one or raise the other.")
+
+    def _level_before(self, block: Any, t: int, i: int) -> Expr:
+        return block.energy_mwh[t - 1, i] if t else block.initial_mwh[i]
 
     def add_energy(self, dispatch: Dispatch, block: Any, inflow_mw: Callable[[int, int], Expr]) -> None:
         """Add the level, its balance and its limits. `inflow_mw` is a function of the step and the row."""
@@ -130,8 +180,7 @@ class Store(Device):
 
         @block.Constraint(steps, stores)
         def energy_balance(b: Any, t: int, i: int) -> Expr:
-            before = b.energy_mwh[t - 1, i] if t else b.initial_mwh[i]
-            return b.energy_mwh[t, i] == before + inflow_mw(t, i) * dispatch.hours(t)
+            return b.energy_mwh[t, i] == self._level_before(b, t, i) + inflow_mw(t, i) * dispatch.hours(t)
 
         @block.Constraint(steps, stores)
         def min_level(b: Any, t: int, i: int) -> Expr:
@@ -184,11 +233,11 @@ class Store(Device):
         lowest_mwh = np.minimum(low_mwh.min(axis=0), level_mwh)
         highest_mwh = np.maximum(high_mwh.max(axis=0), level_mwh)
         # A store that leaks may sink as far as it does when left alone.
-        idle_mw = self.idle_inflow_mw[stores]
-        lowest_mwh = lowest_mwh + idle_mw * dispatch.horizon.edges_s[1:, None] / 3600
+        idle_mwh = self.idle_change_mwh(limits)[:, stores]
+        lowest_mwh = lowest_mwh + idle_mwh
         # A limit is needed only where it is tighter than the bound.
         tolerance_mwh = LEVEL_TOLERANCE * self.capacity_mwh[stores]
-        needs_min = (low_mwh > lowest_mwh + tolerance_mwh) | (idle_mw < 0)
+        needs_min = (low_mwh > lowest_mwh + tolerance_mwh) | (idle_mwh < 0)
         needs_max = high_mwh < highest_mwh - tolerance_mwh
         return {
             "initial_mwh": level_mwh,

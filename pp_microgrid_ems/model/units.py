@@ -23,6 +23,7 @@ class Role(Enum):
     MACHINE = "a synchronous machine"
     SOURCE = "any other generation"
     STORAGE = "takes energy in and gives it back"
+    VEHICLE = "storage that comes and goes"
     LOAD = "a load that is dispatched"
     OTHER = "has no active power of its own"
 
@@ -83,8 +84,12 @@ class Units:
         self.is_machine = role == Role.MACHINE
         self.is_source = role == Role.SOURCE
         self.is_storage = role == Role.STORAGE
+        self.is_vehicle = role == Role.VEHICLE
         self.is_load = role == Role.LOAD
         self.has_tank = self.column("tank", -1) >= 0
+        self.has_heat_store = self.column("store_mwh", 0.0) > 0
+        # Their power in one step bears on the others.
+        self.has_store = self.is_storage | self.is_vehicle | self.has_tank | self.has_heat_store
         self.burns_fuel = self.is_fuelled & ~self.has_tank
         self.is_engine = (self.is_fuelled | self.is_machine) & ~self.is_utility & ~self.has_tank
         self.is_renewable = self.is_source & self.is_dispatched & ~self.is_fuelled & ~self.has_tank

@@ -37,10 +37,10 @@ def physical_range_mw(
     `held_mwh` raises the lowest levels.
     """
     low, high = (limit[0] * running for limit in actual.bounds_mw(False))
-    for store in grid.stores:
+    for store in (store.in_step(actual.values, 0) for store in grid.stores):
         lowest, highest = store.range_mwh(actual.values)
         lowest = lowest + (held_mwh or {}).get(store.NAME, 0.0)
-        level = state.energy_mwh[store.NAME] + store.idle_inflow_mw * hours
+        level = store.start_mwh(state, actual.values, 0) + store.idle_inflow_mw * hours
         for limit in (low, high):
             inflow_mw = store.changes_mw(np.diag(limit * actual.units.is_dispatched))
             for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
@@ -78,6 +78,33 @@ def range_mw(
     for device in grid.devices:
         device.real_time_range(step or actual, state, hours, low, high)
     return np.minimum(low, high), high
+
+
+def within_joint_limits(
+    grid: Microgrid, actual: OperatingLimits, range_mw: Range, wanted_mw: np.ndarray
+) -> Range:
+    """The ranges, narrowed around these outputs so that units behind one inverter keep its limit."""
+    low, high = (limit.copy() for limit in range_mw)
+    for device in grid.devices:
+        device.joint_range(actual, wanted_mw, low, high)
+    return low, high
+
+
+def with_thermostats(
+    grid: Microgrid, planned: OperatingPoint, actual: OperatingLimits, state: State
+) -> OperatingPoint | None:
+    """Where set-points stand, a heat pump's own thermostat meets the heat that the plan did not foresee."""
+    hours = float(actual.clock.hours[0])
+    more_mw = np.zeros(len(grid.units))
+    for store in grid.stores:
+        needed_mw = store.thermostat_mw(actual.values, 0, state, hours)
+        foreseen_mw = store.thermostat_mw(planned.limits.values, planned.step, state, hours)
+        if needed_mw is not None and foreseen_mw is not None:
+            more_mw[store.numbers] = needed_mw - np.maximum(foreseen_mw, planned.output_mw[store.numbers])
+    more_mw = np.minimum(more_mw, actual.rated_max_mw[0] - planned.output_mw).clip(0) * planned.running
+    if not more_mw.any():
+        return None
+    return replace(planned, output_mw=planned.output_mw + more_mw, terminal_mw=planned.terminal_mw + more_mw)
 
 
 def ramp_range_mw(actual: OperatingLimits, state: State, hours: float) -> tuple[np.ndarray, np.ndarray]:

@@ -15,9 +15,12 @@ from ..model.state import Figures, State
 from ..model.step_quantities import ActualStep
 from ..network.flows import Results
 
+# The columns by which a table has a result of this name.
+_BURNS = {"fuel_l": {"fuel_l_per_h"}, "co2_kg": {"co2_kg_per_l", "co2_kg_per_mwh"}}
+
 
 class Booking(NamedTuple):
-    """A step's columns of `Result.steps`, the state at its end, and the extensions' result tables."""
+    """A step's columns of `Result.steps`, the state at its end, and its results of money and fuel."""
 
     figures: dict[str, Any]
     state: State
@@ -49,7 +52,18 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         name: {column: own[name].get(column, before) for column, before in columns.items()}
         for name, columns in state.carried.items()
     }
-    results: Results = {}
+    levels_mwh = grid.energy_after(state, point.output_mw, hours, point.limits.values, point.step)
+    for store in grid.stores:
+        if store.SHORTFALL:
+            short_mwh = store.short_mwh(point.limits.values, point.step, levels_mwh[store.NAME])
+            figures[store.SHORTFALL[0]] = float(short_mwh.sum())
+    by_unit = {"cost_eur": costs.unit_eur} | _fuel_and_co2(point, hours)
+    figures |= {name: float(by_unit[name].sum()) for name in by_unit.keys() - {"cost_eur"}}
+    if co2_eur_per_kg := grid.costs.fuel.co2_eur_per_kg:
+        co2_eur = co2_eur_per_kg * by_unit.get("co2_kg", np.zeros(len(units)))
+        figures["co2_eur"] = float(co2_eur.sum())
+        figures["fuel_eur"] -= float(co2_eur @ units.is_engine)
+    results = _by_table(grid, by_unit)
     for extension in grid.extensions:
         added = extension.account(point, state, hours, costs)
         figures |= added.figures
@@ -62,10 +76,33 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         running=point.running,
         time_in_state_h=np.where(switched, 0, state.time_in_state_h) + hours,
         output_mw=point.output_mw,
-        energy_mwh=grid.energy_after(state, point.output_mw, hours),
+        energy_mwh=levels_mwh,
         carried=carried,
     )
     return Booking(figures, after, results)
+
+
+def _fuel_and_co2(point: OperatingPoint, hours: float) -> dict[str, np.ndarray]:
+    fuel = point.limits.costs.fuel
+    found = {}
+    if fuel.counts_litres:
+        found["fuel_l"] = hours * fuel.litres_per_h(point.running, point.output_mw)
+    if fuel.counts_co2:
+        found["co2_kg"] = hours * fuel.kg_per_h(
+            point.running, point.output_mw, point.limits.values, point.step
+        )
+    return found
+
+
+def _by_table(grid: Microgrid, by_unit: Mapping[str, np.ndarray]) -> Results:
+    results: Results = {}
+    for device in grid.unit_devices:
+        rows = device.rows
+        for name, values in by_unit.items():
+            if len(rows) and (name == "cost_eur" or _BURNS[name] & rows.columns.keys()):
+                whole = results.setdefault(f"res_{rows.name}.{name}", np.zeros(len(grid.tables[rows.name])))
+                np.add.at(whole, rows.positions, values[device.numbers])
+    return results
 
 
 def running_costs(

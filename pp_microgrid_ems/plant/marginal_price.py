@@ -65,7 +65,7 @@ def _marginal_price(
         holds_as_planned = bool(_is_same(offers, _offers(grid, planned.point)).all())
 
     # Energy that is stored or deferred has no cost curve. Only a plan knows what it is worth.
-    is_deferred = units.is_storage | units.has_tank | (units.is_load & ~grid.costs.p.has_cost)
+    is_deferred = units.has_store | (units.is_load & ~grid.costs.p.has_cost)
     is_marginal |= is_deferred & _has_room(point, direction=-1) & np.isfinite(offers)
     offers = np.where(is_deferred & np.isfinite(offers), by_plan[units.bus], offers)
     is_exhausted = _is_empty(grid, point, after)

@@ -44,7 +44,7 @@ def _carried_results(grid: Microgrid, state: State) -> Results:
     for device in grid.devices:
         if not isinstance(device, Unit | DeviceRule):
             continue
-        for column in device.STATE:
+        for column in (name for name in device.STATE if not name.startswith("_")):
             blank = np.full(len(grid.tables[device.rows.name]), np.nan)
             whole = results.setdefault(f"res_{device.rows.name}.{column}", blank)
             whole[device.rows.positions] = state.carried[device.NAME][column]
@@ -86,6 +86,15 @@ def _caps(planned: OperatingPoint) -> Results:
 def store_violations(grid: Microgrid, point: OperatingPoint, after: State) -> Iterator[str]:
     for store in grid.stores:
         yield from store.violations(point.limits.values, point.step, after.energy_mwh[store.NAME])
+
+
+def shortfalls(grid: Microgrid, point: OperatingPoint, after: State) -> Iterator[str]:
+    """A line for each car that leaves short of its target, and each store of heat that has run out."""
+    for store in grid.stores:
+        if store.SHORTFALL:
+            short_mwh = store.short_mwh(point.limits.values, point.step, after.energy_mwh[store.NAME])
+            for row in np.flatnonzero(short_mwh).tolist():
+                yield f"{store.rows.label(row)} {store.SHORTFALL[1].format(short_mwh[row])}"
 
 
 def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> dict[str, Any]:

@@ -20,7 +20,16 @@ from ..model.state import State
 from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
-from .balance import Balance, Range, as_supply, level_range_mw, physical_range_mw, point_at, range_mw
+from .balance import (
+    Balance,
+    Range,
+    as_supply,
+    level_range_mw,
+    physical_range_mw,
+    point_at,
+    range_mw,
+    within_joint_limits,
+)
 from .plant import holds_voltage, outputs_from_plan
 from .ratings import Ratings
 from .sharing import Shared, Sharing
@@ -130,13 +139,16 @@ class _Saturation:
         excess_mw = np.maximum(low_mw - point.output_mw, point.output_mw - high_mw)
         if (excess_mw[point.running & units.is_dispatched] > self._tolerance_mw).any():
             return True
+        if any(any(device.broken_joint_limits(point, self._tolerance_mw)) for device in self._grid.devices):
+            return True
         return bool(overload_mva(point).any() or self._strains_a_store(point.output_mw))
 
     def _strains_a_store(self, output_mw: np.ndarray) -> bool:
         """Whether these outputs take a store past its levels, or further past them."""
-        for store in self._grid.stores:
-            lowest_mwh, highest_mwh = store.range_mwh(self._actual.values)
-            idle_mwh = self._state.energy_mwh[store.NAME] + store.idle_inflow_mw * self._hours
+        values = self._actual.values
+        for store in (store.in_step(values, 0) for store in self._grid.stores):
+            lowest_mwh, highest_mwh = store.range_mwh(values)
+            idle_mwh = store.start_mwh(self._state, values, 0) + store.idle_inflow_mw * self._hours
             level_mwh = idle_mwh + store.changes_mw(output_mw[None])[0] * self._hours
             below_mwh = np.minimum(lowest_mwh[0], idle_mwh) - level_mwh
             above_mwh = level_mwh - np.maximum(highest_mwh[0], idle_mwh)
@@ -234,7 +246,7 @@ class _Saturation:
         if not self._strains_a_store(possible_mw):
             physical = np.minimum(physical[0], possible_mw), np.maximum(physical[1], possible_mw)
         ranges = (
-            physical,
+            within_joint_limits(self._grid, self._actual, physical, set_mw),
             (low_mw, high_mw),
             level_range_mw(self._grid, self._actual, self._state, self._hours),
         )

@@ -14,10 +14,13 @@ import pandas as pd
 
 from ..data.errors import InputError, suggestion
 from ..devices.generator import TYPICAL_MVA_PER_MW, TYPICAL_X0_PU, TYPICAL_X2_PU
+from ..inputs.session_files import add_sessions, as_rows
+from ..inputs.sessions import SESSION_COLUMNS
 from ..inputs.tables import Net
 from ..simulation.kinds import SCHEMA
 
 _OWN_KEYWORDS = "fuel_eur_per_mwh", "no_load_eur_per_h", "induction"
+_NO_Q = {"min_q_mvar": 0.0, "max_q_mvar": 0.0}
 
 
 def create_diesel(
@@ -69,6 +72,46 @@ def create_wind(
     if induction:
         columns = {"generator_type": "async"} | columns
     return create_pv(net, bus, p_mw, profile=profile, **columns)
+
+
+def create_ev(
+    net: Net, bus: int, max_p_mw: float, max_e_mwh: float, sessions: Any, v2g: bool = False, **columns: Any
+) -> int:
+    """A `storage` that is there only in its `sessions`, and with `v2g` may feed back. It is 95% efficient.
+
+    `sessions` is a DataFrame of `arrival`, `departure`, `arrival_soc_percent` and `target_soc_percent`.
+    Its rows go to `net.ev_session`. It may be None, if they come from a case's file or from measurements.
+    """
+    names = [column.name for column in SESSION_COLUMNS if column.name != "storage"]
+    rows = as_rows(pd.DataFrame() if sessions is None else sessions, "sessions", names)
+    typical = {"is_ev": True, "min_p_mw": -max_p_mw if v2g else 0.0, "soc_percent": np.nan} | _NO_Q
+    index = create_battery(net, bus, max_p_mw, max_e_mwh, **typical | columns)
+    add_sessions(net, rows.assign(storage=index))
+    return index
+
+
+def create_inverter(net: Net, bus: int, max_p_mw: float, **columns: Any) -> int:
+    """A row of `net.inverter`. Each `sgen` and `storage` that names it in `inverter` shares its AC limit."""
+    (bus,) = _existing(net, "bus", bus, "inverter")
+    rating = {"bus": bus, "max_p_mw": float(max_p_mw), "sn_mva": TYPICAL_MVA_PER_MW * max_p_mw}
+    return _add_row(net, "inverter", rating | {"in_service": True} | columns)
+
+
+def create_heat_pump(
+    net: Net,
+    bus: int,
+    max_p_mw: float,
+    cop: float,
+    store_mwh: float,
+    soc_percent: float = 50.0,
+    **columns: Any,
+) -> int:
+    """A controllable `load` that fills a store of heat, from which `heat_mw` is drawn.
+
+    `max_p_mw` is electric, and `store_mwh` is heat. A water heater is one with a `cop` of 1.
+    """
+    heat = {"cop": cop, "store_mwh": store_mwh, "soc_percent": soc_percent, "heat_mw": 0.0}
+    return _create(pp.create_load, net, "load", bus, _rated(max_p_mw) | _NO_Q | heat | columns)
 
 
 def create_hydrogen_tank(net: Net, max_e_mwh: float, soc_percent: float, **columns: Any) -> int:

@@ -32,7 +32,8 @@ class Cells:
         self._values = values
         self.columns: dict[Key, np.ndarray] = {}
         for table, column in values.profiled:
-            self.column(values.tables[table], column)
+            if not values.tables.schema[table][column].is_derived:
+                self.column(values.tables[table], column)
 
     def column(self, rows: Table, name: str) -> np.ndarray:
         whole_table = self._values.tables[rows.name]

@@ -95,6 +95,8 @@ class Equations:
         terminals = self._add_units(equations, unit_nodes)
         add_current_limits(equations, self.grid.units, unit_nodes, terminals)
         add_capability_limits(new_block(model, "capability"), self.grid.units)
+        for device in self.grid.devices:
+            device.add_joint_limits(equations, model.component(device.NAME))
         for extension in self.grid.extensions:
             extension.add_circuit(equations, terminals)
         # At each slot, the widest of the grid-forming units says which voltage is held.

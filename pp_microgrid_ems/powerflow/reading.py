@@ -117,6 +117,8 @@ def broken_limits(grid: Microgrid, point: OperatingPoint, circuit: Circuit | Non
     if point.phases is not None or grid.plans_q:
         low_mvar, high_mvar = point.q_limits_mvar
         yield from outside(point.q_mvar, low_mvar, high_mvar, is_limited, "Mvar")
+    for device in grid.devices:
+        yield from device.broken_joint_limits(point, tolerance_mw)
     for extension in grid.extensions:
         yield from extension.violations(point, tolerance_mw)
     if point.phases is None and grid.plans_q:
@@ -131,7 +133,9 @@ def _broken_circuit_limits(circuit: Circuit, solution: Instance) -> Iterator[str
     # These limits are on squares, which doubles the relative excess.
     tolerance = 2 * TOLERANCE
     for name, index in solution.broken(tolerance):
-        yield solution.program.slacks[name].describe(*index)
+        # A limit in MW is judged by the microgrid's size, among the joint limits.
+        if not name.endswith(".ac_limit"):
+            yield solution.program.slacks[name].describe(*index)
     voltages = circuit.voltages(solution)
     for group in circuit.limits:
         if not group.sheds_load:

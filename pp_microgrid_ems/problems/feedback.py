@@ -209,11 +209,10 @@ def _cut_for_step(
     used_relief = (supply_mva * cut.unit_prices.mean(axis=1).conj()).real
     unused_relief = np.maximum(relief - used_relief, 0)
     committed_relief = relief @ (refined.running[t] & units.is_committable)
-    is_store = units.is_storage | units.has_tank
     return replace(
         cut,
         constant_eur_per_h=shortage_eur_per_h + committed_relief - cut.burden(limits)[t],
-        storage_credit_eur_per_h=unused_relief @ (is_store & ~units.is_committable),
+        storage_credit_eur_per_h=unused_relief @ (units.has_store & ~units.is_committable),
     )
 
 

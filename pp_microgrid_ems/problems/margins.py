@@ -33,7 +33,10 @@ class BalanceMargins:
         islands = range(len(dispatch.islands))
         units = grid.units
         self._stores = {
-            int(storage.numbers[row]): (storage, row) for storage in grid.storages for row in storage.planned
+            int(storage.numbers[row]): (storage, row)
+            for storage in grid.storages
+            for row in storage.planned
+            if units.is_storage[storage.numbers[row]]
         }
         self._add_stores()
         is_source = (units.is_fuelled | units.is_curtailable) & (units.injects > 0)

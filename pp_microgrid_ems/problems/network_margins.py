@@ -30,7 +30,7 @@ def network_margins(
     `errors_mva` are the samples of an `ErrorSpread`.
     """
     voltages = circuit.voltages(near)
-    changes = _voltage_changes(circuit, near, limits, running, errors_mva)
+    changes = voltage_changes(circuit, near, limits, running, errors_mva)
 
     def change_of_size(matrix: sparse.csr_array) -> np.ndarray:
         direction = np.exp(1j * np.angle(matrix @ voltages))
@@ -70,7 +70,7 @@ def hold_set_points(circuit: Circuit, near: Instance, limits: OperatingLimits, r
     apply_set_points(circuit, near, running[step], set_points)
 
 
-def _voltage_changes(
+def voltage_changes(
     circuit: Circuit, near: Instance, limits: OperatingLimits, running: np.ndarray, errors_mva: np.ndarray
 ) -> np.ndarray:
     """(conductor of a slot, sample)"""

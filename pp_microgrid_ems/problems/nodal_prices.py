@@ -117,7 +117,7 @@ def _marginal_eur_per_mwh(output_mw: np.ndarray, limits: OperatingLimits, t: int
     powers_mw = np.array([output_mw, output_mw + more_mw])
     coefficients = limits.cost_coefficients[0][:, [t, t]]
     before, after = limits.costs.p.eur_per_h(coefficients, np.ones_like(powers_mw), powers_mw)
-    buy = limits.units.values(limits.values, "buy_eur_per_mwh", 0.0)[t]
+    buy = limits.buy_eur_per_mwh[t]
     sell = limits.units.values(limits.values, "sell_eur_per_mwh", 0.0)[t]
     return (after - before) / more_mw + np.where(output_mw > 0, buy, sell)
 

@@ -102,7 +102,7 @@ class Opf(DispatchProblem):
             self.instance.update(opf_inputs | freedom)
             self._moves_freely = bool(freedom)
             return self._solve(
-                time_s, moved, running, output_mw, planned_by_extensions, deadline, spread, scales
+                time_s, moved, state, running, output_mw, planned_by_extensions, deadline, spread, scales
             )
 
         if not (search and self.grid.chosen and self.circuit_of(limits, 0).has_network):
@@ -117,6 +117,7 @@ class Opf(DispatchProblem):
         self,
         time_s: float,
         limits: OperatingLimits,
+        state: State,
         running: np.ndarray,
         output_mw: np.ndarray,
         planned_by_extensions: Sequence[Any],
@@ -135,7 +136,7 @@ class Opf(DispatchProblem):
             is_limited = running & group.active_limits.circuit.has_q
             group.circuit.update(capability_inputs(limits, is_limited, output_mw, group.steps), "capability")
         self._follow_extensions(planned_by_extensions)
-        self._start(time_s, limits, output_mw)
+        self._start(time_s, limits, state, output_mw)
         is_warm = bool(self.warm.steps)
         self.warm.steps = []
         if is_warm:
@@ -328,18 +329,25 @@ class Opf(DispatchProblem):
         for name in ("set_mw", "set_mvar", "p_share", "q_share"):
             instance[name] = 0.0
 
-    def _start(self, time_s: float, limits: OperatingLimits, output_mw: np.ndarray) -> None:
+    def _start(self, time_s: float, limits: OperatingLimits, state: State, output_mw: np.ndarray) -> None:
         """Start from the last solution, moved on to the present, wherever the topology is the same."""
         # This creates the instances of the network's limits, whose multipliers are set below.
         self._joined()
         old_step = self.warm.old_steps(time_s, self.horizon.edges_s)
         # Multipliers are costs, and so scale with the length of their step.
         stretch = self.horizon.hours / self.horizon.hours[old_step]
-        self._start_dispatch(output_mw, old_step, stretch)
+        self._start_dispatch(limits, state, output_mw, old_step, stretch)
         for group in self._groups:
             self._start_circuit(group, limits, output_mw, old_step, stretch)
 
-    def _start_dispatch(self, output_mw: np.ndarray, old_step: np.ndarray, stretch: np.ndarray) -> None:
+    def _start_dispatch(
+        self,
+        limits: OperatingLimits,
+        state: State,
+        output_mw: np.ndarray,
+        old_step: np.ndarray,
+        stretch: np.ndarray,
+    ) -> None:
         instance = self.instance
         warm = self.warm
         instance.point[:] = 0.0
@@ -355,10 +363,9 @@ class Opf(DispatchProblem):
         if not self.dispatch.tracks_energy:
             return
         for store in self.grid.stores:
-            inflow_mw = np.array([store.inflow_mw(step_mw) for step_mw in output_mw])
-            change_mwh = np.cumsum(inflow_mw * self.horizon.hours[:, None], axis=0)
-            initial_mwh = instance[f"{store.NAME}.initial_mwh"]
-            instance[f"{store.NAME}.energy_mwh"] = initial_mwh + change_mwh[:, store.planned]
+            instance[f"{store.NAME}.energy_mwh"] = store.levels_mwh(limits, state, output_mw)[
+                :, store.planned
+            ]
 
     def _start_circuit(
         self,

@@ -179,7 +179,7 @@ class PositionSearch:
         hours = self._scales.hours
         if self._value_eur_per_mwh is None:
             prices = np.array([mean_price(step.prices()).real[units.bus] for step in solution.steps])
-            shifts = units.is_storage | units.has_tank | (units.column("energy_mwh", 0.0) > 0)
+            shifts = units.has_store | (units.column("energy_mwh", 0.0) > 0)
             self._value_eur_per_mwh = np.nan_to_num(prices) * shifts
         injected_mw = np.array([step.values["terminal_mw"][0] for step in solution.steps]) * units.injects
         costs_eur = self._booked_eur(solution) + hours * (self._value_eur_per_mwh * injected_mw).sum(axis=1)

@@ -87,7 +87,7 @@ class Redispatch(Opf):
         """`ahead` is the forecast over the horizon from now, and `planning` the OPF that made the plan."""
         step = planned.step
         inputs = commitment.opf_inputs_from(self.grid, ahead, state) | self._store_inputs(
-            commitment, planned, state
+            commitment, planned, actual, state
         )
         if self.dispatch.holds_reserve:
             error_mw = np.abs(
@@ -112,7 +112,9 @@ class Redispatch(Opf):
             search=search,
         )
 
-    def _store_inputs(self, commitment: Commitment, planned: OperatingPoint, state: State) -> Inputs:
+    def _store_inputs(
+        self, commitment: Commitment, planned: OperatingPoint, actual: OperatingLimits, state: State
+    ) -> Inputs:
         hours = self.dispatch.hours(0)
         least_band = _LEAST_DEAD_BAND * planned.limits.price_scale_eur_per_mwh
         inputs: Inputs = {}
@@ -124,7 +126,8 @@ class Redispatch(Opf):
             if self.settings.objective == "cost":
                 value = commitment.solved.prices.stored_eur_per_mwh(name)[planned.step]
             band = np.maximum(_DEAD_BAND * np.abs(value), least_band)
-            target_mwh = state.energy_mwh[name] + store.inflow_mw(planned.output_mw) * hours
+            inflow_mw = store.in_step(planned.limits.values, planned.step).inflow_mw(planned.output_mw)
+            target_mwh = store.start_mwh(state, actual.values, 0) + inflow_mw * hours
             inputs[f"{name}.target_mwh"] = target_mwh[store.planned]
             inputs[f"{name}.gain_eur_per_mwh"] = value - band
             inputs[f"{name}.loss_eur_per_mwh"] = value + band

@@ -65,7 +65,7 @@ def _add_n_minus_1(dispatch: Dispatch, block: Any) -> None:
     units = dispatch.units
     islands = dispatch.islands
     reserves_mw = dispatch.reserves_mw
-    may_feed = (units.injects > 0) | units.is_storage
+    may_feed = (units.injects > 0) | units.is_storage | units.is_vehicle
     feeders = [(k, u) for k in range(len(islands)) for u in islands.units_in[k] if may_feed[u]]
     # 0 where the island exists, and minus infinity where it does not.
     block.least_mw = parameter(dispatch.steps, range(len(islands)))

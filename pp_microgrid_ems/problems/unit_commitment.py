@@ -26,6 +26,7 @@ from .commitment_prices import CommitmentPrices
 from .commitment_reuse import SMALLEST_GAP, CommitmentReuse, ReusedCommitment
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .export import ProblemNames
+from .feeder_capacity import FeederCapacity
 from .linearised_costs import LinearisedCosts
 from .scenarios import CommitmentScenarios, ScenarioValues
 from .starts_and_stops import StartsAndStops
@@ -153,6 +154,7 @@ class UnitCommitment(DispatchProblem):
         terminal: Levels,
         extra_mw: np.ndarray,
         support: Support,
+        capacity: FeederCapacity | None,
         carried: ReusedCommitment | None,
         deadline: float,
     ) -> Commitment:
@@ -163,7 +165,7 @@ class UnitCommitment(DispatchProblem):
         time_limit_s = deadline - time.monotonic()
         self._fill_all(limits, state, terminal, extra_mw, support)
         scales = self.scales(limits)
-        problem = self._stated(scales)
+        problem = self._stated(scales, limits, capacity)
         for part in self.parts:
             problem = part.set_aside(problem)
         problem, cheapest = self._least_cost(problem, time_s, limits, state, carried, deadline)
@@ -186,7 +188,7 @@ class UnitCommitment(DispatchProblem):
             milp=self._milp,
             bases=bases,
             deadline=deadline,
-            restate=partial(self._stated, scales),
+            restate=partial(self._stated, scales, limits, capacity),
         )
         for part in self.parts:
             improved = part.improve(context)
@@ -212,11 +214,13 @@ class UnitCommitment(DispatchProblem):
         instance["support_weight"] = support.weights[..., has_terms]
         instance["support_needed"] = support.needed
 
-    def _stated(self, scales: Scales) -> LinearProblem:
+    def _stated(
+        self, scales: Scales, limits: OperatingLimits, capacity: FeederCapacity | None
+    ) -> LinearProblem:
         problem = LinearProblem.of(self.instance, scales)
         for part in self.parts:
             problem = part.extend(problem)
-        return problem
+        return capacity.added_to(problem, self.instance, limits) if capacity else problem
 
     def _names(self) -> ProblemNames:
         program = self.instance.program

@@ -20,6 +20,8 @@ _KINDS = {
     "renewable": ("renewables", ["#f2b705", "#7fb800", "#f7d560", "#a8d05a"]),
     "fuel cell": ("fuel cells", ["#8e6bbf", "#b49bd6"]),
     "battery": ("batteries", ["#1f8fc4", "#6fbde0", "#146488"]),
+    "car": ("cars", ["#3d5a99", "#8098c9", "#273a63"]),
+    "heat pump": ("heat pumps", ["#e07a5f", "#efb09f"]),
     "electrolyser": ("electrolysers", ["#c77dbb", "#dfb0d7"]),
     "flexible load": ("flexible loads", ["#2a9d8f", "#7fcac1"]),
 }
@@ -27,7 +29,7 @@ _MOST_OF_A_KIND = 5
 _MOST_LINES = 12
 _MOST_BRANCHES = 5
 _NEAR_LIMIT_PU = 0.05
-_LOADS = "electrolyser", "flexible load"
+_LOADS = "heat pump", "electrolyser", "flexible load"
 
 
 def plot_dispatch(result: Result) -> go.Figure:
@@ -50,7 +52,7 @@ def plot_dispatch(result: Result) -> go.Figure:
 
     for kind, (together, colors) in _KINDS.items():
         units = [unit for unit in view.site.units if unit.kind == kind]
-        power_mw = view.named(units, "p_mw") * (-1 if kind in ("battery", *_LOADS) else 1)
+        power_mw = view.named(units, "p_mw") * (-1 if kind in ("battery", "car", *_LOADS) else 1)
         if units and kind in _LOADS:
             steered_mw -= power_mw.sum(axis=1)
         if len(units) > _MOST_OF_A_KIND:
@@ -218,7 +220,7 @@ def plot_bills(result: Result) -> go.Figure:
     view.frame("res_member.cost_eur", "bills")
     members = view.site.members or _indexed(result, "cost_eur", "member")
     figure = go.Figure()
-    for part in ("energy", "reactive", "peak", "wear", "device", "common"):
+    for part in ("energy", "reactive", "peak", "wear", "device", "common", "settlement"):
         eur = view.named(members, f"{part}_cost_eur").sum()
         if eur.abs().max() > 1e-6:
             figure.add_bar(x=eur.index, y=eur.to_numpy(), name="demand charge" if part == "peak" else part)

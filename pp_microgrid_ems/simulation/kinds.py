@@ -15,7 +15,7 @@ from ..inputs.reader import Reader
 from ..inputs.step_controllers import read_step_controllers
 from ..inputs.tables import Net, Tables, merge_schemas
 from ..inputs.values import Values
-from ..model import capability, costs
+from ..model import capability, costs, fuel, lifetime
 from ..model.device import Device
 from ..model.microgrid import Microgrid
 from ..network import branches, transformers, windings
@@ -29,12 +29,16 @@ _DEVICES = (
     "converter.Source",
     "induction.InductionGenerator",
     "battery.Battery",
+    "vehicle.Vehicle",
     "converter.FlexibleLoad",
     "ward.WardSource",
     "hydrogen.HydrogenTank",
+    "heat_store.HeatStore",
+    "hybrid_inverter.HybridInverter",
     "gradient_limit.GradientLimit",
     "float_charger.FloatCharger",
     "demand_charge.DemandCharge",
+    "period_demand_charge.PeriodDemandCharge",
     "energy_need.EnergyNeed",
     "regulator.RegulatorControl",
     "capacitor_control.CapacitorControl",
@@ -63,6 +67,8 @@ SCHEMA = merge_schemas(
         *(kind.COLUMNS for kind in DEVICES),
         capability.COLUMNS,
         costs.COLUMNS,
+        fuel.COLUMNS,
+        lifetime.COLUMNS,
         response.COLUMNS,
         Members.COLUMNS,
     ]
@@ -83,7 +89,10 @@ class NetReader(Reader):
 
 
 def build_microgrid(
-    values: Values, community: CommunitySettings | None = None, stand_alone: bool = False
+    values: Values,
+    community: CommunitySettings | None = None,
+    stand_alone: bool = False,
+    co2_eur_per_t: float = 0.0,
 ) -> Microgrid:
     """Members count only with a `community`. With `stand_alone`, each of them has a tie of its own."""
     tables = with_a_tie_each(values.tables) if stand_alone else values.tables
@@ -91,5 +100,6 @@ def build_microgrid(
     extensions = []
     if community and len(tables["member"]):
         extensions.append(Community(Members(tables, values, given_demand, community, stand_alone)))
-    devices = [kind(tables) for kind in DEVICES]
-    return Microgrid(values, given_demand, devices, extensions, StandaloneNetwork if stand_alone else Network)
+    devices = [kind.of(tables, values) for kind in DEVICES]
+    network_kind = StandaloneNetwork if stand_alone else Network
+    return Microgrid(values, given_demand, devices, extensions, network_kind, co2_eur_per_t)

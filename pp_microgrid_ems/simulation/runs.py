@@ -12,6 +12,8 @@ import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
 from ..community.bills import beside_alone
+from ..community.community import members_of
+from ..community.settlement import settled
 from ..control.plan import Plan
 from ..data.errors import InputError
 from ..data.result import Collector, Entry, Result
@@ -19,7 +21,7 @@ from ..data.settings import Settings
 from ..inputs.tables import Net
 from ..model.microgrid import Microgrid
 from ..plant.ledger import account, running_costs
-from ..plant.outcome import step_results, store_violations, verdict
+from ..plant.outcome import shortfalls, step_results, store_violations, verdict
 from ..powerflow.reading import broken_limits
 from ..problems.commitment import Commitment
 from ..problems.export import checked_export_path, write_problem
@@ -91,11 +93,13 @@ def schedule(
     if file:
         _export(file, study.grid, plan.commitment)
     entries = plan_entries(operator, plan, 0, clock.hours)
-    if operator.alone:
+    if operator.alone and (members := members_of(study.grid)):
         alone = plan_entries(
             operator.alone, _single_plan(operator.alone, start_s, splits_steps), 0, clock.hours
         )
-        entries = list(map(beside_alone, entries, alone))
+        state = operator.state
+        for t, entry in enumerate(map(beside_alone, entries, alone)):
+            entries[t], state = settled(members, entry, state)
     stamps = study.stamps(clock.edges_s[:-1])
     collector = Collector(study.tables.indices, len(entries), entries)
     return collector.result(stamps, clock.hours, time.perf_counter() - started, site)
@@ -125,7 +129,8 @@ def plan_entries(operator: Operator, plan: Plan, first: int, steps_h: np.ndarray
         if circuit:
             violations += store_violations(grid, point, state)
         nadir, too_low = operator.check_nadir(point, state)
-        row |= nadir | verdict(plan.failure, plan.reasons(t) + point.unsupplied(), violations + too_low)
+        reasons = [*plan.reasons(t), *point.unsupplied(), *shortfalls(grid, point, state)]
+        row |= nadir | verdict(plan.failure, reasons, violations + too_low)
         row |= {"planned_cost_eur": row["cost_eur"], "planned_load_mw": row["load_mw"]}
         if t == 0:
             row |= operator.planner.seconds | {"feedback_rounds": plan.feedback_rounds}

@@ -69,6 +69,8 @@ def _units(grid: Microgrid) -> Iterator[Unit]:
     kinds: dict[Kind, np.ndarray] = {
         "utility": units.is_utility,
         "battery": units.is_storage,
+        "car": units.is_vehicle,
+        "heat pump": units.has_heat_store,
         "electrolyser": has_tank & (units.injects < 0),
         "fuel cell": has_tank,
         "flexible load": units.is_load,
@@ -84,13 +86,15 @@ def _units(grid: Microgrid) -> Iterator[Unit]:
 
 def _stores(grid: Microgrid, first: State) -> Iterator[Store]:
     for store in grid.stores:
-        deliverable_mwh = store.capacity_mwh * store.outward_efficiency
+        # What a car has in it drives away.
+        deliverable_mwh = store.capacity_mwh * store.outward_efficiency * store.HAS_TERMINAL_LEVEL
         percent = 100 * first.energy_mwh[store.NAME] / store.capacity_mwh
         for row in np.flatnonzero(np.isfinite(percent)).tolist():
             yield Store(
                 **_named(store.rows, row),
                 deliverable_mwh=deliverable_mwh[row],
                 first_soc_percent=percent[row],
+                capacity_mwh=store.capacity_mwh[row],
             )
 
 

@@ -25,6 +25,7 @@ from ..model.state import State
 from ..problems.commitment_reuse import ReusedCommitment
 from ..problems.dispatch_problem import Levels
 from ..problems.feedback import FeasibilityCut, LossEstimate
+from ..problems.feeder_capacity import FeederCapacity
 from ..problems.opf_solution import WarmStart
 from ..solvers.relaxation import basis_from_numbers, basis_to_numbers
 from .step import Operator
@@ -115,6 +116,7 @@ def _memory_to_dict(memory: PlannerMemory) -> dict[str, Any]:
         "islands": memory.islands,
         "losses": vars(memory.losses),
         "cuts": [vars(cut) for cut in memory.cuts],
+        "capacity": vars(memory.capacity),
         "carried": vars(memory.carried) | {"bases": bases},
         "warm": vars(memory.warm),
         "shapes": memory.shapes,
@@ -128,6 +130,7 @@ def _memory_from_dict(saved: dict[str, Any], terminal_mwh: Levels) -> PlannerMem
         islands=[tuple(island) for island in saved["islands"]],
         losses=LossEstimate(**saved["losses"]),
         cuts=[FeasibilityCut(**cut) for cut in saved["cuts"]],
+        capacity=FeederCapacity(**saved["capacity"]),
         carried=ReusedCommitment(**saved["carried"] | {"bases": bases}),
         warm=WarmStart(**saved["warm"]),
         shapes=saved["shapes"],

@@ -12,6 +12,7 @@ import numpy as np
 from ..algebra.modelling import Priority
 from ..community.bills import beside_alone
 from ..community.community import members_of
+from ..community.settlement import settled
 from ..control.decision import Decision
 from ..control.fallback import left_alone, shed_by_rule
 from ..control.planner import Planner
@@ -30,11 +31,19 @@ from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..model.stepped import at_positions, positions_of
 from ..network.flows import Results
+from ..plant.balance import with_thermostats
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
 from ..plant.local_controls import come_to_rest
 from ..plant.marginal_price import PlannedPrices, price_figures
-from ..plant.outcome import plan_beside_outcome, planned_levels, step_results, store_violations, verdict
+from ..plant.outcome import (
+    plan_beside_outcome,
+    planned_levels,
+    shortfalls,
+    step_results,
+    store_violations,
+    verdict,
+)
 from ..plant.plant import Plant, SetPoints, must_hold_voltage, set_points_from_plan
 from ..plant.saturation import follow
 from ..powerflow.circuit import Circuits
@@ -127,6 +136,10 @@ class Operator:
                     break
             return self._without_a_fight(planned, decision)
 
+    def at_set_points(self, decision: Decision, set_points: OperatingPoint) -> Decision:
+        """The decision with other set-points, as the plant keeps them."""
+        return self._with_local_controls(replace(decision, steered=set_points, point=None))
+
     def _without_a_fight(self, planned: Decision, decision: Decision) -> Decision:
         """A control may undo what the OPF does for a limit, and more. It is then better left alone."""
         excess = self._worst_excess(decision)
@@ -135,7 +148,7 @@ class Operator:
         committed = planned.plan.commitment.point(planned.planned.step)
         set_points = replace(committed, holds_voltage=must_hold_voltage(planned.actual, committed.running))
         reasons = ["the local controls work against the OPF, so the unit commitment's set-points are used"]
-        plain = self._with_local_controls(replace(planned, steered=set_points, reasons=reasons))
+        plain = self.at_set_points(replace(planned, reasons=reasons), set_points)
         if not plain.point or plain.point.shed_mw.sum() > decision.point.shed_mw.sum():
             return decision
         return plain if self._worst_excess(plain) < excess - 2 * TOLERANCE else decision
@@ -166,11 +179,14 @@ class Operator:
         if self._real_time:
             with self.planner.timed("opf_s"):
                 decision = self._real_time.correct(decision, self.state)
+        elif decision.plan:
+            steered = with_thermostats(self.study.grid, decision.set_points, decision.actual, self.state)
+            decision = replace(decision, steered=steered or decision.steered)
         if self.supervisor:
             # If the plant has no solution, it will say so itself.
             with suppress(SolveError), self.planner.timed("power_flow_s"):
                 steered = self.supervisor.steer(
-                    decision.planned, decision.actual, self.state, decision.held_mwh, self._measure
+                    decision.set_points, decision.actual, self.state, decision.held_mwh, self._measure
                 )
                 decision = replace(decision, steered=steered)
         return decision
@@ -241,7 +257,9 @@ class Operator:
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
         grid = self.study.grid
         may_run = decision.set_points.running | ~grid.units.is_committable
-        limits = grid.limits(values, may_run, clock=decision.actual.clock)
+        limits = grid.limits(
+            values.with_derived(decision.actual.values), may_run, clock=decision.actual.clock
+        )
         # In a net that EMSControl has written to, set-points have replaced the power available.
         limits.limits_mw = decision.actual.limits_mw
         return limits
@@ -267,7 +285,7 @@ class Operator:
                 *store_violations(grid, point, booked.state),
                 *too_low,
             ]
-            reasons += point.unsupplied()
+            reasons += [*point.unsupplied(), *shortfalls(grid, point, booked.state)]
             state = _within_capacity(grid, booked.state)
             is_unplanned = point.running & ~decision.planned.running & ~self.state.running
             row |= (
@@ -290,9 +308,9 @@ class Operator:
         self.has_run = True
         failures = "; ".join(filter(None, (decision.failure, failure)))
         entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
-        if self.alone:
-            time_s = decision.actual.clock.edges_s[0]
-            return beside_alone(entry, self.alone.step(time_s))
+        if self.alone and (members := members_of(grid)):
+            alone = self.alone.step(decision.actual.clock.edges_s[0])
+            entry, self.state = settled(members, beside_alone(entry, alone), state)
         return entry
 
     def prices(

@@ -84,6 +84,8 @@ class Study:
 
         self.grid = self._checked_grid(binder.findings, is_instant)
         self.conditions = self._conditions()
+        if not is_instant and self.end_s > self.horizon.interval_s:
+            binder.remarks += self.conditions.session_remarks(self.end_s)
         if constraints:
             self.grid.extensions.append(OwnConstraints(constraints, self.grid))
             binder.remarks += constraints_remarks(self.settings)
@@ -180,7 +182,7 @@ class Study:
         keys |= {"network_model": "copper_plate", "n_minus_1": False, "community": {"bills_alone": False}}
         study.settings = Settings(**keys)
         all_values = self.forecaster.standing.expected.all_values(self.tables)
-        study.grid = build_microgrid(all_values, study.settings.community, stand_alone=True)
+        study.grid = build_microgrid(all_values, study.settings.community, True, self.settings.co2_eur_per_t)
         study.conditions = study._conditions()
         return study
 
@@ -214,7 +216,8 @@ class Study:
         if any(str(finding.column).endswith("bus") for finding in findings):
             raise_any(findings)
         with np.errstate(all="ignore"):
-            grid = build_microgrid(all_values, None if is_instant else self.settings.community)
+            community = None if is_instant else self.settings.community
+            grid = build_microgrid(all_values, community, co2_eur_per_t=self.settings.co2_eur_per_t)
             more = [*grid.findings(), *grid.planning_findings(all_values)]
             if expected is not self.actual:
                 more += grid.planning_findings(self.actual.all_values(self.tables))

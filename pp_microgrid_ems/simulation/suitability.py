@@ -92,6 +92,9 @@ def _community_findings(grid: Microgrid, settings: Settings) -> Iterator[Finding
         return
     if not len(grid.tables["member"]):
         yield _unusable("community", "the net has no members", "Add them with create_member.")
+    if settings.community.settlement == "no_loser" and not settings.community.bills_alone:
+        cause = 'its settlement "no_loser" needs the bills that the members would have alone'
+        yield _unusable("community", cause, "Set community.bills_alone to True.")
     if settings.community.weighs_members and settings.objective != "cost":
         cause = f'its objective weighs costs, while objective is "{settings.objective}"'
         yield _unusable("community", cause, 'Set community.objective to "sum", or objective to "cost".')

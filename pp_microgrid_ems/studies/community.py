@@ -35,7 +35,7 @@ def compare_community(
     community = dict(given.community or CommunitySettings())
 
     def run(net: Net, bills_alone: bool, **keys: Any) -> Result:
-        keys["community"] = community | {"bills_alone": bills_alone}
+        keys["community"] = community | {"bills_alone": bills_alone or community["settlement"] == "no_loser"}
         changed = Settings(**(dict(given) | keys))
         return simulate(net, profiles, changed, start=start, end=end, forecast=forecast, progress=progress)
 

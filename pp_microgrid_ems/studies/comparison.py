@@ -32,6 +32,8 @@ _COLUMNS = (
     "shed_mwh",
     "violation_steps",
 )
+# These follow, as far as the summaries have them.
+_FROM_THE_SUMMARY = "fuel_l", "co2_kg", "running_hours", "battery_cycles", "ev_short_mwh", "heat_short_mwh"
 
 
 def compare(
@@ -83,7 +85,7 @@ def compare(
     if table["shed_mwh"].max() - table["shed_mwh"].min() > 1e-4 * table["served_mwh"].max():
         message = "compare: the runs shed different amounts of load, which cost only their shed_eur_per_mwh."
         warnings.warn(message, InputWarning, stacklevel=2)
-    return table[list(_COLUMNS)]
+    return table[[*_COLUMNS, *(name for name in _FROM_THE_SUMMARY if name in table)]]
 
 
 def _named(settings: Any) -> dict[Any, Settings]:
@@ -122,10 +124,8 @@ def _figures(result: Result) -> dict[str, Any]:
 
     if not len(result):
         return dict.fromkeys((*_COLUMNS, "marginal_eur", "bought_mwh", "engine_mwh"), np.nan)
-    renewable_mwh = supplied_mwh("renewable").sum(skipna=False)
     engine_mwh = supplied_mwh("engine").sum(skipna=False)
     bought_by_step_mwh = supplied_mwh("engine") + supplied_mwh("utility")
-    bought_mwh = bought_by_step_mwh.sum(skipna=False)
     return {
         "cost_eur": result.summary["cost_eur"],
         "shed_mwh": result.summary["shed_mwh"],
@@ -133,9 +133,9 @@ def _figures(result: Result) -> dict[str, Any]:
         "stored_mwh": sum(stored_mwh(store) for store in site.stores),
         "fuel_eur": steps["fuel_eur"].sum(skipna=False),
         "served_mwh": steps["load_mw"].sum(skipna=False) * site.last_step_h,
-        "renewable_percent": 100 * renewable_mwh / (renewable_mwh + bought_mwh) if renewable_mwh else 0.0,
+        "renewable_percent": result.summary["renewable_percent"],
         "starts": steps["starts"].sum(),
         "marginal_eur": (bought_by_step_mwh * steps["incremental_eur_per_mwh"]).sum(),
         "bought_mwh": bought_by_step_mwh.sum(),
         "engine_mwh": engine_mwh,
-    }
+    } | {name: result.summary[name] for name in _FROM_THE_SUMMARY if name in result.summary}

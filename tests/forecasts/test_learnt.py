@@ -109,6 +109,13 @@ def test_all_switches_and_positions_are_known_by_name():
                 assert is_switched(f"{table}.0.{column.name}")
 
 
+def test_a_load_that_is_back_from_a_pause_of_a_week_is_expected_to_stay():
+    history = site(30)[["office"]]
+    history.iloc[-24 * 8 - 2 : -2] = 0
+    history.iloc[-2:] = 0.8
+    assert ems.learnt_forecast(history)(START + 30 * DAY, DAY).office.iloc[0] > 0.2
+
+
 def test_an_old_history_keeps_its_weekdays():
     found = ems.learnt_forecast(site(28))(START + (52 * 7 + 4) * DAY, 2 * DAY)
     assert found.office[found.index.hour == 12].tolist() == pytest.approx([0.8, 0.2], abs=0.05)

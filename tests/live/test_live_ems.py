@@ -155,7 +155,78 @@ def test_an_engine_that_failed_is_called_again_rather_than_load_shed():
     live.step(START, {LOAD: 1.5})
     result = live.step(START + HOUR, {LOAD: 1.5, "gen.1.committed": 0})
     assert result["res_gen.p_mw"].iloc[0].tolist() == near([1, 0.5])
-    assert "called again" in said(result)[1]
+    assert said(result)[0] == "fallback" and "called again" in said(result)[1]
+
+
+def test_a_healthy_engine_is_not_stopped_on_the_word_of_one_that_failed():
+    net = two_engines()
+    net.gen.loc[1, "max_p_mw"] = 0.3
+    live = ems.LiveEMS(net, hourly(2))
+    live.step(START, {LOAD: 0.5})
+    result = live.step(START + HOUR, {LOAD: 0.5, "gen.0.committed": 0})
+    assert result["res_gen.p_mw"].iloc[0].tolist() == near([0.2, 0.3])
+
+
+def test_all_engines_of_a_dark_island_are_called_again():
+    live = ems.LiveEMS(two_engines(), hourly(2, horizon_minutes=[5, 5]))
+    off = {LOAD: 0.5, "gen.0.committed": 0, "gen.1.committed": 0}
+    results = [live.step(START + k * HOUR / 12, off) for k in range(3)]
+    assert [result["res_gen.committed"].iloc[0].tolist() for result in results] == [[1, 0], [0, 1], [1, 1]]
+
+
+def test_load_that_no_engine_could_serve_does_not_bring_back_one_that_failed():
+    net = two_engines()
+    pp.create_load(net, pp.create_bus(net, 0.4), 0.001)
+    live = ems.LiveEMS(net, hourly(2))
+    live.step(START, {LOAD: 0.5})
+    result = live.step(START + HOUR, {LOAD: 0.5, "gen.0.committed": 0})
+    assert result["res_gen.committed"].iloc[0].tolist() == [0, 1]
+
+
+def test_a_forecast_holds_for_its_call_alone_and_its_failure_costs_no_set_points():
+    live = ems.LiveEMS(tied_site(0.1), hourly(2))
+    forecast = profiles(ext_grid_0_max_p_mw=[0.05] * 2, ext_grid_0_buy_eur_per_mwh=10.0)
+    assert live.step(START, {LOAD: 0.1}, forecast).steps.cost_eur.iloc[0] == near(0.5)
+    result = live.step(START + HOUR, {LOAD: 0.1}, lambda now, horizon: 1 / 0)
+    assert result.steps.cost_eur.iloc[0] == near(10) and "the forecast failed" in said(result)[1]
+
+
+def test_early_calls_ramp_no_faster_than_calls_on_time():
+    net = tied_site(1.0, price=300.0)
+    engine(net, 1.0, 100, committable=False, ramp_up_mw_per_h=0.2, p_mw=0.1)
+    live = ems.LiveEMS(net, hourly(2))
+    outputs_mw = [first(live.step(START + k * HOUR / 10, {}), "res_gen.p_mw") for k in range(3)]
+    assert outputs_mw == near([0.3, 0.32, 0.34])
+
+
+def test_a_call_that_is_seconds_late_does_not_reach_into_the_next_month():
+    net = tied_site(0.1)
+    net.ext_grid[["peak_eur_per_mw", "paid_peak_mw"]] = 9000.0, 0.2
+    result = ems.LiveEMS(net, hourly(2)).step("2024-06-30 23:00:02", {"ext_grid.0.paid_peak_mw": 120})
+    assert result.steps.cost_eur.iloc[0] == near(10) and "paid_peak_mw cannot be 120" in said(result)[1]
+
+
+def test_a_charger_reports_a_car_that_was_not_booked_and_one_that_is_late(tmp_path):
+    net = tied_site()
+    lossless = {"charge_efficiency_percent": 100.0}
+    booking = {"arrival": START + HOUR, "departure": START + 4 * HOUR}
+    booked = pd.DataFrame([booking | {"arrival_soc_percent": 10, "target_soc_percent": 60}])
+    for sessions in (None, booked):
+        ems.create_ev(net, 0, 0.01, 0.04, sessions, **lossless)
+    prices = profiles(ext_grid_0_buy_eur_per_mwh=[300.0, 100, 200, 400, 500, 500, 500, 500])
+    arrives = {"plugged_in": 1, "soc_percent": 30, "departure_in_h": 3, "target_soc_percent": 80}
+    calls = [
+        {f"storage.0.{name}": value for name, value in arrives.items()},
+        {"storage.1.plugged_in": 0},
+        {"storage.1.plugged_in": 1, "storage.1.soc_percent": 20},
+        {},
+    ]
+    powers_mw = []
+    for k, call in enumerate(calls):
+        result = ems.LiveEMS(net, hourly(4), folder=tmp_path).step(START + k * HOUR, call, prices)
+        powers_mw.append(result["res_storage.p_mw"].iloc[0].tolist())
+    assert np.array(powers_mw) == near(np.array([[0, 0], [0.01, 0], [0.01, 0.01], [0, 0.006]]))
+    assert result["res_storage.soc_percent"].iloc[0].tolist() == pytest.approx([80, 60], abs=1e-3)
 
 
 def test_a_lost_utility_stays_lost_until_it_is_seen_again():
@@ -299,6 +370,7 @@ def test_a_folder_has_one_writer_and_one_use(tmp_path):
     result = ems.LiveEMS(*battery_site(), folder=tmp_path / "site").step(START, {LOAD: 0.1})
     with pytest.raises(ems.InputError, match="taken over"):
         older.step(START, {LOAD: 0.1})
+    ems.LiveEMS(*battery_site(), folder=tmp_path / "site")
     with pytest.raises(ems.InputError, match="folder of a live site"):
         result.save(tmp_path / "site")
     result.save(tmp_path / "run")

@@ -7,7 +7,9 @@ import re
 # A column that names a cell: table, index and attribute.
 OUTRIGHT = re.compile(r"(\w+)\.([^.]+)\.(.+)")
 SPREAD = ".std"
-_POWER = re.compile(r"(?!storage)\w+\.[^.]+\.(p(_[abc])?_mw|q(_[abc])?_mvar|scaling)|sgen\.[^.]+\.max_p_mw")
+_POWER = re.compile(
+    r"(?!storage)\w+\.[^.]+\.(p(_[abc])?_mw|q(_[abc])?_mvar|heat_mw|scaling)|sgen\.[^.]+\.max_p_mw"
+)
 _SWITCHED = re.compile(r"\w+\.[^.]+\.(in_service|closed|tap2?_pos|step)")
 _TIME = re.compile(
     r"time|date|datum|zeit|stamp|epoch|unix|fecha|\b(ts|dt|t|day|tag|start|begin|from|von|utc|period|mtu|tid|yyyymmdd\w*)\b"

@@ -1,0 +1,191 @@
+"""The electric vehicle: a `storage` that is there only in its sessions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..algebra.program import Inputs
+from ..data.errors import Finding
+from ..inputs import sessions
+from ..inputs.sessions import ARRIVAL, HOURS_LEFT, LATEST_ARRIVAL, PLUGGED_SHARE, TARGET
+from ..inputs.tables import Column, Table, Tables, planning
+from ..inputs.values import Values
+from ..model.dispatch import Dispatch
+from ..model.operating_limits import OperatingLimits
+from ..model.state import State
+from ..model.store import LEVEL_TOLERANCE
+from ..model.units import Role
+from .battery import Battery, is_vehicle
+
+# A car's target comes before a battery's terminal level.
+_WEIGHT_OF_TARGET = 3.0
+# Between equal costs a car charges early, which leaves time to catch up. The weight is for each hour.
+_WEIGHT_OF_WAITING = 2.0
+_LEAST_SHORTFALL = 10 * LEVEL_TOLERANCE
+
+
+class Vehicle(Battery):
+    """While it is away, its level stays that at which it left. Each arrival sets the level anew."""
+
+    NAME = "vehicle"
+    ROLE = Role.VEHICLE
+    HAS_TERMINAL_LEVEL = False
+    SHORTFALL = "ev_short_mwh", "leaves {:.3g} MWh short of its target_soc_percent"
+    COLUMNS: ClassVar = {
+        "storage": planning(Column("is_ev", False), *sessions.STEP_COLUMNS),
+        "ev_session": sessions.SESSION_COLUMNS,
+    }
+
+    def select(self, tables: Tables) -> Table:
+        return tables["storage"].take(is_vehicle(tables))
+
+    def _mwh(self, values: Values, column: Column) -> np.ndarray:
+        return values(self.rows, column.name) / 100 * self.capacity_mwh
+
+    def _is_plugged(self, values: Values) -> np.ndarray:
+        return values(self.rows, PLUGGED_SHARE.name) > 0
+
+    @property
+    def needs_first_level(self) -> bool:
+        return False
+
+    def first_level_mwh(self, values: Values) -> np.ndarray:
+        given_mwh = super().first_level_mwh(values)
+        return np.where(np.isnan(given_mwh), np.nan_to_num(self._mwh(values, LATEST_ARRIVAL)[0]), given_mwh)
+
+    def start_mwh(self, state: State, values: Values, step: int) -> np.ndarray:
+        arrival_mwh = self._mwh(values, ARRIVAL)[step]
+        return np.where(np.isnan(arrival_mwh), state.energy_mwh[self.NAME], arrival_mwh)
+
+    def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        low_mwh, high_mwh = super().range_mwh(values)
+        is_plugged = self._is_plugged(values)
+        return low_mwh * is_plugged, np.where(is_plugged, high_mwh, self.capacity_mwh)
+
+    def _level_before(self, block: Any, t: int, i: int) -> Expr:
+        return block.stays[t, i] * super()._level_before(block, t, i) + block.arrival_mwh[t, i]
+
+    def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
+        steps = dispatch.steps
+        cars = self.planned
+        units = self.numbers.tolist()
+        for name in ("stays", "arrival_mwh", "due_mwh"):
+            block.add_component(name, parameter(steps, cars))
+        super().add_dispatch(dispatch, block)
+        if not dispatch.tracks_energy:
+            return
+
+        @block.Constraint(steps, cars)
+        def target(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] >= b.due_mwh[t, i]
+
+        add_slack(
+            block.target,
+            Priority.STORAGE_LEVEL,
+            lambda t, i: f"{self.rows.label(i)} falls {{amount}} MWh behind what its target needs",
+            lambda t, i: _WEIGHT_OF_TARGET / dispatch.hours(t),
+        )
+
+        def waiting_mw(t: int) -> Expr:
+            weight = _WEIGHT_OF_WAITING * float(dispatch.horizon.starts_h[t])
+            return weight * total(dispatch.forward(t, units[i]) for i in cars)
+
+        dispatch.preferences_mw.append(waiting_mw)
+
+    def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
+        """The least level at each step's end from which full power still reaches the target."""
+        values = limits.values
+        share = values(self.rows, PLUGGED_SHARE.name)
+        full_mw = np.divide(limits.rated_max_mw[:, self.numbers], share, out=0 * share, where=share > 0)
+        later_mwh = (full_mw * self.charge_efficiency - self.leak_mw) * values(self.rows, HOURS_LEFT.name)
+        return np.nan_to_num(self._mwh(values, TARGET) - later_mwh, nan=-np.inf)
+
+    def dispatch_inputs(self, dispatch: Dispatch, limits: OperatingLimits, state: State) -> Inputs:
+        """A limit that even full power cannot reach is approached. `shortfalls` says by how much."""
+        inputs = super().dispatch_inputs(dispatch, limits, state)
+        if not inputs:
+            return inputs
+        values = limits.values
+        arrival_mwh = self._mwh(values, ARRIVAL)
+        stays = np.isnan(arrival_mwh)
+        hours = limits.clock.hours[:, None]
+        gain_mwh = (limits.rated_max_mw * limits.available)[:, self.numbers] * self.charge_efficiency * hours
+        idle_mwh = np.empty(stays.shape)
+        fullest_mwh = np.empty(stays.shape)
+        idle = fullest = state.energy_mwh[self.NAME]
+        for t, lost_mwh in enumerate(self.leak_mw * hours):
+            idle_mwh[t] = idle = np.where(stays[t], idle, arrival_mwh[t]) - lost_mwh
+            fullest_mwh[t] = fullest = np.where(stays[t], fullest, arrival_mwh[t]) - lost_mwh + gain_mwh[t]
+
+        low_mwh, high_mwh = self.range_mwh(values)
+        is_plugged = self._is_plugged(values)
+        # Elsewhere the limit of power implies it.
+        is_due = values(self.rows, HOURS_LEFT.name) == 0
+        is_due[-1] = True
+        due_mwh = np.minimum(self._due_mwh(limits), np.minimum(fullest_mwh, high_mwh))
+        high_mwh = np.maximum(high_mwh, idle_mwh)
+        highest_mwh = np.where(is_plugged, high_mwh, idle_mwh).max(axis=0)
+        lowest_mwh = np.minimum(low_mwh, idle_mwh)
+        return inputs | {
+            "stays": stays,
+            "arrival_mwh": np.nan_to_num(arrival_mwh),
+            "due_mwh": np.where(is_due & (due_mwh > lowest_mwh), due_mwh, -np.inf),
+            "lowest_mwh": lowest_mwh,
+            "highest_mwh": highest_mwh,
+            "min_mwh": np.where(low_mwh > lowest_mwh, np.minimum(low_mwh, fullest_mwh), -np.inf),
+            "max_mwh": np.where(high_mwh < highest_mwh, high_mwh, np.inf),
+        }
+
+    def _power_to_mw(
+        self, level_mwh: np.ndarray, limits: OperatingLimits, state: State, hours: float
+    ) -> np.ndarray:
+        """The output that takes each car to this level within the first step."""
+        rise_mw = (level_mwh - self.start_mwh(state, limits.values, 0)) / hours + self.leak_mw
+        return np.where(rise_mw > 0, rise_mw / self.charge_efficiency, rise_mw * self.discharge_efficiency)
+
+    def real_time_range(
+        self, limits: OperatingLimits, state: State, hours: float, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        needed_mw = self._power_to_mw(self._due_mwh(limits)[0], limits, state, hours)
+        low[self.numbers] = np.clip(needed_mw, low[self.numbers], high[self.numbers])
+
+    def range_under_a_rule(
+        self, limits: OperatingLimits, state: State, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        """A car charges on arrival, as fast as it can and up to its target. It feeds nothing back."""
+        wanted_mwh = np.fmax(self._mwh(limits.values, TARGET), self.range_mwh(limits.values)[0])[0]
+        wanted_mw = self._power_to_mw(wanted_mwh, limits, state, limits.clock.hours[0])
+        high[self.numbers] = np.minimum(high[self.numbers], wanted_mw.clip(0))
+        low[self.numbers] = 0
+
+    def short_mwh(self, values: Values, step: int, level_mwh: np.ndarray) -> np.ndarray:
+        leaves = values(self.rows, HOURS_LEFT.name)[step] == 0
+        short_mwh = np.nan_to_num(self._mwh(values, TARGET)[step] - level_mwh) * leaves
+        return np.where(short_mwh > _LEAST_SHORTFALL * self.capacity_mwh, short_mwh, 0.0)
+
+    def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:
+        """A car may arrive outside its limits, and is never taken further out."""
+        yield from ()
+
+    def planning_findings(self, values: Values) -> Iterator[Finding]:
+        yield from super().planning_findings(values)
+        rows = self.rows
+        yield from sessions.session_findings(self.tables["ev_session"], self.tables["storage"])
+        cause = "a car must be controllable."
+        remedy = 'Set controllable to True. The strategy "load_following" charges it on arrival.'
+        yield from rows.findings(~self.is_dispatched, "controllable", cause, remedy)
+        is_unlimited = np.isnan(rows["max_p_mw"]) & ~values.follows_profile(rows, "max_p_mw")
+        yield from rows.findings(
+            is_unlimited, "max_p_mw", "a car needs max_p_mw.", "Give its charger's power."
+        )
+        for column, is_set in {
+            "grid_forming": rows["grid_forming"],
+            "max_step_percent": rows["max_step_percent"] > 0,
+            "float_soc_percent": rows["float_soc_percent"] >= 0,
+            "inverter": rows["inverter"] >= 0,
+        }.items():
+            yield from rows.findings(is_set, column, f"a car cannot have {column}.", "Clear it.")

@@ -1,0 +1,141 @@
+"""The network's limits as linear rows of the unit commitment, for nets with cars.
+
+The commitment has one node for each island, so it would leave all charging to the cheapest hours. The OPF
+would find out too late that the feeder cannot carry that. So the last plan is put through the linearised
+power flow, and the limits that it comes near become rows of the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from ..algebra.program import Instance
+from ..data.horizon import steps_at_midpoints
+from ..model.operating_limits import OperatingLimits
+from ..network.limits import LimitGroup
+from ..solvers.linear import LinearProblem, Slacks
+from .commitment import Commitment
+from .network_margins import voltage_changes
+from .opf_solution import OpfSolution
+
+_MOST_LIMITS = 12
+_MOST_CANDIDATES = 60
+# A voltage falls faster than linearly with the load, so each change of power counts this much.
+_CAUTION = 1.1
+# Two limits on which the units act this much alike are one.
+_ALIKE = 0.98
+# A unit with less than this share of the greatest effect on a limit is left out of its row.
+_LEAST_WEIGHT = 0.03
+# What a MWh beyond the rows costs, as a multiple of the dearest energy. A car's target comes before them.
+_PRICE = 4.0
+
+
+@dataclass(frozen=True)
+class FeederCapacity:
+    """`weights @ supply <= room_mw` in each step between `edges_s`. `weights` is (limit, unit)."""
+
+    energisation: str = ""
+    edges_s: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    room_mw: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @classmethod
+    def of(cls, commitment: Commitment, refined: OpfSolution) -> FeederCapacity:
+        """Linearised at the first step of the OPF."""
+        limits = commitment.limits
+        units = limits.units
+        circuit = refined.steps[0].circuit
+        near = refined.steps[0].values.one_copy(0)
+        if not (circuit.limits and circuit.powered):
+            return cls()
+        present = circuit.voltages(near)
+        supply_mw = units.injects * commitment.output_mw
+        present_mw = units.injects * near["output_mw"][0]
+        demand_mva = limits.demand_mva.sum(axis=3)
+        count = len(units)
+        # One MW from each unit, and then the change of the demand up to each step.
+        samples_mva = np.zeros((count + limits.steps, demand_mva.shape[1] + count, 3), complex)
+        samples_mva[np.arange(count), np.arange(-count, 0)] = units.legs.share * ~units.is_utility[:, None]
+        samples_mva[count:, :-count] = demand_mva[0] - demand_mva
+        changes = _CAUTION * voltage_changes(circuit, near, refined.limits, refined.running, samples_mva)
+        per_mw = changes[:, :count]
+        planned = present + changes[:, count:] + per_mw @ (supply_mw - present_mw).T
+
+        is_alike = _is_alike(limits, circuit.energisation.fingerprint)
+        groups = [group for group in circuit.limits if len(group.bound) and not group.sheds_load]
+        found = [row for group in groups for row in _near_limits(group, planned, per_mw, is_alike)]
+        weights: list[np.ndarray] = []
+        rooms_mw = []
+        for excess_mw, slopes in sorted(found, key=lambda row: -row[0][is_alike].max()):
+            direction = slopes / np.linalg.norm(slopes)
+            is_new = all(direction @ other < _ALIKE * np.linalg.norm(other) for other in weights)
+            if is_new and len(weights) < _MOST_LIMITS:
+                weights.append(np.where(np.abs(slopes) < _LEAST_WEIGHT, 0, slopes))
+                rooms_mw.append(supply_mw @ weights[-1] - excess_mw)
+        if not weights:
+            return cls()
+        return cls(
+            circuit.energisation.fingerprint, limits.clock.edges_s, np.array(weights), np.array(rooms_mw).T
+        )
+
+    def added_to(self, problem: LinearProblem, instance: Instance, limits: OperatingLimits) -> LinearProblem:
+        """There are always as many rows, so that the last basis fits."""
+        steps = limits.steps
+        weights = np.zeros((steps, _MOST_LIMITS, len(limits.units)))
+        room_mw = np.full((steps, _MOST_LIMITS), np.inf)
+        if count := len(self.weights):
+            own_mw = self.room_mw[steps_at_midpoints(self.edges_s, limits.clock.edges_s)]
+            slopes = (self.weights * limits.units.injects)[None]
+            low_mw, high_mw = (instance[name][:, None] for name in ("lowest_mw", "highest_mw"))
+            can_bind = np.maximum(slopes * low_mw, slopes * high_mw).sum(axis=2) > own_mw
+            can_bind &= _is_alike(limits, self.energisation)[:, None]
+            weights[:, :count] = slopes * can_bind[..., None] * ((low_mw != 0) | (high_mw != 0))
+            room_mw[:, :count] = np.where(can_bind, own_mw, np.inf)
+
+        first = len(problem.cost)
+        scales = problem.scales
+        zeros = np.zeros(steps)
+        problem = problem.with_columns(zeros, zeros + np.inf, zeros.astype(bool), zeros + scales.power_mw)
+        problem = problem.with_cost(
+            np.append(np.zeros(first), _PRICE * scales.penalty_eur_per_mwh * scales.hours), 0
+        )
+        step, limit, unit = np.nonzero(weights)
+        all_rows = np.arange(room_mw.size)
+        rows = np.append(step * _MOST_LIMITS + limit, all_rows)
+        columns = np.append(
+            instance.program.symbols["output_mw"][step, unit], first + all_rows // _MOST_LIMITS
+        )
+        entries = np.append(weights[step, limit, unit], -np.ones(room_mw.size))
+        matrix = sparse.csr_array((entries, (rows, columns)), (room_mw.size, first + steps))
+        return problem.with_rows(matrix, room_mw.ravel(), Slacks(0 * all_rows, np.zeros(room_mw.size)))
+
+
+def _is_alike(limits: OperatingLimits, fingerprint: str) -> np.ndarray:
+    return np.array([energisation.fingerprint == fingerprint for energisation in limits.energisations])
+
+
+def _near_limits(
+    group: LimitGroup, planned: np.ndarray, per_mw: np.ndarray, counts: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each, the excess by step and the slopes by unit, in MW of the unit that has the most effect."""
+    distinct = np.unique(group.twins, return_index=True)[1]
+    sides = [(sign, matrix[distinct]) for sign, matrix in ((1, group.above), (-1, group.below)) if matrix.nnz]
+    phasors = [matrix @ planned for _, matrix in sides]
+    sizes = sum(sign * np.abs(side) for (sign, _), side in zip(sides, phasors, strict=True))
+    excess = np.where(counts, sizes - group.bound[distinct, None], -np.inf)
+    worst = np.argsort(-excess.max(axis=1), kind="stable")[:_MOST_CANDIDATES]
+    worst = worst[excess[worst].max(axis=1) > -2 * group.near]
+    step = excess[worst].argmax(axis=1)
+
+    # Each limit is replaced by its tangent in the step that is worst for it.
+    along = -group.bound[distinct[worst], None] + np.zeros(excess[worst].shape)
+    slopes = np.zeros((len(worst), per_mw.shape[1]))
+    for (sign, matrix), side in zip(sides, phasors, strict=True):
+        turn = np.exp(-1j * np.angle(side[worst, step]))[:, None]
+        along += sign * (turn * side[worst]).real
+        slopes += sign * (turn * (matrix[worst] @ per_mw)).real
+    largest = np.abs(slopes).max(axis=1, initial=0)
+    return [(along[k] / largest[k], slopes[k] / largest[k]) for k in np.flatnonzero(largest > 1e-9).tolist()]
