@@ -25,6 +25,8 @@ from .battery import Battery, is_vehicle
 _WEIGHT_OF_TARGET = 3.0
 # Between equal costs a car charges early, which leaves time to catch up. The weight is for each hour.
 _WEIGHT_OF_WAITING = 2.0
+# So many cars are planned by an interior-point method, which spreads their charging over equal prices.
+_FLEET = 20
 _LEAST_SHORTFALL = 10 * LEVEL_TOLERANCE
 
 
@@ -39,6 +41,22 @@ class Vehicle(Battery):
         "storage": planning(Column("is_ev", False), *sessions.STEP_COLUMNS),
         "ev_session": sessions.SESSION_COLUMNS,
     }
+
+    _may_feed_back: np.ndarray
+
+    @classmethod
+    def of(cls, tables: Tables, values: Values) -> Vehicle:
+        cars = cls(tables)
+        cars._may_feed_back = ~(cars.rows["min_p_mw"] >= 0) | values.follows_profile(cars.rows, "min_p_mw")
+        return cars
+
+    @property
+    def is_two_way(self) -> np.ndarray:
+        return self._may_feed_back & self.is_dispatched
+
+    @property
+    def subproblems(self) -> int:
+        return len(self.rows) * (len(self.rows) >= _FLEET)
 
     def select(self, tables: Tables) -> Table:
         return tables["storage"].take(is_vehicle(tables))
@@ -94,7 +112,8 @@ class Vehicle(Battery):
             weight = _WEIGHT_OF_WAITING * float(dispatch.horizon.starts_h[t])
             return weight * total(dispatch.forward(t, units[i]) for i in cars)
 
-        dispatch.preferences_mw.append(waiting_mw)
+        if not (dispatch.is_exact or self.subproblems):
+            dispatch.preferences_mw.append(waiting_mw)
 
     def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
         """The least level at each step's end from which full power still reaches the target."""

@@ -97,6 +97,11 @@ class Device:
         """
         return []
 
+    @property
+    def subproblems(self) -> int:
+        """How many nearly independent problems its rows are, if so many that the simplex method is slow."""
+        return 0
+
     def takes_part_in(self, dispatch: Dispatch) -> bool:
         """Whether `add_dispatch` and `dispatch_inputs` are called for this problem."""
         return True

@@ -22,7 +22,7 @@ from ..model.stepped import positions_of
 from ..powerflow.capability_limits import capability_inputs
 from ..powerflow.chosen_shunts import shunt_slopes
 from ..powerflow.circuit import Circuit, Circuits
-from ..solvers import ipopt
+from ..solvers import nonlinear
 from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
@@ -201,7 +201,7 @@ class Opf(DispatchProblem):
     ) -> None:
         load_rounds = 0
         while True:
-            self.warm.was_short = ipopt.minimize(
+            self.warm.was_short = nonlinear.minimize(
                 self._joined(), scales, deadline, self.warm.was_short, self._moves_freely
             )
             were_violated = [group.add_violated() for group in self._groups]

@@ -47,6 +47,7 @@ class UnitCommitment(DispatchProblem):
         super().__init__(grid, limits, shape, settings, is_exact=False)
         dispatch = self.dispatch
         self._subproblems = sum(part.subproblems for part in self.parts)
+        self._subproblems += sum(device.subproblems for device in grid.devices)
         self._milp = Milp(settings.milp_solver, settings.mip_gap, self._subproblems)
         is_tracked = np.isin(dispatch.committable, [*self._starts.tracked(dispatch), *shape.distinct])
         near_steps = max(dispatch.opf_steps, dispatch.followed_steps * (1 + settings.plans_ahead))

@@ -6,14 +6,12 @@ import signal
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import casadi
 import numpy as np
 
-from ..algebra.modelling import Priority
-from ..algebra.program import Scales
 from ..algebra.system import System
 from .failure import SolveError, calling, seconds_left
 from .nlp import Nlp
@@ -37,7 +35,7 @@ _OPTIONS: dict[str, Any] = {
     "mumps_mem_percent": 100,
 }
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
-_WARM_START: dict[str, Any] = {
+WARM_START: dict[str, Any] = {
     "warm_start_init_point": "yes",
     # Far enough inside the bounds that other limits can bind than did in the last step.
     **{f"warm_start_{push}": 3e-3 for push in _PUSHES},
@@ -47,13 +45,13 @@ _WARM_START: dict[str, Any] = {
     "fast_step_computation": "yes",
     "max_iter": 40,
 }
-_COLD_START: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
-_BRIEF: dict[str, Any] = _COLD_START | {"max_iter": 50, "expect_infeasible_problem": "yes"}
-_CAUTIOUS: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
+COLD_START: dict[str, Any] = {"mu_strategy": "adaptive", "max_iter": 200}
+BRIEF: dict[str, Any] = COLD_START | {"max_iter": 50, "expect_infeasible_problem": "yes"}
+CAUTIOUS: dict[str, Any] = {"mu_init": 10.0, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "max_iter": 600}
 # Ipopt's own scaling helps when the highest penalties swamp all else.
-_SCALED: dict[str, Any] = _CAUTIOUS | {"nlp_scaling_method": "gradient-based"}
+SCALED: dict[str, Any] = CAUTIOUS | {"nlp_scaling_method": "gradient-based"}
 # For a solution that only guides a search, and is never a result.
-_ROUGH: dict[str, Any] = {
+ROUGH: dict[str, Any] = {
     "tol": 1e-3,
     "compl_inf_tol": 1e-5,
     "constr_viol_tol": 1e-5,
@@ -62,37 +60,8 @@ _ROUGH: dict[str, Any] = {
 }
 
 
-def minimize(
-    system: System, scales: Scales, deadline: float, expects_shortfall: bool, is_rough: bool = False
-) -> bool:
-    """Solve from the instances' values and leave the solution in them.
-
-    Slack on every limit makes the problem a third larger and badly scaled, so it is first tried
-    with slack on stored energy alone. Returns whether the other slack had to be offered.
-    """
-    is_warm = any(instance.row_duals.any() for instance in system.instances)
-    if not expects_shortfall:
-        with suppress(SolveError):
-            strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
-            _solve(
-                system,
-                strict,
-                [(_WARM_START if is_warm else _BRIEF) | (_ROUGH if is_rough else {})],
-                deadline,
-            )
-            return False
-    attempts = [_WARM_START, _COLD_START] if is_warm and expects_shortfall else [_COLD_START]
-    try:
-        _solve(system, Nlp(system, scales, max(Priority)), attempts, deadline)
-    except SolveError:
-        bounded = Nlp(system, scales, max(Priority))
-        bounded.bound_all()
-        _solve(system, bounded, [_COLD_START, _CAUTIOUS, _SCALED], deadline)
-    return True
-
-
 @calling("Ipopt")
-def _solve(system: System, nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
+def solve(system: System, nlp: Nlp, attempts: Sequence[dict[str, Any]], deadline: float) -> None:
     y, bound_duals, row_duals = nlp.start()
     if len(y) == 0:
         nlp.keep(y, row_duals)
@@ -188,7 +157,7 @@ class _Calls:
 
     def __init__(self, nlp: Nlp) -> None:
         self.raised: list[BaseException] = []
-        self._shape = _shape(nlp)
+        self._shape = nlp.shape
         self._solver: tuple[dict[str, Any], Any] | None = None
         # The callbacks must not keep the NLP alive, and with it its system.
         present = self._present = [weakref.proxy(nlp)]
@@ -215,7 +184,7 @@ class _Calls:
 
     def takes(self, nlp: Nlp) -> bool:
         """Turn to another NLP, if it has the same shape."""
-        if _shape(nlp) != self._shape:
+        if nlp.shape != self._shape:
             return False
         self._present[0] = weakref.proxy(nlp)
         self.raised.clear()
@@ -238,11 +207,6 @@ class _Calls:
 
 # Setting a solver up takes a fifth as long as a small solve, and most steps can use the last one.
 _LAST_CALLS: weakref.WeakKeyDictionary[System, _Calls] = weakref.WeakKeyDictionary()
-
-
-def _shape(nlp: Nlp) -> tuple[Any, ...]:
-    patterns = *nlp.jacobian_pattern, *nlp.hessian_pattern
-    return len(nlp.lower), len(nlp.row_lower), *(pattern.tobytes() for pattern in patterns)
 
 
 def _sparsity(row_count: int, column_count: int, rows: np.ndarray, columns: np.ndarray) -> Any:

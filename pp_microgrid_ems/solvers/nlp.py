@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -162,6 +163,12 @@ class Nlp:
         is_row_or_objective = np.append(is_row, True)
         is_used = np.bincount(column, can_vary & is_row_or_objective[row], len(x)) > 0
         return lower, upper, is_row, is_free & is_used, slopes * is_free[column]
+
+    @cached_property
+    def shape(self) -> tuple[int | bytes, ...]:
+        """Equal for two NLPs whose matrices have the same entries."""
+        patterns = *self.jacobian_pattern, *self.hessian_pattern
+        return len(self.lower), len(self.row_lower), *(pattern.tobytes() for pattern in patterns)
 
     def bound_all(self) -> None:
         """Bound what has no bound. Where every limit is soft, voltages and currents can wander off."""

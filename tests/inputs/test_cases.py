@@ -13,6 +13,7 @@ from tests.sites import village, write_case
 BUNDLED = [
     "cigre_mv_benchmark",
     "cigre_mv_microgrid",
+    "commercial_site",
     "european_lv_feeder",
     "ieee13_microgrid",
     "microgrid_community",

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -103,6 +104,70 @@ def add_grid_tied_features(rng, net, chosen):
         chosen.supervisor = {"step_s": 300, "follows_plan": bool(rng.random() < 0.7 or chosen.island_hours)}
 
 
+def add_site_devices(seed, net, series):
+    """With a generator of their own, so that the microgrid of each seed stays as it is."""
+    rng = np.random.default_rng([seed, 1])
+
+    def place():
+        return {"bus": int(rng.integers(len(net.bus))), "phases": rng.choice([None, "a", "c"])}
+
+    for _ in range(rng.integers(3)):
+        times = series.index[0] + pd.to_timedelta(np.sort(rng.choice(20, 4, replace=False) - 2) * 15, "min")
+        levels = {name: rng.uniform(15, 90, 2) for name in ("arrival_soc_percent", "target_soc_percent")}
+        sessions = pd.DataFrame({"arrival": times[::2], "departure": times[1::2]} | levels)
+        limits = {"min_soc_percent": 10.0, "max_soc_percent": 95.0, "v2g": rng.random() < 0.5}
+        ems.create_ev(net, max_p_mw=0.05, max_e_mwh=0.1, sessions=sessions, **limits, **place())
+    if rng.random() < 0.6:
+        pump = ems.create_heat_pump(
+            net, max_p_mw=0.05, cop=3.0, store_mwh=0.1, standing_loss_mw=0.002, **place()
+        )
+        series[f"load.{pump}.heat_mw"] = rng.uniform(0, 0.2, len(series))
+        series[f"load.{pump}.cop"] = rng.uniform(2, 4, len(series))
+    if rng.random() < 0.6:
+        where = place()
+        inverter = ems.create_inverter(net, where["bus"], 0.06)
+        series["roof"] = rng.uniform(0, 1, len(series))
+        ems.create_pv(net, p_mw=0.15, profile="roof", inverter=inverter, **where)
+        levels = {"min_soc_percent": 10.0, "max_soc_percent": 95.0}
+        ems.create_battery(net, max_p_mw=0.08, max_e_mwh=0.1, inverter=inverter, **levels, **where)
+    if len(net.ext_grid):
+        series["ext_grid.0.period_peak_eur_per_mw"] = rng.choice([0, 300.0, 900.0], len(series))
+
+
+def levels_at_the_start_percent(net, index, found):
+    """A car's is that of its session, in the first step that is not still the last session's."""
+    before = found.shift(fill_value=net.storage.soc_percent[index])
+    left = pd.Timestamp.min
+    for session in (
+        net.get("ev_session", pd.DataFrame(columns=["storage"])).query("storage == @index").itertuples()
+    ):
+        first = max(pd.Timestamp(session.arrival).floor("30min"), left.ceil("30min"), found.index[0])
+        left = pd.Timestamp(session.departure)
+        if first in found.index and first < left:
+            before[first] = session.arrival_soc_percent
+    return before.fillna(found)
+
+
+def assert_site_devices_hold(net, series, result):
+    for index, pump in net.load.dropna(subset="store_mwh").iterrows() if "store_mwh" in net.load else ():
+        found_mwh = result["res_load.soc_percent"][index] / 100 * pump.store_mwh
+        made_mw = result["res_load.p_mw"][index] * series[f"load.{index}.cop"][:STEPS]
+        used_mwh = found_mwh.shift(fill_value=0.05) + HOURS * (
+            made_mw - series[f"load.{index}.heat_mw"][:STEPS]
+        )
+        np.testing.assert_allclose(found_mwh, (used_mwh - HOURS * 0.002).clip(0), atol=3e-6)
+        np.testing.assert_allclose(result.steps.heat_short_mwh, (-used_mwh).clip(0), atol=3e-6)
+    if "inverter" in net:
+        feed_mw = result["res_sgen.p_mw"].iloc[:, -1] - result["res_storage.p_mw"].iloc[:, -1]
+        assert (feed_mw.abs() < 0.06 + 1e-4).all()
+    for index, sessions in net.get("ev_session", pd.DataFrame(columns=["storage"])).groupby("storage"):
+        starts = result.steps.index.to_numpy()[:, None]
+        arrival, departure = (pd.to_datetime(sessions[name]).to_numpy() for name in ("arrival", "departure"))
+        plugged = np.minimum(departure, starts + pd.Timedelta(hours=HOURS)) - np.maximum(arrival, starts)
+        plugged_h = (plugged / np.timedelta64(1, "h")).clip(0).sum(axis=1)
+        assert (HOURS * result["res_storage.p_mw"][index].abs() <= 0.05 * plugged_h + 1e-5).all()
+
+
 def total_mw(result, *tables):
     return sum(result[f"res_{table}.p_mw"].sum(axis=1) for table in tables if f"res_{table}.p_mw" in result)
 
@@ -118,9 +183,10 @@ def assert_energy_balances(net, result):
     for index, battery in net.storage.iterrows():
         cells_mw = result["res_storage.p_mw"][index] - result["res_storage.pl_mw"][index]
         found_mwh = result["res_storage.soc_percent"][index] / 100 * battery.max_e_mwh
-        before_mwh = found_mwh.shift(fill_value=battery.soc_percent / 100 * battery.max_e_mwh)
+        before_percent = levels_at_the_start_percent(net, index, result["res_storage.soc_percent"][index])
+        before_mwh = before_percent / 100 * battery.max_e_mwh
         used_mwh = before_mwh + HOURS * np.where(cells_mw > 0, cells_mw * 0.95, cells_mw / 0.95)
-        leaked_mwh = used_mwh.clip(0, HOURS * battery.get("self_discharge_mw", 0.0))
+        leaked_mwh = used_mwh.clip(0, HOURS * np.nan_to_num(battery.get("self_discharge_mw", 0.0)))
         # Only a step that reports it may end with a level that the battery cannot hold.
         is_reported = result.steps.message.str.contains("outside its limits|more") & (
             result.steps.violations > 0
@@ -170,12 +236,15 @@ def early_switches(net, result):
 
 def check_microgrid(seed):
     net, series, chosen = random_microgrid(seed)
+    if seed % 3 == 1:
+        add_site_devices(seed, net, series)
     result = ems.simulate(net, series, chosen, end=series.index[STEPS], progress=False)
     steps = result.steps
     assert steps.index.equals(series.index[:STEPS])
     assert "fallback" not in set(steps.status), steps.message[steps.status == "fallback"].iloc[0]
     assert_power_balances(net, result)
     assert_energy_balances(net, result)
+    assert_site_devices_hold(net, series, result)
     assert (steps.violations > 0)[limits_broken(net, result)].all()
     assert (steps.emergency_starts + steps.emergency_stops).tolist() == early_switches(net, result).tolist()
     gave_way = (steps.shed_mw > 1e-5) | (steps.emergency_starts + steps.emergency_stops > 0)
