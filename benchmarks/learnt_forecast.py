@@ -15,7 +15,7 @@ ROWS_A_DAY = 96
 # The method's constants were chosen on these series, and on no others.
 TUNED_ON = [
     *(f"{name}_pload" for name in ("G0-A", "H0-A", "H0-B", "H0-C", "H0-G", "H0-L", "lv_rural2")),
-    *("PV3", "PV5", "WP4"),
+    *("G1-B_pload", "PV3", "PV5", "WP4", "BM2", "Hydro1"),
 ]
 
 

@@ -48,6 +48,11 @@ SYMBOLS = {
     "h": "h",
     "s": "s",
     "day": "day",
+    "year": "year",
+    "years": "years",
+    "l": "l",
+    "kg": "kg",
+    "t": "t",
     "eur": "currency",
     "per": "/",
 }

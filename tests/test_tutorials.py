@@ -5,11 +5,16 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
+# The years of the sizing tutorial take minutes, so the test has longer steps and fewer sizes.
+QUICKER = {"STEP_H = 4 ": "STEP_H = 72 ", "[200, 400, 600], [200, 500, 1000]": "[400], [500]"}
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
 def test_a_tutorial_runs_with_no_warning(file, tmp_path):
     notebook = nbformat.read(file, 4)
+    for cell in notebook.cells:
+        for slow, quick in QUICKER.items():
+            cell.source = cell.source.replace(slow, quick)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
