@@ -1,12 +1,14 @@
-"""Print the table of docs/performance.md. Name some parts to run only those."""
+"""Print the table of docs/performance.md. Name some parts to run only those, or `quick` for the README's."""
 
 import sys
 
-from . import community, cost, days, feeders, scenarios
+from . import community, cost, days, feeders, release, scenarios
 from .measure import Row
 
 PARTS = {
     "speed": days.speed,
+    "release": release.beside_release,
+    "feeder_day": days.feeder_day,
     "start": days.start,
     "power_flow": feeders.power_flow,
     "growth": feeders.growth,
@@ -18,11 +20,13 @@ PARTS = {
     "month": days.month,
     "afresh": cost.afresh,
 }
+QUICK = ["speed", "power_flow", "bound"]
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - PARTS.keys():
+    names = QUICK if sys.argv[1:] == ["quick"] else sys.argv[1:]
+    if unknown := set(names) - PARTS.keys():
         sys.exit(f"There is no part {', '.join(unknown)}. The parts are {', '.join(PARTS)}.")
     print("| " + " | ".join(Row._fields) + " |\n" + "|---" * len(Row._fields) + "|", flush=True)
-    for name in sys.argv[1:] or PARTS:
+    for name in names or PARTS:
         for row in PARTS[name]():
             print("| " + " | ".join(row) + " |", flush=True)

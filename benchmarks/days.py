@@ -31,29 +31,33 @@ def day(case: str = CIGRE, network_model: str = "unbalanced") -> Measured:
     return measure(run_case, case, {"network_model": network_model})
 
 
-def _pypsa_seconds_per_step() -> float:
-    from .pypsa_commitment import least_cost_eur
+def _pypsa_seconds_per_step(model: str) -> float:
+    from . import pypsa_commitment
 
     net, profiles, settings = ems.load_case(CIGRE)
     seconds = []
     # Not on the hour alone, since the steps of the EMS are not.
     for start in profiles.index[:: len(profiles) // _PYPSA_SAMPLES + 1]:
         started = time.perf_counter()
-        least_cost_eur(net, profiles, settings, start)
+        getattr(pypsa_commitment, model)(net, profiles, settings, start)
         seconds.append(time.perf_counter() - started)
-    return mean(seconds)
+    # The first solve also loads PyPSA's libraries.
+    return mean(seconds[1:])
 
 
 def speed() -> Iterator[Row]:
-    pypsa_s = measure(_pypsa_seconds_per_step).value
-    for network_model, target in (("unbalanced", 20), ("copper_plate", 50)):
-        run = day(CIGRE, network_model)
-        steps = run.value.steps
-        step_s = run.seconds / len(steps)
-        parts_ms = 1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean()
-        ours = "{:.0f} ms: commitment {:.0f}, OPF {:.0f}, plant {:.0f}".format(1e3 * step_s, *parts_ms)
-        work = f'a step of the CIGRE day, `"{network_model}"`'
-        yield Row(work, ours, f"PyPSA, {pypsa_s:.1f} s", f"{pypsa_s / step_s:.0f} times faster", f"{target}")
+    run = day(CIGRE, "unbalanced")
+    steps = run.value.steps
+    step_s = run.seconds / len(steps)
+    parts_ms = 1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean()
+    ours = "{:.0f} ms: commitment {:.0f}, OPF {:.0f}, plant {:.0f}".format(1e3 * step_s, *parts_ms)
+    for name, model, target in (("plain", "plain_cost_eur", "50"), ("fuller", "least_cost_eur", "")):
+        pypsa_s = measure(_pypsa_seconds_per_step, model).value
+        beside = f"the {name} PyPSA model, {pypsa_s:.2f} s"
+        yield Row("a step of the CIGRE day", ours, beside, f"{pypsa_s / step_s:.0f} times faster", target)
+
+
+def feeder_day() -> Iterator[Row]:
     cigre = day(CIGRE, "unbalanced")
     feeder = day("european_lv_feeder")
     yield Row(

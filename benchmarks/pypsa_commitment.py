@@ -30,7 +30,10 @@ def _engines(net) -> pd.DataFrame:
     return units.assign(time_in_state_h=units.get("time_in_state_h", pd.Series(1e3, units.index)).fillna(1e3))
 
 
-def _network(net, means: pd.DataFrame, hours: np.ndarray, engines: pd.DataFrame) -> pypsa.Network:
+def _network(
+    net, means: pd.DataFrame, hours: np.ndarray, engines: pd.DataFrame, per_hour: float
+) -> pypsa.Network:
+    """PyPSA counts up and down times in snapshots, of which `per_hour` are taken to make an hour."""
     n = pypsa.Network()
     n.set_snapshots(means.index)
     n.snapshot_weightings[:] = hours[:, None]
@@ -41,8 +44,6 @@ def _network(net, means: pd.DataFrame, hours: np.ndarray, engines: pd.DataFrame)
     n.add("Load", "load", bus="node", p_set=means[rated_mw.index] @ rated_mw)
     for index, source in net.sgen.dropna(subset="profile").iterrows():
         n.add("Generator", f"sgen {index}", bus="node", p_nom=source.p_mw, p_max_pu=means[source.profile])
-    # PyPSA counts times in snapshots, which is right only where all steps are equal.
-    per_hour = 1 / hours[0] if np.ptp(hours) == 0 else 0
     for name, unit in engines.iterrows():
         before = max(round(unit.time_in_state_h * per_hour), 1)
         n.add(
@@ -119,10 +120,21 @@ def _add_times_by_the_clock(model, engines: pd.DataFrame, hours: np.ndarray) -> 
             )
 
 
+def plain_cost_eur(net, profiles, settings, start: pd.Timestamp) -> float:
+    """With PyPSA's own components alone: no ramps, no reserve and no final level. It is the faster model."""
+    hours = np.array(settings.horizon_minutes) / 60
+    means = step_means(profiles, start, settings.horizon_minutes)
+    n = _network(net, means, hours, _engines(net), 1 / hours.mean())
+    n.optimize.create_model(include_objective_constant=False)
+    return _solved(n, settings)
+
+
 def least_cost_eur(net, profiles, settings, start: pd.Timestamp) -> float:
     hours = np.array(settings.horizon_minutes) / 60
     engines = _engines(net)
-    n = _network(net, step_means(profiles, start, settings.horizon_minutes), hours, engines)
+    # Counting snapshots is right only where all steps are equal.
+    per_hour = 1 / hours[0] if np.ptp(hours) == 0 else 0
+    n = _network(net, step_means(profiles, start, settings.horizon_minutes), hours, engines, per_hour)
     model = n.optimize.create_model(include_objective_constant=False)
     _add_ramps(model, engines, hours)
     if np.ptp(hours) > 0:
@@ -133,6 +145,10 @@ def least_cost_eur(net, profiles, settings, start: pd.Timestamp) -> float:
     model.add_constraints(headroom >= (settings.reserve_percent / 100 * n.loads_t.p_set["load"]).to_xarray())
     final = model["StorageUnit-state_of_charge"].isel(snapshot=-1)
     model.add_constraints(final >= n.storage_units.state_of_charge_initial.to_xarray())
+    return _solved(n, settings)
+
+
+def _solved(n: pypsa.Network, settings) -> float:
     options = {"mip_rel_gap": settings.mip_gap, "output_flag": False}
     _, condition = n.optimize.solve_model(solver_name="highs", solver_options=options, io_api="direct")
     assert condition == "optimal", condition

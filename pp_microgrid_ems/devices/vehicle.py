@@ -190,6 +190,13 @@ class Vehicle(Battery):
         """A car may arrive outside its limits, and is never taken further out."""
         yield from ()
 
+    def remarks(self) -> Iterator[Finding]:
+        yield from super().remarks()
+        stays = self.tables["ev_session"]
+        is_fraction = (stays["target_soc_percent"] > 0) & (stays["target_soc_percent"] <= 1)
+        cause = "target_soc_percent is only {target_soc_percent:g}%."
+        yield from stays.findings(is_fraction, "target_soc_percent", cause, "It is in percent.")
+
     def planning_findings(self, values: Values) -> Iterator[Finding]:
         yield from super().planning_findings(values)
         rows = self.rows

@@ -13,7 +13,7 @@ from ..data.clock import Clock
 from ..data.errors import Finding
 from ..data.horizon import Horizon
 from ..data.settings import Settings
-from ..inputs.sessions import Sessions
+from ..inputs.sessions import Sessions, warn_of_unused_zones
 from ..inputs.tables import Tables
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
@@ -48,6 +48,7 @@ class Conditions:
         self._origin = origin
         self._forecaster = forecaster
         self.sessions = Sessions.of(tables["ev_session"], origin)
+        warn_of_unused_zones(tables["ev_session"], origin)
 
     def session_remarks(self, end_s: float) -> Iterator[Finding]:
         sessions = self.sessions

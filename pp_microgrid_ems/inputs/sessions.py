@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import Finding
+from ..data.errors import Finding, warn
 from ..data.horizon import DAY_S
 from .tables import Column, Table, planning
 from .values import Values
@@ -44,6 +44,15 @@ def as_stamp(cell: Any) -> pd.Timestamp:
         return pd.Timestamp(cell) if is_time else pd.NaT
     except (ValueError, OverflowError):
         return pd.NaT
+
+
+def warn_of_unused_zones(table: Table, origin: pd.Timestamp) -> None:
+    cells = [] if origin.tz else [*table["arrival"], *table["departure"]]
+    if zoned := [stamp for stamp in map(as_stamp, cells) if stamp.tz]:
+        warn(
+            f"ev_session: {zoned[0]} has a time zone and the profiles have none, so it is taken as "
+            f"{zoned[0]:%H:%M} on their clock. Give the profiles their zone."
+        )
 
 
 def _seconds(cells: np.ndarray, origin: pd.Timestamp) -> np.ndarray:

@@ -28,11 +28,27 @@ class Session(NamedTuple):
     departure_s: float
     arrival_soc_percent: float
     target_soc_percent: float
+    # If not, the departure is when full power would have reached the target.
+    is_departure_known: bool = True
+
+
+class _Car(NamedTuple):
+    row: Table
+    soc_percent: float
+    last_target_percent: float
+
+    def seconds_to(self, target_percent: float) -> float:
+        """At full power."""
+        row = self.row
+        percent_per_h = row["charge_efficiency_percent"][0] * row["max_p_mw"][0] / row["max_e_mwh"][0]
+        lacking_percent = max(target_percent - self.soc_percent, 0)
+        return 3600 * float(np.nan_to_num(lacking_percent / max(percent_per_h, 1e-3)))
 
 
 def as_sessions(reported: list[Session], cars: Table) -> Sessions:
     """Without those of cars that the net has no more."""
-    columns = np.array([session for session in reported if session.car in cars.index], float).reshape(-1, 5).T
+    rows = [session[:5] for session in reported if session.car in cars.index]
+    columns = np.array(rows, float).reshape(-1, 5).T
     return Sessions(cars.positions[cars.index.get_indexer(columns[0])], *columns[1:])
 
 
@@ -53,14 +69,17 @@ def with_reports(
         told = {name: measured[key] for name in names if (key := f"storage.{index}.{name}") in measured}
         if not told:
             continue
-        is_to_come = (known.car == cars.positions[row]) & (known.departure_s > now_s)
-        coming = sorted(_listed(known.take(is_to_come), index))
-        soc_percent = 100 * state.energy_mwh["vehicle"][row] / cars["max_e_mwh"][row]
-        session = _session(
-            coming[0] if coming else None, told, soc_percent, cars.take(np.array([row])), step_s
+        as_reported = {session[:5]: session for session in reported}
+        its_own = sorted(_listed(known.take(known.car == cars.positions[row]), index))
+        expected = next((as_reported.get(own[:5], own) for own in its_own if own.departure_s > now_s), None)
+        targets_percent = [own.target_soc_percent for own in its_own if own.departure_s <= now_s]
+        car = _Car(
+            cars.take(np.array([row])),
+            100 * state.energy_mwh["vehicle"][row] / cars["max_e_mwh"][row],
+            targets_percent[-1] if targets_percent else 100.0,
         )
-        if session:
-            reported = [other for other in reported if not (coming and other == coming[0])] + [session]
+        if session := _session(expected, told, car, step_s):
+            reported = [other for other in reported if other != expected] + [session]
     return reported
 
 
@@ -72,8 +91,7 @@ def _listed(sessions: Sessions, index: int) -> Iterator[Session]:
 def _session(
     expected: Session | None,
     told: Mapping[str, float],
-    soc_percent: float,
-    car: Table,
+    car: _Car,
     step_s: tuple[float, float],
 ) -> Session | None:
     """What the next expected session turns out to be, if the report changes it."""
@@ -93,16 +111,13 @@ def _session(
             arrival_s = now_s if "plugged_in" in told or not is_due else expected.arrival_s
             session = expected._replace(arrival_s=arrival_s, arrival_soc_percent=soc_percent)
     else:
-        # With no departure known, the car is charged at once.
-        target_percent = told.get("target_soc_percent", car["max_soc_percent"][0])
-        percent_per_h = car["charge_efficiency_percent"][0] * car["max_p_mw"][0] / car["max_e_mwh"][0]
-        needed_s = 3600 * np.nan_to_num(max(target_percent - soc_percent, 0) / max(percent_per_h, 1e-3))
-        session = Session(
-            int(car.index[0]), now_s, end_s + float(needed_s), soc_percent, float(target_percent)
-        )
+        index = int(car.row.index[0])
+        session = Session(index, now_s, end_s, car.soc_percent, car.last_target_percent, False)
+    target_percent = told.get("target_soc_percent", session.target_soc_percent)
+    session = session._replace(target_soc_percent=float(min(target_percent, car.row["max_soc_percent"][0])))
     if "departure_in_h" in told:
-        session = session._replace(departure_s=round(now_s + 3600 * told["departure_in_h"], 3))
-    target_percent = min(
-        told.get("target_soc_percent", session.target_soc_percent), car["max_soc_percent"][0]
-    )
-    return session._replace(target_soc_percent=float(target_percent))
+        departure_s = round(now_s + 3600 * told["departure_in_h"], 3)
+        return session._replace(departure_s=departure_s, is_departure_known=True)
+    if session.is_departure_known:
+        return session
+    return session._replace(departure_s=max(end_s, now_s + car.seconds_to(session.target_soc_percent)))

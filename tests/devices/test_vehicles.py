@@ -193,3 +193,13 @@ def test_a_wrong_session_is_named(rows, columns, text):
 def test_sessions_on_other_dates_than_the_profiles_are_pointed_out():
     with pytest.warns(ems.InputWarning, match="no session lies within the profiles"):
         run(with_a_car((100, 104, 20, 60)), end=START + pd.Timedelta(hours=1))
+
+
+def test_a_zone_that_the_profiles_lack_and_a_target_as_a_fraction_are_warned_of():
+    net = with_a_car((0, 4, 0.2, 0.8))
+    with pytest.warns(ems.InputWarning, match="target_soc_percent is only 0.8%"):
+        run(net)
+    net = with_a_car((0, 4, 20, 60))
+    net.ev_session["departure"] += "+02:00"
+    with pytest.warns(ems.InputWarning, match="has a time zone and the profiles have none"):
+        run(net)

@@ -229,6 +229,32 @@ def test_a_charger_reports_a_car_that_was_not_booked_and_one_that_is_late(tmp_pa
     assert result["res_storage.soc_percent"].iloc[0].tolist() == pytest.approx([80, 60], abs=1e-3)
 
 
+def car_powers_kw(booked, calls):
+    net = tied_site()
+    ems.create_ev(net, 0, 0.01, 0.04, booked, charge_efficiency_percent=100.0)
+    prices = profiles(ext_grid_0_buy_eur_per_mwh=[300.0, 100, 200, 400, 500, 500, 500, 500])
+    live = ems.LiveEMS(net, hourly(4))
+    results = [
+        live.step(START + k * HOUR, {f"storage.0.{name}": value for name, value in call.items()}, prices)
+        for k, call in enumerate(calls)
+    ]
+    assert not any("short" in said(result)[1] for result in results)
+    return pytest.approx([1000 * first(result, "res_storage.p_mw") for result in results], abs=2e-3)
+
+
+def test_a_car_that_stays_past_its_departure_keeps_its_target():
+    stay = {"arrival": START, "departure": START + 2 * HOUR}
+    booked = pd.DataFrame([stay | {"arrival_soc_percent": 20, "target_soc_percent": 45}])
+    assert car_powers_kw(booked, [{"plugged_in": 1}] * 4) == [0, 10, 0, 0]
+
+
+def test_a_car_with_no_departure_is_charged_at_once_and_does_not_leave_short():
+    arrives = {"plugged_in": 1, "soc_percent": 20, "target_soc_percent": 60}
+    assert car_powers_kw(None, [arrives, {}, {}]) == [10, 6, 0]
+    # This one takes no charge.
+    assert car_powers_kw(None, [arrives] * 3) == [10, 10, 10]
+
+
 def test_a_lost_utility_stays_lost_until_it_is_seen_again():
     net = tied_site(0.5)
     engine(net, 1.0, 200, 10, committed=False)

@@ -1,0 +1,47 @@
+"""The plant's power flow and a whole step of a large feeder, beside OpenDSS's warm solve.
+
+python -m benchmarks.large_feeder MASTER.dss
+"""
+
+import resource
+import sys
+import time
+import warnings
+from statistics import median
+
+import pp_microgrid_ems as ems
+from tests.feeders import solved, with_units
+
+_STEPS = 5
+
+
+def opendss_seconds(file: str, loads: list[float]) -> float:
+    engine = solved(file)
+    engine.Text.Command("set tolerance=1e-8")
+    seconds = []
+    for share in loads:
+        engine.Solution.LoadMult(share)
+        started = time.perf_counter()
+        engine.Solution.Solve()
+        seconds.append(time.perf_counter() - started)
+        assert engine.Solution.Converged()
+    return median(seconds[1:])
+
+
+def main(file: str) -> None:
+    warnings.simplefilter("ignore")
+    net, profiles = with_units(ems.from_opendss(file), 100)
+    # The feeder's own voltages pass 0.95 and 1.05 pu, and a plan that must relax them is another matter.
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
+    start, end = profiles.index[[32, 32 + _STEPS]]
+    their_s = opendss_seconds(file, profiles["load"][start:end].tolist())
+    steps = ems.simulate(net, profiles, ems.Settings(opf_steps=4), start=start, end=end, progress=False).steps
+    print(steps[["status", "solve_s", "commitment_s", "opf_s", "power_flow_s"]].round(3).to_string())
+    print(f"OpenDSS: {their_s:.3f} s")
+    for name in ("power_flow_s", "solve_s"):
+        print(f"{name}, after the first step: {steps[name].iloc[1:].median() / their_s:.1f} times as long")
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB, under Linux")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
