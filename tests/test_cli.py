@@ -167,6 +167,7 @@ def test_cases_lists_the_bundled_ones(capsys):
     assert names == [
         "cigre_mv_benchmark",
         "cigre_mv_microgrid",
+        "commercial_site",
         "european_lv_feeder",
         "ieee13_microgrid",
         "microgrid_community",

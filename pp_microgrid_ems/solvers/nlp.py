@@ -57,6 +57,8 @@ class Nlp:
         self._typical = typical[self._free]
         self._soft = np.flatnonzero(row_price[self._rows])
         self._row_unit = self._row_units(scales, typical, slopes)
+        # What an error of 1 in each row is, as a share of the typical power. It is large at a short line.
+        self.row_weights = self._row_unit / scales.power_mw
         self._slack_price = row_price[self._rows[self._soft]] * scales.power_mw / self._cost_eur
 
         slack_count = len(self._soft)

@@ -32,6 +32,8 @@ class Errors(NamedTuple):
 _EXACT = Errors(1e-8, 1e-7, 1e-8)
 _ACCEPTABLE = Errors(1e-8, 1e-5, 1e-8)
 _ACCEPTED_AFTER = 3
+# A row that was scaled down may miss by at most this many tolerances, in units of the typical power.
+_LEAST_EXACT_ROW = 100.0
 # For a solution that only guides a search, and is never a result.
 _ROUGH = Errors(1e-5, 1e-3, 1e-5)
 _MOST_ITERATIONS = 45
@@ -110,6 +112,7 @@ class _Iterate:
         self._bounded = np.append(with_lower, with_upper)
         self._signs = np.append(np.ones(len(with_lower)), -np.ones(len(with_upper)))
         self._inequalities = np.flatnonzero(nlp.row_lower < 0)
+        self._row_weights = np.maximum(nlp.row_weights / _LEAST_EXACT_ROW, 1)
         self._of_bounds = slice(len(self._bounded))
         self._of_rows = slice(len(self._bounded), None)
 
@@ -146,7 +149,7 @@ class _Iterate:
             len(mismatch) + len(bound_duals), 1
         )
         return Errors(
-            np.abs(mismatch).max(initial=0),
+            np.abs(mismatch * self._row_weights).max(initial=0),
             np.abs(self._slope - self._by_unknown(self._signs * bound_duals)).max() / max(mean_dual / 100, 1),
             (self._gaps * self._gap_duals).max(initial=0),
         )

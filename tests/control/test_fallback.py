@@ -7,6 +7,7 @@ import highspy
 import numpy as np
 import pandapower as pp
 import pytest
+import qdldl
 from pandapower.auxiliary import OPFNotConverged
 
 import pp_microgrid_ems as ems
@@ -14,7 +15,13 @@ from pp_microgrid_ems.simulation.step import Operator
 from tests.nets import feeder
 from tests.sites import column, engine, hourly, one_bus, profiles, village
 
-DOORS = {"highs": (highspy.Highs, "run"), "glpk": (subprocess, "run"), "ipopt": (casadi, "nlpsol")}
+DOORS = {
+    "highs": [(highspy.Highs, "run")],
+    "glpk": [(subprocess, "run")],
+    "qdldl": [(qdldl.Solver, "solve")],
+    # Ipopt is reached only once the faster solver has failed.
+    "ipopt": [(qdldl.Solver, "solve"), (casadi, "nlpsol")],
+}
 
 
 def within_the_ratings(series):
@@ -25,15 +32,18 @@ def within_the_ratings(series):
 @pytest.fixture
 def break_solver(monkeypatch):
     def break_solver(solver, steps):
-        owner, name = DOORS[solver]
-        real, decide, decided = getattr(owner, name), Operator.decide, []
+        decide, decided = Operator.decide, []
 
-        def call(*arguments, **options):
-            if len(decided) - 1 in steps:
-                raise RuntimeError("out of order")
-            return real(*arguments, **options)
+        def broken(real):
+            def call(*arguments, **options):
+                if len(decided) - 1 in steps:
+                    raise RuntimeError("out of order")
+                return real(*arguments, **options)
 
-        monkeypatch.setattr(owner, name, call)
+            return call
+
+        for owner, name in DOORS[solver]:
+            monkeypatch.setattr(owner, name, broken(getattr(owner, name)))
         monkeypatch.setattr(
             Operator, "decide", lambda self, time_s: decided.append(time_s) or decide(self, time_s)
         )
@@ -59,6 +69,15 @@ def test_the_run_goes_on_and_the_next_step_tries_afresh(break_solver, solver, re
     assert all("out of order" in message and remedy in message for message in result.steps.message[2:4])
     assert np.isfinite(result.summary["cost_eur"])
     assert result.summary["shed_mwh"] == 0
+
+
+def test_ipopt_alone_finds_what_the_faster_solver_does(break_solver):
+    net, series, settings = village()
+    usual = ems.simulate(net, series, settings, end=series.index[6], progress=False)
+    break_solver("qdldl", range(6))
+    by_ipopt = ems.simulate(net, series, settings, end=series.index[6], progress=False)
+    assert by_ipopt.steps.status.tolist() == usual.steps.status.tolist()
+    assert usual.summary["cost_eur"] == pytest.approx(by_ipopt.summary["cost_eur"], rel=1e-3)
 
 
 def test_after_the_previous_plan_come_the_last_set_points_and_then_the_safe_rule(break_solver):

@@ -66,9 +66,11 @@ def test_island_hours_holds_what_the_engine_could_not_give(network_model, engine
 @pytest.mark.parametrize("begins", range(1, 7))
 def test_an_outage_of_that_length_is_ridden_through_whenever_it_begins(begins):
     loads_mw, is_on = [0.2, 0.6, 0.3, 0.9, 0.8, 0.2, 0.7, 0.5, 0.5], np.ones(9)
-    expected = profiles(load_0_p_mw=loads_mw, ext_grid_0_in_service=is_on)
+    # Prices fall, so a battery that holds nothing back is emptied at once.
+    series = {"load_0_p_mw": loads_mw, "ext_grid_0_buy_eur_per_mwh": 100.0 - np.arange(9)}
+    expected = profiles(**series, ext_grid_0_in_service=is_on)
     is_on[begins : begins + 2] = 0
-    actual = profiles(load_0_p_mw=loads_mw, ext_grid_0_in_service=is_on)
+    actual = profiles(**series, ext_grid_0_in_service=is_on)
     net, settings = held_site(0.2), hourly(3, island_hours=2, terminal_soc="free", network_model="unbalanced")
     assert simulate(net, actual, settings, forecast=expected).summary["shed_mwh"] < 1e-6
     settings.island_hours = None
