@@ -30,7 +30,9 @@ def opendss_seconds(file: str, loads: list[float]) -> float:
 
 def main(file: str) -> None:
     warnings.simplefilter("ignore")
-    net, profiles = with_units(ems.from_opendss(file), 100)
+    net = ems.from_opendss(file)
+    is_primary = net.bus.vn_kv.between(1, 40) & (net.bus.phases == "abc")
+    net, profiles = with_units(net, 100, at=net.bus.index[is_primary])
     # The feeder's own voltages pass 0.95 and 1.05 pu, and a plan that must relax them is another matter.
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
     start, end = profiles.index[[32, 32 + _STEPS]]

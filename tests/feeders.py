@@ -203,14 +203,15 @@ def random_feeder(seed):
     return "\n".join(script) + BASES
 
 
-def with_units(net, count=30, seed=0):
-    """PV on single phases, batteries and two diesels at the buses of some loads, and a day's profiles."""
+def with_units(net, count=30, seed=0, at=None):
+    """PV on single phases, batteries and two diesels at some of these buses or the loads', and a day's profiles."""
     rng = np.random.default_rng(seed)
     size_mw = net.load.p_mw.sum() / count
     net.load["profile"] = "load"
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
-    buses = rng.choice(net.load.bus.unique(), count, replace=count > net.load.bus.nunique())
-    for bus in rng.choice(net.load.bus[net.bus.phases[net.load.bus].to_numpy() == "abc"], 2):
+    at = net.load.bus if at is None else pd.Series(at)
+    buses = rng.choice(at.unique(), count, replace=count > at.nunique())
+    for bus in rng.choice(at[net.bus.phases[at].to_numpy() == "abc"], 2):
         ems.create_diesel(
             net, bus, 2 * size_mw, fuel_eur_per_mwh=180.0, start_up_cost_eur=10.0, committed=False
         )

@@ -60,7 +60,9 @@ def read_sessions(file: Path, options: Options) -> pd.DataFrame:
     sheet = open_sheet(file, replace(options, sheet=None))
     lines = {number: [cell.strip() for cell in row] for number, row in enumerate(sheet.rows, 1)}
     lines = {number: row for number, row in lines.items() if any(row)}
-    header = [name.lower() for name in lines.pop(next(iter(lines)))] if lines else []
+    if not lines:
+        raise InputError(f"{file}: it is empty. Export the sessions again, or remove the file.")
+    header = [name.lower().replace(" ", "_") for name in lines.pop(next(iter(lines)))]
     raise_any(
         f'{file}: the column "{name}" stands twice. Drop one.' for name in _NAMES if header.count(name) > 1
     )

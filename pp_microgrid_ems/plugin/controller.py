@@ -6,11 +6,10 @@ import logging
 import numbers
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged
 from pandapower.control.basic_controller import Controller
@@ -27,7 +26,7 @@ from ..inputs.reader import edited_ratings
 from ..inputs.tables import Net
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
-from ..plant.plant import SetPoints, set_points_from_plan
+from ..plant.plant import set_points_from_plan
 from ..powerflow.results import clear_results, point_results, write_results
 from ..problems.own_rows import as_constraints
 from ..simulation import snapshot
@@ -36,9 +35,9 @@ from ..simulation.step import Operator
 from ..simulation.study import EnergyManager, Study
 from ..solvers.failure import SolveError
 from . import net_writer
+from .other_controllers import fingerprints, with_other_controllers
 
 logger = logging.getLogger("pp_microgrid_ems")
-_MOST_CELLS_CHECKED = 100_000
 _GIVE_CONSTRAINTS_AGAIN = "After loading, set the controller's constraints to it again, or to None."
 
 
@@ -213,7 +212,7 @@ class EMSControl(Controller, EnergyManager):
             )
         limits = step.operator.plant_limits(step.decision, net_writer.as_applied(net, tables))
         set_points = set_points_from_plan(study.grid, step.decision.set_points, limits)
-        set_points = _with_other_controllers(set_points, step.written, limits)
+        set_points = with_other_controllers(set_points, step.written, limits)
         return step.operator.apply(limits, set_points)
 
     def _book(self, net: Net, step: _Step, point: OperatingPoint | None, failure: str = "") -> None:
@@ -241,7 +240,7 @@ class EMSControl(Controller, EnergyManager):
         operator = self._operator
         study = operator.study if operator else self._study(net)
         time_s = self._seconds(study)
-        inputs = repr((_fingerprints(net), self.settings))
+        inputs = repr((fingerprints(net), self.settings))
         is_new_run = self._last_s is None or time_s <= self._last_s
         if is_new_run:
             self._rows = []
@@ -363,24 +362,6 @@ class EMSControl(Controller, EnergyManager):
         return id(self)
 
 
-def _fingerprints(net: Net) -> list[tuple[Any, ...]]:
-    """What tells whether a controller's data have changed.
-
-    A long table has no checksum, so an edit to it shows only when the edited row is written.
-    """
-    found = []
-    checksums = {}
-    for _, control in controllers_in_service(net):
-        source = getattr(control, "data_source", None)
-        table: Any = getattr(source, "df", None)
-        is_short_table = isinstance(table, pd.DataFrame) and table.size <= _MOST_CELLS_CHECKED
-        if is_short_table and id(table) not in checksums:
-            cells = table.select_dtypes(["number", "bool"]).to_numpy(float)
-            checksums[id(table)] = hash(cells.tobytes())
-        found.append((id(control), id(source), checksums.get(id(table)), getattr(control, "scale_factor", 1)))
-    return found
-
-
 def _lost_constraints(place: str, model: Any) -> None:
     raise InputError(
         f"{place}: its constraints were a function, which was not saved. {_GIVE_CONSTRAINTS_AGAIN}"
@@ -389,19 +370,3 @@ def _lost_constraints(place: str, model: Any) -> None:
 
 def _label(time: Any) -> Any:
     return pd.Timestamp(time) if isinstance(time, str) else time
-
-
-def _with_other_controllers(
-    set_points: SetPoints, written: OperatingLimits, now: OperatingLimits
-) -> SetPoints:
-    """A set-point that another controller has changed since it was written is obeyed."""
-    is_p_changed = now.given_p_mw[0] != written.given_p_mw[0]
-    is_q_changed = now.given_q_mvar[0] != written.given_q_mvar[0]
-    is_vm_changed = now.vm_pu[0] != written.vm_pu[0]
-    return replace(
-        set_points,
-        terminal_mw=np.where(is_p_changed, now.given_p_mw[0], set_points.terminal_mw),
-        holds_output=set_points.holds_output & ~is_p_changed,
-        q_mvar=np.where(is_q_changed, now.given_q_mvar[0], set_points.q_mvar),
-        vm_pu=np.where(is_vm_changed, now.vm_pu[0], set_points.vm_pu),
-    )

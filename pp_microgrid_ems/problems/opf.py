@@ -27,6 +27,7 @@ from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
 from .opf_solution import OpfSolution, StepSolution, WarmStart
+from .opf_start import set_start
 from .position_search import PositionSearch, Search, moves_allowed
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
@@ -136,7 +137,9 @@ class Opf(DispatchProblem):
             is_limited = running & group.active_limits.circuit.has_q
             group.circuit.update(capability_inputs(limits, is_limited, output_mw, group.steps), "capability")
         self._follow_extensions(planned_by_extensions)
-        self._start(time_s, limits, state, output_mw)
+        # This creates the instances of the network's limits, whose multipliers the start sets.
+        self._joined()
+        set_start(self, self._groups, self.warm, time_s, limits, state, output_mw)
         is_warm = bool(self.warm.steps)
         self.warm.steps = []
         if is_warm:
@@ -328,68 +331,6 @@ class Opf(DispatchProblem):
         instance["wanted_vm_squared"] = wanted_pu**2
         for name in ("set_mw", "set_mvar", "p_share", "q_share"):
             instance[name] = 0.0
-
-    def _start(self, time_s: float, limits: OperatingLimits, state: State, output_mw: np.ndarray) -> None:
-        """Start from the last solution, moved on to the present, wherever the topology is the same."""
-        # This creates the instances of the network's limits, whose multipliers are set below.
-        self._joined()
-        old_step = self.warm.old_steps(time_s, self.horizon.edges_s)
-        # Multipliers are costs, and so scale with the length of their step.
-        stretch = self.horizon.hours / self.horizon.hours[old_step]
-        self._start_dispatch(limits, state, output_mw, old_step, stretch)
-        for group in self._groups:
-            self._start_circuit(group, limits, output_mw, old_step, stretch)
-
-    def _start_dispatch(
-        self,
-        limits: OperatingLimits,
-        state: State,
-        output_mw: np.ndarray,
-        old_step: np.ndarray,
-        stretch: np.ndarray,
-    ) -> None:
-        instance = self.instance
-        warm = self.warm
-        instance.point[:] = 0.0
-        instance.row_duals[:] = 0.0
-        if warm.steps:
-            constraints = instance.program.constraints
-            instance.point[:] = warm.point[instance.program.variables.counterparts(old_step)]
-            is_energy = constraints.with_unit(("energy_balance", "final_min", "final_max"))
-            row_stretch = np.where(is_energy, 1, stretch[constraints.steps])
-            instance.row_duals[:] = warm.duals[constraints.counterparts(old_step)] * row_stretch
-        # The unit commitment knows better than the last OPF which limits bind now.
-        instance.update(self.output.starting_at(output_mw))
-        if not self.dispatch.tracks_energy:
-            return
-        for store in self.grid.stores:
-            instance[f"{store.NAME}.energy_mwh"] = store.levels_mwh(limits, state, output_mw)[
-                :, store.planned
-            ]
-
-    def _start_circuit(
-        self,
-        group: StepGroup,
-        limits: OperatingLimits,
-        output_mw: np.ndarray,
-        old_step: np.ndarray,
-        stretch: np.ndarray,
-    ) -> None:
-        circuit = group.active_limits.circuit
-        instance = group.circuit
-        for copy, t in enumerate(group.steps):
-            old = self.warm.steps[old_step[t]] if self.warm.steps else None
-            if group.network_limits:
-                group.network_limits.row_duals[copy] = 0
-            if old is None or old["energisation"] != circuit.energisation.fingerprint:
-                circuit.guess(instance, copy, output_mw[t], limits.demand_mw[t], limits.vm_pu[t])
-                continue
-            instance.point[copy] = np.where(instance.fixed[copy], instance.point[copy], old["point"])
-            instance.row_duals[copy] = old["duals"] * stretch[t]
-            if group.network_limits:
-                limit_duals = old["limit_duals"] * stretch[t]
-                rows = group.active_limits.limit_rows[: len(limit_duals)]
-                group.network_limits.row_duals[copy, rows] = limit_duals
 
     def _forbid_overlap(self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales) -> bool:
         """Hold a unit that ran both ways at once to one direction a step: the guess's, or else its own."""

@@ -172,6 +172,9 @@ def test_sessions_come_from_a_case(text, tmp_path):
     (tmp_path / "sessions.csv").write_text(text.replace("04:00", "late"), "utf-8")
     with pytest.raises(ems.InputError, match=r"sessions\.csv, row \d: departure is"):
         ems.load_case(tmp_path)
+    (tmp_path / "sessions.csv").write_text("", "utf-8")
+    with pytest.raises(ems.InputError, match="empty"):
+        ems.load_case(tmp_path)
 
 
 @pytest.mark.parametrize(
