@@ -6,7 +6,7 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
 # The years of the sizing tutorial take minutes, so the test has longer steps and fewer sizes.
-QUICKER = {"STEP_H = 4 ": "STEP_H = 72 ", "[200, 400, 600], [200, 500, 1000]": "[400], [500]"}
+QUICKER = {"STEP_H = 6 ": "STEP_H = 72 ", "[200, 500], [300, 900]": "[400], [500]"}
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)
