@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from .nlp import Nlp
 
-# With these on its diagonal the matrix needs no pivoting. One round of refinement takes them out again.
+# With these on its diagonal the matrix needs no pivoting.
 _PRIMAL_SHIFT = 1e-6
-_DUAL_SHIFT = 1e-7
+_DUAL_SHIFT = 1e-8
+_KRYLOV_STEPS = 8
+
+
+class Accuracy(Enum):
+    """How much is done to take the shifts out of a solution again."""
+
+    ROUGH = auto()
+    REFINED = auto()
+    # Where rows are nearly dependent, refinement gains next to nothing, and GMRES is needed.
+    EXACT = auto()
 
 
 class Kkt:
@@ -35,6 +47,14 @@ class Kkt:
         self._diagonal = starts[1:] - 1
         self._shift = np.where(diagonal < self._count, _PRIMAL_SHIFT, -_DUAL_SHIFT)
         self._factors: Any = None
+        # The Jacobian's entries come column by column.
+        row_starts = np.searchsorted(column, np.arange(self._count + 1))
+        shape = self._count, size - self._count
+        self._transposed = sparse.csr_matrix((np.zeros(len(row)), row, row_starts), shape)
+
+    def transposed(self, jacobian: np.ndarray) -> sparse.csr_matrix:
+        self._transposed.data = jacobian
+        return self._transposed
 
     def factorise(self, diagonal: np.ndarray, hessian: np.ndarray, jacobian: np.ndarray) -> None:
         """Raises RuntimeError on a pivot of zero."""
@@ -47,12 +67,21 @@ class Kkt:
         else:
             self._factors.update(self._upper, upper=True)
 
-    def solve(self, right_side: np.ndarray, refines: bool) -> np.ndarray:
-        found = self._factors.solve(right_side)
-        if refines:
-            too_much = (self._upper.data[self._diagonal] + self._shift) * found
-            found += self._factors.solve(right_side - self._upper @ found - self._lower @ found + too_much)
-        return found
+    def solve(self, right_side: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        solve = self._factors.solve
+        found = solve(right_side)
+        if accuracy is Accuracy.ROUGH:
+            return found
+        too_much = self._upper.data[self._diagonal] + self._shift
+
+        def unshifted(x: np.ndarray) -> np.ndarray:
+            return self._upper @ x + self._lower @ x - too_much * x
+
+        residual = right_side - unshifted(found)
+        if accuracy is Accuracy.EXACT:
+            preconditioned = LinearOperator(self._upper.shape, lambda x: unshifted(solve(x)), dtype=float)
+            residual, _ = gmres(preconditioned, residual, rtol=1e-2, restart=_KRYLOV_STEPS, maxiter=1)
+        return found + solve(residual)
 
     @property
     def is_at_a_minimum(self) -> bool:

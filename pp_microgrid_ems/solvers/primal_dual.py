@@ -13,7 +13,7 @@ import numpy as np
 
 from ..algebra.system import System
 from .failure import seconds_left
-from .kkt import Kkt
+from .kkt import Accuracy, Kkt
 from .nlp import Nlp
 
 
@@ -36,13 +36,18 @@ _ACCEPTED_AFTER = 3
 _LEAST_EXACT_ROW = 100.0
 # For a solution that only guides a search, and is never a result.
 _ROUGH = Errors(1e-5, 1e-3, 1e-5)
-_MOST_ITERATIONS = 45
+_MOST_ITERATIONS = 60
 _DIVERGED = 1e10
 _TINY_STEP = 1e-3
-_MOST_TINY_STEPS = 5
+_MOST_TINY_STEPS = 8
 # Far enough inside the bounds that other limits can bind than did in the last step.
 _PUSH = 1e-2
+# At the start, a gap times its multiplier is at least this, and at least this share of the mean.
+_LEAST_FIRST_PRODUCT = 1e-4
+_LEAST_SHARE_OF_MEAN = 0.1
 _LEAST_BARRIER = 1e-9
+# An inequality's gap takes up the row's error, if that is below this share of the gap.
+_ABSORBED = 0.1
 # Near the end, steps along ties in cost may undo the rows. They are then damped.
 _LOW_BARRIER = 1e-5
 _DAMPING_RANGE = 1e-5, 1e-2
@@ -74,6 +79,7 @@ def _iterate(point: _Iterate, kkt: Kkt, deadline: float, tolerances: Errors) -> 
     acceptable = tiny_steps = 0
     damping = 0.0
     last_primal = np.inf
+    has_stalled = False
     for _ in range(_MOST_ITERATIONS):
         seconds_left(deadline)
         errors = point.evaluate()
@@ -85,11 +91,15 @@ def _iterate(point: _Iterate, kkt: Kkt, deadline: float, tolerances: Errors) -> 
             return False
         wanders = errors.primal > max(last_primal, _EXACT.primal) and point.barrier < _LOW_BARRIER
         damping = float(np.clip(10 * damping, *_DAMPING_RANGE)) if wanders else damping / 3
+        is_slow = errors.primal > max(last_primal / 2, _EXACT.primal) and point.barrier < _LOW_BARRIER
+        has_stalled |= is_slow and not wanders
         last_primal = errors.primal
+        accuracy = Accuracy.REFINED if point.barrier < _LOW_BARRIER else Accuracy.ROUGH
         try:
-            tiny_steps = (tiny_steps + 1) * (point.step(damping) < _TINY_STEP)
+            length = point.step(damping, Accuracy.EXACT if has_stalled else accuracy)
         except RuntimeError:
             return False
+        tiny_steps = (tiny_steps + 1) * (length < _TINY_STEP)
     return False
 
 
@@ -101,7 +111,10 @@ class _Direction(NamedTuple):
 
 
 class _Iterate:
-    """A gap is the distance to a bound or, after those, an inequality's slack. Each has a multiplier."""
+    """A gap stands for the distance to a bound or, after those, to an inequality. Each has a multiplier.
+
+    Gaps are variables of their own. So they can start well above 0 while the unknowns stay where they are.
+    """
 
     def __init__(
         self, nlp: Nlp, kkt: Kkt, y: np.ndarray, bound_duals: np.ndarray, row_duals: np.ndarray
@@ -116,14 +129,17 @@ class _Iterate:
         self._of_bounds = slice(len(self._bounded))
         self._of_rows = slice(len(self._bounded), None)
 
-        push = _PUSH * np.minimum(nlp.upper - nlp.lower, 1)
-        self.y = np.clip(y, nlp.lower + push, nlp.upper - push)
+        self._bounds = np.append(nlp.lower[with_lower], nlp.upper[with_upper])
+
+        self.y = np.clip(y, nlp.lower, nlp.upper)
         self.row_duals = row_duals.copy()
-        bounds = np.append(nlp.lower[with_lower], nlp.upper[with_upper])
-        slacks = np.maximum(-nlp.rows(self.y)[self._inequalities], _PUSH)
-        self._gaps = np.append(self._signs * (self.y[self._bounded] - bounds), slacks)
+        self._gaps = np.maximum(np.append(self._to_bounds(), -nlp.rows(self.y)[self._inequalities]), _PUSH)
         gap_duals = np.append(-self._signs * bound_duals[self._bounded], row_duals[self._inequalities])
-        self._gap_duals = np.maximum(gap_duals, _PUSH)
+        self._gap_duals = np.maximum(gap_duals, _LEAST_FIRST_PRODUCT / self._gaps)
+        self._gap_duals = np.maximum(self._gap_duals, _LEAST_SHARE_OF_MEAN * self.barrier / self._gaps)
+
+    def _to_bounds(self) -> np.ndarray:
+        return self._signs * (self.y[self._bounded] - self._bounds)
 
     def _by_unknown(self, of_bounds: np.ndarray) -> np.ndarray:
         return np.bincount(self._bounded, of_bounds, len(self.y))
@@ -138,23 +154,24 @@ class _Iterate:
         self.row_duals[self._inequalities] = self._gap_duals[self._of_rows]
         self._rows = nlp.rows(self.y)
         self._jacobian = nlp.jacobian(self.y)
-        row, column = nlp.jacobian_pattern
-        self._slope = nlp.gradient(self.y) + np.bincount(
-            column, self._jacobian * self.row_duals[row], len(self.y)
-        )
+        self._slope = nlp.gradient(self.y) + self._kkt.transposed(self._jacobian) @ self.row_duals
+        gaps = self._gaps[self._of_rows]
+        room = -self._rows[self._inequalities]
+        gaps[:] = np.where(np.abs(room - gaps) < _ABSORBED * gaps, room, gaps)
         mismatch = self._rows.copy()
-        mismatch[self._inequalities] += self._gaps[self._of_rows]
+        mismatch[self._inequalities] += gaps
+        self._bound_mismatch = self._to_bounds() - self._gaps[self._of_bounds]
         # Large multipliers have large rounding errors.
         mean_dual = (np.abs(self.row_duals).sum() + bound_duals.sum()) / max(
             len(mismatch) + len(bound_duals), 1
         )
         return Errors(
-            np.abs(mismatch * self._row_weights).max(initial=0),
+            np.abs(np.append(mismatch * self._row_weights, self._bound_mismatch)).max(initial=0),
             np.abs(self._slope - self._by_unknown(self._signs * bound_duals)).max() / max(mean_dual / 100, 1),
             (self._gaps * self._gap_duals).max(initial=0),
         )
 
-    def step(self, damping: float) -> float:
+    def step(self, damping: float, accuracy: Accuracy) -> float:
         """From the point that was last evaluated. Returns the share of a full step that it took."""
         count = len(self.y)
         stiffness = self._gap_duals / self._gaps
@@ -165,12 +182,12 @@ class _Iterate:
         self._kkt.factorise(diagonal, self._nlp.hessian(self.y, 1.0, self.row_duals), self._jacobian)
 
         barrier = self.barrier
-        trial = self._direction(np.zeros(len(self._gaps)), refines=False)
+        trial = self._direction(np.zeros(len(self._gaps)), Accuracy.ROUGH)
         primal, dual = self._lengths(trial, 1.0)
         reached = (self._gaps + primal * trial.gaps) @ (self._gap_duals + dual * trial.gap_duals)
         share = reached / (barrier * len(self._gaps)) if barrier else 0.0
         goal = max(barrier * min(share, 1) ** 3, _LEAST_BARRIER)
-        direction = self._direction(goal - primal * dual * trial.gaps * trial.gap_duals, refines=True)
+        direction = self._direction(goal - primal * dual * trial.gaps * trial.gap_duals, accuracy)
         primal, dual = self._lengths(direction, min(max(0.99, 1 - barrier), 0.9999))
         self.y = self.y + primal * direction.both[:count]
         self.row_duals += dual * direction.both[count:]
@@ -178,16 +195,17 @@ class _Iterate:
         self._gap_duals += dual * direction.gap_duals
         return primal
 
-    def _direction(self, products: np.ndarray, refines: bool) -> _Direction:
+    def _direction(self, products: np.ndarray, accuracy: Accuracy) -> _Direction:
         """Newton's, towards these products of each gap and its multiplier."""
         bounds, rows = self._of_bounds, self._of_rows
         gaps, duals = self._gaps, self._gap_duals
         inequalities = len(self.y) + self._inequalities
-        pull = self._by_unknown(self._signs * products[bounds] / gaps[bounds])
+        wanted = products[bounds] - duals[bounds] * self._bound_mismatch
+        pull = self._by_unknown(self._signs * wanted / gaps[bounds])
         right_side = np.append(pull - self._slope, -self._rows)
         right_side[inequalities] -= products[rows] / duals[rows]
-        both = self._kkt.solve(right_side, refines)
-        bound_gaps = self._signs * both[self._bounded]
+        both = self._kkt.solve(right_side, accuracy)
+        bound_gaps = self._signs * both[self._bounded] + self._bound_mismatch
         row_duals = both[inequalities]
         row_gaps = (products[rows] - gaps[rows] * row_duals) / duals[rows] - gaps[rows]
         bound_duals = (products[bounds] - duals[bounds] * bound_gaps) / gaps[bounds] - duals[bounds]
