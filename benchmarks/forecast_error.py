@@ -70,10 +70,10 @@ def pv_diesel_island() -> Iterator[Period]:
 
 
 def european_lv_feeder() -> Iterator[Period]:
+    """The bundled day, and those of the four seasons."""
     net, bundled, settings = ems.load_case("european_lv_feeder")
-    day = bundled.index[0]
-    profiles = pd.concat([build_profiles(net, day - HISTORY, day - DAY), bundled])
-    yield Period(net, profiles, dict(settings), day)
+    for day in (bundled.index[0], *map(pd.Timestamp, SEASONS)):
+        yield Period(net, build_profiles(net, day - HISTORY, day), dict(settings), day)
 
 
 def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period]:

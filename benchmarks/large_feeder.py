@@ -33,7 +33,8 @@ def main(file: str) -> None:
     net = ems.from_opendss(file)
     is_primary = net.bus.vn_kv.between(1, 40) & (net.bus.phases == "abc")
     net, profiles = with_units(net, 100, at=net.bus.index[is_primary])
-    # The feeder's own voltages pass 0.95 and 1.05 pu, and a plan that must relax them is another matter.
+    # The feeder's own loads pass these limits, and a plan that must relax them is another matter.
+    net.line.loc[net.bus.vn_kv[net.line.from_bus].to_numpy() < 1, "max_loading_percent"] = 0.0
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
     start, end = profiles.index[[32, 32 + _STEPS]]
     their_s = opendss_seconds(file, profiles["load"][start:end].tolist())

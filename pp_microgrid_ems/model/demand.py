@@ -166,10 +166,12 @@ class Demand:
         share_per_mw = np.divide(1, sheddable_mw, out=np.zeros_like(sheddable_mw), where=sheddable_mw > 0)
         return {"sheddable_mw": sheddable_mw, "share_per_mw": share_per_mw}
 
-    def power_inputs(self, nominal_mva: np.ndarray, phase_count: int, vm_pu: np.ndarray | None) -> Inputs:
+    def power_inputs(
+        self, nominal_mva: np.ndarray, phase_count: int, vm_pu: np.ndarray | None, for_opf: bool = False
+    ) -> Inputs:
         """`vm_pu` is (step, row, leg), and says on which part of its curve each leg is."""
         dependence = self.voltage_dependence
-        terms_mva = dependence.coefficients_mva(nominal_mva, vm_pu)
+        terms_mva = dependence.coefficients_mva(nominal_mva, vm_pu, for_opf)
         if phase_count == 1:
             terms_mva = terms_mva.mean(axis=2, keepdims=True)
         rows, legs, terms = dependence.terms(self.legs.is_there, phase_count).T

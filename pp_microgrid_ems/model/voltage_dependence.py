@@ -66,20 +66,44 @@ class VoltageDependence:
         p_exponent, q_exponent = self._exponents[row].tolist()
         return [(Phasor(power.real), p_exponent), (Phasor(0.0, power.imag), q_exponent)]
 
-    def coefficients_mva(self, nominal_mva: np.ndarray, vm_pu: np.ndarray | None) -> np.ndarray:
-        """(step, row, leg, term). With no `vm_pu`, each row is taken to be at its rated voltage."""
+    def coefficients_mva(
+        self, nominal_mva: np.ndarray, vm_pu: np.ndarray | None, for_opf: bool = False
+    ) -> np.ndarray:
+        """(step, row, leg, term). With no `vm_pu`, each row is taken to be at its rated voltage.
+
+        An OPF would lower the voltage of an impedance far into the band, for a saving that is not there.
+        So `for_opf`, a load above its band keeps the band's curve, scaled to its power at `vm_pu`.
+        """
         if self._is_plain:
             return nominal_mva
         has_own = self._has_own[:, None, None]
         total_mva = nominal_mva.sum(axis=-1, keepdims=True)
         found = np.concatenate([nominal_mva * ~has_own, total_mva * has_own], axis=-1)
         if vm_pu is not None and self.changes:
-            found = self._outside_the_band(found, nominal_mva, vm_pu / self.rated_pu[:, None])
+            own_pu = vm_pu / self.rated_pu[:, None]
+            inside = found
+            found = self._outside_the_band(inside, nominal_mva, own_pu)
+            if for_opf:
+                is_above = own_pu > self._vmax_pu
+                found[is_above] = self._scaled_to(inside[is_above], found[is_above], own_pu, is_above)
         p_per_unit, q_per_unit = (
             self.rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
             for own in self._exponents.T
         )
         return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]
+
+    def _scaled_to(
+        self, inside: np.ndarray, impedance: np.ndarray, vm_pu: np.ndarray, where: np.ndarray
+    ) -> np.ndarray:
+        """The terms `inside`, (leg, term), scaled to draw what the `impedance` does at these voltages."""
+        leg_pu = vm_pu[where][:, None]
+        own_exponents = self._exponents[np.nonzero(where)[1]]
+        parts = []
+        for part, own in zip((np.real, np.imag), own_exponents.T, strict=True):
+            factors = np.column_stack([leg_pu**_ZIP_EXPONENTS, leg_pu ** own[:, None]])
+            drawn, wanted = ((part(terms) * factors).sum(axis=1) for terms in (inside, impedance))
+            parts.append(part(inside) * np.divide(wanted, drawn, out=0 * drawn, where=drawn != 0)[:, None])
+        return parts[0] + 1j * parts[1]
 
     def _outside_the_band(self, inside: np.ndarray, zip_mva: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
         """Above the band a load is an impedance. Below it, its current falls in a line until `vlow_pu`."""

@@ -81,7 +81,9 @@ class Circuit(Nodes):
         instance["cos"] = np.cos(angles_rad)
         instance["sin"] = np.sin(angles_rad)
 
-    def follow_voltages(self, instance: Instance, limits: OperatingLimits, tolerance_mw: float = 0.0) -> bool:
+    def follow_voltages(
+        self, instance: Instance, limits: OperatingLimits, tolerance_mw: float = 0.0, for_opf: bool = False
+    ) -> bool:
         """Put each load on the part of its curve that holds at the instance's voltages.
 
         Returns whether that changes some load's power by more than the tolerance. If not, all stays.
@@ -97,7 +99,7 @@ class Circuit(Nodes):
         before = instance.values.copy()
         drawn_mva = instance["demand.leg_mva"]
         instance.update(
-            demand.power_inputs(limits.demand_mva[instance.steps], self.phase_count, vm_pu), "demand"
+            demand.power_inputs(limits.demand_mva[instance.steps], self.phase_count, vm_pu, for_opf), "demand"
         )
         has_changed = bool(np.abs(instance["demand.leg_mva"] - drawn_mva).max() > tolerance_mw)
         if not has_changed:

@@ -221,7 +221,8 @@ class Opf(DispatchProblem):
 
     def _follow_voltages(self, limits: OperatingLimits, tolerance_mw: float = 0.0) -> bool:
         changed = [
-            g.active_limits.circuit.follow_voltages(g.circuit, limits, tolerance_mw) for g in self._groups
+            g.active_limits.circuit.follow_voltages(g.circuit, limits, tolerance_mw, for_opf=True)
+            for g in self._groups
         ]
         return any(changed)
 

@@ -40,10 +40,9 @@ _MOST_ITERATIONS = 60
 _DIVERGED = 1e10
 _TINY_STEP = 1e-3
 _MOST_TINY_STEPS = 8
-# Far enough inside the bounds that other limits can bind than did in the last step.
-_PUSH = 1e-2
-# At the start, a gap times its multiplier is at least this, and at least this share of the mean.
-_LEAST_FIRST_PRODUCT = 1e-4
+# The least gap at the start. The further the rows are from holding, the more the binding limits may change.
+_PUSH_RANGE = 1e-4, 1e-2
+# At the start, a gap times its multiplier is at least this share of the mean.
 _LEAST_SHARE_OF_MEAN = 0.1
 _LEAST_BARRIER = 1e-9
 # An inequality's gap takes up the row's error, if that is below this share of the gap.
@@ -51,6 +50,10 @@ _ABSORBED = 0.1
 # Near the end, steps along ties in cost may undo the rows. They are then damped.
 _LOW_BARRIER = 1e-5
 _DAMPING_RANGE = 1e-5, 1e-2
+# A step this short may come from negative curvature. The diagonal is then raised until there is none.
+_SHORT_STEP = 0.3
+_FIRST_RAISE = 1e-2
+_RAISE_RANGE = 1e-4, 1e4
 
 # Ordering the matrix takes as long as two iterations, and most steps can use the last one.
 _LAST_KKT: weakref.WeakKeyDictionary[System, Kkt] = weakref.WeakKeyDictionary()
@@ -121,6 +124,8 @@ class _Iterate:
     ) -> None:
         self._nlp = nlp
         self._kkt = kkt
+        self._was_short = False
+        self._raise = 0.0
         with_lower, with_upper = (np.flatnonzero(np.isfinite(bound)) for bound in (nlp.lower, nlp.upper))
         self._bounded = np.append(with_lower, with_upper)
         self._signs = np.append(np.ones(len(with_lower)), -np.ones(len(with_upper)))
@@ -133,9 +138,12 @@ class _Iterate:
 
         self.y = np.clip(y, nlp.lower, nlp.upper)
         self.row_duals = row_duals.copy()
-        self._gaps = np.maximum(np.append(self._to_bounds(), -nlp.rows(self.y)[self._inequalities]), _PUSH)
+        rows = nlp.rows(self.y)
+        error = np.where(nlp.row_lower < 0, rows, np.abs(rows)).max(initial=0)
+        push = float(np.clip(10 * error, *_PUSH_RANGE))
+        self._gaps = np.maximum(np.append(self._to_bounds(), -rows[self._inequalities]), push)
         gap_duals = np.append(-self._signs * bound_duals[self._bounded], row_duals[self._inequalities])
-        self._gap_duals = np.maximum(gap_duals, _LEAST_FIRST_PRODUCT / self._gaps)
+        self._gap_duals = np.maximum(gap_duals, push**2 / self._gaps)
         self._gap_duals = np.maximum(self._gap_duals, _LEAST_SHARE_OF_MEAN * self.barrier / self._gaps)
 
     def _to_bounds(self) -> np.ndarray:
@@ -179,7 +187,7 @@ class _Iterate:
             self._by_unknown(stiffness[self._of_bounds]) + damping, np.zeros(len(self._rows))
         )
         diagonal[count + self._inequalities] = -1 / stiffness[self._of_rows]
-        self._kkt.factorise(diagonal, self._nlp.hessian(self.y, 1.0, self.row_duals), self._jacobian)
+        self._factorise(diagonal)
 
         barrier = self.barrier
         trial = self._direction(np.zeros(len(self._gaps)), Accuracy.ROUGH)
@@ -193,7 +201,20 @@ class _Iterate:
         self.row_duals += dual * direction.both[count:]
         self._gaps += primal * direction.gaps
         self._gap_duals += dual * direction.gap_duals
+        self._was_short = primal < _SHORT_STEP
         return primal
+
+    def _factorise(self, diagonal: np.ndarray) -> None:
+        hessian = self._nlp.hessian(self.y, 1.0, self.row_duals)
+        is_unknown = np.arange(len(diagonal)) < len(self.y)
+        least, most = _RAISE_RANGE
+        while True:
+            self._kkt.factorise(diagonal + self._raise * is_unknown, hessian, self._jacobian)
+            is_in_doubt = self._was_short or self._raise > 0
+            if not is_in_doubt or self._raise > most or self._kkt.is_at_a_minimum:
+                break
+            self._raise = max(8 * self._raise, _FIRST_RAISE)
+        self._raise = self._raise / 3 if self._raise > least else 0.0
 
     def _direction(self, products: np.ndarray, accuracy: Accuracy) -> _Direction:
         """Newton's, towards these products of each gap and its multiplier."""
