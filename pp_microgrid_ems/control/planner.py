@@ -347,6 +347,13 @@ class Planner:
     def _solve_opf(self, task: _Task, opf: Opf, commitment: Commitment) -> OpfSolution:
         steps = len(opf.horizon)
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
+        inputs = dict(commitment.opf_inputs)
+        if not task.is_single and steps < commitment.limits.steps:
+            for store in self._grid.stores:
+                own = store.rolling_opf_inputs(
+                    opf.dispatch, task.opf_limits, commitment.levels_mwh[store.NAME]
+                )
+                inputs |= {f"{store.NAME}.{name}": values for name, values in own.items()}
 
         def solve(limits: OperatingLimits) -> OpfSolution:
             return opf.solve(
@@ -356,7 +363,7 @@ class Planner:
                 commitment.running[:steps],
                 commitment.output_mw[:steps],
                 (task.terminal_mwh, {}) if steps == commitment.limits.steps else (targets, targets),
-                commitment.opf_inputs,
+                inputs,
                 commitment.for_opf,
                 task.deadline,
                 None if redispatches(self._settings) else task.spread,

@@ -27,6 +27,8 @@ from .planner import Planner
 
 # How many switchings are tried in vain in one step, since each takes an OPF.
 _MOST_TRIALS = 4
+# As a share of the microgrid's size.
+_CURTAILED = 1e-3
 # What the redispatch cannot see, and so cannot mend.
 _PLAN_ONLY = Relaxes.SWITCHING, Relaxes.OWN_BEYOND_OPF
 
@@ -106,7 +108,37 @@ class RealTimeControl:
                 other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit), search)
                 if harm(other.relaxed) < harm(best.relaxed):
                     best = other
+        for unit in self._needless_engines(best, state):
+            with suppress(SolveError):
+                other = solve(best.running[0] & (np.arange(len(self._grid.units)) != unit))
+                if not other.relaxed and other.objective_eur < best.objective_eur:
+                    return other
         return best
+
+    def _needless_engines(self, solution: OpfSolution, state: State) -> list[int]:
+        """Those that run while renewables are curtailed, and whose stop has no bearing on later steps."""
+        grid = self._grid
+        if grid.extensions or self._settings.commitment_minutes:
+            return []
+        units = grid.units
+        actual = solution.limits
+        running = solution.running[0]
+        unused_mw = actual.rated_max_mw[0] - solution.steps[0].values["output_mw"][0]
+        is_renewable = running & units.is_curtailable & (units.injects > 0)
+        is_curtailed = is_renewable & (unused_mw > _CURTAILED * actual.power_scale_mw)
+        island = actual.unit_island[0]
+        may_stop = units.is_fuelled & ~grid.switching.matters & np.isin(island, island[is_curtailed])
+        if not may_stop.any():
+            return []
+        free = free_to_switch(grid, actual, state, running, lack_mw=-1.0)
+        return [unit for unit in free if may_stop[unit] and not self._forms_alone(unit, solution)][
+            :_MOST_TRIALS
+        ]
+
+    def _forms_alone(self, unit: int, solution: OpfSolution) -> bool:
+        island = solution.limits.unit_island[0]
+        forming = solution.running[0] & self._grid.units.forms_grid & (island == island[unit])
+        return np.flatnonzero(forming).tolist() == [unit]
 
     def _next_to_switch(self, solution: OpfSolution, state: State, tried: list[int]) -> int | None:
         grave = [c for c in solution.relaxed if c.priority >= Priority.NETWORK]
@@ -116,10 +148,8 @@ class RealTimeControl:
         running = solution.running[0]
         worst = max(grave, key=lambda constraint: (constraint.priority, constraint.amount_mw))
         lack_mw = -worst.amount_mw if worst.kind is Relaxes.SURPLUS else worst.amount_mw
-        island = actual.unit_island[0]
         for unit in free_to_switch(self._grid, actual, state, running, lack_mw):
-            forming = np.flatnonzero(running & self._grid.units.forms_grid & (island == island[unit]))
-            if unit not in tried and forming.tolist() != [unit]:
+            if unit not in tried and not self._forms_alone(unit, solution):
                 return unit
         return None
 

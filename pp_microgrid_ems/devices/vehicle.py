@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..algebra.modelling import Expr, Priority, add_slack, parameter, total
+from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter, total
 from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs import sessions
@@ -27,6 +27,8 @@ _WEIGHT_OF_TARGET = 3.0
 _WEIGHT_OF_WAITING = 2.0
 # So many cars are planned by an interior-point method, which spreads their charging over equal prices.
 _FLEET = 20
+# The OPF shifts a fleet's charging only among so many steps. Its work grows with the cube of their number.
+_JOINED_STEPS = 4
 _LEAST_SHORTFALL = 10 * LEVEL_TOLERANCE
 
 
@@ -114,6 +116,45 @@ class Vehicle(Battery):
 
         if not (dispatch.is_exact or self.subproblems):
             dispatch.preferences_mw.append(waiting_mw)
+        self._add_checkpoints(dispatch, block)
+
+    def _checkpoints(self, dispatch: Dispatch) -> list[int]:
+        """The steps of an OPF after which a fleet is to be as full as the unit commitment planned."""
+        if not (dispatch.is_exact and self.subproblems):
+            return []
+        steps = dispatch.steps[_JOINED_STEPS - 1 : -1 : _JOINED_STEPS]
+        return [t for t in steps if t + 1 >= dispatch.followed_steps]
+
+    def _add_checkpoints(self, dispatch: Dispatch, block: Any) -> None:
+        index = self._checkpoints(dispatch), self.planned
+        block.planned_mwh = parameter(*index)
+
+        @block.Constraint(*index)
+        def checkpoint(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] >= b.planned_mwh[t, i]
+
+        add_slack(
+            block.checkpoint,
+            Priority.STORAGE_LEVEL,
+            lambda t, i: f"{self.rows.label(i)} is {{amount}} MWh behind its plan",
+            lambda t, i: 1 / dispatch.hours(t),
+            kind=Relaxes.FINAL_MIN,
+        )
+
+    def rolling_opf_inputs(
+        self, dispatch: Dispatch, limits: OperatingLimits, levels_mwh: np.ndarray
+    ) -> Inputs:
+        """After a checkpoint the cars start from their planned levels, which splits the OPF's matrix."""
+        checkpoints = np.array(self._checkpoints(dispatch), int)
+        if not len(checkpoints):
+            return {}
+        arrival_mwh = self._mwh(limits.values, ARRIVAL)
+        stays = np.isnan(arrival_mwh)
+        after = checkpoints + 1
+        planned_mwh = levels_mwh[checkpoints]
+        arrival_mwh[after] = np.where(stays[after], planned_mwh, arrival_mwh[after])
+        stays[after] = False
+        return {"stays": stays, "arrival_mwh": np.nan_to_num(arrival_mwh), "planned_mwh": planned_mwh}
 
     def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
         """The least level at each step's end from which full power still reaches the target."""
@@ -151,6 +192,7 @@ class Vehicle(Battery):
         lowest_mwh = np.minimum(low_mwh, idle_mwh)
         return inputs | {
             "stays": stays,
+            "planned_mwh": -np.inf,
             "arrival_mwh": np.nan_to_num(arrival_mwh),
             "due_mwh": np.where(is_due & (due_mwh > lowest_mwh), due_mwh, -np.inf),
             "lowest_mwh": lowest_mwh,

@@ -249,6 +249,12 @@ class Store(Device):
             "final_max_mwh": np.inf,
         }
 
+    def rolling_opf_inputs(
+        self, dispatch: Dispatch, limits: OperatingLimits, levels_mwh: np.ndarray
+    ) -> Inputs:
+        """For an OPF whose later steps will be planned again. `levels_mwh` are the unit commitment's."""
+        return {}
+
     def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:
         low_mwh, high_mwh = self.range_mwh(values)
         excess_mwh = np.maximum(low_mwh[step] - level_mwh, level_mwh - high_mwh[step])

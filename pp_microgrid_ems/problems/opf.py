@@ -161,10 +161,9 @@ class Opf(DispatchProblem):
         self.warm.keep(time_s, self.instance, steps, was_short)
         in_margins = set().union(*(group.only_margins_broken(scales.negligible_mw) for group in self._groups))
         relaxed = [replace(r, kind=Relaxes.MARGIN) if (r.step, r.text) in in_margins else r for r in relaxed]
-        objective_eur = np.nan
         if self.grid.chosen:
             self.warm.positions = positions_of(self.grid.chosen, limits.values)
-            objective_eur = self._joined().evaluate()[0] + sum(r.penalty_eur(scales) for r in relaxed)
+        objective_eur = self._joined().evaluate()[0] + sum(r.penalty_eur(scales) for r in relaxed)
         return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits), objective_eur)
 
     def _hold_margins(

@@ -50,7 +50,7 @@ class OpfSolution:
     steps: list[StepSolution]
     relaxed: list[RelaxedConstraint]
     cap_mw: np.ndarray | None
-    # With the penalties on what is relaxed. It is worked out only where positions are chosen by it.
+    # With the penalties on what is relaxed.
     objective_eur: float
 
 

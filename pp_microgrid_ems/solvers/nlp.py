@@ -66,7 +66,7 @@ class Nlp:
         self.upper = np.concatenate([upper[self._free] / self._typical, np.full(slack_count, np.inf)])
         self.row_lower = np.where(is_equation[self._rows], 0.0, -np.inf)
 
-        self._select_derivatives(is_row, is_free)
+        self._select_derivatives(is_row, is_free, slopes)
         self._at: np.ndarray | None = None
         self._known: dict[str, np.ndarray] = {}
 
@@ -83,7 +83,7 @@ class Nlp:
         unit[self._soft] = scales.power_mw / size_mw[self._rows[self._soft]]
         return unit
 
-    def _select_derivatives(self, is_row: np.ndarray, is_free: np.ndarray) -> None:
+    def _select_derivatives(self, is_row: np.ndarray, is_free: np.ndarray, slopes: np.ndarray) -> None:
         """Find the system's derivatives that remain after the presolve, their new places and their scales."""
         system = self._system
         new_row = np.cumsum(is_row) - 1
@@ -94,7 +94,9 @@ class Nlp:
         self._gradient = np.flatnonzero(is_objective & is_free[column])
         self._gradient_columns = new_column[column[self._gradient]]
 
-        self._jacobian = np.flatnonzero(np.append(is_row, False)[row] & is_free[column])
+        # A zero that stays one would only add to the factors.
+        is_zero = (slopes == 0) & np.append(system.by_row(lambda i: i.program.is_linear), False)[row]
+        self._jacobian = np.flatnonzero(np.append(is_row, False)[row] & is_free[column] & ~is_zero)
         row = new_row[row[self._jacobian]]
         column = new_column[column[self._jacobian]]
         self._jacobian_scale = self._typical[column] / self._row_unit[row]
