@@ -18,6 +18,8 @@ from ..problems.position_search import BRIEF, THOROUGH, Search, moves_allowed
 from ..problems.severity import harm
 from .plan import Plan
 
+_LEAST_STEPS_AHEAD = 4
+
 
 def search_for(
     grid: Microgrid, limits: OperatingLimits, opf_steps: int, is_single: bool, followed_steps: int
@@ -29,8 +31,8 @@ def search_for(
     later_hours = float(limits.clock.hours @ is_later)
     if is_single:
         return THOROUGH._replace(later_hours=later_hours)
-    # A search serves for an hour, but for no more than a third of the steps that it has seen.
-    served_steps = min(int(1 / limits.clock.hours[0] + 1e-9), opf_steps // 3)
+    # A search serves for at most half of the steps that it has seen.
+    served_steps = min(opf_steps // 2, opf_steps - _LEAST_STEPS_AHEAD)
     most_reuses = max(served_steps - 1, 1) if followed_steps <= 1 else 0
     return BRIEF._replace(later_hours=later_hours, most_reuses=most_reuses)
 
@@ -52,7 +54,8 @@ def a_start_may_be_cheaper(grid: Microgrid, plan: Plan, state: State) -> bool:
     stands_by = (refined.limits.could_run & ~refined.running).any(axis=0)
     needs_start = ~(state.running | refined.running.any(axis=0))
     start_eur = grid.switching.cost_eur(needs_start, np.zeros_like(needs_start))
-    return bool((start_eur[stands_by] < moves_eur).any())
+    least_gain_eur = BRIEF.least_gain * abs(refined.objective_eur)
+    return bool((start_eur[stands_by] < moves_eur - least_gain_eur).any())
 
 
 def rank(grid: Microgrid, plan: Plan, state: State) -> tuple[bool, list[float], float]:

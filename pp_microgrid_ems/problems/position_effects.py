@@ -25,12 +25,13 @@ class Effects:
     excess_per_move: np.ndarray
 
 
-def _jacobian(values: Instance) -> sparse.csc_array:
+def _jacobian(values: Instance) -> sparse.csr_array:
     """Its last row is the objective's."""
     program = values.program
     row, column, derivatives = program.jacobian
-    shape = len(program.constraints) + 1, len(program.variables)
-    return sparse.csc_array((derivatives(values.values)[0], (row, column)), shape)
+    row_starts = np.searchsorted(row, np.arange(program.rows.count + 1))
+    shape = program.rows.count, len(program.variables)
+    return sparse.csr_array((derivatives(values.values)[0], column, row_starts), shape)
 
 
 def _offsets(step: StepSolution) -> np.ndarray:
@@ -40,24 +41,31 @@ def _offsets(step: StepSolution) -> np.ndarray:
 
 def marginal_cost_eur(step: StepSolution) -> np.ndarray:
     """Of a move, if the units are dispatched anew."""
-    return np.append(step.values.row_duals[0], 1.0) @ _jacobian(step.values)[:, _offsets(step)]
+    program = step.values.program
+    row, column, derivatives = program.jacobian
+    weighted = derivatives(step.values.values)[0] * np.append(step.values.row_duals[0], 1.0)[row]
+    return np.bincount(column, weighted, len(program.variables))[_offsets(step)]
 
 
 def effects(step: StepSolution, limits: OperatingLimits, running: np.ndarray) -> Effects:
     circuit = step.circuit
     program = circuit.program
     offsets = _offsets(step)
-    jacobian = _jacobian(step.values)[:-1]
+    jacobian = _jacobian(step.values)
     near = step.values.one_copy(0)
     hold_set_points(circuit, near, limits, running)
     near.point[:] = step.values.point
-    changes = sensitivities(near, -jacobian[:, offsets].toarray())
-    changes[offsets] = np.eye(len(offsets))
+    moves = np.zeros((len(program.variables), len(offsets)))
+    moves[offsets] = np.eye(len(offsets))
+    changes = sensitivities(near, -(jacobian @ moves)[:-1])
+    changes[offsets] = moves[offsets]
 
     voltages = circuit.voltages(near)
     voltage_changes = changes[program.symbols["v_re"]] + 1j * changes[program.symbols["v_im"]]
 
     def change_of_square(matrix: sparse.csr_array) -> np.ndarray:
+        if not matrix.nnz:
+            return np.zeros((matrix.shape[0], len(offsets)))
         return 2 * ((matrix @ voltages).conj() * (matrix @ voltage_changes)).real
 
     slopes = [change_of_square(group.above) - change_of_square(group.below) for group in circuit.limits]
@@ -65,7 +73,7 @@ def effects(step: StepSolution, limits: OperatingLimits, running: np.ndarray) ->
     for excess, margin in zip(excesses, step.margin_excesses, strict=False):
         excess += margin
     is_limit = np.isin(program.constraints.priority, (Priority.NETWORK, Priority.EQUIPMENT))
-    own_slopes = (jacobian @ changes)[is_limit]
+    own_slopes = (jacobian @ changes)[:-1][is_limit]
 
     # The marginal cost includes what the binding limits are worth, which fixed set-points do not pay.
     cost_eur = marginal_cost_eur(step) - step.values.row_duals[0, is_limit] @ own_slopes

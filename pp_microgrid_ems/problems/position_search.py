@@ -28,15 +28,17 @@ class Search(NamedTuple):
     most_trials: int
     # A trial must promise this share of the cost.
     least_gain: float
+    # Of the search tree of each MILP that proposes positions.
+    most_nodes: int
     # What the plan has left of the day of the OPF's last step. Those hours' share of the moves is kept back.
     later_hours: float = 0.0
     # How many plans in a row may take their positions from the one before, if they keep the limits.
     most_reuses: int = 0
 
 
-THOROUGH = Search(20, 2e-4)
+THOROUGH = Search(20, 2e-4, 200)
 # In the closed loop, each step is planned many times before it comes.
-BRIEF = Search(2, 2e-3)
+BRIEF = Search(2, 2e-3, 1)
 _TRIALS_FOR_LIMITS = 4
 # A limit of no moves at all would leave an interior-point method no interior.
 _SPARE_MOVES = 0.2
@@ -65,7 +67,7 @@ def moves_allowed(
 @dataclass(frozen=True)
 class _Trial:
     solution: OpfSolution
-    cut: Cut
+    positions: np.ndarray
 
     @property
     def harm_mw(self) -> list[float]:
@@ -127,20 +129,25 @@ class PositionSearch:
         costs_eur = np.maximum(np.abs(self._booked_eur(solution)), least_eur)
         step_eur = float(costs_eur.mean())
         of_steps = [effects(step, solution.limits, solution.running) for step in solution.steps]
-        best = self._trial(rounded(moves, relaxed.cut.positions, of_steps, step_eur))
+        best = self._trial(rounded(moves, relaxed.positions, of_steps, step_eur, search.most_nodes))
 
-        cuts = [relaxed.cut, best.cut]
+        trials = [relaxed, best]
+        cuts: list[Cut] = []
         least_gain_eur = search.least_gain * costs_eur.sum()
         with suppress(SolveError):
-            while len(cuts) - 2 < search.most_trials + _TRIALS_FOR_LIMITS * (best.harm_mw > relaxed.harm_mw):
+            while len(trials) - 2 < search.most_trials + _TRIALS_FOR_LIMITS * (
+                best.harm_mw > relaxed.harm_mw
+            ):
                 gap_eur = best.solution.objective_eur - solution.objective_eur
                 if gap_eur < least_gain_eur and best.harm_mw <= relaxed.harm_mw:
                     break
-                positions, gain_eur = next_trial(moves, best.cut, cuts, step_eur)
+                cuts += map(self._cut, trials[len(cuts) :])
+                best_cut = next(cut for cut in cuts if cut.positions is best.positions)
+                positions, gain_eur = next_trial(moves, best_cut, cuts, step_eur, search.most_nodes)
                 if gain_eur < least_gain_eur or any((positions == c.positions).all() for c in cuts[1:]):
                     break
                 trial = self._trial(positions)
-                cuts.append(trial.cut)
+                trials.append(trial)
                 best = min(best, trial, key=lambda trial: trial.rank)
         return best
 
@@ -160,9 +167,11 @@ class PositionSearch:
         offsets = [
             np.hstack([step.values[f"{device.NAME}.offset"][0] for device in chosen]) for step in steps
         ]
-        slopes_eur = np.array([marginal_cost_eur(step) for step in steps])
-        reached = positions_of(chosen, solution.limits.values) + offsets
-        return _Trial(solution, Cut(reached, self._cost_of_steps_eur(solution), slopes_eur))
+        return _Trial(solution, positions_of(chosen, solution.limits.values) + offsets)
+
+    def _cut(self, trial: _Trial) -> Cut:
+        slopes_eur = np.array([marginal_cost_eur(step) for step in trial.solution.steps])
+        return Cut(trial.positions, self._cost_of_steps_eur(trial.solution), slopes_eur)
 
     def _booked_eur(self, solution: OpfSolution) -> np.ndarray:
         by_step = zip(solution.steps, self._scales.hours.tolist(), strict=True)

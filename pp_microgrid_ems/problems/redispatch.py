@@ -129,7 +129,7 @@ class Redispatch(Opf):
             inflow_mw = store.in_step(planned.limits.values, planned.step).inflow_mw(planned.output_mw)
             target_mwh = store.start_mwh(state, actual.values, 0) + inflow_mw * hours
             inputs[f"{name}.target_mwh"] = target_mwh[store.planned]
-            # Even if the plan expects to fill a store later, a surplus that has come is stored, not curtailed.
+            # A surplus that has come is stored, even if the plan expects a later one to fill the store.
             least_gain = np.where(value > -least_band / 4, least_band / 2, -np.inf)
             inputs[f"{name}.gain_eur_per_mwh"] = np.maximum(value - band, least_gain)
             inputs[f"{name}.loss_eur_per_mwh"] = value + band

@@ -17,7 +17,6 @@ _EXCESS_PRICE = 1e3
 _FURTHEST_ROUNDING = 3
 # How many moves, of all taps and shunts together, a trial may lie from the best positions so far.
 _FURTHEST_TRIAL = 2
-_MOST_NODES = 200
 
 
 @dataclass(frozen=True)
@@ -99,13 +98,13 @@ class _Problem:
         limit = room[can_break][rows] / _COST_UNIT + slopes @ at + 1e-3
         self.at_most(limit, (-1, excess), *zip(slopes.T, self.position[t], strict=True))
 
-    def solve(self) -> np.ndarray:
+    def solve(self, most_nodes: int) -> np.ndarray:
         is_integer = np.isin(np.arange(len(self.cost)), self.position)
         limits = np.concatenate(self._limits).astype(float)
         matrix = sparse.vstack(self._rows, "csc", float)
         no_limits = np.full(len(limits), -np.inf)
         arrays = highs.Arrays(self.cost, matrix, no_limits, limits, self.lower, self._upper, is_integer)
-        return highs.best_within(arrays, len(self.own), _MOST_NODES)[self.position].round() + 0.0
+        return highs.best_within(arrays, len(self.own), most_nodes)[self.position].round() + 0.0
 
 
 def _tightest(slopes: np.ndarray, room: np.ndarray) -> np.ndarray:
@@ -116,17 +115,21 @@ def _tightest(slopes: np.ndarray, room: np.ndarray) -> np.ndarray:
     return order[first]
 
 
-def rounded(moves: Moves, relaxed: np.ndarray, effects: list[Effects], step_eur: float) -> np.ndarray:
+def rounded(
+    moves: Moves, relaxed: np.ndarray, effects: list[Effects], step_eur: float, most_nodes: int
+) -> np.ndarray:
     """The cheapest positions that keep the limits even if no unit changes its set-points."""
     problem = _Problem(moves, relaxed, _FURTHEST_ROUNDING, step_eur)
     problem.cost[problem.own] = _EXCESS_PRICE
     for t, of_step in enumerate(effects):
         problem.cost[problem.position[t]] = of_step.cost_eur / problem.unit_eur
         problem.keep_limits(t, of_step, relaxed[t], problem.own[t])
-    return problem.solve()
+    return problem.solve(most_nodes)
 
 
-def next_trial(moves: Moves, best: Cut, cuts: list[Cut], step_eur: float) -> tuple[np.ndarray, float]:
+def next_trial(
+    moves: Moves, best: Cut, cuts: list[Cut], step_eur: float, most_nodes: int
+) -> tuple[np.ndarray, float]:
     """The most promising positions near the best so far, and the most that they could save."""
     problem = _Problem(moves, best.positions, _FURTHEST_TRIAL, step_eur)
     problem.at_most(_FURTHEST_TRIAL, *((1, distance) for distance in problem.distance.T))
@@ -136,7 +139,7 @@ def next_trial(moves: Moves, best: Cut, cuts: list[Cut], step_eur: float) -> tup
         slopes = cut.slopes_eur / problem.unit_eur
         limit = (slopes * cut.positions).sum(axis=1) - (cut.cost_eur - best.cost_eur) / problem.unit_eur
         problem.at_most(limit, (-1, problem.own), *zip(slopes.T, problem.position.T, strict=True))
-    positions = problem.solve()
+    positions = problem.solve(most_nodes)
     bounds_eur = [cut.cost_eur + (cut.slopes_eur * (positions - cut.positions)).sum(axis=1) for cut in cuts]
     saved_eur = (best.cost_eur - np.max(bounds_eur, axis=0)).sum()
     return positions, float(saved_eur + moves.cost_eur(best.positions) - moves.cost_eur(positions))

@@ -58,6 +58,10 @@ def best_within(problem: Arrays, absolute_gap: float, most_nodes: int) -> np.nda
     """The best solution after so many nodes. Unlike a time limit, that gives the same on every run."""
     highs = load(problem)
     set_options(highs, mip_abs_gap=absolute_gap, mip_max_nodes=most_nodes)
+    if most_nodes == 1:
+        # With no tree to prune, these take half of the time and seldom find anything better.
+        heuristics = {"mip_heuristic_run_rins": False, "mip_heuristic_run_root_reduced_cost": False}
+        set_options(highs, mip_pscost_minreliable=0, **heuristics)
     highs.run()
     if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
         raise SolveError(f'HiGHS ended with "{highs.modelStatusToString(highs.getModelStatus())}"')

@@ -38,6 +38,7 @@ _LEAST_EXACT_ROW = 100.0
 _ROUGH = Errors(1e-5, 1e-3, 1e-5)
 _MOST_ITERATIONS = 60
 _DIVERGED = 1e10
+_FULL_STEP = 0.9
 _TINY_STEP = 1e-3
 _MOST_TINY_STEPS = 8
 # The least gap at the start. The further the rows are from holding, the more the binding limits may change.
@@ -83,6 +84,7 @@ def _iterate(point: _Iterate, kkt: Kkt, deadline: float, tolerances: Errors) -> 
     damping = 0.0
     last_primal = np.inf
     has_stalled = False
+    length = 0.0
     for _ in range(_MOST_ITERATIONS):
         seconds_left(deadline)
         errors = point.evaluate()
@@ -95,7 +97,7 @@ def _iterate(point: _Iterate, kkt: Kkt, deadline: float, tolerances: Errors) -> 
         wanders = errors.primal > max(last_primal, _EXACT.primal) and point.barrier < _LOW_BARRIER
         damping = float(np.clip(10 * damping, *_DAMPING_RANGE)) if wanders else damping / 3
         is_slow = errors.primal > max(last_primal / 2, _EXACT.primal) and point.barrier < _LOW_BARRIER
-        has_stalled |= is_slow and not wanders
+        has_stalled |= is_slow and not wanders and length > _FULL_STEP
         last_primal = errors.primal
         accuracy = Accuracy.REFINED if point.barrier < _LOW_BARRIER else Accuracy.ROUGH
         try:
