@@ -28,7 +28,7 @@ _WEIGHT_OF_WAITING = 2.0
 # So many cars are planned by an interior-point method, which spreads their charging over equal prices.
 _FLEET = 20
 # The OPF shifts a fleet's charging only among so many steps. Its work grows with the cube of their number.
-_JOINED_STEPS = 3
+_JOINED_STEPS = 2
 _LEAST_SHORTFALL = 10 * LEVEL_TOLERANCE
 
 

@@ -56,13 +56,17 @@ class FeederCapacity:
         present_mw = units.injects * near["output_mw"][0]
         demand_mva = limits.demand_mva.sum(axis=3)
         count = len(units)
-        # One MW from each unit, and then the change of the demand up to each step.
-        samples_mva = np.zeros((count + limits.steps, demand_mva.shape[1] + count, 3), complex)
-        samples_mva[np.arange(count), np.arange(-count, 0)] = units.legs.share * ~units.is_utility[:, None]
-        samples_mva[count:, :-count] = demand_mva[0] - demand_mva
+        shares = units.legs.share * ~units.is_utility[:, None]
+        connections = np.column_stack([units.bus, units.legs.ends, shares])
+        _, first, connection = np.unique(connections, axis=0, return_index=True, return_inverse=True)
+        distinct = len(first)
+        # One MW at each connection of units, and then the change of the demand up to each step.
+        samples_mva = np.zeros((distinct + limits.steps, demand_mva.shape[1] + count, 3), complex)
+        samples_mva[np.arange(distinct), first - count] = shares[first]
+        samples_mva[distinct:, :-count] = demand_mva[0] - demand_mva
         changes = _CAUTION * voltage_changes(circuit, near, refined.limits, refined.running, samples_mva)
-        per_mw = changes[:, :count]
-        planned = present + changes[:, count:] + per_mw @ (supply_mw - present_mw).T
+        per_mw = changes[:, connection.ravel()]
+        planned = present + changes[:, distinct:] + per_mw @ (supply_mw - present_mw).T
 
         is_alike = _is_alike(limits, circuit.energisation.fingerprint)
         groups = [group for group in circuit.limits if len(group.bound) and not group.sheds_load]
