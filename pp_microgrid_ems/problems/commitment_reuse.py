@@ -20,9 +20,9 @@ from ..solvers.relaxation import Basis, Relaxation, is_fractional
 
 # A reused commitment is good to a few tenths of a percent, so a tighter gap needs the MILP at every step.
 SMALLEST_GAP = 0.002
-# An easy MILP is solved at every step. The more pivots one takes, the longer its commitment is reused.
-_EASY_PIVOTS = 500
-_PIVOTS_PER_STEP = 32
+# The steps for which a commitment is reused, by the pivots that its MILP took. A trivial one never is.
+_PIVOTS = 80, 200, 900, 900 + 32_000
+_REUSED_STEPS = 0, 12, 12, 12 + 1000
 _OLDEST_SHARE_OF_HORIZON = 0.5
 
 
@@ -152,4 +152,4 @@ def _lifetime_s(solution: LinearSolution, edges_s: np.ndarray) -> float:
     pivots = 0 if solution.timed_out else solution.pivots
     step_s = edges_s[1] - edges_s[0]
     horizon_s = edges_s[-1] - edges_s[0]
-    return min(step_s * (pivots - _EASY_PIVOTS) / _PIVOTS_PER_STEP, _OLDEST_SHARE_OF_HORIZON * horizon_s)
+    return min(step_s * float(np.interp(pivots, _PIVOTS, _REUSED_STEPS)), _OLDEST_SHARE_OF_HORIZON * horizon_s)
