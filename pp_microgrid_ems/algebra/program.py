@@ -184,7 +184,7 @@ class Scales:
     def typical(self, program: Program) -> np.ndarray:
         """The size of each variable, by the unit in its name."""
         money_eur = self.power_mw * self.price_eur_per_mwh
-        return np.select([program.is_power, program.is_money], [self.power_mw, money_eur], 1.0)
+        return np.where(program.is_power, self.power_mw, np.where(program.is_money, money_eur, 1.0))
 
 
 @dataclass(frozen=True)

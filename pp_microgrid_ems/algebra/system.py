@@ -51,7 +51,11 @@ class System:
         return merged
 
     def by_row(self, of: Callable[[Instance], np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(of(i), i.enforced.shape).ravel() for i in self.instances])
+        parts = []
+        for instance in self.instances:
+            part = np.asarray(of(instance))
+            parts.append(np.full(instance.enforced.shape, part, part.dtype).ravel())
+        return np.concatenate(parts)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         lower = np.full(self.column_count, -np.inf)

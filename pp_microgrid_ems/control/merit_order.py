@@ -78,6 +78,7 @@ class MeritOrder:
         self._on_call = (self._hydrogen | self._loads) & units.is_committable & ~stays_on
         self._need_the_stores: set[bytes] = set()
         self._set_prices()
+        self._lack_tiers: dict[bool, list[np.ndarray]] = {}
         self._charge_mw = np.zeros(len(units))
         self._in_a_cycle = np.zeros(len(units), bool)
         can_cycle = self._batteries.any() and not self._ties.any()
@@ -131,7 +132,9 @@ class MeritOrder:
         most_switches = len(engines) if tries_all else _MOST_SWITCHES
         for count in range(most_switches + 1):
             for switched in combinations(engines, count):
-                yield present ^ np.isin(all_units, switched)
+                running = present.copy()
+                running[list(switched)] ^= True
+                yield running
         if not tries_all:
             cheapest_first = engines[np.argsort(self._full_load_eur_per_mwh[engines], kind="stable")]
             for count in range(len(engines) + 1):
@@ -202,11 +205,13 @@ class MeritOrder:
         running = running.copy()
         low_mw = self._low_mw
         high_mw = self._high_mw
-        wanted_mw = np.select([self._renewables, self._cars], [high_mw, low_mw], -charge_mw)
+        wanted_mw = np.where(self._renewables, high_mw, np.where(self._cars, low_mw, -charge_mw))
         supply_mw = np.clip(wanted_mw, low_mw, high_mw) * running
         lack_mw = self._demand_mw + extra_mw - supply_mw.sum()
         may_be_called = self._on_call & ~self._is_held
-        tiers = self._tiers_for_a_lack(spares_stores) if lack_mw > 0 else self._tiers_for_a_surplus()
+        if spares_stores not in self._lack_tiers:
+            self._lack_tiers[spares_stores] = self._tiers_for_a_lack(spares_stores)
+        tiers = self._lack_tiers[spares_stores] if lack_mw > 0 else self._tiers_for_a_surplus()
         for tier in tiers:
             sign = 1 if lack_mw > 0 else -1
             end_mw = high_mw if lack_mw > 0 else low_mw

@@ -23,6 +23,8 @@ from .merit_order import MeritOrder, Share
 
 _MOST_COMMITMENTS = 8
 _MOST_MEASUREMENTS = 6
+# As a share of the plant's tolerance.
+_SETTLED = 1e-2
 
 
 class Rule:
@@ -74,11 +76,15 @@ class Rule:
             if len(tried) > 1 and tried[-1] == tried[-2]:
                 break
             measured = None
+            before = [*self._extra_mw.values(), *too_few_mva.values()]
             with suppress(SolveError):
                 measured = self._steady_state(commitments)
             for island, order in self._islands.items():
                 if not measured or self._falls_short(commitments, measured) @ order.is_in_island:
                     too_few_mva[island] = order.forming_mva(commitments[island])
+            changes = np.subtract([*self._extra_mw.values(), *too_few_mva.values()], before)
+            if np.abs(changes).sum() < _SETTLED * self._tolerance_mw:
+                break
         if not measured:
             return self._decision(commitments, self._actual.least_q_mvar[0])
         decision = self._decision(commitments, measured.q_mvar)
@@ -115,7 +121,7 @@ class Rule:
                     total_mvar = (units.injects * point.q_mvar) @ (weight > 0)
                     shared_mvar = units.injects * weight * total_mvar
                     q_mvar = np.where(weight > 0, shared_mvar.clip(min_q_mvar[0], max_q_mvar[0]), q_mvar)
-            if np.abs([deviation_mw, q_mvar - before_mvar]).sum() < 1e-2 * self._tolerance_mw:
+            if np.abs([deviation_mw, q_mvar - before_mvar]).sum() < _SETTLED * self._tolerance_mw:
                 break
         return point
 

@@ -116,7 +116,7 @@ class Table:
     def get(self, column: str, otherwise: Any) -> np.ndarray:
         """The column, with `otherwise` where it is NaN or is not a column of this table."""
         if column not in self.columns:
-            return np.broadcast_to(otherwise, len(self))
+            return np.full(len(self), otherwise)
         values = self.columns[column]
         return np.where(np.isnan(values), otherwise, values) if values.dtype == float else values
 

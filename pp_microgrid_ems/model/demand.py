@@ -90,8 +90,8 @@ class Demand:
 
     def nominal_mva(self, values: Values) -> np.ndarray:
         """The power drawn at nominal voltage, (step, row, leg, exponent)."""
-        parts = []
-        for kind in self._kinds:
+        parts = [np.zeros((values.steps, 0, 3, 3), complex)]
+        for kind in (kind for kind in self._kinds if len(kind.rows)):
             rows = kind.rows
             scaling = kind.draws * values(rows, "scaling", 1.0) * values(rows, "in_service")
             parts.append(kind.nominal_mva(rows, values) * scaling[..., None, None])

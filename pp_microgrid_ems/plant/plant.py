@@ -113,9 +113,8 @@ def takes_deviation(limits: OperatingLimits, running: np.ndarray) -> np.ndarray:
     units = limits.units
     island = limits.unit_island
     is_tie = running & units.is_utility
-    is_tied = np.array(
-        [np.isin(of_step, of_step[ties]) for of_step, ties in zip(island, is_tie, strict=True)]
-    )
+    ties = np.flatnonzero(units.is_utility)
+    is_tied = ((island[:, :, None] == island[:, None, ties]) & is_tie[:, None, ties]).any(axis=2)
     return is_tie | (running & units.forms_grid & ~is_tied)
 
 
@@ -128,7 +127,7 @@ def holds_voltage(limits: OperatingLimits, running: np.ndarray, step: int = 0) -
     """In one step: the units that take the deviation, and the machines that are not at a utility's bus."""
     units = limits.units
     node = limits.energisations[step].network.node_of_bus[units.bus]
-    is_at_a_tie = np.isin(node, node[running[step] & units.is_utility])
+    is_at_a_tie = (node[:, None] == node[running[step] & units.is_utility]).any(axis=1)
     return takes_deviation(limits, running)[step] | (running[step] & units.is_machine & ~is_at_a_tie)
 
 
@@ -143,11 +142,8 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
         vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
         names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
         own = {name: planned.phases.solution[name] for name in names}
-    terminal_mw = np.select(
-        [units.is_dispatched, units.forms_grid],
-        [planned.terminal_mw + output_mw - planned.output_mw, planned.terminal_mw],
-        actual.given_p_mw[0] * planned.kept,
-    )
+    given_mw = np.where(units.forms_grid, planned.terminal_mw, actual.given_p_mw[0] * planned.kept)
+    terminal_mw = np.where(units.is_dispatched, planned.terminal_mw + output_mw - planned.output_mw, given_mw)
     follows_planned_q = units.is_dispatched | units.forms_grid
     return SetPoints(
         output_mw=output_mw,
@@ -249,7 +245,7 @@ def apply_set_points(
     """Fix the variables of one instant as the plant does, which leaves as many free as it has equations."""
     grid = circuit.grid
     regulating = circuit.regulating
-    is_free = np.isin(np.arange(len(running)), regulating)
+    is_free = np.bincount(regulating, minlength=len(running)) > 0
     instance.fix("output_mw", set_points.output_mw * running, ~is_free & set_points.holds_output)
     instance.fix("terminal_mw", set_points.terminal_mw * running, ~is_free & ~set_points.holds_output)
     is_q_free = (is_free & circuit.has_q) | (~grid.units.sets_q & circuit.has_network)

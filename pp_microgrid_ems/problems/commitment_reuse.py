@@ -152,4 +152,6 @@ def _lifetime_s(solution: LinearSolution, edges_s: np.ndarray) -> float:
     pivots = 0 if solution.timed_out else solution.pivots
     step_s = edges_s[1] - edges_s[0]
     horizon_s = edges_s[-1] - edges_s[0]
-    return min(step_s * float(np.interp(pivots, _PIVOTS, _REUSED_STEPS)), _OLDEST_SHARE_OF_HORIZON * horizon_s)
+    return min(
+        step_s * float(np.interp(pivots, _PIVOTS, _REUSED_STEPS)), _OLDEST_SHARE_OF_HORIZON * horizon_s
+    )

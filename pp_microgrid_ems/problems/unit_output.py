@@ -115,8 +115,8 @@ class UnitOutput:
         backward = np.maximum(-low_mw, 0)
         inputs: Inputs = {
             "available": available,
-            "lowest_mw": np.select([is_open, may_stop], [-np.inf, np.minimum(low_mw, 0)], low_mw),
-            "highest_mw": np.select([is_open, may_stop], [np.inf, np.maximum(high_mw, 0)], high_mw),
+            "lowest_mw": np.where(is_open, -np.inf, np.where(may_stop, np.minimum(low_mw, 0), low_mw)),
+            "highest_mw": np.where(is_open, np.inf, np.where(may_stop, np.maximum(high_mw, 0), high_mw)),
             "most_forward_mw": forward[:, self.unit_of_piece] / self._count,
             "most_backward_mw": backward[:, self.unit_of_piece] / self._count,
         }

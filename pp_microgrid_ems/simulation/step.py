@@ -76,6 +76,8 @@ class Operator:
             self.supervisor = Supervisor(grid, study.conditions, settings.supervisor)
         self.check_nadir = NadirCheck(grid, settings.frequency)
         self.plant = Plant(circuits, settings.network_model != "copper_plate")
+        # The plant's limits in the last power flow, which mostly serve the next one of the step too.
+        self._measured: tuple[tuple[OperatingLimits, bytes], OperatingLimits] | None = None
         self.has_run = False
         self._has_warned_of_storage = False
         # The same members with no community are simulated alongside, with a state of their own.
@@ -247,7 +249,10 @@ class Operator:
     def _measure(self, set_points: OperatingPoint, actual: OperatingLimits | None = None) -> OperatingPoint:
         """Run the power flow at these set-points."""
         now = actual or set_points.limits
-        limits = self.plant_limits(Decision(set_points, now), now.values)
+        key = now, set_points.running.tobytes()
+        if self._measured is None or self._measured[0] != key:
+            self._measured = key, self.plant_limits(Decision(set_points, now), now.values)
+        _, limits = self._measured
         return self.plant.run(limits, set_points_from_plan(self.study.grid, set_points, limits))
 
     def apply(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:

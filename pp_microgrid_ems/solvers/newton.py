@@ -86,7 +86,10 @@ def _factorised(instance: Instance, is_row: np.ndarray, is_free: np.ndarray, ent
     new_row = (np.cumsum(is_row) - 1)[row[entries]]
     new_column = (np.cumsum(is_free) - 1)[column[entries]]
     slopes = derivatives(instance.values)[0, entries]
+    size = int(is_free.sum())
+    # The entries come row by row.
+    starts = np.searchsorted(new_row, np.arange(size + 1))
     try:
-        return splu(sparse.csc_array((slopes, (new_row, new_column))))
+        return splu(sparse.csr_array((slopes, new_column, starts), (size, size)).tocsc())
     except RuntimeError:
         raise SolveError(_NO_SOLUTION) from None

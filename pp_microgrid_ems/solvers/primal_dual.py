@@ -196,8 +196,10 @@ class _Iterate:
         primal, dual = self._lengths(trial, 1.0)
         reached = (self._gaps + primal * trial.gaps) @ (self._gap_duals + dual * trial.gap_duals)
         share = reached / (barrier * len(self._gaps)) if barrier else 0.0
-        goal = max(barrier * min(share, 1) ** 3, _LEAST_BARRIER)
-        direction = self._direction(goal - primal * dual * trial.gaps * trial.gap_duals, accuracy)
+        goal = max(barrier * min(share, 1) ** 4, _LEAST_BARRIER)
+        # The corrector is of little worth if the trial hardly got anywhere.
+        weight = min(10 * primal * dual, 1.0)
+        direction = self._direction(goal - weight * trial.gaps * trial.gap_duals, accuracy)
         primal, dual = self._lengths(direction, min(max(0.99, 1 - barrier), 0.9999))
         self.y = self.y + primal * direction.both[:count]
         self.row_duals += dual * direction.both[count:]
