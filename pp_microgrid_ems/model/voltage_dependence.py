@@ -27,6 +27,8 @@ VOLTAGE_COLUMNS = (
 _OWN = 3
 _ZIP_EXPONENTS = np.arange(3)
 _STEEPNESS_OF_CUTOFF = 500
+_AT_THE_EDGE_PU = 3e-4
+_LEAST_WIDTH_PU = 3e-3
 
 
 class VoltageDependence:
@@ -69,11 +71,7 @@ class VoltageDependence:
     def coefficients_mva(
         self, nominal_mva: np.ndarray, vm_pu: np.ndarray | None, for_opf: bool = False
     ) -> np.ndarray:
-        """(step, row, leg, term). With no `vm_pu`, each row is taken to be at its rated voltage.
-
-        An OPF would lower the voltage of an impedance far into the band, for a saving that is not there.
-        So `for_opf`, a load above its band keeps the band's curve, scaled to its power at `vm_pu`.
-        """
+        """(step, row, leg, term). With no `vm_pu`, each row is taken to be at its rated voltage."""
         if self._is_plain:
             return nominal_mva
         has_own = self._has_own[:, None, None]
@@ -84,26 +82,29 @@ class VoltageDependence:
             inside = found
             found = self._outside_the_band(inside, nominal_mva, own_pu)
             if for_opf:
-                is_above = own_pu > self._vmax_pu
-                found[is_above] = self._scaled_to(inside[is_above], found[is_above], own_pu, is_above)
+                self._round_the_upper_edge(found, inside, own_pu)
         p_per_unit, q_per_unit = (
             self.rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
             for own in self._exponents.T
         )
         return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]
 
-    def _scaled_to(
-        self, inside: np.ndarray, impedance: np.ndarray, vm_pu: np.ndarray, where: np.ndarray
-    ) -> np.ndarray:
-        """The terms `inside`, (leg, term), scaled to draw what the `impedance` does at these voltages."""
-        leg_pu = vm_pu[where][:, None]
-        own_exponents = self._exponents[np.nonzero(where)[1]]
-        parts = []
-        for part, own in zip((np.real, np.imag), own_exponents.T, strict=True):
-            factors = np.column_stack([leg_pu**_ZIP_EXPONENTS, leg_pu ** own[:, None]])
-            drawn, wanted = ((part(terms) * factors).sum(axis=1) for terms in (inside, impedance))
-            parts.append(part(inside) * np.divide(wanted, drawn, out=0 * drawn, where=drawn != 0)[:, None])
-        return parts[0] + 1j * parts[1]
+    def _round_the_upper_edge(self, found: np.ndarray, inside: np.ndarray, vm_pu: np.ndarray) -> None:
+        """At or above `vmax_pu`, a load gets the band's curve plus a parabola that is lowest at that edge.
+
+        It draws the same at `vm_pu`. With either part of its true curve alone, an OPF would see a saving
+        beyond the edge that is not there, and would swing the voltage from one side to the other.
+        """
+        where = (vm_pu > self._vmax_pu - _AT_THE_EDGE_PU) & self._uses[:, :1]
+        edge_pu = np.broadcast_to(self._vmax_pu, vm_pu.shape)[where]
+        at_pu = vm_pu[where]
+        band = inside[where][:, :_OWN]
+        added_mva = ((found[where][:, :_OWN] - band) * at_pu[:, None] ** _ZIP_EXPONENTS).sum(axis=1)
+        kink_mva = 2 * band[:, 0] / edge_pu + band[:, 1]
+        curvature_mva = kink_mva / np.maximum(at_pu - edge_pu, _LEAST_WIDTH_PU)
+        constant_mva = added_mva + curvature_mva * (edge_pu**2 - (at_pu - edge_pu) ** 2)
+        parabola = np.column_stack([constant_mva, -2 * edge_pu * curvature_mva, curvature_mva])
+        found[where, :_OWN] = band + parabola
 
     def _outside_the_band(self, inside: np.ndarray, zip_mva: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
         """Above the band a load is an impedance. Below it, its current falls in a line until `vlow_pu`."""

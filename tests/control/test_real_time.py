@@ -257,3 +257,37 @@ def test_whatever_the_forecast_units_keep_their_limits_and_no_load_is_shed_besid
     is_shedding = result.steps.shed_mw > 1e-5
     assert result["res_gen.committed"][is_shedding].all(axis=None)
     assert (result.steps.status[is_shedding | (result.steps.violations > 0)] == "relaxed").all()
+
+
+def sunny_island(soc_percent, **columns):
+    """The battery gives or takes at most 0.1 MW, so a load of 0.5 MW needs the engine or the sun."""
+    net = one_bus()
+    net.load.p_mw = 0.5
+    engine(net, 1.0, 200, 10, min_p_mw=0.2, **columns)
+    ems.create_pv(net, 0, 1.0)
+    lossless_battery(net, 0.1, 0.2, soc_percent=soc_percent, min_soc_percent=0.0, grid_forming=True)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("columns", "keys", "engine_mw"),
+    [
+        ({}, {}, 0.0),
+        ({"start_up_cost_eur": 500.0, "committed": True}, {}, 0.2),
+        ({}, {"n_minus_1": True}, 0.2),
+        ({}, {"reserve_mw": 2.0}, 0.2),
+    ],
+)
+def test_sun_that_was_not_forecast_stops_an_engine_only_if_nothing_else_needs_it(columns, keys, engine_mw):
+    dull = profiles(sgen_0_p_mw=[0.0, 0.0])
+    net = sunny_island(100.0, **columns)
+    result = simulate(net, profiles(sgen_0_p_mw=[0.8, 0.0]), hourly(2, **keys), forecast=dull)
+    assert column(result, "res_gen.p_mw")[0] == pytest.approx(engine_mw, abs=1e-5)
+    assert column(result, "res_sgen.p_mw")[0] == pytest.approx(0.5 - engine_mw, abs=1e-5)
+
+
+def test_a_surplus_is_stored_though_the_plan_expects_a_later_one_to_fill_the_battery():
+    forecast = profiles(sgen_0_p_mw=[0.5, 1.0, 1.0, 1.0])
+    result = simulate(sunny_island(0.0), profiles(sgen_0_p_mw=[0.58] * 4), hourly(4), forecast=forecast)
+    assert column(result, "res_storage.p_mw")[0] == pytest.approx(0.08, abs=1e-5)
+    assert result.steps.curtailed_mw.iloc[0] == pytest.approx(0, abs=1e-5)

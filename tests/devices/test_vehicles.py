@@ -206,3 +206,14 @@ def test_a_zone_that_the_profiles_lack_and_a_target_as_a_fraction_are_warned_of(
     net.ev_session["departure"] += "+02:00"
     with pytest.warns(ems.InputWarning, match="has a time zone and the profiles have none"):
         run(net)
+
+
+def test_a_fleet_fills_the_cable_in_the_cheapest_hours():
+    """Twenty cars need 200 kWh, and the cable carries 50 kW. The four cheapest hours cost 125 on average."""
+    net = tied_site()
+    pp.create_line_from_parameters(net, 0, pp.create_bus(net, 0.4), 0.001, 0.1, 0.1, 0, 0.05 / 0.4 / 3**0.5)
+    for _ in range(20):
+        ems.create_ev(net, 1, 0.01, 0.04, sessions((0, 8, 25, 50)), charge_efficiency_percent=100.0)
+    result = run(net, hourly(8, network_model="balanced", opf_steps=5))
+    assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
+    assert result.summary["cost_eur"] == pytest.approx(0.2 * 125, rel=0.06)
