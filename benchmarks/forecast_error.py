@@ -1,10 +1,12 @@
 """Print the tables of docs/validation.md on wrong forecasts. Name some parts to run only those."""
 
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import pandapower as pp
 import pandas as pd
@@ -12,6 +14,7 @@ import pandas as pd
 import pp_microgrid_ems as ems
 from networks.cigre_mv_microgrid.build import quarter_hours
 from networks.european_lv_feeder.build import build_profiles
+from pp_microgrid_ems.control.real_time import RealTimeControl
 from pp_microgrid_ems.studies.comparison import _figures
 
 # No constant of the EMS was chosen on these days.
@@ -111,11 +114,26 @@ def figures(result: ems.Result) -> dict[str, float]:
     }
 
 
+def timed_figures(*arguments: Any) -> dict[str, float]:
+    """Of a run, with the time that its redispatch took."""
+    correct = RealTimeControl.correct
+    seconds = []
+
+    def timed(*own: Any) -> Any:
+        started = time.perf_counter()
+        decision = correct(*own)
+        seconds.append(time.perf_counter() - started)
+        return decision
+
+    with patch.object(RealTimeControl, "correct", timed):
+        return figures(run(*arguments)) | {"redispatch_seconds": sum(seconds)}
+
+
 def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.DataFrame:
     """Over all periods. What a run leaves in store is valued as `compare` values it."""
     runs = []
     for seed, period in enumerate(periods):
-        rows = pd.DataFrame({name: figures(run(period, *how, seed)) for name, how in controls.items()}).T
+        rows = pd.DataFrame({name: timed_figures(period, *how, seed) for name, how in controls.items()}).T
         stored_eur = rows.stored_mwh * rows.marginal_eur.sum() / rows.bought_mwh.sum()
         runs.append(rows.assign(cost_eur=rows.cost_eur - stored_eur))
     totals = sum(runs[1:], runs[0])
@@ -128,6 +146,9 @@ def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.
         "unplanned_starts": totals.unplanned_starts,
         "fallbacks": totals.fallbacks,
         "time_ratio": totals.seconds / totals.seconds.iloc[0],
+        "redispatch_adds_percent": 100
+        * totals.redispatch_seconds
+        / (totals.seconds - totals.redispatch_seconds),
     }
     return pd.DataFrame(columns)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from ..model.islands import Islands
 from ..model.operating_limits import OperatingLimits
@@ -20,6 +20,9 @@ _MOST_STEPS = 48
 _PRIOR_STEPS = 8.0
 # Several limits share the risk, and real errors have longer tails than normal ones.
 _SHARE_OF_RISK = 1 / 4
+# Below this risk that share is not enough, and measured errors are taken to follow Student's t.
+_SMALL_RISK_PERCENT = 5.0
+_DEGREES_OF_FREEDOM = 4
 
 
 def uncertain_mva(limits: OperatingLimits) -> np.ndarray:
@@ -34,6 +37,13 @@ def uncertain_mva(limits: OperatingLimits) -> np.ndarray:
 
 def _size_mva(powers_mva: np.ndarray) -> np.ndarray:
     return np.abs(powers_mva).sum(axis=-1)
+
+
+def _longer_tail(risk_percent: float) -> float:
+    """By how much more than a normal one a measured error's quantile has grown since the small risk."""
+    shares = _SHARE_OF_RISK * np.array([min(risk_percent, _SMALL_RISK_PERCENT), _SMALL_RISK_PERCENT]) / 100
+    at_the_risk, at_the_small_risk = stdtrit(_DEGREES_OF_FREEDOM, shares) / ndtri(shares)
+    return float(at_the_risk / at_the_small_risk)
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,7 @@ class ErrorSpread:
         samples_mva = np.sqrt(_PRIOR_STEPS) * prior_mva
         if len(history.errors_mva):
             total_mva = total_mva + history.sizes_mva.sum(axis=0)
-            samples_mva = np.concatenate([samples_mva, history.errors_mva])
+            samples_mva = np.concatenate([samples_mva, _longer_tail(risk_percent) * history.errors_mva])
         self._samples_mva = deviations * samples_mva[samples_mva.any(axis=(1, 2))]
         self._per_mva = np.divide(1, total_mva, out=0 * total_mva, where=total_mva > 0)
 

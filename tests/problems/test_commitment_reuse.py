@@ -12,7 +12,7 @@ def milps(monkeypatch):
     """Counts the MILPs, and has even an easy one's plan carried."""
     calls, solve = [], Milp.solve
     monkeypatch.setattr(Milp, "solve", lambda *arguments: calls.append(1) or solve(*arguments))
-    monkeypatch.setattr(commitment_reuse, "_EASY_PIVOTS", -(10**6))
+    monkeypatch.setattr(commitment_reuse, "_REUSED_STEPS", [1000] * 4)
     return calls
 
 
