@@ -111,14 +111,16 @@ class RealTimeControl:
         for unit in self._needless_engines(best, state):
             with suppress(SolveError):
                 other = solve(best.running[0] & (np.arange(len(self._grid.units)) != unit))
-                if not other.relaxed and other.objective_eur < best.objective_eur:
+                is_as_safe = harm(other.relaxed, min(Priority)) <= harm(best.relaxed, min(Priority))
+                if is_as_safe and other.objective_eur < best.objective_eur:
                     return other
         return best
 
     def _needless_engines(self, solution: OpfSolution, state: State) -> list[int]:
         """Those that run while renewables are curtailed, and whose stop has no bearing on later steps."""
         grid = self._grid
-        if grid.extensions or self._settings.commitment_minutes:
+        holds_reserve = self._model is not None and self._model.dispatch.holds_reserve
+        if holds_reserve or grid.extensions or self._settings.commitment_minutes:
             return []
         units = grid.units
         actual = solution.limits

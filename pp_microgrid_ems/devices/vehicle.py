@@ -127,19 +127,28 @@ class Vehicle(Battery):
 
     def _add_checkpoints(self, dispatch: Dispatch, block: Any) -> None:
         index = self._checkpoints(dispatch), self.planned
-        block.planned_mwh = parameter(*index)
+        block.planned_min_mwh = parameter(*index)
+        block.planned_max_mwh = parameter(*index)
 
         @block.Constraint(*index)
-        def checkpoint(b: Any, t: int, i: int) -> Expr:
-            return b.energy_mwh[t, i] >= b.planned_mwh[t, i]
+        def checkpoint_min(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] >= b.planned_min_mwh[t, i]
 
-        add_slack(
-            block.checkpoint,
-            Priority.STORAGE_LEVEL,
-            lambda t, i: f"{self.rows.label(i)} is {{amount}} MWh behind its plan",
-            lambda t, i: 1 / dispatch.hours(t),
-            kind=Relaxes.FINAL_MIN,
-        )
+        @block.Constraint(*index)
+        def checkpoint_max(b: Any, t: int, i: int) -> Expr:
+            return b.energy_mwh[t, i] <= b.planned_max_mwh[t, i]
+
+        for constraint, kind in (
+            (block.checkpoint_min, Relaxes.FINAL_MIN),
+            (block.checkpoint_max, Relaxes.FINAL_MAX),
+        ):
+            add_slack(
+                constraint,
+                Priority.STORAGE_LEVEL,
+                lambda t, i: f"{self.rows.label(i)} is {{amount}} MWh from its planned level",
+                lambda t, i: 1 / dispatch.hours(t),
+                kind=kind,
+            )
 
     def rolling_opf_inputs(
         self, dispatch: Dispatch, limits: OperatingLimits, levels_mwh: np.ndarray
@@ -154,7 +163,12 @@ class Vehicle(Battery):
         planned_mwh = levels_mwh[checkpoints]
         arrival_mwh[after] = np.where(stays[after], planned_mwh, arrival_mwh[after])
         stays[after] = False
-        return {"stays": stays, "arrival_mwh": np.nan_to_num(arrival_mwh), "planned_mwh": planned_mwh}
+        return {
+            "stays": stays,
+            "arrival_mwh": np.nan_to_num(arrival_mwh),
+            "planned_min_mwh": planned_mwh,
+            "planned_max_mwh": planned_mwh,
+        }
 
     def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
         """The least level at each step's end from which full power still reaches the target."""
@@ -192,7 +206,8 @@ class Vehicle(Battery):
         lowest_mwh = np.minimum(low_mwh, idle_mwh)
         return inputs | {
             "stays": stays,
-            "planned_mwh": -np.inf,
+            "planned_min_mwh": -np.inf,
+            "planned_max_mwh": np.inf,
             "arrival_mwh": np.nan_to_num(arrival_mwh),
             "due_mwh": np.where(is_due & (due_mwh > lowest_mwh), due_mwh, -np.inf),
             "lowest_mwh": lowest_mwh,

@@ -275,7 +275,7 @@ def sunny_island(soc_percent, **columns):
         ({}, {}, 0.0),
         ({"start_up_cost_eur": 500.0, "committed": True}, {}, 0.2),
         ({}, {"n_minus_1": True}, 0.2),
-        ({}, {"reserve_mw": 2.0}, 0.2),
+        ({}, {"reserve_mw": 0.3}, 0.2),
     ],
 )
 def test_sun_that_was_not_forecast_stops_an_engine_only_if_nothing_else_needs_it(columns, keys, engine_mw):

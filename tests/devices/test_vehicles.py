@@ -217,3 +217,14 @@ def test_a_fleet_fills_the_cable_in_the_cheapest_hours():
     result = run(net, hourly(8, network_model="balanced", opf_steps=5))
     assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
     assert result.summary["cost_eur"] == pytest.approx(0.2 * 125, rel=0.06)
+
+
+def test_a_fleet_waits_for_the_hours_that_pay_most():
+    net = tied_site()
+    for _ in range(20):
+        ems.create_ev(net, 0, 0.01, 0.04, sessions((0, 6, 50, 60)), charge_efficiency_percent=100.0)
+    series = profiles(
+        ext_grid_0_buy_eur_per_mwh=[-10.0] * 4 + [-100.0] * 2, ext_grid_0_sell_eur_per_mwh=[-200.0] * 6
+    )
+    result = simulate(net, series, hourly(6, network_model="balanced", opf_steps=4))
+    assert kw(result) == [0, 0, 0, 0, 10, 10]
