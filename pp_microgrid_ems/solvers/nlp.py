@@ -174,6 +174,12 @@ class Nlp:
         patterns = *self.jacobian_pattern, *self.hessian_pattern
         return len(self.lower), len(self.row_lower), *(pattern.tobytes() for pattern in patterns)
 
+    @property
+    def is_separable(self) -> bool:
+        """No term joins two unknowns, as on a copper plate. Such a problem needs no good start."""
+        first, second = self.hessian_pattern
+        return bool((first == second).all())
+
     def bound_all(self) -> None:
         """Bound what has no bound. Where every limit is soft, voltages and currents can wander off."""
         has_size = self._system.by_column(lambda i: i.program.is_power | i.program.is_money)[self._free] > 0

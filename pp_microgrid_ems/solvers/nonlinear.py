@@ -24,7 +24,8 @@ def minimize(
     if not expects_shortfall:
         with suppress(SolveError):
             strict = Nlp(system, scales, Priority.STORAGE_LEVEL)
-            if not (is_warm and primal_dual.solve(system, strict, deadline, is_rough)):
+            is_easy = is_warm or strict.is_separable
+            if not (is_easy and primal_dual.solve(system, strict, deadline, is_rough)):
                 options = (ipopt.WARM_START if is_warm else ipopt.BRIEF) | (ipopt.ROUGH if is_rough else {})
                 ipopt.solve(system, strict, [options], deadline)
             return False
