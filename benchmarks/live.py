@@ -52,7 +52,7 @@ def time_limit() -> None:
         outcome = f"{steps.status.value_counts().to_dict()}, shed {steps.shed_mw.sum():.2f} MW"
         times = f"longest call {max(seconds):.2f} s, median {np.median(seconds):.2f} s"
         print(f"limit {limit_s} s: {times}, {outcome}")
-        # This series and this island are new, so all models are built again.
+        # This topology is new, so its equations are built within the call.
         started = time.perf_counter()
         step = live.step(now + DAY / 96, dict(row) | {"line.3.in_service": 0}).steps.iloc[0]
         print(f"  with a line out: {time.perf_counter() - started:.2f} s, {step.status}")
