@@ -43,7 +43,7 @@ def small_nets(seeds=range(12)):
 
 
 def sunny_feeder(file, control):
-    """Its PV is one and a half times its load. The positions are "local" or "chosen"."""
+    """Its PV is one and a half times its load. The positions are "local", "fixed" or "chosen"."""
     net, profiles = with_units(ems.from_opendss(file))
     sizes = net.sgen.columns.intersection(["p_mw", "sn_mva", "max_p_mw", "min_q_mvar", "max_q_mvar"])
     net.sgen[sizes] *= 1.5 * net.load.p_mw.sum() / net.sgen.p_mw.sum()
@@ -55,7 +55,7 @@ def sunny_feeder(file, control):
     return net, profiles
 
 
-def feeder_day(file, steps=96, controls=("local", "chosen")):
+def feeder_day(file, steps=96, controls=("local", "fixed", "chosen")):
     rows = {}
     for control in controls:
         net, profiles = sunny_feeder(file, control)

@@ -347,13 +347,10 @@ class Planner:
     def _solve_opf(self, task: _Task, opf: Opf, commitment: Commitment) -> OpfSolution:
         steps = len(opf.horizon)
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
-        inputs = dict(commitment.opf_inputs)
-        if not task.is_single and steps < commitment.limits.steps:
-            for store in self._grid.stores:
-                own = store.rolling_opf_inputs(
-                    opf.dispatch, task.opf_limits, commitment.levels_mwh[store.NAME]
-                )
-                inputs |= {f"{store.NAME}.{name}": values for name, values in own.items()}
+        is_whole = steps == commitment.limits.steps
+        inputs = commitment.opf_inputs
+        if not (task.is_single or is_whole):
+            inputs = commitment.rolling_opf_inputs(self._grid, opf.dispatch, task.opf_limits)
 
         def solve(limits: OperatingLimits) -> OpfSolution:
             return opf.solve(
@@ -362,7 +359,7 @@ class Planner:
                 task.state,
                 commitment.running[:steps],
                 commitment.output_mw[:steps],
-                (task.terminal_mwh, {}) if steps == commitment.limits.steps else (targets, targets),
+                (task.terminal_mwh, {}) if is_whole else (targets, targets),
                 inputs,
                 commitment.for_opf,
                 task.deadline,

@@ -18,6 +18,7 @@ from ..problems.position_search import BRIEF, THOROUGH, Search, moves_allowed
 from ..problems.severity import harm
 from .plan import Plan
 
+# A plan that reuses positions still has so many steps that the search has seen.
 _LEAST_STEPS_AHEAD = 4
 
 

@@ -76,7 +76,10 @@ class RealTimeControl:
         )
 
     def _with_the_best_commitment(self, decision: Decision, plan: Plan, state: State) -> OpfSolution:
-        """If a limit is broken or load is shed, taps and shunts may move, and then free units may switch."""
+        """If a limit is broken or load is shed, taps and shunts may move, and then free units may switch.
+
+        Last, an engine may stop if that saves curtailment.
+        """
         actual = decision.actual
         planned = decision.planned
         model = self._model_for(actual)
@@ -108,7 +111,7 @@ class RealTimeControl:
                 other = solve(best.running[0] ^ (np.arange(len(self._grid.units)) == unit), search)
                 if harm(other.relaxed) < harm(best.relaxed):
                     best = other
-        for unit in self._needless_engines(best, state):
+        for unit in self._needless_engines(model, best, state)[:_MOST_TRIALS]:
             with suppress(SolveError):
                 other = solve(best.running[0] & (np.arange(len(self._grid.units)) != unit))
                 is_as_safe = harm(other.relaxed, min(Priority)) <= harm(best.relaxed, min(Priority))
@@ -116,11 +119,10 @@ class RealTimeControl:
                     return other
         return best
 
-    def _needless_engines(self, solution: OpfSolution, state: State) -> list[int]:
+    def _needless_engines(self, model: Redispatch, solution: OpfSolution, state: State) -> list[int]:
         """Those that run while renewables are curtailed, and whose stop has no bearing on later steps."""
         grid = self._grid
-        holds_reserve = self._model is not None and self._model.dispatch.holds_reserve
-        if holds_reserve or grid.extensions or self._settings.commitment_minutes:
+        if model.dispatch.holds_reserve or grid.extensions or self._settings.commitment_minutes:
             return []
         units = grid.units
         actual = solution.limits
@@ -133,9 +135,7 @@ class RealTimeControl:
         if not may_stop.any():
             return []
         free = free_to_switch(grid, actual, state, running, lack_mw=-1.0)
-        return [unit for unit in free if may_stop[unit] and not self._forms_alone(unit, solution)][
-            :_MOST_TRIALS
-        ]
+        return [unit for unit in free if may_stop[unit] and not self._forms_alone(unit, solution)]
 
     def _forms_alone(self, unit: int, solution: OpfSolution) -> bool:
         island = solution.limits.unit_island[0]

@@ -27,7 +27,9 @@ VOLTAGE_COLUMNS = (
 _OWN = 3
 _ZIP_EXPONENTS = np.arange(3)
 _STEEPNESS_OF_CUTOFF = 500
+# A load this far below `vmax_pu` counts as at that edge.
 _AT_THE_EDGE_PU = 3e-4
+# A narrower parabola would be too steep for the OPF.
 _LEAST_WIDTH_PU = 3e-3
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..algebra.program import Inputs, Instance, RelaxedConstraint
 from ..data.horizon import steps_at_midpoints
+from ..model.dispatch import Dispatch
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
@@ -79,6 +80,14 @@ class Commitment:
     # What the extensions have planned, for their accounts.
     notes: dict[str, np.ndarray]
     solved: SolvedProblem
+
+    def rolling_opf_inputs(self, grid: Microgrid, opf: Dispatch, limits: OperatingLimits) -> Inputs:
+        """The parameters of an OPF whose later steps will be planned again."""
+        inputs = dict(self.opf_inputs)
+        for store in grid.stores:
+            own = store.rolling_opf_inputs(opf, limits, self.levels_mwh[store.NAME])
+            inputs |= {f"{store.NAME}.{name}": values for name, values in own.items()}
+        return inputs
 
     def opf_inputs_from(self, grid: Microgrid, ahead: OperatingLimits, state: State) -> Inputs:
         """The parameters of an OPF of the first step of `ahead`, which may begin later than this plan."""
