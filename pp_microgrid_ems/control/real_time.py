@@ -92,7 +92,16 @@ class RealTimeControl:
 
         def solve(running: np.ndarray, search: Search | None = None) -> OpfSolution:
             return model.correct(
-                plan.commitment, planned, ahead, actual, state, running, planning, deadline, search
+                plan.commitment,
+                plan.refined,
+                planned,
+                ahead,
+                actual,
+                state,
+                running,
+                planning,
+                deadline,
+                search,
             )
 
         best = solve(actual.available[0] & (planned.running | ~self._grid.units.is_committable))

@@ -21,7 +21,7 @@ _LACK_PRICE = 1e4
 # An interior-point method charges at least 10 times the dearest energy for what it relaxes.
 _PENALTY_FROM = 6.0
 # A higher value of stored energy comes from a penalty. It is a multiple of the dearest energy.
-_HIGHEST_STORED = 3.0
+HIGHEST_STORED = 3.0
 # From this size on the simplex method would take longer than the plan did.
 _MOST_COLUMNS_FOR_SIMPLEX = 10_000
 
@@ -62,7 +62,7 @@ class CommitmentPrices:
         if np.isnan(duals).any():
             raise SolveError("the value of stored energy could not be found")
         sign = self._sign(rows[0, 0], self.program.symbols[f"{store}.energy_mwh"][0, 0])
-        highest = _HIGHEST_STORED * problem.scales.penalty_eur_per_mwh
+        highest = HIGHEST_STORED * problem.scales.penalty_eur_per_mwh
         return (-sign * duals * problem.cost_unit_eur / problem.row_unit[rows]).clip(-highest, highest)
 
     @property

@@ -164,7 +164,11 @@ class Opf(DispatchProblem):
         if self.grid.chosen:
             self.warm.positions = positions_of(self.grid.chosen, limits.values)
         objective_eur = self._joined().evaluate()[0] + sum(r.penalty_eur(scales) for r in relaxed)
-        return OpfSolution(limits, running, steps, relaxed, self.caps_mw(limits), objective_eur)
+        stores = [store.NAME for store in self.grid.stores if store.planned and self.dispatch.tracks_energy]
+        stored_eur_per_mwh = {name: self.instance.duals(f"{name}.energy_balance")[0] for name in stores}
+        return OpfSolution(
+            limits, running, steps, relaxed, self.caps_mw(limits), objective_eur, stored_eur_per_mwh
+        )
 
     def _hold_margins(
         self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread

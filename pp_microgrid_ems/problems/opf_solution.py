@@ -52,6 +52,8 @@ class OpfSolution:
     cap_mw: np.ndarray | None
     # With the penalties on what is relaxed.
     objective_eur: float
+    # What one more MWh in each kind of store is worth, (step, row).
+    stored_eur_per_mwh: dict[str, np.ndarray]
 
 
 @dataclass

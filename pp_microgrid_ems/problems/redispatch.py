@@ -19,9 +19,11 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..model.stepped import positions_of
+from ..model.store import Store
 from ..plant.plant import outputs_from_plan
 from ..powerflow.circuit import Circuits
 from .commitment import Commitment
+from .commitment_prices import HIGHEST_STORED
 from .dispatch_problem import Levels, ProblemShape
 from .opf import Opf
 from .opf_solution import OpfSolution, WarmStart
@@ -75,6 +77,7 @@ class Redispatch(Opf):
     def correct(
         self,
         commitment: Commitment,
+        refined: OpfSolution | None,
         planned: OperatingPoint,
         ahead: OperatingLimits,
         actual: OperatingLimits,
@@ -84,10 +87,10 @@ class Redispatch(Opf):
         deadline: float,
         search: Search | None,
     ) -> OpfSolution:
-        """`ahead` is the forecast over the horizon from now, and `planning` the OPF that made the plan."""
+        """`ahead` is the forecast over the horizon from now. `planning` is the OPF that found `refined`."""
         step = planned.step
         inputs = commitment.opf_inputs_from(self.grid, ahead, state) | self._store_inputs(
-            commitment, planned, actual, state
+            commitment, refined, planned, actual, state
         )
         if self.dispatch.holds_reserve:
             error_mw = np.abs(
@@ -113,27 +116,47 @@ class Redispatch(Opf):
         )
 
     def _store_inputs(
-        self, commitment: Commitment, planned: OperatingPoint, actual: OperatingLimits, state: State
+        self,
+        commitment: Commitment,
+        refined: OpfSolution | None,
+        planned: OperatingPoint,
+        actual: OperatingLimits,
+        state: State,
     ) -> Inputs:
         hours = self.dispatch.hours(0)
-        least_band = _LEAST_DEAD_BAND * planned.limits.price_scale_eur_per_mwh
         inputs: Inputs = {}
         for store in self.grid.stores:
             if not store.planned:
                 continue
             name = store.NAME
-            value = np.zeros(len(store.planned))
-            if self.settings.objective == "cost":
-                value = commitment.solved.prices.stored_eur_per_mwh(name)[planned.step]
-            band = np.maximum(_DEAD_BAND * np.abs(value), least_band)
             inflow_mw = store.in_step(planned.limits.values, planned.step).inflow_mw(planned.output_mw)
             target_mwh = store.start_mwh(state, actual.values, 0) + inflow_mw * hours
             inputs[f"{name}.target_mwh"] = target_mwh[store.planned]
-            # A surplus that has come is stored, even if the plan expects a later one to fill the store.
-            least_gain = np.where(value > -least_band / 4, least_band / 2, -np.inf)
-            inputs[f"{name}.gain_eur_per_mwh"] = np.maximum(value - band, least_gain)
-            inputs[f"{name}.loss_eur_per_mwh"] = value + band
+            gain, loss = self._worth_eur_per_mwh(store, commitment, refined, planned)
+            inputs |= {f"{name}.gain_eur_per_mwh": gain, f"{name}.loss_eur_per_mwh": loss}
         return inputs
+
+    def _worth_eur_per_mwh(
+        self, store: Store, commitment: Commitment, refined: OpfSolution | None, planned: OperatingPoint
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of a MWh more in each store than was planned, and of a MWh less.
+
+        The unit commitment sees the whole day, and the OPF sees losses and congestion.
+        So a store leaves its plan only where both would gain.
+        """
+        least_band = _LEAST_DEAD_BAND * planned.limits.price_scale_eur_per_mwh
+        value = by_opf = np.zeros(len(store.planned))
+        if self.settings.objective == "cost":
+            value = by_opf = commitment.solved.prices.stored_eur_per_mwh(store.NAME)[planned.step]
+            if refined and planned.step < len(refined.steps):
+                highest = HIGHEST_STORED * planned.limits.penalty_eur_per_mwh
+                by_opf = refined.stored_eur_per_mwh[store.NAME][planned.step].clip(-highest, highest)
+        band = np.maximum(_DEAD_BAND * np.abs(value), least_band)
+        gain = np.minimum(value - band, by_opf - least_band)
+        loss = np.maximum(value + band, by_opf + least_band)
+        # A surplus that has come is stored, even if the plan expects a later one to fill the store.
+        least_gain = np.where(value > -least_band / 4, least_band / 2, -np.inf)
+        return np.maximum(gain, least_gain), loss
 
     def _floors_mwh(
         self, commitment: Commitment, planned: OperatingPoint, actual: OperatingLimits, inputs: Inputs

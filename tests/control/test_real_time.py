@@ -291,3 +291,23 @@ def test_a_surplus_is_stored_though_the_plan_expects_a_later_one_to_fill_the_bat
     result = simulate(sunny_island(0.0), profiles(sgen_0_p_mw=[0.58] * 4), hourly(4), forecast=forecast)
     assert column(result, "res_storage.p_mw")[0] == pytest.approx(0.08, abs=1e-5)
     assert result.steps.curtailed_mw.iloc[0] == pytest.approx(0, abs=1e-5)
+
+
+def test_the_redispatch_leaves_room_in_a_battery_for_sun_that_the_feeder_cannot_export():
+    """The line carries 1 MW. So the battery is to take its full 0.3 MW in the second hour, and 0.15 before.
+
+    The unit commitment sees no line, and would rather fill it first and sell more later.
+    """
+    net = feeder(2, km=0.01)
+    net.line["max_i_ka"] = 1 / (1.02 * 10 * np.sqrt(3))
+    net.line["max_loading_percent"] = 100.0
+    net.ext_grid["buy_eur_per_mwh"] = 300.0
+    ems.create_pv(net, 1, 2.0)
+    lossless_battery(net, 0.3, 0.45, bus=1, soc_percent=0.0, min_soc_percent=0.0)
+    pp.create_load(net, 1, 0.0)
+    known = {"ext_grid_0_sell_eur_per_mwh": [50.0, 70.0, 0.0, 0.0], "load_0_p_mw": [0.0, 0.0, 1.0, 1.0]}
+    forecast = profiles(sgen_0_p_mw=[0.6, 1.6, 0.0, 0.0], **known)
+    truth = profiles(sgen_0_p_mw=[0.7, 1.6, 0.0, 0.0], **known)
+    keys = hourly(4, terminal_soc="free", network_model="balanced")
+    result = simulate(net, truth, keys, forecast=forecast, end=truth.index[1])
+    assert column(result, "res_storage.p_mw") == near([0.15])
