@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ..algebra.program import Program
 from ..solvers.failure import SolveError
@@ -58,7 +59,7 @@ class CommitmentPrices:
         problem = self.problem
         rows = self.program.constraints.numbers[f"{store}.energy_balance"]
         known = self.solution.row_duals
-        duals = (self._row_duals if known is None else known)[rows]
+        duals = self._row_duals[rows] if known is None else _as_in_the_next_step(known[rows])
         if np.isnan(duals).any():
             raise SolveError("the value of stored energy could not be found")
         sign = self._sign(rows[0, 0], self.program.symbols[f"{store}.energy_mwh"][0, 0])
@@ -117,3 +118,8 @@ class CommitmentPrices:
             row_lower=fixed.row_lower + more,
             row_upper=fixed.row_upper + more,
         )
+
+
+def _as_in_the_next_step(duals: np.ndarray) -> np.ndarray:
+    """A balance that leaves no choice has no multiplier, as while a car is away. The next one counts then."""
+    return pd.DataFrame(duals).bfill().fillna(0.0).to_numpy()

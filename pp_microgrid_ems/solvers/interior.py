@@ -78,7 +78,7 @@ def _minimize(
     PIQP is three times as fast, and Clarabel solves what it cannot.
     """
     seconds_left(deadline)
-    presolved = Presolved.of(problem)
+    presolved = Presolved.of(problem, has_cost=(problem.cost != 0) | (curvature != 0))
     row_duals = np.full(len(problem.row_lower), np.nan)
     if not len(presolved.columns):
         return presolved.x, row_duals
@@ -100,6 +100,7 @@ def _minimize(
     is_at_upper = x > parts.upper - _AT_BOUND
     x = np.select([is_at_lower, is_at_upper], [parts.lower, parts.upper], x)
     presolved.x[parts.columns[is_original]] = (parts.unit * x)[is_original]
+    presolved.restore(row_duals)
     return presolved.x, row_duals
 
 

@@ -1,14 +1,15 @@
-"""A linear problem without the columns that are fixed and the rows that cannot bind."""
+"""A linear problem without the columns that are fixed or implied, and the rows that cannot bind."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from .failure import InfeasibleError
 from .linear import LinearProblem
+from .substitution import Substituted
 
 _FIXED_WITHIN = 1e-13
 _FEASIBLE_WITHIN = 1e-9
@@ -27,9 +28,11 @@ class Presolved:
     rows: np.ndarray
     columns: np.ndarray
     x: np.ndarray
+    # With the rows and the columns that it was made of.
+    _substituted: tuple[Substituted, np.ndarray, np.ndarray] = field(init=False)
 
     @classmethod
-    def of(cls, problem: LinearProblem) -> Presolved:
+    def of(cls, problem: LinearProblem, has_cost: np.ndarray) -> Presolved:
         count = len(problem.cost)
         found = cls(
             matrix=problem.matrix.tocsr(),
@@ -46,13 +49,46 @@ class Presolved:
             found._drop_loose_rows()
             found._drop_fixed_columns()
         found._merge_opposite_rows()
+        found._substitute(has_cost)
         return found
+
+    def restore(self, row_duals: np.ndarray) -> None:
+        """Once `x` and these have the solution of what is left, fill in what was substituted."""
+        substituted, rows, columns = self._substituted
+        x = self.x[columns]
+        duals = row_duals[rows]
+        substituted.restore(x, duals)
+        self.x[columns] = x
+        row_duals[rows] = duals
+
+    def _substitute(self, has_cost: np.ndarray) -> None:
+        is_equation = self.row_lower == self.row_upper
+        others = self.matrix[~is_equation]
+        may_go = ~has_cost[self.columns] & (np.bincount(others.indices, minlength=len(self.columns)) == 0)
+        found = Substituted(
+            self.matrix[is_equation], self.row_upper[is_equation], self.lower, self.upper, may_go
+        )
+        self._substituted = found, self.rows[is_equation], self.columns
+        if found.has_row.all():
+            return
+        self.matrix = sparse.vstack([found.equations, others], format="csr")
+        self.rows = np.append(self.rows[is_equation], self.rows[~is_equation])
+        self.row_lower = np.append(found.right_side, self.row_lower[~is_equation])
+        self.row_upper = np.append(found.right_side, self.row_upper[~is_equation])
+        self._keep_rows(np.append(found.has_row, np.ones(others.shape[0], bool)))
+        self._keep_columns(found.has_column)
 
     def _keep_rows(self, is_kept: np.ndarray) -> None:
         self.matrix = self.matrix[is_kept]
         self.rows = self.rows[is_kept]
         self.row_lower = self.row_lower[is_kept]
         self.row_upper = self.row_upper[is_kept]
+
+    def _keep_columns(self, is_kept: np.ndarray) -> None:
+        self.matrix = self.matrix[:, is_kept]
+        self.columns = self.columns[is_kept]
+        self.lower = self.lower[is_kept]
+        self.upper = self.upper[is_kept]
 
     def _drop_fixed_columns(self) -> None:
         if (self.lower > self.upper + _FEASIBLE_WITHIN).any():
@@ -63,10 +99,7 @@ class Presolved:
         constants = self.matrix @ values
         self.row_lower = self.row_lower - constants
         self.row_upper = self.row_upper - constants
-        self.matrix = self.matrix[:, is_free]
-        self.columns = self.columns[is_free]
-        self.lower = self.lower[is_free]
-        self.upper = self.upper[is_free]
+        self._keep_columns(is_free)
 
     def _drop_loose_rows(self) -> None:
         """A row with one entry becomes a bound, and a row that the bounds already satisfy is redundant."""
