@@ -82,6 +82,11 @@ class Entries:
         return found
 
     @cached_property
+    def components(self) -> np.ndarray:
+        """For each entry, the number of its component."""
+        return np.repeat(np.arange(len(self.numbers)), [numbers.size for numbers in self.numbers.values()])
+
+    @cached_property
     def steps(self) -> np.ndarray:
         """The step of each entry, in a model whose components all have the step as first index."""
         return np.array([index[0] for _, index in self.keys], int)

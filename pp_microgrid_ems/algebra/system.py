@@ -57,6 +57,18 @@ class System:
             parts.append(np.full(instance.enforced.shape, part, part.dtype).ravel())
         return np.concatenate(parts)
 
+    @cached_property
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each unknown and for each row, a number that all members of its Pyomo component share."""
+        sizes = [
+            len(i.program.variables.numbers) + len(i.program.constraints.numbers) for i in self.instances
+        ]
+        first = dict(zip(self.instances, np.cumsum(sizes) - sizes, strict=True))
+        return (
+            self.by_column(lambda i: first[i] + i.program.variables.components).astype(int),
+            self.by_row(lambda i: first[i] + i.program.constraints.components),
+        )
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         lower = np.full(self.column_count, -np.inf)
         upper = np.full(self.column_count, np.inf)

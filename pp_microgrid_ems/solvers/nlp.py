@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,18 @@ class _BoundingRows:
     slopes: np.ndarray
     limits: np.ndarray
     is_equation: np.ndarray
+
+
+class Selection(NamedTuple):
+    """What an NLP has of its system, each by its numbers there."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    soft_rows: np.ndarray
+    jacobian: np.ndarray
+    hessian: np.ndarray
+    # Which entries of the system's Jacobian are zero wherever its variables are.
+    is_zero: np.ndarray
 
 
 class Nlp:
@@ -56,7 +69,7 @@ class Nlp:
         self._rows = np.flatnonzero(is_row)
         self._typical = typical[self._free]
         self._soft = np.flatnonzero(row_price[self._rows])
-        self._row_unit = self._row_units(scales, typical, slopes)
+        self._row_unit = self._row_units(scales, typical, slopes * is_free[system.jacobian_pattern[1]])
         # What an error of 1 in each row is, as a share of the typical power. It is large at a short line.
         self.row_weights = self._row_unit / scales.power_mw
         self._slack_price = row_price[self._rows[self._soft]] * scales.power_mw / self._cost_eur
@@ -109,6 +122,8 @@ class Nlp:
         column = new_column[column[self._hessian]]
         self.hessian_pattern = row, column
         self._hessian_scale = self._typical[row] * self._typical[column]
+        soft_rows = self._rows[self._soft]
+        self.selection = Selection(self._free, self._rows, soft_rows, self._jacobian, self._hessian, is_zero)
 
     def _presolve(
         self, typical: np.ndarray, is_equation: np.ndarray, is_soft: np.ndarray, is_held: np.ndarray
@@ -166,7 +181,7 @@ class Nlp:
         is_row &= ~is_constant
         is_row_or_objective = np.append(is_row, True)
         is_used = np.bincount(column, can_vary & is_row_or_objective[row], len(x)) > 0
-        return lower, upper, is_row, is_free & is_used, slopes * is_free[column]
+        return lower, upper, is_row, is_free & is_used, slopes
 
     @cached_property
     def shape(self) -> tuple[int | bytes, ...]:

@@ -6,7 +6,6 @@ That makes it several times faster than Ipopt, and less robust. What it cannot s
 
 from __future__ import annotations
 
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -56,18 +55,13 @@ _SHORT_STEP = 0.3
 _FIRST_RAISE = 1e-2
 _RAISE_RANGE = 1e-4, 1e4
 
-# Ordering the matrix takes as long as two iterations, and most steps can use the last one.
-_LAST_KKT: weakref.WeakKeyDictionary[System, Kkt] = weakref.WeakKeyDictionary()
-
 
 def solve(system: System, nlp: Nlp, deadline: float, is_rough: bool = False) -> bool:
     """Returns whether it found a minimum, which is then in the instances. If not, they stay at the start."""
     start = nlp.start()
     if not len(start[0]):
         return False
-    kkt = _LAST_KKT.get(system)
-    if kkt is None or kkt.shape != nlp.shape:
-        kkt = _LAST_KKT[system] = Kkt(nlp)
+    kkt = Kkt(system, nlp)
     point = _Iterate(nlp, kkt, *start)
     with np.errstate(all="ignore"):
         is_solved = _iterate(point, kkt, deadline, _ROUGH if is_rough else _EXACT)
