@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import pyomo.core as pyo
 
 from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter, total
 from ..algebra.program import Inputs
@@ -27,8 +28,6 @@ _WEIGHT_OF_TARGET = 3.0
 _WEIGHT_OF_WAITING = 2.0
 # So many cars are planned by an interior-point method, which spreads their charging over equal prices.
 _FLEET = 20
-# The OPF shifts a fleet's charging only among so many steps. Its work grows with the cube of their number.
-_JOINED_STEPS = 2
 _LEAST_SHORTFALL = 10 * LEVEL_TOLERANCE
 
 
@@ -116,58 +115,65 @@ class Vehicle(Battery):
 
         if not (dispatch.is_exact or self.subproblems):
             dispatch.preferences_mw.append(waiting_mw)
-        self._add_checkpoints(dispatch, block)
+        if self._follows_the_commitment(dispatch):
+            self._add_departures_from_the_plan(dispatch, block)
 
-    def _checkpoints(self, dispatch: Dispatch) -> list[int]:
-        """The steps of an OPF after which a fleet is to be as full as the unit commitment planned."""
-        if not (dispatch.is_exact and self.subproblems):
-            return []
-        steps = dispatch.steps[_JOINED_STEPS - 1 : -1 : _JOINED_STEPS]
-        return [t for t in steps if t + 1 >= dispatch.followed_steps]
+    def _follows_the_commitment(self, dispatch: Dispatch) -> bool:
+        """An OPF that moved a fleet's charging between steps would have far denser factors."""
+        return dispatch.is_exact and self.subproblems > 0 and dispatch.followed_steps <= 1
 
-    def _add_checkpoints(self, dispatch: Dispatch, block: Any) -> None:
-        index = self._checkpoints(dispatch), self.planned
-        block.planned_min_mwh = parameter(*index)
-        block.planned_max_mwh = parameter(*index)
+    def _add_departures_from_the_plan(self, dispatch: Dispatch, block: Any) -> None:
+        model = dispatch.model
+        index = dispatch.steps, self.planned
+        units = self.numbers.tolist()
+        block.follows = parameter()
+        block.leeway_mw = parameter()
+        block.planned_mw = parameter(*index)
+        block.less_mw = pyo.Var(*index)
+        block.more_mw = pyo.Var(*index)
 
         @block.Constraint(*index)
-        def checkpoint_min(b: Any, t: int, i: int) -> Expr:
-            return b.energy_mwh[t, i] >= b.planned_min_mwh[t, i]
+        def as_committed(b: Any, t: int, i: int) -> Expr:
+            gain_mw = b.follows * (dispatch.output(t, units[i]) - b.planned_mw[t, i])
+            return gain_mw + b.less_mw[t, i] - b.more_mw[t, i] == 0
 
-        @block.Constraint(*index)
-        def checkpoint_max(b: Any, t: int, i: int) -> Expr:
-            return b.energy_mwh[t, i] <= b.planned_max_mwh[t, i]
+        for t, i in block.planned_mw:
+            lowest_mw = model.lowest_mw[t, units[i]]
+            highest_mw = model.highest_mw[t, units[i]]
+            block.less_mw[t, i].bounds = 0, block.follows * (block.planned_mw[t, i] - lowest_mw)
+            block.more_mw[t, i].bounds = 0, block.follows * (highest_mw - block.planned_mw[t, i])
+            # These two then carry the output's limits. A limit that binds twice slows the solver.
+            model.output_mw[t, units[i]].bounds = lowest_mw - block.leeway_mw, highest_mw + block.leeway_mw
 
-        for constraint, kind in (
-            (block.checkpoint_min, Relaxes.FINAL_MIN),
-            (block.checkpoint_max, Relaxes.FINAL_MAX),
-        ):
+        for slack, kind in ((block.less_mw, Relaxes.FINAL_MIN), (block.more_mw, Relaxes.FINAL_MAX)):
             add_slack(
-                constraint,
+                slack,
                 Priority.STORAGE_LEVEL,
-                lambda t, i: f"{self.rows.label(i)} is {{amount}} MWh from its planned level",
-                lambda t, i: 1 / dispatch.hours(t),
+                lambda t, i: f"{self.rows.label(i)} is {{amount}} MW from its planned power",
                 kind=kind,
             )
 
     def rolling_opf_inputs(
-        self, dispatch: Dispatch, limits: OperatingLimits, levels_mwh: np.ndarray
+        self, dispatch: Dispatch, limits: OperatingLimits, output_mw: np.ndarray, levels_mwh: np.ndarray
     ) -> Inputs:
-        """After a checkpoint the cars start from their planned levels, which splits the OPF's matrix."""
-        checkpoints = np.array(self._checkpoints(dispatch), int)
-        if not len(checkpoints):
+        """Each step starts from the planned levels, which splits the OPF's matrix."""
+        if not self._follows_the_commitment(dispatch):
             return {}
         arrival_mwh = self._mwh(limits.values, ARRIVAL)
         stays = np.isnan(arrival_mwh)
-        after = checkpoints + 1
-        planned_mwh = levels_mwh[checkpoints]
-        arrival_mwh[after] = np.where(stays[after], planned_mwh, arrival_mwh[after])
-        stays[after] = False
+        arrival_mwh[1:] = np.where(stays[1:], levels_mwh[: limits.steps - 1], arrival_mwh[1:])
+        stays[1:] = False
+        due_mwh = np.full(stays.shape, -np.inf)
+        due_mwh[0] = np.minimum(self._due_mwh(limits)[0], levels_mwh[0])
         return {
+            "follows": True,
+            "leeway_mw": np.inf,
+            "planned_mw": output_mw[: limits.steps, self.numbers],
             "stays": stays,
             "arrival_mwh": np.nan_to_num(arrival_mwh),
-            "planned_min_mwh": planned_mwh,
-            "planned_max_mwh": planned_mwh,
+            "due_mwh": due_mwh,
+            "final_min_mwh": -np.inf,
+            "final_max_mwh": np.inf,
         }
 
     def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
@@ -204,10 +210,10 @@ class Vehicle(Battery):
         high_mwh = np.maximum(high_mwh, idle_mwh)
         highest_mwh = np.where(is_plugged, high_mwh, idle_mwh).max(axis=0)
         lowest_mwh = np.minimum(low_mwh, idle_mwh)
+        if self._follows_the_commitment(dispatch):
+            inputs |= {"follows": False, "leeway_mw": 0.0, "planned_mw": 0.0}
         return inputs | {
             "stays": stays,
-            "planned_min_mwh": -np.inf,
-            "planned_max_mwh": np.inf,
             "arrival_mwh": np.nan_to_num(arrival_mwh),
             "due_mwh": np.where(is_due & (due_mwh > lowest_mwh), due_mwh, -np.inf),
             "lowest_mwh": lowest_mwh,

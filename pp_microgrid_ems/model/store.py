@@ -250,9 +250,9 @@ class Store(Device):
         }
 
     def rolling_opf_inputs(
-        self, dispatch: Dispatch, limits: OperatingLimits, levels_mwh: np.ndarray
+        self, dispatch: Dispatch, limits: OperatingLimits, output_mw: np.ndarray, levels_mwh: np.ndarray
     ) -> Inputs:
-        """For an OPF whose later steps will be planned again. `levels_mwh` are the unit commitment's."""
+        """For an OPF whose later steps will be planned again. The arrays are the unit commitment's."""
         return {}
 
     def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:

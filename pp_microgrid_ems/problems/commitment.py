@@ -85,7 +85,7 @@ class Commitment:
         """The parameters of an OPF whose later steps will be planned again."""
         inputs = dict(self.opf_inputs)
         for store in grid.stores:
-            own = store.rolling_opf_inputs(opf, limits, self.levels_mwh[store.NAME])
+            own = store.rolling_opf_inputs(opf, limits, self.output_mw, self.levels_mwh[store.NAME])
             inputs |= {f"{store.NAME}.{name}": values for name, values in own.items()}
         return inputs
 

@@ -25,6 +25,8 @@ _MOST_LIMITS = 12
 _MOST_CANDIDATES = 60
 # A voltage falls faster than linearly with the load, so each change of power counts this much.
 _CAUTION = 1.1
+# In its own steps the OPF has the exact voltages. A little caution stays, so that no car leaves short.
+_TRUST_IN_OPF = 0.8
 # Two limits on which the units act this much alike are one.
 _ALIKE = 0.98
 # A unit with less than this share of the greatest effect on a limit is left out of its row.
@@ -67,17 +69,23 @@ class FeederCapacity:
         changes = _CAUTION * voltage_changes(circuit, near, refined.limits, refined.running, samples_mva)
         per_mw = changes[:, connection.ravel()]
         planned = present + changes[:, distinct:] + per_mw @ (supply_mw - present_mw).T
+        for t, step in enumerate(refined.steps):
+            if step.circuit is circuit:
+                further_mw = supply_mw[t] - units.injects * step.values["output_mw"][0]
+                by_opf = circuit.voltages(step.values)[:, 0] + per_mw @ further_mw
+                planned[:, t] += _TRUST_IN_OPF * (by_opf - planned[:, t])
 
         is_alike = _is_alike(limits, circuit.energisation.fingerprint)
         groups = [group for group in circuit.limits if len(group.bound) and not group.sheds_load]
         found = [row for group in groups for row in _near_limits(group, planned, per_mw, is_alike)]
         weights: list[np.ndarray] = []
+        directions = np.zeros((0, count))
         rooms_mw = []
         for excess_mw, slopes in sorted(found, key=lambda row: -row[0][is_alike].max()):
-            direction = slopes / np.linalg.norm(slopes)
-            is_new = all(direction @ other < _ALIKE * np.linalg.norm(other) for other in weights)
+            is_new = (directions @ slopes < _ALIKE * np.linalg.norm(slopes)).all()
             if is_new and len(weights) < _MOST_LIMITS:
                 weights.append(np.where(np.abs(slopes) < _LEAST_WEIGHT, 0, slopes))
+                directions = np.vstack([directions, weights[-1] / np.linalg.norm(weights[-1])])
                 rooms_mw.append(supply_mw @ weights[-1] - excess_mw)
         if not weights:
             return cls()

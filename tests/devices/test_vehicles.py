@@ -228,3 +228,18 @@ def test_a_fleet_waits_for_the_hours_that_pay_most():
     )
     result = simulate(net, series, hourly(6, network_model="balanced", opf_steps=4))
     assert kw(result) == [0, 0, 0, 0, 10, 10]
+
+
+def test_a_fleet_is_redispatched_though_some_cars_are_away():
+    """The cable carries 50 kW. The house takes 20 kW more than was forecast, so the cars take that less."""
+    net = tied_site()
+    pp.create_line_from_parameters(net, 0, pp.create_bus(net, 0.4), 0.001, 0.1, 0.1, 0, 0.05 / 0.4 / 3**0.5)
+    net.load.bus = 1
+    for arrival in [0, 3] * 10:
+        ems.create_ev(net, 1, 0.004, 0.04, sessions((arrival, 8, 25, 50)), charge_efficiency_percent=100.0)
+    prices = {"ext_grid_0_buy_eur_per_mwh": [10.0] + [100.0] * 7}
+    truth = profiles(load_0_p_mw=[0.025] + [0.005] * 7, **prices)
+    forecast = profiles(load_0_p_mw=[0.005] * 8, **prices)
+    result = simulate(net, truth, hourly(8, network_model="balanced", opf_steps=3), forecast=forecast)
+    assert set(result.steps.status) == {"optimal"} and result.summary["ev_short_mwh"] == 0
+    assert result["res_storage.p_mw"].iloc[0].sum() == pytest.approx(0.025, rel=0.01)
