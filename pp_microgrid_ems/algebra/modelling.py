@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import gc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, IntEnum
 from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 # Pyomo has no type annotations; these names say what is meant.
 Block = Any
@@ -83,7 +85,7 @@ def new_block(model: Block, name: str) -> Block:
 
 def parameter(*index: Any) -> Any:
     """A parameter whose values are given to the compiled model before each solve."""
-    return pyo.Param(*index, mutable=True, initialize=0.0, within=pyo.Reals)
+    return pyo.Param(*index, mutable=True, initialize=0.0, within=pyo.Any)
 
 
 def add_slack(
@@ -105,3 +107,11 @@ def add_slack(
 
 def total(terms: Any) -> Expr:
     return pyo.quicksum(terms)
+
+
+def weighted_total(pairs: Iterable[tuple[float, Expr]]) -> Expr:
+    """Of terms that each come with their weight. Plain variables skip Pyomo's operators, which are slow."""
+    pairs = [pair for pair in pairs if pair[0]]
+    if pairs and all(isinstance(term, VarData) for _, term in pairs):
+        return LinearExpression(list(map(MonomialTermExpression, pairs)))
+    return total(weight * term for weight, term in pairs)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..algebra.modelling import Expr, total
+from ..algebra.modelling import Expr, total, weighted_total
 
 
 @dataclass(frozen=True)
@@ -45,5 +45,9 @@ def phasor_sum(phasors: Sequence[Phasor]) -> Phasor:
 
 def combine(factors: Any, phasors: Sequence[Phasor]) -> Phasor:
     """The sum of the phasors, each times its complex factor."""
-    pairs = zip(factors, phasors, strict=True)
-    return phasor_sum([phasor * complex(factor) for factor, phasor in pairs if factor])
+    real: list[tuple[float, Expr]] = []
+    imag: list[tuple[float, Expr]] = []
+    for factor, phasor in zip(map(complex, factors), phasors, strict=True):
+        real += (factor.real, phasor.real), (-factor.imag, phasor.imag)
+        imag += (factor.real, phasor.imag), (factor.imag, phasor.real)
+    return Phasor(weighted_total(real), weighted_total(imag))

@@ -20,6 +20,8 @@ _TYPICAL_Z0_PER_Z1 = 3.0
 _LEAST_GROUNDING_OHM = 1e-6
 # As a share of the largest entry. It allows for the rounding of a printed table.
 _ASYMMETRY = 1e-3
+# A row for each place at which a wire can end. The fifth of each bus is ground, which has no column.
+_INCIDENCE = np.delete(np.eye(10), [GROUND, 5 + GROUND], axis=1)
 
 
 def _per_km(line: Table, sequence: str, f_hz: float) -> tuple[np.ndarray, np.ndarray]:
@@ -84,12 +86,13 @@ def _by_conductor(
             y_siemens = y_siemens.real + 2j * np.pi * tables.f_hz * c_nf * 1e-9
         series = np.linalg.inv(z_ohm * line["length_km"][row])
         own = series + y_siemens * line["length_km"][row] / 2
-        admittance_mva = np.block([[own, -series], [-series, own]]) * mva_per_siemens[row] / 3
+        from_end = np.concatenate([own, -series], axis=1)
+        to_end = np.concatenate([-series, own], axis=1)
+        admittance_mva = np.concatenate([from_end, to_end]) * mva_per_siemens[row] / 3
 
         starts = wiring.at_bus(line["from_bus"][row], conductor_numbers(letters))
         ends = wiring.at_bus(line["to_bus"][row], conductor_numbers(to_phases[row]))
-        # A row for each wire's end. The fifth column of each bus is ground, and is dropped.
-        incidence = np.delete(np.eye(10)[starts + [5 + k for k in ends]], [GROUND, 5 + GROUND], axis=1)
+        incidence = _INCIDENCE[starts + [5 + k for k in ends]]
         # Unlike pandapower's sequence data, the matrices hold between buses of different nominal voltages.
         incidence[:, 4:] *= vn_kv[line["to_bus"][row]] / vn_kv[line["from_bus"][row]]
         joined = [

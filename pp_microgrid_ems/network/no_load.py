@@ -18,14 +18,15 @@ def no_load_voltages(
     `ratios` has each regulator's coil voltage for 1 pu at its bus.
     """
     width = reduction.width
-    admittance = sparse.lil_array(reduction.full_admittance_mva.shape, dtype=complex)
+    admittance = sparse.dok_array(reduction.full_admittance_mva.shape, dtype=complex)
     for regulator, branch in network.tap_changers.items():
         if network.is_active[branch]:
             # A stiff link stands in for the ideal tap changer.
             turns = network.branches.primitive[branch].turns[:, :width] * ratios[regulator]
             difference = np.hstack([turns, -np.eye(width)[: len(turns)]])
             rows = (network.end_nodes[branch, :, None] * width + np.arange(width)).ravel()
-            admittance[np.ix_(rows, rows)] += network.branches.series_mva[branch] * difference.T @ difference
+            link_mva = network.branches.series_mva[branch] * difference.T @ difference
+            admittance[np.ix_(rows, rows)] = admittance[np.ix_(rows, rows)].toarray() + link_mva
     is_live = reduction.full_admittance_mva.diagonal() != 0
     matrix = (reduction.full_admittance_mva + admittance).tocsr()
     voltages = np.nan_to_num(fixed.ravel())

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra.modelling import building
 from ..algebra.program import Instance, Program
 from ..model.energisation import Energisation, LruCache
 from ..model.legs import Legs
@@ -27,6 +28,7 @@ from .tap_changers import coil_ratios
 class Circuit(Nodes):
     """The nodes, with their equations compiled."""
 
+    @building()
     def __init__(
         self, grid: Microgrid, energisation: Energisation, network_model: str, max_loss_mw: float | None
     ) -> None:

@@ -242,15 +242,14 @@ class Equations:
     def _network_current(self, nodes: list[Conductors], slot: int, conductor: int) -> Phasor:
         """The current from one conductor of a slot into the network, which is a row of Y times v."""
         circuit = self.circuit
-        currents = []
+        admittances = []
+        voltages = []
         if circuit.has_network:
-            row = circuit.reduction.admittance_mva[circuit.reduction.kept[slot]]
-            for far_node, admittance in row.items():
-                far_voltages = nodes[circuit.slot_of_node[far_node]].voltages
-                currents.append(
-                    combine(admittance[conductor, list(far_voltages)], list(far_voltages.values()))
-                )
-        return phasor_sum(currents)
+            for far_node, block in circuit.reduction.admittance_mva[circuit.reduction.kept[slot]].items():
+                for far_conductor, voltage in nodes[circuit.slot_of_node[far_node]].voltages.items():
+                    admittances.append(block[conductor, far_conductor])
+                    voltages.append(voltage)
+        return combine(admittances, voltages)
 
     def _add_balance(self, equations: TerminalEquations, nodes: list[Conductors]) -> None:
         model = equations.model

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from ..algebra.modelling import Priority, add_slack, new_model, parameter
+from ..algebra.modelling import Priority, add_slack, building, new_model, parameter
 from ..algebra.program import Instance, Program
 from ..model.operating_limits import OperatingLimits
 from ..model.phasor import Phasor, combine
@@ -94,6 +94,7 @@ class ActiveLimits:
         """The row of `program` that states each of `limits`."""
         return np.flatnonzero(~self.program.is_equation)
 
+    @building()
     def _build(self) -> Program:
         circuit = self.circuit
         model = new_model("network_limits")
