@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -41,9 +42,12 @@ class RegulatorControl(LocalControl):
         rows = tables["regulator"]
         return rows.take(~np.isnan(rows["vreg_v"]) & rows["control_in_service"])
 
+    @cached_property
+    def _transformer_rows(self) -> np.ndarray:
+        return regulated_rows(self.tables)[self.rows.positions]
+
     def _winding(self, row: int) -> tuple[Table, int, str]:
-        position = regulated_rows(self.tables)[self.rows.positions[row]]
-        return self.tables[self.rows["et"][row]], position, self.rows["side"][row]
+        return self.tables[self.rows["et"][row]], self._transformer_rows[row], self.rows["side"][row]
 
     def findings(self) -> Iterator[Finding]:
         for row, name in enumerate(self.rows["sensed_coil"]):

@@ -54,6 +54,10 @@ class VoltageDependence:
         self._is_plain = not (self.changes or self._has_own.any() or (rated_pu != 1).any())
         self._uses = np.column_stack([has_exponent & ~self._has_own[:, None], self._has_own])
         self._uses[has_band, 1:_OWN] = True
+        self._p_per_unit, self._q_per_unit = (
+            rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
+            for own in self._exponents.T
+        )
         self._terms: dict[int, np.ndarray] = {}
 
     def terms(self, is_there: np.ndarray, phase_count: int) -> np.ndarray:
@@ -77,19 +81,18 @@ class VoltageDependence:
         if self._is_plain:
             return nominal_mva
         has_own = self._has_own[:, None, None]
-        total_mva = nominal_mva.sum(axis=-1, keepdims=True)
+        total_mva = _of_all_terms(nominal_mva)[..., None]
         found = np.concatenate([nominal_mva * ~has_own, total_mva * has_own], axis=-1)
         if vm_pu is not None and self.changes:
             own_pu = vm_pu / self.rated_pu[:, None]
-            inside = found
-            found = self._outside_the_band(inside, nominal_mva, own_pu)
+            inside = found.copy()
+            self._leave_the_band(found, nominal_mva, own_pu)
+            self._cut_off(found, own_pu)
             if for_opf:
                 self._round_the_upper_edge(found, inside, own_pu)
-        p_per_unit, q_per_unit = (
-            self.rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
-            for own in self._exponents.T
-        )
-        return found.real * p_per_unit[:, None] + 1j * found.imag * q_per_unit[:, None]
+        found.real *= self._p_per_unit[:, None]
+        found.imag *= self._q_per_unit[:, None]
+        return found
 
     def _round_the_upper_edge(self, found: np.ndarray, inside: np.ndarray, vm_pu: np.ndarray) -> None:
         """At or above `vmax_pu`, a load gets the band's curve plus a parabola that is lowest at that edge.
@@ -108,19 +111,29 @@ class VoltageDependence:
         parabola = np.column_stack([constant_mva, -2 * edge_pu * curvature_mva, curvature_mva])
         found[where, :_OWN] = band + parabola
 
-    def _outside_the_band(self, inside: np.ndarray, zip_mva: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
+    def _leave_the_band(self, found: np.ndarray, nominal_mva: np.ndarray, vm_pu: np.ndarray) -> None:
         """Above the band a load is an impedance. Below it, its current falls in a line until `vlow_pu`."""
-        total_mva = zip_mva.sum(axis=-1)
-        vmin_pu = self._vmin_pu
-        vlow_pu = self._vlow_pu
+        where = np.nonzero((vm_pu > self._vmax_pu) | (vm_pu <= self._vmin_pu))
+        _, rows, _ = where
+        vmin_pu, vmax_pu, vlow_pu = (pu[rows, 0] for pu in (self._vmin_pu, self._vmax_pu, self._vlow_pu))
+        zip_mva = nominal_mva[where]
+        total_mva = _of_all_terms(zip_mva)
         with np.errstate(all="ignore"):
-            above_mva = (zip_mva * self._vmax_pu[..., None] ** (_ZIP_EXPONENTS - 2)).sum(axis=-1)
-            current_at_vmin = (zip_mva * vmin_pu[..., None] ** (_ZIP_EXPONENTS - 1.0)).sum(axis=-1)
+            above_mva = _of_all_terms(zip_mva * vmax_pu[:, None] ** (_ZIP_EXPONENTS - 2))
+            current_at_vmin = _of_all_terms(zip_mva * vmin_pu[:, None] ** (_ZIP_EXPONENTS - 1.0))
             slope = (current_at_vmin - total_mva * vlow_pu) / (vmin_pu - vlow_pu)
             intercept = (total_mva - slope) * vlow_pu
-        regions = [vm_pu > self._vmax_pu, vm_pu <= vlow_pu, vm_pu <= vmin_pu]
-        found = inside * ~np.any(regions, axis=0)[..., None]
-        found[..., 1] += np.select(regions, [0, 0, intercept], 0)
-        found[..., 2] += np.select(regions, [above_mva, total_mva, slope], 0)
-        is_on = (1 + np.tanh(_STEEPNESS_OF_CUTOFF * (vm_pu - self._cutoff_pu))) / 2
-        return found * np.where(np.isnan(vm_pu) | regions[1], 1.0, is_on)[..., None]
+        regions = [vm_pu[where] > vmax_pu, vm_pu[where] <= vlow_pu]
+        found[where] = 0
+        found[(*where, 1)] = np.select(regions, [0, 0], intercept)
+        found[(*where, 2)] = np.select(regions, [above_mva, total_mva], slope)
+
+    def _cut_off(self, found: np.ndarray, vm_pu: np.ndarray) -> None:
+        where = np.nonzero((vm_pu > self._vlow_pu) & np.isfinite(self._cutoff_pu))
+        above_pu = vm_pu[where] - self._cutoff_pu[where[1], 0]
+        found[where] *= (1 + np.tanh(_STEEPNESS_OF_CUTOFF * above_pu[:, None])) / 2
+
+
+def _of_all_terms(zip_mva: np.ndarray) -> np.ndarray:
+    """`sum` is slow along so short an axis."""
+    return zip_mva[..., 0] + zip_mva[..., 1] + zip_mva[..., 2]

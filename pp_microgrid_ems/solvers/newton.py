@@ -13,11 +13,13 @@ from .failure import SolveError
 
 _MOST_ITERATIONS = 60
 _STEP_TOLERANCE = 1e-10
-# Below this, a step that no longer shrinks is rounding in a badly conditioned network.
+# Below this, a step that no longer halves is rounding in a badly conditioned network.
 _ROUNDING_FLOOR = 1e-7
 _LONGEST_STEP_PU = 0.3
 # The last LU factors are reused while each step is at most this share of the one before.
 _CONTRACTION = 0.1
+# A feeder's factors have only small dense blocks. These take a third less time than the defaults.
+_SUPERLU = {"panel_size": 2, "relax": 4}
 _NO_SOLUTION = "the power flow has no solution that Newton's method can find"
 
 
@@ -38,23 +40,26 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
     factors = kept.pop(key, None)
     kept.clear()
     last_length = np.inf
+    # Whether the factors are new, or have been seen to converge.
+    are_proven = False
     for _ in range(_MOST_ITERATIONS):
         mismatch = program.rows(instance.values)[0, is_row]
-        step = None if factors is None else factors.solve(mismatch)
-        longest_accepted = _CONTRACTION * min(last_length, 1.0)
-        # Written with `not`, so that a step of NaN leads to new factors too.
-        if step is None or not np.abs(step / typical).max() < longest_accepted:
-            factors = _factorised(instance, is_row, is_free, entries)
-
-            step = factors.solve(mismatch)
+        step = np.full(len(typical), np.nan) if factors is None else factors.solve(mismatch)
         length = np.abs(step / typical).max()
+        is_near_rounding = are_proven and max(last_length, length) < _ROUNDING_FLOOR
+        # Written with `not`, so that a step of NaN leads to new factors too.
+        if not (is_near_rounding or length < _CONTRACTION * min(last_length, 1.0)):
+            factors = _factorised(instance, is_row, is_free, entries)
+            step = factors.solve(mismatch)
+            length = np.abs(step / typical).max()
+            are_proven = True
+        are_proven |= last_length < np.inf
         if not np.isfinite(length):
             break
         longest_pu = np.abs(step[is_per_unit]).max(initial=0)
         damping = max(1.0, longest_pu / _LONGEST_STEP_PU)
         x[is_free] -= step / damping
-        is_rounding = last_length <= length < _ROUNDING_FLOOR
-        if length < _STEP_TOLERANCE or is_rounding:
+        if length < _STEP_TOLERANCE or (is_near_rounding and length > last_length / 2):
             kept[key] = factors
             return
         last_length = length
@@ -90,6 +95,6 @@ def _factorised(instance: Instance, is_row: np.ndarray, is_free: np.ndarray, ent
     # The entries come row by row.
     starts = np.searchsorted(new_row, np.arange(size + 1))
     try:
-        return splu(sparse.csr_array((slopes, new_column, starts), (size, size)).tocsc())
+        return splu(sparse.csr_array((slopes, new_column, starts), (size, size)).tocsc(), **_SUPERLU)
     except RuntimeError:
         raise SolveError(_NO_SOLUTION) from None
