@@ -48,6 +48,8 @@ class Relaxation:
         self._name = name
         # Steepest-edge weights take longer to set up than a few pivots do.
         set_options(self._highs, simplex_dual_edge_weight_strategy=_DEVEX_PRICING)
+        # The problem is scaled already.
+        set_options(self._highs, simplex_scale_strategy=0)
         # A user's own constraints may have changed the problem's size, and HiGHS then refuses the basis.
         if name in bases:
             self._highs.setBasis(bases[name])
