@@ -52,7 +52,7 @@ def growth() -> Iterator[Row]:
             ", ".join(f"{s:.3g}" for s in seconds) + " s",
             "the first step, " + ", ".join(f"{s:.3g}" for s in first_s) + " s",
             " and ".join(f"{b / a:.1f}" for a, b in pairwise(seconds)) + " times as long",
-            "15 at most",
+            "12 at most",
         )
 
 

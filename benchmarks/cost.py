@@ -1,24 +1,28 @@
-"""What the speed costs: the CIGRE day beside every step solved afresh, and beside a lower bound."""
+"""What the speed costs: CIGRE days beside every step solved afresh, and beside a lower bound."""
 
+import math
 from collections.abc import Iterator
+from contextlib import ExitStack
 from unittest.mock import patch
 
 import pandapower as pp
 import pandas as pd
 
 import pp_microgrid_ems as ems
-from pp_microgrid_ems.solvers import highs
+from pp_microgrid_ems.problems import unit_commitment
+from pp_microgrid_ems.solvers import highs, primal_dual
 
-from .days import CIGRE, day, run_case
+from .days import CIGRE, day
+from .forecast_error import Period, cigre, figures, run
 from .measure import Row, measure
 
 _BOUND_SECONDS = 180
 
 
-def lower_bound_eur(run: ems.Result) -> float:
+def lower_bound_eur(result: ems.Result) -> float:
     """HiGHS's bound for the whole day on one node, with the run's load, losses and final levels."""
     net, profiles, settings = ems.load_case(CIGRE)
-    drawn_mw = run["res_asymmetric_load.p_mw"].sum(axis=1) + run.steps.loss_mw
+    drawn_mw = result["res_asymmetric_load.p_mw"].sum(axis=1) + result.steps.loss_mw
     nominal_mw = sum(
         profiles[row.profile] * (row.p_a_mw + row.p_b_mw + row.p_c_mw)
         for row in net.asymmetric_load.itertuples()
@@ -26,7 +30,7 @@ def lower_bound_eur(run: ems.Result) -> float:
     # A ward counts in the balance but not in the reserve, which thus stays what it was in the run.
     profiles[f"ward.{pp.create_ward(net, 1, 0, 0, 0, 0)}.ps_mw"] = drawn_mw - nominal_mw
     for table in ("storage", "hydrogen_tank"):
-        for index, final_percent in run[f"res_{table}.soc_percent"].iloc[-1].items():
+        for index, final_percent in result[f"res_{table}.soc_percent"].iloc[-1].items():
             lowest = pd.Series(net[table].get("min_soc_percent", {index: 0.0})[index], profiles.index)
             profiles[f"{table}.{index}.min_soc_percent"] = lowest.mask(
                 lowest.index == lowest.index[-1], final_percent
@@ -51,8 +55,8 @@ def lower_bound_eur(run: ems.Result) -> float:
     return solver.getInfo().mip_dual_bound * problem.cost_unit_eur
 
 
-def beside_bound(run: ems.Result) -> tuple[float, float]:
-    return run.summary["cost_eur"], measure(lower_bound_eur, run).value
+def beside_bound(result: ems.Result) -> tuple[float, float]:
+    return result.summary["cost_eur"], measure(lower_bound_eur, result).value
 
 
 def bound() -> Iterator[Row]:
@@ -66,25 +70,24 @@ def bound() -> Iterator[Row]:
     )
 
 
+def _figures_of(period: Period, is_reference: bool) -> dict[str, float]:
+    with ExitStack() as slow:
+        if is_reference:
+            slow.enter_context(patch.object(primal_dual, "solve", lambda *_: False))
+            slow.enter_context(patch.object(unit_commitment, "SMALLEST_GAP", math.inf))
+        return figures(run(period, {}, None, 0))
+
+
 def afresh() -> Iterator[Row]:
-    carried = day(CIGRE, "unbalanced").value
-    fresh = measure(run_case, CIGRE, {"mip_gap": 0.001}).value
-    net, _, _ = ems.load_case(CIGRE)
-    # What one more MWh from the engines costs, less what is lost on the way out of each store.
-    worth_eur_per_mwh = {"storage": 0.95 * 0.91 * 260, "hydrogen_tank": 0.6 * 0.91 * 260}
-
-    def net_of_stores_eur(run: ems.Result) -> float:
-        used_mwh = {
-            table: (net[table].soc_percent - run[f"res_{table}.soc_percent"].iloc[-1])
-            / 100
-            @ net[table].max_e_mwh
-            for table in worth_eur_per_mwh
-        }
-        return run.summary["cost_eur"] + sum(used_mwh[table] * worth_eur_per_mwh[table] for table in used_mwh)
-
-    for work, of in (
-        ("cost of the CIGRE day", lambda run: run.summary["cost_eur"]),
-        ("the same, with stored energy valued", net_of_stores_eur),
-    ):
-        beside = f"every step afresh at a 0.1% gap, {of(fresh):,.0f}"
-        yield Row(work, f"{of(carried):,.0f}", beside, f"{of(carried) / of(fresh) - 1:+.2%}", "0.5% at most")
+    """Stored energy is valued as `compare` values it."""
+    for period in cigre():
+        both = pd.DataFrame([measure(_figures_of, period, is_reference).value for is_reference in (0, 1)])
+        assert not both.bad_steps.any()
+        ours, theirs = both.cost_eur - both.stored_mwh * both.marginal_eur.sum() / both.bought_mwh.sum()
+        yield Row(
+            f"corrected cost of CIGRE on {period.start:%d %B}",
+            f"{ours:,.0f} in {both.seconds[0]:.0f} s",
+            f"Ipopt and a MILP at every step, {theirs:,.0f} in {both.seconds[1]:.0f} s",
+            f"{ours / theirs - 1:+.2%}",
+            "0.5% at most",
+        )

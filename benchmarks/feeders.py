@@ -159,5 +159,5 @@ def growth() -> Iterator[Row]:
             f"{many:.1f} {unit}",
             f"60 buses, {few:.1f} {unit}",
             f"{many / few:.1f} times as much",
-            "15 at most",
+            "12 at most",
         )

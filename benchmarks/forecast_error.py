@@ -14,7 +14,9 @@ import pandas as pd
 import pp_microgrid_ems as ems
 from networks.cigre_mv_microgrid.build import quarter_hours
 from networks.european_lv_feeder.build import build_profiles
+from pp_microgrid_ems.control.decision import Decision
 from pp_microgrid_ems.control.real_time import RealTimeControl
+from pp_microgrid_ems.model.state import State
 from pp_microgrid_ems.studies.comparison import _figures
 
 # No constant of the EMS was chosen on these days.
@@ -35,6 +37,7 @@ CONTROLS = {
     "droop, persistence": ({"real_time": "droop"}, "persistence"),
     "droop, learnt": ({"real_time": "droop"}, "learnt"),
 }
+YEAR = "perfect foresight", "load following", "redispatch, persistence"
 RISKS = {"perfect foresight": ({}, None)} | {
     f"droop, {forecast}, {risk}%": ({"real_time": "droop", "risk_percent": risk}, forecast)
     for forecast in ("noisy", "persistence")
@@ -79,6 +82,14 @@ def european_lv_feeder() -> Iterator[Period]:
         yield Period(net, build_profiles(net, day - HISTORY, day), dict(settings), day)
 
 
+def european_lv_year() -> Iterator[Period]:
+    """Every fifteenth day of 2016."""
+    net, _, settings = ems.load_case("european_lv_feeder")
+    year = build_profiles(net, "2016-01-01", "2016-12-31")
+    for day in pd.date_range("2016-01-08", "2016-12-31", freq="15D"):
+        yield Period(net, year[year.index.normalize().isin([day - DAY, day])], dict(settings), day)
+
+
 def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period]:
     net = pp.create_empty_network()
     bus = pp.create_bus(net, 0.4)
@@ -119,9 +130,12 @@ def timed_figures(*arguments: Any) -> dict[str, float]:
     correct = RealTimeControl.correct
     seconds = []
 
-    def timed(*own: Any) -> Any:
+    def timed(control: RealTimeControl, decision: Decision, state: State) -> Decision:
+        # A plan with no OPF needs these for the step's results, with a redispatch or without.
+        if decision.plan and not decision.plan.refined:
+            decision.plan.commitment.solved.prices.find()
         started = time.perf_counter()
-        decision = correct(*own)
+        decision = correct(control, decision, state)
         seconds.append(time.perf_counter() - started)
         return decision
 
@@ -178,6 +192,7 @@ PARTS = {
     "cigre": lambda: table(cigre()),
     "pv_diesel_island": lambda: table(pv_diesel_island()),
     "european_lv_feeder": lambda: table(european_lv_feeder()),
+    "european_lv_year": lambda: table(european_lv_year(), {name: CONTROLS[name] for name in YEAR}),
     "one_bus_island": lambda: table(one_bus_island()),
     "risk": risk,
 }
