@@ -114,7 +114,7 @@ class VoltageDependence:
     def _leave_the_band(self, found: np.ndarray, nominal_mva: np.ndarray, vm_pu: np.ndarray) -> None:
         """Above the band a load is an impedance. Below it, its current falls in a line until `vlow_pu`."""
         where = np.nonzero((vm_pu > self._vmax_pu) | (vm_pu <= self._vmin_pu))
-        _, rows, _ = where
+        steps, rows, legs = where
         vmin_pu, vmax_pu, vlow_pu = (pu[rows, 0] for pu in (self._vmin_pu, self._vmax_pu, self._vlow_pu))
         zip_mva = nominal_mva[where]
         total_mva = _of_all_terms(zip_mva)
@@ -125,8 +125,8 @@ class VoltageDependence:
             intercept = (total_mva - slope) * vlow_pu
         regions = [vm_pu[where] > vmax_pu, vm_pu[where] <= vlow_pu]
         found[where] = 0
-        found[(*where, 1)] = np.select(regions, [0, 0], intercept)
-        found[(*where, 2)] = np.select(regions, [above_mva, total_mva], slope)
+        found[steps, rows, legs, 1] = np.select(regions, [0, 0], intercept)
+        found[steps, rows, legs, 2] = np.select(regions, [above_mva, total_mva], slope)
 
     def _cut_off(self, found: np.ndarray, vm_pu: np.ndarray) -> None:
         where = np.nonzero((vm_pu > self._vlow_pu) & np.isfinite(self._cutoff_pu))
