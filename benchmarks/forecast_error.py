@@ -37,7 +37,6 @@ CONTROLS = {
     "droop, persistence": ({"real_time": "droop"}, "persistence"),
     "droop, learnt": ({"real_time": "droop"}, "learnt"),
 }
-YEAR = "perfect foresight", "load following", "redispatch, persistence"
 RISKS = {"perfect foresight": ({}, None)} | {
     f"droop, {forecast}, {risk}%": ({"real_time": "droop", "risk_percent": risk}, forecast)
     for forecast in ("noisy", "persistence")
@@ -167,6 +166,11 @@ def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.
     return pd.DataFrame(columns)
 
 
+def beside_the_rule_all_year() -> pd.DataFrame:
+    controls = {name: CONTROLS[name] for name in ("load following", "redispatch, persistence")}
+    return table(european_lv_year(), controls)[["cost_eur", "bad_steps_percent", "fallbacks"]]
+
+
 def risk() -> pd.DataFrame:
     """Also draws docs/risk.png. Two of the four days keep it short."""
     from matplotlib.figure import Figure
@@ -192,7 +196,7 @@ PARTS = {
     "cigre": lambda: table(cigre()),
     "pv_diesel_island": lambda: table(pv_diesel_island()),
     "european_lv_feeder": lambda: table(european_lv_feeder()),
-    "european_lv_year": lambda: table(european_lv_year(), {name: CONTROLS[name] for name in YEAR}),
+    "european_lv_year": beside_the_rule_all_year,
     "one_bus_island": lambda: table(one_bus_island()),
     "risk": risk,
 }

@@ -6,7 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,22 +15,18 @@ from ..algebra.program import RelaxedConstraint
 from ..data.horizon import Horizon
 from ..data.settings import Settings, redispatches
 from ..forecasts.conditions import Conditions
-from ..forecasts.errors import ErrorSpread, Experience
+from ..forecasts.errors import Experience
 from ..forecasts.forecast import Forecast
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..powerflow.circuit import Circuits
 from ..problems.commitment import Commitment
-from ..problems.dispatch_problem import Levels, ProblemShape
 from ..problems.feedback import feasibility_cuts, remembered, support_for
 from ..problems.feeder_capacity import FeederCapacity
-from ..problems.identical_engines import IdenticalEngines
-from ..problems.nadir import hz_per_engine
 from ..problems.nodal_prices import nodal_prices
 from ..problems.opf import Opf
 from ..problems.opf_solution import OpfSolution
-from ..problems.position_search import Search
 from ..problems.severity import severity
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
@@ -38,30 +34,12 @@ from .foresight import Foresight
 from .plan import Plan
 from .planner_memory import PlannerMemory
 from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_for
+from .task import Task, problem_shapes, terminal_levels
 
 _MOST_FEEDBACK_ROUNDS = 20
 _RETRIES_FOR_OWN_CONSTRAINTS = 3
 _SHARE_OF_TIME_FOR_OPF = 0.25
 _SHARE_OF_TIME_LEFT = 0.75
-
-
-@dataclass(frozen=True)
-class _Task:
-    """All that is fixed while one plan is made."""
-
-    time_s: float
-    state: State
-    forecast: Forecast
-    limits: OperatingLimits
-    opf_limits: OperatingLimits
-    milp: UnitCommitment
-    opf: Opf | None
-    terminal_mwh: Levels
-    is_single: bool
-    deadline: float
-    spread: ErrorSpread | None
-    # None if the controllable taps and shunts are to stay where they are.
-    search: Search | None
 
 
 class Planner:
@@ -111,42 +89,22 @@ class Planner:
         self, horizon: Horizon, forecast: Forecast, limits: OperatingLimits, opf_limits: OperatingLimits
     ) -> tuple[UnitCommitment, Opf | None]:
         """Built once, and again only when their shape changes, as by an island that was never seen."""
-        islands = self.memory.islands
         settings = self._settings
-        energisations = dict.fromkeys(limits.energisations)
-        islands[:] = dict.fromkeys(
-            [*islands, *(buses for energisation in energisations for buses in energisation.islands.values())]
+        shape, opf_shape = problem_shapes(
+            self._grid, settings, self.memory.islands, horizon, forecast, limits, self._conditions.is_foreseen
         )
-        scenarios = 0
-        if settings.uncertainty and any(forecast.uncertain()):
-            scenarios = len(forecast.scenarios) or settings.uncertainty.scenarios
-        distinct = sorted(
-            {unit for extension in self._grid.extensions for unit in extension.begin_plan(limits)}
-        )
-        if settings.n_minus_1:
-            distinct = np.flatnonzero(self._grid.units.is_committable).tolist()
-        has_margins = not self._conditions.is_foreseen
-        identical = IdenticalEngines.of(limits, hz_per_engine(self._grid, settings.frequency), distinct)
-        shape = ProblemShape(horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins)
-        opf_shape = ProblemShape(
-            horizon.first(settings.opf_steps),
-            shape.islands,
-            scenarios,
-            has_margins=has_margins and not redispatches(settings),
-        )
-
         self.memory.fit(shape, opf_shape)
         if self._milp is None or self._milp.shape != shape:
             with self.timed("commitment_s"):
                 self._milp = UnitCommitment(self._grid, limits, shape, settings)
-        if not self._needs_opf and not scenarios:
+        if not self._needs_opf and not shape.scenarios:
             self.opf = None
         elif self.opf is None or self.opf.shape != opf_shape:
             with self.timed("opf_s"):
                 self.opf = Opf(self._grid, opf_limits, opf_shape, settings, self._circuits, self.memory.warm)
         return self._milp, self.opf
 
-    def _prepare_for_outages(self, task: _Task) -> None:
+    def _prepare_for_outages(self, task: Task) -> None:
         hours = self._settings.island_hours
         if not hours:
             return
@@ -191,11 +149,12 @@ class Planner:
         self.go_on_from(memory)
         return plan
 
-    def _with_feedback(self, task: _Task) -> Plan:
+    def _with_feedback(self, task: Task) -> Plan:
         plans: list[Plan] = []
         tried: set[bytes] = set()
         rounds = 0
         estimates_losses_first = task.is_single and self._settings.network_model != "copper_plate"
+        learns_capacity_first = not (task.is_single or len(self.memory.capacity.weights))
         retries_left = _RETRIES_FOR_OWN_CONSTRAINTS
         # Each round of feedback must bring a commitment not yet tried, so the loop ends.
         while True:
@@ -210,11 +169,12 @@ class Planner:
             if key in tried:
                 break
             plan, by_opf = self._refine(task, commitment)
-            if estimates_losses_first and not by_opf and self._has_found_losses(task, plan):
-                estimates_losses_first = False
+            has_new_losses = estimates_losses_first and not by_opf and self._has_found_losses(task, plan)
+            has_new_capacity = learns_capacity_first and len(self.memory.capacity.weights) > 0
+            estimates_losses_first = learns_capacity_first = False
+            if has_new_losses or has_new_capacity:
                 plans = [plan]
                 continue
-            estimates_losses_first = False
             plans.append(plan)
             if retries_left and _losses_break_own_constraints(commitment, by_opf):
                 retries_left -= 1
@@ -233,7 +193,7 @@ class Planner:
         else:
             self.opf = None
 
-    def _has_found_losses(self, task: _Task, plan: Plan) -> bool:
+    def _has_found_losses(self, task: Task, plan: Plan) -> bool:
         return plan.refined is not None and self.memory.losses.is_felt(task.limits)
 
     def _task(
@@ -245,7 +205,7 @@ class Planner:
         is_single: bool,
         experience: Experience,
         splits_steps: bool,
-    ) -> _Task:
+    ) -> Task:
         settings = self._settings
         conditions = self._conditions
         horizon = conditions.horizon_at(time_s)
@@ -272,9 +232,9 @@ class Planner:
             for problem, its_limits in ((milp, limits), (opf, opf_limits)):
                 if problem and problem.margins:
                     problem.instance.update(problem.margins.inputs(its_limits, spread), "margins")
-        terminal_mwh = self._terminal_mwh(limits)
+        terminal_mwh = terminal_levels(self._grid, self.memory.terminal_mwh, limits)
         search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
-        return _Task(
+        return Task(
             time_s,
             state,
             forecast,
@@ -295,7 +255,7 @@ class Planner:
             return np.full(len(self._grid.tables["bus"]), np.nan)
         return nodal_prices(self.memory.islands, plan.commitment, plan.refined, t)
 
-    def _commit(self, task: _Task) -> Commitment:
+    def _commit(self, task: Task) -> Commitment:
         memory = self.memory
         edges_s = task.time_s + task.milp.horizon.edges_s
         deadline = task.deadline
@@ -314,7 +274,7 @@ class Planner:
                 deadline=deadline,
             )
 
-    def _refine(self, task: _Task, commitment: Commitment) -> tuple[Plan, list[RelaxedConstraint]]:
+    def _refine(self, task: Task, commitment: Commitment) -> tuple[Plan, list[RelaxedConstraint]]:
         """The plan, and what the OPF had to relax."""
         opf = task.opf
         if opf is None:
@@ -344,7 +304,7 @@ class Planner:
             at_last_positions(self._grid, commitment, refined), refined, by_opf + unseen_by_opf, task.forecast
         ), by_opf
 
-    def _solve_opf(self, task: _Task, opf: Opf, commitment: Commitment) -> OpfSolution:
+    def _solve_opf(self, task: Task, opf: Opf, commitment: Commitment) -> OpfSolution:
         steps = len(opf.horizon)
         targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
         is_whole = steps == commitment.limits.steps
@@ -375,16 +335,6 @@ class Planner:
         elif not redispatches(self._settings):
             followed = max(opf.dispatch.followed_steps, 1)
         return self._foresight.solved(solve, task.opf_limits, commitment, self.memory.warm, followed)
-
-    def _terminal_mwh(self, limits: OperatingLimits) -> Levels:
-        first_mwh = self.memory.terminal_mwh
-        return {
-            store.NAME: np.minimum(
-                first_mwh[store.NAME], store.range_mwh(limits.values)[1][-1, store.planned]
-            )
-            for store in self._grid.stores
-            if store.NAME in first_mwh
-        }
 
     @contextmanager
     def timed(self, part: str) -> Iterator[None]:

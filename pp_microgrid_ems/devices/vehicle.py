@@ -156,15 +156,17 @@ class Vehicle(Battery):
     def rolling_opf_inputs(
         self, dispatch: Dispatch, limits: OperatingLimits, output_mw: np.ndarray, levels_mwh: np.ndarray
     ) -> Inputs:
-        """Each step starts from the planned levels, which splits the OPF's matrix."""
+        """A fleet starts each step from the planned levels, which splits the OPF's matrix."""
+        # The plan keeps its own limits only to within rounding.
+        least_mwh = levels_mwh[: limits.steps] - LEVEL_TOLERANCE * self.capacity_mwh
+        due_mwh = np.minimum(self._due_mwh(limits), least_mwh)
         if not self._follows_the_commitment(dispatch):
-            return {}
+            return {"due_mwh": self._due_before_leaving_mwh(limits, due_mwh, least_mwh)}
+        due_mwh[1:] = -np.inf
         arrival_mwh = self._mwh(limits.values, ARRIVAL)
         stays = np.isnan(arrival_mwh)
         arrival_mwh[1:] = np.where(stays[1:], levels_mwh[: limits.steps - 1], arrival_mwh[1:])
         stays[1:] = False
-        due_mwh = np.full(stays.shape, -np.inf)
-        due_mwh[0] = np.minimum(self._due_mwh(limits)[0], levels_mwh[0])
         return {
             "follows": True,
             "leeway_mw": np.inf,
@@ -175,6 +177,16 @@ class Vehicle(Battery):
             "final_min_mwh": -np.inf,
             "final_max_mwh": np.inf,
         }
+
+    def _due_before_leaving_mwh(
+        self, limits: OperatingLimits, due_mwh: np.ndarray, planned_mwh: np.ndarray
+    ) -> np.ndarray:
+        """Nothing is put off to a long step in which a car leaves, since the OPF sees only its mean load."""
+        leaves = limits.values(self.rows, HOURS_LEFT.name) == 0
+        due_mwh = np.where(leaves, due_mwh, -np.inf)
+        leaves_early = leaves & (limits.peak_per_mean[:, self.numbers] > 1 + 1e-9)
+        due_mwh[:-1] = np.where(leaves_early[1:], planned_mwh[:-1], due_mwh[:-1])
+        return due_mwh
 
     def _due_mwh(self, limits: OperatingLimits) -> np.ndarray:
         """The least level at each step's end from which full power still reaches the target."""

@@ -194,7 +194,8 @@ class Forecaster:
             cause = f"{label}: it begins only at {frames[0].index[0]}, and its first row holds until then."
             now = stamps_at(self._origin, np.array([time_s]))[0]
             binder.remarks.append(Finding(cause, f"Let it begin with the plan, at {now}."))
-        for row in gaps(frames[0].index)[:1]:
+        # A noisy forecast has rows of any length, and never leaves one out.
+        for row in [] if isinstance(self._given, NoisyForecast) else gaps(frames[0].index)[:1]:
             cause = f"{label}: there is a gap before {frames[0].index[row]}, and the row before it holds."
             binder.remarks.append(Finding(cause, "Add the missing rows."))
         mean = replace(sources[0], data=np.mean([source.data for source in sources], axis=0))

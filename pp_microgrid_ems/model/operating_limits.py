@@ -126,6 +126,13 @@ class OperatingLimits:
         return np.where(share > 0, limit.clip(-size_mva, size_mva), 0) * share
 
     @cached_property
+    def peak_per_mean(self) -> np.ndarray:
+        """Above 1 for a car that is there in only some of the control intervals of a long step."""
+        hours = self.clock.hours[:, None]
+        share = self.units.values(self.values, PLUGGED_SHARE.name, 1.0)
+        return 1 / np.maximum(share, np.minimum(hours[0] / hours, 1))
+
+    @cached_property
     def least_q_mvar(self) -> np.ndarray:
         """What a plan without a network takes each unit's reactive power to be."""
         return np.clip(0.0, *self.q_limits_mvar)

@@ -16,6 +16,7 @@ from ..network.flows import Results
 from ..powerflow.results import point_results
 
 _MOST_REASONS = 7
+_MOST_SHORTFALLS = 2
 
 
 def step_results(grid: Microgrid, point: OperatingPoint, planned: OperatingPoint, after: State) -> Results:
@@ -89,12 +90,18 @@ def store_violations(grid: Microgrid, point: OperatingPoint, after: State) -> It
 
 
 def shortfalls(grid: Microgrid, point: OperatingPoint, after: State) -> Iterator[str]:
-    """A line for each car that leaves short of its target, and each store of heat that has run out."""
+    """A line for each car that leaves short of its target, and each store of heat that has run out.
+
+    Of many, only those that lack the most are named.
+    """
     for store in grid.stores:
         if store.SHORTFALL:
             short_mwh = store.short_mwh(point.limits.values, point.step, after.energy_mwh[store.NAME])
-            for row in np.flatnonzero(short_mwh).tolist():
+            rows = np.argsort(-short_mwh, kind="stable")[: np.count_nonzero(short_mwh)]
+            for row in rows[:_MOST_SHORTFALLS].tolist():
                 yield f"{store.rows.label(row)} {store.SHORTFALL[1].format(short_mwh[row])}"
+            if len(rows) > _MOST_SHORTFALLS:
+                yield f"{len(rows)} such rows of {store.rows.name} lack {short_mwh.sum():.3g} MWh in all"
 
 
 def verdict(failure: str, reasons: Sequence[str], violations: Sequence[str]) -> dict[str, Any]:

@@ -21,8 +21,11 @@ from .commitment import Commitment
 from .network_margins import voltage_changes
 from .opf_solution import OpfSolution
 
-_MOST_LIMITS = 12
-_MOST_CANDIDATES = 60
+# Beyond so many, a limit is taken only if it is the first to hold some unit, as on a further feeder.
+_FIRST_LIMITS = 12
+# A limit holds the units that have this share of the greatest effect on it.
+_HOLDING_WEIGHT = 0.5
+_SPARE_CANDIDATES = 60
 # A voltage falls faster than linearly with the load, so each change of power counts this much.
 _CAUTION = 1.1
 # In its own steps the OPF has the exact voltages. A little caution stays, so that no car leaves short.
@@ -33,6 +36,8 @@ _ALIKE = 0.98
 _LEAST_WEIGHT = 0.03
 # What a MWh beyond the rows costs, as a multiple of the dearest energy. A car's target comes before them.
 _PRICE = 4.0
+# A plan that must exceed them does so at once, while the OPF can still find room and a later plan can react.
+_PRICE_AT_FIRST = 2.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class FeederCapacity:
         if not (circuit.limits and circuit.powered):
             return cls()
         present = circuit.voltages(near)
-        supply_mw = units.injects * commitment.output_mw
+        supply_mw = units.injects * commitment.output_mw * limits.peak_per_mean
         present_mw = units.injects * near["output_mw"][0]
         demand_mva = limits.demand_mva.sum(axis=3)
         count = len(units)
@@ -77,13 +82,16 @@ class FeederCapacity:
 
         is_alike = _is_alike(limits, circuit.energisation.fingerprint)
         groups = [group for group in circuit.limits if len(group.bound) and not group.sheds_load]
-        found = [row for group in groups for row in _near_limits(group, planned, per_mw, is_alike)]
+        found = [row for group in groups for row in _near_limits(group, planned, per_mw, is_alike, distinct)]
         weights: list[np.ndarray] = []
         directions = np.zeros((0, count))
+        is_held = np.zeros(count, bool)
         rooms_mw = []
         for excess_mw, slopes in sorted(found, key=lambda row: -row[0][is_alike].max()):
-            is_new = (directions @ slopes < _ALIKE * np.linalg.norm(slopes)).all()
-            if is_new and len(weights) < _MOST_LIMITS:
+            holds = np.abs(slopes) > _HOLDING_WEIGHT
+            has_room = len(weights) < _FIRST_LIMITS or (holds & units.is_vehicle & ~is_held).any()
+            if has_room and (directions @ slopes < _ALIKE * np.linalg.norm(slopes)).all():
+                is_held |= holds
                 weights.append(np.where(np.abs(slopes) < _LEAST_WEIGHT, 0, slopes))
                 directions = np.vstack([directions, weights[-1] / np.linalg.norm(weights[-1])])
                 rooms_mw.append(supply_mw @ weights[-1] - excess_mw)
@@ -94,35 +102,35 @@ class FeederCapacity:
         )
 
     def added_to(self, problem: LinearProblem, instance: Instance, limits: OperatingLimits) -> LinearProblem:
-        """There are always as many rows, so that the last basis fits."""
-        steps = limits.steps
-        weights = np.zeros((steps, _MOST_LIMITS, len(limits.units)))
-        room_mw = np.full((steps, _MOST_LIMITS), np.inf)
-        if count := len(self.weights):
+        """There are mostly as many rows, so that the last basis fits."""
+        count = len(self.weights)
+        room_mw = np.full((limits.steps, max(count, _FIRST_LIMITS)), np.inf)
+        weights = np.zeros((*room_mw.shape, len(limits.units)))
+        if count:
             own_mw = self.room_mw[steps_at_midpoints(self.edges_s, limits.clock.edges_s)]
-            slopes = (self.weights * limits.units.injects)[None]
+            slopes = self.weights * limits.units.injects * limits.peak_per_mean[:, None]
             low_mw, high_mw = (instance[name][:, None] for name in ("lowest_mw", "highest_mw"))
             can_bind = np.maximum(slopes * low_mw, slopes * high_mw).sum(axis=2) > own_mw
             can_bind &= _is_alike(limits, self.energisation)[:, None]
             weights[:, :count] = slopes * can_bind[..., None] * ((low_mw != 0) | (high_mw != 0))
             room_mw[:, :count] = np.where(can_bind, own_mw, np.inf)
 
+        # Each row has a column for how far it is exceeded.
         first = len(problem.cost)
         scales = problem.scales
-        zeros = np.zeros(steps)
-        problem = problem.with_columns(zeros, zeros + np.inf, zeros.astype(bool), zeros + scales.power_mw)
-        problem = problem.with_cost(
-            np.append(np.zeros(first), _PRICE * scales.penalty_eur_per_mwh * scales.hours), 0
-        )
-        step, limit, unit = np.nonzero(weights)
         all_rows = np.arange(room_mw.size)
-        rows = np.append(step * _MOST_LIMITS + limit, all_rows)
-        columns = np.append(
-            instance.program.symbols["output_mw"][step, unit], first + all_rows // _MOST_LIMITS
-        )
+        zeros = np.zeros(room_mw.size)
+        most_mw = np.where(np.isfinite(room_mw), np.inf, 0).ravel()
+        problem = problem.with_columns(zeros, most_mw, zeros.astype(bool), zeros + scales.power_mw)
+        prices = np.where(np.arange(limits.steps) > 0, _PRICE, _PRICE_AT_FIRST) * scales.penalty_eur_per_mwh
+        eur_per_mw = (prices * scales.hours).repeat(room_mw.shape[1])
+        problem = problem.with_cost(np.append(np.zeros(first), eur_per_mw), 0)
+        step, limit, unit = np.nonzero(weights)
+        rows = np.append(step * room_mw.shape[1] + limit, all_rows)
+        columns = np.append(instance.program.symbols["output_mw"][step, unit], first + all_rows)
         entries = np.append(weights[step, limit, unit], -np.ones(room_mw.size))
-        matrix = sparse.csr_array((entries, (rows, columns)), (room_mw.size, first + steps))
-        return problem.with_rows(matrix, room_mw.ravel(), Slacks(0 * all_rows, np.zeros(room_mw.size)))
+        matrix = sparse.csr_array((entries, (rows, columns)), (room_mw.size, first + room_mw.size))
+        return problem.with_rows(matrix, room_mw.ravel(), Slacks(0 * all_rows, zeros))
 
 
 def _is_alike(limits: OperatingLimits, fingerprint: str) -> np.ndarray:
@@ -130,7 +138,7 @@ def _is_alike(limits: OperatingLimits, fingerprint: str) -> np.ndarray:
 
 
 def _near_limits(
-    group: LimitGroup, planned: np.ndarray, per_mw: np.ndarray, counts: np.ndarray
+    group: LimitGroup, planned: np.ndarray, per_mw: np.ndarray, counts: np.ndarray, connections: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each, the excess by step and the slopes by unit, in MW of the unit that has the most effect."""
     distinct = np.unique(group.twins, return_index=True)[1]
@@ -138,7 +146,8 @@ def _near_limits(
     phasors = [matrix @ planned for _, matrix in sides]
     sizes = sum(sign * np.abs(side) for (sign, _), side in zip(sides, phasors, strict=True))
     excess = np.where(counts, sizes - group.bound[distinct, None], -np.inf)
-    worst = np.argsort(-excess.max(axis=1), kind="stable")[:_MOST_CANDIDATES]
+    # Each connection of units may have a cable of its own, with a limit at both ends.
+    worst = np.argsort(-excess.max(axis=1), kind="stable")[: 2 * connections + _SPARE_CANDIDATES]
     worst = worst[excess[worst].max(axis=1) > -2 * group.near]
     step = excess[worst].argmax(axis=1)
 

@@ -290,7 +290,7 @@ class Operator:
                 *store_violations(grid, point, booked.state),
                 *too_low,
             ]
-            reasons += [*point.unsupplied(), *shortfalls(grid, point, booked.state)]
+            reasons = [*shortfalls(grid, point, booked.state), *reasons, *point.unsupplied()]
             state = _within_capacity(grid, booked.state)
             is_unplanned = point.running & ~decision.planned.running & ~self.state.running
             row |= (

@@ -243,3 +243,39 @@ def test_a_fleet_is_redispatched_though_some_cars_are_away():
     result = simulate(net, truth, hourly(8, network_model="balanced", opf_steps=3), forecast=forecast)
     assert set(result.steps.status) == {"optimal"} and result.summary["ev_short_mwh"] == 0
     assert result["res_storage.p_mw"].iloc[0].sum() == pytest.approx(0.025, rel=0.01)
+
+
+def cars_on_feeders(feeders, cars_on_each, stay):
+    """Each cable carries 10 kW, and each car takes up to 10 kW. The cheapest hours come last."""
+    net = tied_site()
+    for _ in range(feeders):
+        bus = pp.create_bus(net, 0.4)
+        pp.create_line_from_parameters(net, 0, bus, 0.001, 0.1, 0.1, 0, 0.01 / 0.4 / 3**0.5)
+        for _ in range(cars_on_each):
+            ems.create_ev(net, bus, 0.01, 0.04, sessions(stay), charge_efficiency_percent=100.0)
+    return net, profiles(ext_grid_0_buy_eur_per_mwh=[500.0, 450, 400, 350, 300, 50, 400, 400])
+
+
+@pytest.mark.parametrize("keys", [{}, {"replan_minutes": 480}])
+def test_cars_on_many_feeders_begin_in_time_from_the_first_plan_on(keys):
+    """The two cars of each feeder need 52 of the 60 kWh that its cable can carry in their stay."""
+    net, series = cars_on_feeders(14, 2, (0, 6, 10, 75))
+    result = simulate(net, series, hourly(8, network_model="balanced", opf_steps=1, **keys))
+    assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
+
+
+@pytest.mark.parametrize("cars", [4, 20])
+@pytest.mark.parametrize("opf_steps", [2, 4])
+def test_a_cable_counts_only_for_the_part_of_a_long_step_in_which_the_cars_are_there(cars, opf_steps):
+    """They need 48 of the 60 kWh that it can carry. At first, they leave in the middle of a step."""
+    net, series = cars_on_feeders(1, cars, (0, 6, 10, 10 + 120 / cars))
+    keys = hourly(1, network_model="balanced", opf_steps=opf_steps, horizon_minutes=[60, 60, 60, 360, 60])
+    result = simulate(net, series, keys)
+    assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
+
+
+def test_of_a_fleet_that_leaves_short_the_message_gives_the_total():
+    """Twenty cars want 200 kWh, and the cable brings 20."""
+    net, series = cars_on_feeders(1, 20, (0, 2, 10, 35))
+    result = simulate(net, series, hourly(4, network_model="balanced", opf_steps=2))
+    assert "20 such rows of storage lack 0.18 MWh in all" in result.steps.message.iloc[1]

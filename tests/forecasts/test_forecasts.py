@@ -165,3 +165,9 @@ def test_what_a_forecast_cannot_do_is_said_once(forecast, keys, message):
 def test_a_function_with_other_arguments_is_refused():
     with pytest.raises(ems.InputError, match=r"f\(now, horizon\)"):
         simulate(tied_site(), LOADS, hourly(2), forecast=lambda now: LOADS)
+
+
+def test_a_noisy_forecast_that_reaches_past_short_profiles_has_no_gap(recwarn):
+    series = profiles(load_0_p_mw=[1.0] * 12)
+    simulate(tied_site(), series, hourly(12), forecast=ems.noisy_forecast(series))
+    assert not [warning for warning in recwarn if "gap" in str(warning.message)]
