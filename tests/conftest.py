@@ -13,6 +13,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def empty_tables_are_copied():
+    """pandapower takes a tenth of a second to type the tables of each new or loaded net."""
+    from pandapower.auxiliary import pandapowerNet
+
+    create = pandapowerNet.create_dataframes
+    empty = {}
+
+    def copies(structure):
+        for name, columns in structure.items():
+            if isinstance(columns, dict):
+                key = repr(columns)
+                if key not in empty:
+                    empty[key] = create({name: columns})[name]
+                structure[name] = empty[key].copy()
+        return structure
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pandapowerNet, "create_dataframes", staticmethod(copies))
+        yield
+
+
 def pytest_collection_finish():
     """The collector would otherwise walk through all that is imported, again and again."""
     gc.freeze()

@@ -5,8 +5,14 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
-# The years of the sizing tutorial take minutes, so the test has longer steps and fewer sizes.
-QUICKER = {"STEP_H = 6 ": "STEP_H = 72 ", "[200, 500], [300, 900]": "[400], [500]"}
+# The test has longer steps and fewer sizes for the years of sizing, and less of CIGRE and of the island.
+QUICKER = {
+    "STEP_H = 6 ": "STEP_H = 72 ",
+    "[200, 500], [300, 900]": "[400], [500]",
+    '"end": "2016-05-10 08:00"': '"end": "2016-05-10 06:20"',
+    "periods=48": "periods=24",
+    "np.repeat([1.0, 0.5], 24)": "np.repeat([1.0, 0.5], 12)",
+}
 
 
 @pytest.mark.parametrize("file", sorted(FOLDER.glob("*.ipynb")), ids=lambda file: file.stem)

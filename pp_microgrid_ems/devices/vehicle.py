@@ -116,13 +116,13 @@ class Vehicle(Battery):
         if not (dispatch.is_exact or self.subproblems):
             dispatch.preferences_mw.append(waiting_mw)
         if self._follows_the_commitment(dispatch):
-            self._add_departures_from_the_plan(dispatch, block)
+            self._add_deviations_from_the_plan(dispatch, block)
 
     def _follows_the_commitment(self, dispatch: Dispatch) -> bool:
         """An OPF that moved a fleet's charging between steps would have far denser factors."""
         return dispatch.is_exact and self.subproblems > 0 and dispatch.followed_steps <= 1
 
-    def _add_departures_from_the_plan(self, dispatch: Dispatch, block: Any) -> None:
+    def _add_deviations_from_the_plan(self, dispatch: Dispatch, block: Any) -> None:
         model = dispatch.model
         index = dispatch.steps, self.planned
         units = self.numbers.tolist()
