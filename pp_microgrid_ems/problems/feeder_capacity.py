@@ -34,6 +34,9 @@ _TRUST_IN_OPF = 0.8
 _ALIKE = 0.98
 # A unit with less than this share of the greatest effect on a limit is left out of its row.
 _LEAST_WEIGHT = 0.03
+# After the first steps, a row is left out where the plan could grow by this share and one more car.
+_MOST_GROWTH = 0.25
+_FIRST_STEPS = 3
 # What a MWh beyond the rows costs, as a multiple of the dearest energy. A car's target comes before them.
 _PRICE = 4.0
 # A plan that must exceed them does so at once, while the OPF can still find room and a later plan can react.
@@ -86,6 +89,8 @@ class FeederCapacity:
         weights: list[np.ndarray] = []
         directions = np.zeros((0, count))
         is_held = np.zeros(count, bool)
+        used_mw = np.abs(supply_mw) * (units.is_dispatched & ~units.is_utility)
+        one_car_mw = limits.rated_max_mw[:, units.is_vehicle].max(initial=0)
         rooms_mw = []
         for excess_mw, slopes in sorted(found, key=lambda row: -row[0][is_alike].max()):
             holds = np.abs(slopes) > _HOLDING_WEIGHT
@@ -94,7 +99,8 @@ class FeederCapacity:
                 is_held |= holds
                 weights.append(np.where(np.abs(slopes) < _LEAST_WEIGHT, 0, slopes))
                 directions = np.vstack([directions, weights[-1] / np.linalg.norm(weights[-1])])
-                rooms_mw.append(supply_mw @ weights[-1] - excess_mw)
+                is_needed = _needs_a_row(excess_mw, used_mw @ np.abs(weights[-1]), one_car_mw)
+                rooms_mw.append(np.where(is_needed, supply_mw @ weights[-1] - excess_mw, np.inf))
         if not weights:
             return cls()
         return cls(
@@ -131,6 +137,14 @@ class FeederCapacity:
         entries = np.append(weights[step, limit, unit], -np.ones(room_mw.size))
         matrix = sparse.csr_array((entries, (rows, columns)), (room_mw.size, first + room_mw.size))
         return problem.with_rows(matrix, room_mw.ravel(), Slacks(0 * all_rows, zeros))
+
+
+def _needs_a_row(excess_mw: np.ndarray, used_mw: np.ndarray, one_car_mw: float) -> np.ndarray:
+    """By step, for one limit. These rows are dense, and take most of the commitment's time."""
+    is_near = -excess_mw < _MOST_GROWTH * used_mw + one_car_mw
+    is_near[:_FIRST_STEPS] = True
+    # The charging that a broken limit drives out of its step may go to any other.
+    return is_near | (excess_mw.max() > one_car_mw)
 
 
 def _is_alike(limits: OperatingLimits, fingerprint: str) -> np.ndarray:
