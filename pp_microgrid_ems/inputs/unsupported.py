@@ -88,6 +88,7 @@ def _out_of_service(net: Net) -> Iterator[Finding]:
 def remarks(net: Net, schema: Schema) -> Iterator[Finding]:
     yield from _misplaced_columns(net, schema)
     yield from _ignored_options(net)
+    yield from _machines_in_delta(net)
 
 
 def _misplaced_columns(net: Net, schema: Schema) -> Iterator[Finding]:
@@ -134,6 +135,14 @@ def _ignored_options(net: Net) -> Iterator[Finding]:
             ours = _FIXED_OPTIONS[option]
             cause = f"user_pf_options: {option}={value!r} is not applied; the EMS works with {ours!r}."
             yield Finding(cause, "Remove the option.", "user_pf_options", None, option)
+
+
+def _machines_in_delta(net: Net) -> Iterator[Finding]:
+    remedy = "Clear it. A machine in delta is not modelled, but one behind a delta winding is."
+    for row in _in_service(net, "gen"):
+        if "type" in net["gen"] and str(net["gen"].at[row, "type"]) == "delta":
+            cause = f'gen {row}: type "delta" has no effect, since a gen is always in wye.'
+            yield Finding(cause, remedy, "gen", row, "type")
 
 
 def _in_service(net: Net, name: str) -> list[object]:

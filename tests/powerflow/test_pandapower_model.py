@@ -240,6 +240,12 @@ def test_an_option_of_pandapower_that_is_not_applied_is_named(net, option, value
         ems.runpp_3ph(net)
 
 
+def test_a_gen_in_delta_is_named(net):
+    pp.create_gen(net, net.load.bus.iloc[0], 0.1, type="delta", index=7)
+    with pytest.warns(ems.InputWarning, match='gen 7: type "delta" has no effect'):
+        ems.runpp_3ph(net)
+
+
 @pytest.mark.parametrize("is_balanced", [True, False])
 def test_no_solution_leaves_no_results_and_no_trace(is_balanced):
     net = feeder()
