@@ -105,7 +105,10 @@ def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period
 
 
 def run(period: Period, changes: dict[str, Any], forecast: Any, seed: int) -> ems.Result:
+    """A change with a dot in its name is that of a column of the net, and any other is a setting."""
     profiles = period.profiles if forecast == "learnt" else period.profiles[period.start - DAY :]
+    profiles = profiles.assign(**{name: value for name, value in changes.items() if "." in name})
+    changes = {name: value for name, value in changes.items() if "." not in name}
     if forecast == "noisy":
         forecast = ems.noisy_forecast(profiles, seed=seed)
     span = {"start": period.start, "end": period.start + period.days * DAY}
@@ -168,6 +171,9 @@ def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.
 
 def beside_the_rule_all_year() -> pd.DataFrame:
     controls = {name: CONTROLS[name] for name in ("load following", "redispatch, persistence")}
+    for limit_kw in 150, 135, 120:
+        changes = {"strategy": "load_following", "ext_grid.0.min_p_mw": -limit_kw / 1000}
+        controls[f"load following, at most {limit_kw} kW exported"] = changes, None
     return table(european_lv_year(), controls)[["cost_eur", "bad_steps_percent", "fallbacks"]]
 
 

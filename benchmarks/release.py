@@ -11,7 +11,7 @@ from .measure import Row
 _SCRIPT = Path(__file__).with_name("timed_run.py")
 _WORK = (
     ("the CIGRE day", "cigre", "3"),
-    ("30 days of a one-bus island, hourly", "optimal", "10"),
+    ("a year of a one-bus island, hourly", "optimal", "10"),
     ("the same under load following", "load_following", "30"),
 )
 
