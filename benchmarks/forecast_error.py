@@ -187,9 +187,10 @@ def risk() -> pd.DataFrame:
     for forecast in ("noisy", "persistence"):
         rows = found[found.index.str.contains(forecast)]
         axes.plot(rows.bad_steps_percent, rows.above_perfect_percent, "o-", label=f"{forecast} forecast")
-        for name, row in rows.iterrows():
+        # Above and below in turn, since two points may coincide.
+        for (name, row), rise in zip(rows.iterrows(), (5, -12, 5), strict=True):
             place = row.bad_steps_percent, row.above_perfect_percent
-            axes.annotate(name.rpartition(" ")[2], place, (5, 5), textcoords="offset points")
+            axes.annotate(name.rpartition(" ")[2], place, (5, rise), textcoords="offset points")
     axes.set(xlabel="Steps with a limit broken or load shed, %", ylabel="Cost above perfect foresight, %")
     axes.set_title("Droop at each risk_percent")
     axes.margins(0.12)
