@@ -264,6 +264,15 @@ def test_cars_on_many_feeders_begin_in_time_from_the_first_plan_on(keys):
     assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
 
 
+def test_a_cable_also_counts_in_a_late_hour_that_the_first_plan_leaves_unused():
+    """The cars need 75 of the 80 kWh that it can carry. Without it, the last four hours would do."""
+    net, _ = cars_on_feeders(1, 5, (0, 8, 10, 47.5))
+    net.storage.max_p_mw = 0.004
+    series = profiles(ext_grid_0_buy_eur_per_mwh=[500.0, 450, 400, 350, 300, 250, 200, 150])
+    result = simulate(net, series, hourly(8, network_model="balanced", opf_steps=1))
+    assert result.summary["ev_short_mwh"] == 0 and set(result.steps.status) == {"optimal"}
+
+
 @pytest.mark.parametrize("cars", [4, 20])
 @pytest.mark.parametrize("opf_steps", [2, 4])
 def test_a_cable_counts_only_for_the_part_of_a_long_step_in_which_the_cars_are_there(cars, opf_steps):
