@@ -139,8 +139,9 @@ def _ignored_options(net: Net) -> Iterator[Finding]:
 
 def _machines_in_delta(net: Net) -> Iterator[Finding]:
     remedy = "Clear it. A machine in delta is not modelled, but one behind a delta winding is."
-    for row in _in_service(net, "gen"):
-        if "type" in net["gen"] and str(net["gen"].at[row, "type"]) == "delta":
+    types = net["gen"].get("type", pd.Series())
+    for row, kind in types.items():
+        if str(kind) == "delta" and row in _in_service(net, "gen"):
             cause = f'gen {row}: type "delta" has no effect, since a gen is always in wye.'
             yield Finding(cause, remedy, "gen", row, "type")
 
