@@ -15,7 +15,7 @@ _MEMORY_STEPS = 200
 # The gain starts at 1, with the weight of this many steps.
 _PRIOR_STEPS = 3.0
 # The rows of a column's record.
-_ERROR, _FORECAST, _COVARIANCE, _VARIANCE, _STEPS = range(5)
+_ERROR, _FORECAST, _COVARIANCE, _VARIANCE, _ERROR_SQUARED, _STEPS = range(6)
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,23 @@ class Correction:
         record = self.records.get(".".join(key))
         if record is None:
             return forecast
-        steps = record[_STEPS]
-        learnt = np.divide(record[_COVARIANCE], record[_VARIANCE], out=0 * steps, where=record[_VARIANCE] > 0)
-        gain = (steps * learnt.clip(0, 1) + _PRIOR_STEPS) / (steps + _PRIOR_STEPS)
-        corrected = forecast + gain * self._lasting(record, forecast, edges_s)
+        corrected = forecast + _gain(record) * self._lasting(record, forecast, edges_s)
         # A power takes no sign that neither the forecast nor the measurement has.
         measured = record[_FORECAST] + record[_ERROR]
         lowest = np.where((forecast < 0) | (measured < 0), -np.inf, 0)
         highest = np.where((forecast > 0) | (measured > 0), np.inf, 0)
         return corrected.clip(lowest, highest)
+
+    def remaining_share(self, key: Key) -> np.ndarray | float:
+        """Of each row's standard deviation, what the correction has so far left over."""
+        record = self.records.get(".".join(key))
+        if record is None:
+            return 1.0
+        gain = _gain(record)
+        steps = record[_STEPS]
+        removed = 2 * gain * record[_COVARIANCE] - gain**2 * record[_VARIANCE]
+        share = np.divide(removed, record[_ERROR_SQUARED], out=0 * steps, where=removed > 0)
+        return np.sqrt(1 - share * steps / (steps + _PRIOR_STEPS))
 
     def _lasting(self, record: np.ndarray, forecast: np.ndarray, edges_s: np.ndarray) -> np.ndarray:
         """The last error in later steps. It shrinks with the forecast, so that PV gives nothing at night."""
@@ -71,12 +79,18 @@ class Correction:
             error = np.where(np.isclose(measured, expected[0], rtol=1e-9, atol=0), 0, measured - expected[0])
             if name not in self.records and not error.any():
                 continue
-            blank = np.zeros((5, len(error)))
+            blank = np.zeros((6, len(error)))
             lasting = used._lasting(used.records.get(name, blank), expected, edges_s)[0]
             sums = self.records.get(name, blank)[_COVARIANCE:] * (1 - 1 / _MEMORY_STEPS)
-            sums = sums + np.array([error * lasting, lasting**2, lasting != 0])
+            sums = sums + np.array([error * lasting, lasting**2, error**2, lasting != 0])
             records[name] = np.vstack([error, expected, sums])
         return Correction(float(edges_s.mean()), records)
+
+
+def _gain(record: np.ndarray) -> np.ndarray:
+    steps = record[_STEPS]
+    learnt = np.divide(record[_COVARIANCE], record[_VARIANCE], out=0 * steps, where=record[_VARIANCE] > 0)
+    return (steps * learnt.clip(0, 1) + _PRIOR_STEPS) / (steps + _PRIOR_STEPS)
 
 
 def _column(values: Values, key: Key) -> np.ndarray:

@@ -48,6 +48,9 @@ class Forecast:
         counts = [spread.data.shape[1] for spread in spreads]
         draws = np.split(np.eye(sum(counts) + 1)[:, 1:], np.cumsum(counts), axis=1)
         deviations = _deviations(spreads, draws, mean, edges_s)
+        if self.spreads:
+            # They describe the forecast before its correction, unlike the typical ones.
+            deviations = {key: std * self.correction.remaining_share(key) for key, std in deviations.items()}
         return Values(tables, sum(counts) + 1, profiled, partial(_shifted, mean, deviations, sum(counts) + 1))
 
     def _scenario(self, scenario: Source, tables: Tables, edges_s: np.ndarray) -> Values:
