@@ -19,7 +19,6 @@ from ..solvers.failure import SolveError
 from ..solvers.newton import solve_equations
 
 _NO_LIMIT_MVAR = 1e9
-_COLLAPSED_PU = 0.6
 _BELOW_ANY_BAND_PU = 1e-3
 _MOST_LOAD_ROUNDS = 12
 # As a share of the microgrid's size.
@@ -183,7 +182,7 @@ class Plant:
         is_warm = topology in self.last_solution
         if is_warm:
             instance.point[:] = self.last_solution[topology]
-            is_warm = not _has_collapsed(circuit, instance)
+            is_warm = not circuit.has_collapsed(instance)
         circuit.fill(instance, limits, limits.available)
         apply_set_points(circuit, instance, limits.available[0], set_points)
 
@@ -223,14 +222,6 @@ class Plant:
                     raise
         self.last_solution = {topology: instance.point.copy()}
         return read_operating_point(circuit, instance, 0, limits)
-
-
-def _has_collapsed(circuit: Circuit, instance: Instance) -> bool:
-    """From such a start, Newton's method would stay on the lower branch of the P-V curve."""
-    if not circuit.has_network:
-        return False
-    is_near_nominal = ~circuit.balances_current[circuit.has_conductor]
-    return bool((np.abs(circuit.voltages(instance)[is_near_nominal]) < _COLLAPSED_PU).any())
 
 
 def _refuse_reversed_angles(instance: Instance) -> None:

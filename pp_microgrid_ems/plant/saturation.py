@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ _MOST_ROUNDS = 40
 # As a share of the microgrid's size.
 _SETTLED = 1e-8
 _MOST_CAUSES = 3
+# The shares of an island's load that are tried in turn, if its voltage collapses under all of it.
+_SHARES_OF_LOAD = 0.7, 0.5, 0.3, 0.1
 
 
 class Followed(NamedTuple):
@@ -62,8 +65,24 @@ def follow(
 
     What is `held_mwh` in the stores for an outage is the last that they give.
     """
-    set_points, point = _first_power_flow(set_points, actual, measure)
-    saturation = _Saturation(grid, set_points, actual, state, measure, held_mwh)
+    saturation = partial(_Saturation, grid, actual=actual, state=state, measure=measure, held_mwh=held_mwh)
+    try:
+        set_points, point = _first_power_flow(set_points, actual, measure)
+    except SolveError:
+        found = _with_less_load(set_points, actual, measure)
+        if found is None:
+            raise
+        followed = _saturated(saturation(found[0]), *found)
+        shed_mw = followed.point.shed_mw.sum()
+        if followed.reasons or shed_mw < TOLERANCE * actual.power_scale_mw:
+            return followed
+        return followed._replace(
+            reasons=[f"shed {shed_mw:.3g} MW in the plant, or its voltage would collapse"]
+        )
+    return _saturated(saturation(set_points), set_points, point)
+
+
+def _saturated(saturation: _Saturation, set_points: OperatingPoint, point: OperatingPoint) -> Followed:
     if not saturation.is_needed(point):
         return Followed(set_points, point, [])
     with suppress(SolveError):
@@ -97,6 +116,19 @@ def _first_power_flow(
         balance.shed_and_spill()
         set_points = balance.point()
     return set_points, measure(set_points)
+
+
+def _with_less_load(
+    set_points: OperatingPoint, actual: OperatingLimits, measure: Callable[[OperatingPoint], OperatingPoint]
+) -> tuple[OperatingPoint, OperatingPoint] | None:
+    """Where no utility backs them, units far past their ratings may leave the power flow with no solution."""
+    tied = actual.unit_island[0, actual.available[0] & actual.units.is_utility]
+    may_go = actual.demand.can_be_shed & ~np.isin(actual.demand_island[0], tied)
+    for share in _SHARES_OF_LOAD if may_go.any() else ():
+        lighter = replace(set_points, served=set_points.served * np.where(may_go, share, 1.0))
+        with suppress(SolveError):
+            return lighter, measure(lighter)
+    return None
 
 
 class _Saturation:

@@ -24,6 +24,8 @@ from .moving_taps import MovingTap
 from .nodes import Nodes
 from .tap_changers import coil_ratios
 
+_COLLAPSED_PU = 0.6
+
 
 class Circuit(Nodes):
     """The nodes, with their equations compiled."""
@@ -192,6 +194,13 @@ class Circuit(Nodes):
                     vm_pu[unit] * np.exp(1j * angle_rad) * in_wye.nominal_pu[unit, phases]
                 )
         return no_load_voltages(network, self.reduction, fixed, ratios)[kept][self.has_conductor]
+
+    def has_collapsed(self, instance: Instance) -> bool:
+        """In any copy. From such a start, a solver would stay on the lower branch of the P-V curve."""
+        if not self.has_network:
+            return False
+        is_near_nominal = ~self.balances_current[self.has_conductor]
+        return bool((np.abs(self.voltages(instance)[is_near_nominal]) < _COLLAPSED_PU).any())
 
     def voltages(self, instance: Instance) -> np.ndarray:
         """(conductor of a slot, copy)"""

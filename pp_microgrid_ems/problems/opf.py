@@ -27,7 +27,7 @@ from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
 from .opf_solution import OpfSolution, StepSolution, WarmStart
-from .opf_start import set_start
+from .opf_start import restart_if_collapsed, set_start
 from .position_search import PositionSearch, Search, moves_allowed
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
@@ -206,11 +206,15 @@ class Opf(DispatchProblem):
         self, limits: OperatingLimits, guess_mw: np.ndarray, scales: Scales, deadline: float
     ) -> None:
         load_rounds = 0
+        has_restarted = False
         while True:
             self.warm.was_short = nonlinear.minimize(
                 self._joined(), scales, deadline, self.warm.was_short, self._moves_freely
             )
             were_violated = [group.add_violated() for group in self._groups]
+            if not has_restarted and restart_if_collapsed(self, self._groups, limits, guess_mw):
+                has_restarted = True
+                continue
             have_loads_changed = load_rounds < _MOST_LOAD_ROUNDS and self._follow_voltages(
                 limits, scales.negligible_mw
             )

@@ -29,6 +29,19 @@ def set_start(
         _start_circuit(warm, group, limits, output_mw, old_step, stretch)
 
 
+def restart_if_collapsed(
+    opf: DispatchProblem, groups: list[StepGroup], limits: OperatingLimits, output_mw: np.ndarray
+) -> bool:
+    """A solution at collapsed voltages is mostly a local minimum, which a cold start avoids."""
+    if not any(group.active_limits.circuit.has_collapsed(group.circuit) for group in groups):
+        return False
+    opf.instance.row_duals[:] = 0.0
+    steps = np.arange(limits.steps)
+    for group in groups:
+        _start_circuit(WarmStart(), group, limits, output_mw, steps, np.ones(limits.steps))
+    return True
+
+
 def _start_dispatch(
     opf: DispatchProblem,
     warm: WarmStart,

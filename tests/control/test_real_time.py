@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pandapower.timeseries import run_timeseries
 
@@ -79,6 +79,21 @@ def test_independent_errors_add_as_squares_and_those_of_one_profile_add_up():
         return simulate(net, truth, hourly(1), forecast=forecast).steps.margin_up_mw.iloc[0]
 
     assert margin_mw("aaaa") == pytest.approx(2 * margin_mw("abcd"))
+
+
+@pytest.mark.parametrize("lasts", [True, False])
+def test_a_stated_spread_shrinks_by_what_the_correction_removes(lasts):
+    errors_mw = 0.1 * (np.ones(10) if lasts else np.tile([1, -1], 5))
+    forecast = profiles(15, load_0_p_mw=[1.0] * 10).assign(**{"load.0.p_mw.std": 0.1})
+    truth = profiles(15, load_0_p_mw=1 + errors_mw)
+    steps = simulate(tied_site(), truth, ems.Settings(horizon_minutes=[15]), forecast=forecast).steps
+    # Eight of the nine errors were corrected, each by as much of the one before as a quarter hour leaves.
+    removed = 8 / 9 * (1 - (1 - np.exp(-0.25 / 3)) ** 2) * 8 / (8 + 3) if lasts else 0
+    planned_mw = steps.planned_load_mw.to_numpy()
+    measured = ((steps.load_mw - planned_mw)[:9] ** 2).sum()
+    sizes_mw = np.maximum(steps.load_mw, planned_mw)[:9].sum()
+    variance = (8 * 0.1**2 * (1 - removed) + measured) / (8 + sizes_mw) * planned_mw[9]
+    assert steps.margin_up_mw.iloc[9] == pytest.approx(2.2414 * np.sqrt(variance), rel=0.01)
 
 
 def test_under_droop_the_voltage_keeps_a_margin_by_its_sensitivity():
@@ -228,6 +243,10 @@ def random_island(rng):
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10**6))
+@example(256)  # The OPF has a local minimum at collapsed voltages.
+@example(274)  # The solver leaves a trace in the balance, which grows with each start.
+@example(399)  # The plan circulates reactive power.
+@example(730)  # The power flow has no solution at the whole load.
 def test_whatever_the_forecast_units_keep_their_limits_and_no_load_is_shed_beside_a_free_engine(seed):
     rng = np.random.default_rng(seed)
     net = random_island(rng)
