@@ -306,7 +306,6 @@ class Planner:
 
     def _solve_opf(self, task: Task, opf: Opf, commitment: Commitment) -> OpfSolution:
         steps = len(opf.horizon)
-        targets = {name: levels[steps - 1] for name, levels in commitment.levels_mwh.items()}
         is_whole = steps == commitment.limits.steps
         inputs = commitment.opf_inputs
         if not (task.is_single or is_whole):
@@ -319,7 +318,7 @@ class Planner:
                 task.state,
                 commitment.running[:steps],
                 commitment.output_mw[:steps],
-                (task.terminal_mwh, {}) if is_whole else (targets, targets),
+                (task.terminal_mwh, {}) if is_whole else commitment.level_ranges(steps),
                 inputs,
                 commitment.for_opf,
                 task.deadline,

@@ -81,6 +81,22 @@ class Commitment:
     notes: dict[str, np.ndarray]
     solved: SolvedProblem
 
+    def level_ranges(self, steps: int) -> tuple[Levels, Levels]:
+        """The least and the most that an OPF of so many steps may leave in the stores.
+
+        If an island's losses are lower than was estimated, the stores may keep the difference. The OPF
+        would otherwise have to waste it, by circulating reactive power.
+        """
+        limits = self.limits
+        units = limits.units
+        supply_mw = (self.terminal_mw * self.running) @ units.injects
+        loss_mw = supply_mw - (limits.demand_mw * self.served).sum(axis=1)
+        tie_count = (limits.available & units.is_utility).sum(axis=1)
+        has_island = tie_count < [len(energisation.islands) for energisation in limits.energisations]
+        loss_mwh = (loss_mw.clip(0) * has_island * limits.clock.hours)[:steps].sum()
+        least = {name: levels[steps - 1] for name, levels in self.levels_mwh.items()}
+        return least, {name: level + loss_mwh for name, level in least.items()}
+
     def rolling_opf_inputs(self, grid: Microgrid, opf: Dispatch, limits: OperatingLimits) -> Inputs:
         """The parameters of an OPF whose later steps will be planned again."""
         inputs = dict(self.opf_inputs)

@@ -5,7 +5,7 @@ import pytest
 
 import pp_microgrid_ems as ems
 from tests.nets import feeder
-from tests.sites import column, engine, hourly, profiles
+from tests.sites import column, engine, hourly, lossless_battery, profiles, simulate
 
 
 def island(km=0.5):
@@ -103,3 +103,16 @@ def test_losses_alone_start_a_unit():
     result = run(net, "unbalanced")
     assert column(result, "res_gen.committed", 1) == (LEVELS.level == 1).tolist()
     assert result.summary["feedback_steps"] <= 2
+
+
+def test_an_island_does_not_waste_energy_to_match_the_losses_that_were_estimated():
+    """When the load falls, the engine is at its minimum, and the battery gives less than was planned."""
+    net = feeder(2, km=20.0, utility=False)
+    net.line.c_nf_per_km = 0.0
+    engine(net, 2.0, 200, min_p_mw=0.1, committable=False)
+    lossless_battery(net, 0.5, 20.0, bus=1, soc_percent=100.0)
+    pp.create_load(net, 1, 0.0)
+    keys = ems.Settings(horizon_minutes=[60] * 3, opf_steps=1, terminal_soc="free")
+    steps = simulate(net, profiles(load_0_p_mw=[2.0, 0.3, 0.3]), keys).steps
+    # 0.1 MW at 10 kV through 5 ohms.
+    assert steps.loss_mw.iloc[1:].tolist() == pytest.approx([0.1**2 / 10**2 * 5] * 2, rel=0.03)
