@@ -65,7 +65,7 @@ class Plan:
         is_refined = self.refined and t < len(self.refined.steps)
         solution = self.refined.steps[t] if self.refined and is_refined else None
         relaxed = [constraint for constraint in self.relaxed_in(t) if constraint.priority is not without]
-        return reasons_for(relaxed, self.point(t), solution)
+        return reasons_for(relaxed, self.point(t), solution) if relaxed else []
 
 
 def reasons_for(

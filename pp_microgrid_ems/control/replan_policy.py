@@ -26,6 +26,7 @@ from ..solvers.failure import SolveError
 from .decision import Decision
 from .fallback import shed_by_rule, without_a_plan
 from .plan import Plan
+from .plan_reuse import is_as_planned, may_reuse_plans, reusable_until_s
 from .planner import Planner
 from .planner_memory import PlannerMemory
 
@@ -58,6 +59,9 @@ class ReplanPolicy:
         self.lateness = ""
         self.experience = Experience()
         self._plan: Plan | None = None
+        self._may_reuse = may_reuse_plans(grid, settings)
+        # The time and the state from which the plan may serve for one more step, if there are any.
+        self.reusable_from: tuple[float, State] | None = None
 
     def decide(self, time_s: float, state: State, actual: OperatingLimits, has_run: bool) -> Decision:
         is_due = self.ahead is not None and time_s > self.ahead.time_s - 1e-3
@@ -79,13 +83,20 @@ class ReplanPolicy:
         self.ahead = None
         self.lateness = ""
 
-    def learn(self, decision: Decision) -> None:
-        """Take note of the forecast's error in a step that is over."""
-        if decision.plan:
-            forecast = decision.plan.forecast
-            self.experience = self._conditions.learnt(
-                self.experience, forecast, decision.planned, decision.actual
-            )
+    def learn(self, decision: Decision, planned_state: State | None) -> None:
+        """Take note of a step that is over. It has no `planned_state` if something went wrong in it."""
+        self.reusable_from = None
+        plan = decision.plan
+        if plan is None:
+            return
+        self.experience = self._conditions.learnt(
+            self.experience, plan.forecast, decision.planned, decision.actual
+        )
+        has_gap = self._planner.memory.carried.is_in_use
+        if planned_state and self._may_reuse and self._conditions.is_foreseen and has_gap:
+            end_s = float(decision.actual.clock.edges_s[1])
+            if end_s < reusable_until_s(plan, self._settings.opf_steps) - 1e-3:
+                self.reusable_from = end_s, planned_state
 
     def _plan_from(self, origin: Origin, limits_when_issued: OperatingLimits | None = None) -> Plan:
         present = limits_when_issued or self._conditions.actual_step(origin.issued_s)
@@ -166,7 +177,7 @@ class ReplanPolicy:
             return None
         age_s = time_s - self.origin.time_s
         has_expired = age_s > self._period_s - 1e-3 and not self.lateness
-        if age_s < 0 or has_expired:
+        if age_s < 0 or (has_expired and not self._has_come_true(time_s, state, actual)):
             return None
         plan = self._present_plan()
         step = self._step_at(time_s)
@@ -175,10 +186,19 @@ class ReplanPolicy:
         is_new = age_s == 0
         if plan.failure and not is_new:
             return None
-        if not (self._fits(plan.point(step), state, actual) and self._can_move(plan, step, state, actual)):
-            return None
         failure = f"{self.lateness}, so the older plan is followed" if self.lateness else plan.failure
-        return _decision(plan, step, actual, failure, is_new)
+        decision = _decision(plan, step, actual, failure, is_new)
+        fits = self._fits(decision.planned, state, actual) and self._can_move(plan, step, state, actual)
+        return decision if fits else None
+
+    def _has_come_true(self, time_s: float, state: State, actual: OperatingLimits) -> bool:
+        if self.reusable_from is None:
+            return False
+        planned_s, planned_state = self.reusable_from
+        if abs(time_s - planned_s) > 1e-3 or not is_as_planned(state, planned_state, actual.power_scale_mw):
+            return False
+        plan = self._present_plan()
+        return plan is not None and self._conditions.are_unchanged(plan.commitment.limits)
 
     def _can_move(self, plan: Plan, step: int, state: State, actual: OperatingLimits) -> bool:
         """The chosen taps and shunts stand where the plan expects them, and have the moves left for it."""

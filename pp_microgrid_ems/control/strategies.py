@@ -46,6 +46,7 @@ class Rule:
         self._actual = actual
         self._state = state
         self._measure = measure
+        self._has_network = settings.network_model != "copper_plate"
         hours = float(actual.clock.hours[0])
         self._tolerance_mw = TOLERANCE * actual.power_scale_mw
         low_mw, high_mw = range_mw(grid, actual, state, hours, actual.available[0])
@@ -105,27 +106,46 @@ class Rule:
     def _steady_state(self, commitments: dict[int, np.ndarray]) -> OperatingPoint:
         """Measure and correct, until the losses are covered and reactive power is shared by size."""
         units = self._actual.units
-        min_q_mvar, max_q_mvar = self._actual.q_limits_mvar
-
         holds, weights = self._voltage_control(commitments)
-        q_mvar = self._actual.least_q_mvar[0].copy()
+        q_mvar = self._actual.least_q_mvar[0]
+        if self._has_network:
+            q_mvar = self._shared_mvar(q_mvar, weights, self._nominal_mvar(commitments))
         for _ in range(_MOST_MEASUREMENTS):
             planned = self._decision(commitments, q_mvar).planned
             point = self._measure(replace(planned, holds_voltage=holds))
             deviation_mw = units.injects * (point.output_mw - planned.output_mw)
-            before_mvar = q_mvar.copy()
+            before_mvar = q_mvar
             for island, order in self._islands.items():
                 self._extra_mw[island] += deviation_mw @ order.is_in_island
-            if point.phases:
-                for weight in weights:
-                    total_mvar = (units.injects * point.q_mvar) @ (weight > 0)
-                    shared_mvar = units.injects * weight * total_mvar
-                    q_mvar = np.where(weight > 0, shared_mvar.clip(min_q_mvar[0], max_q_mvar[0]), q_mvar)
+            if self._has_network:
+                fed_mvar = units.injects * point.q_mvar
+                totals_mvar = {island: fed_mvar @ (weight > 0) for island, weight in weights.items()}
+                q_mvar = self._shared_mvar(q_mvar, weights, totals_mvar)
             if np.abs([deviation_mw, q_mvar - before_mvar]).sum() < _SETTLED * self._tolerance_mw:
                 break
         return point
 
-    def _voltage_control(self, commitments: dict[int, np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _nominal_mvar(self, commitments: dict[int, np.ndarray]) -> dict[int, float]:
+        """What each island's grid-forming units would feed with no network between them and the load."""
+        actual = self._actual
+        others_mvar = actual.units.injects * actual.least_q_mvar[0] * ~actual.units.forms_grid
+        return {
+            island: actual.demand_mvar[0] @ (actual.demand_island[0] == island) - others_mvar @ running
+            for island, running in commitments.items()
+        }
+
+    def _shared_mvar(
+        self, q_mvar: np.ndarray, weights: dict[int, np.ndarray], totals_mvar: dict[int, float]
+    ) -> np.ndarray:
+        min_q_mvar, max_q_mvar = self._actual.q_limits_mvar
+        for island, weight in weights.items():
+            shared_mvar = self._actual.units.injects * weight * totals_mvar[island]
+            q_mvar = np.where(weight > 0, shared_mvar.clip(min_q_mvar[0], max_q_mvar[0]), q_mvar)
+        return q_mvar
+
+    def _voltage_control(
+        self, commitments: dict[int, np.ndarray]
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """The units that hold their voltage, and the shares of reactive power in each island with no tie.
 
         One node of each island holds the voltage. The others' voltages are what sharing makes them.
@@ -133,13 +153,13 @@ class Rule:
         units = self._actual.units
         node = self._actual.energisations[0].network.node_of_bus[units.bus]
         holds = units.keeps_vm_pu.copy()
-        weights = []
-        for running in commitments.values():
+        weights = {}
+        for island, running in commitments.items():
             size_mva = units.size_mva * (running & units.forms_grid)
             if not (running & units.keeps_vm_pu).any():
                 holds |= node == node[size_mva.argmax()]
             if size_mva.any() and not (running & units.is_utility).any():
-                weights.append(size_mva / size_mva.sum())
+                weights[island] = size_mva / size_mva.sum()
         return holds, weights
 
     def _decision(self, commitments: dict[int, np.ndarray], q_mvar: np.ndarray) -> Decision:

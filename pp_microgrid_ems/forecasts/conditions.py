@@ -14,7 +14,7 @@ from ..data.errors import Finding
 from ..data.horizon import Horizon
 from ..data.settings import Settings
 from ..inputs.sessions import Sessions, warn_of_unused_zones
-from ..inputs.tables import Tables
+from ..inputs.tables import Tables, Varies
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from ..model.microgrid import Microgrid
@@ -89,6 +89,21 @@ class Conditions:
     def actual_step(self, time_s: float, state: State | None = None) -> OperatingLimits:
         """In the control interval that begins then."""
         return self.actual(time_s + self.horizon.edges_s[:2], state)
+
+    def are_unchanged(self, earlier: OperatingLimits) -> bool:
+        """In these steps, whatever a user has edited in the net since. Other edits make a new study."""
+        if earlier.values.tables is self.tables:
+            return True
+        edges_s = earlier.clock.edges_s
+        before, now = (
+            self.profiles.window(tables, edges_s) for tables in (earlier.values.tables, self.tables)
+        )
+        return all(
+            np.array_equal(before(table, column.name), now(table, column.name), equal_nan=True)
+            for name, table in self.tables.tables.items()
+            for column in self.tables.schema[name].values()
+            if len(table) and column.varies is Varies.FREELY
+        )
 
     def forecast(self, issued_s: float, reach_s: float) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -46,7 +47,9 @@ class OperatingLimits:
         output_caps: Sequence[Callable[[OperatingLimits, np.ndarray], None]],
     ) -> None:
         self._anew = partial(OperatingLimits, units, demand, costs, energisations)
-        self._options = running, honours_slack, clock, outlook, output_caps
+        self._running = running
+        self._options = honours_slack, clock, outlook, output_caps
+        self._energise = partial(energisations.of, values, honours_slack=honours_slack)
         self.units = units
         self.demand = demand
         self.costs = costs
@@ -58,7 +61,7 @@ class OperatingLimits:
         self._output_caps = output_caps
         in_service = units.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running
-        self.energisations = energisations.of(values, may_run, honours_slack)
+        self.energisations = self._energise(may_run)
         is_joined = ~np.array([energisation.is_cut_off for energisation in self.energisations])
         in_service = in_service & is_joined
         may_run = may_run & is_joined
@@ -86,7 +89,17 @@ class OperatingLimits:
 
     def with_values(self, values: Values) -> OperatingLimits:
         """For the same steps."""
-        return self._anew(values, *self._options)
+        return self._anew(values, self._running, *self._options)
+
+    def with_running(self, running: np.ndarray) -> OperatingLimits:
+        """With only these units available. All else stays, unless that changes what is energised."""
+        in_service = self.units.values(self.values, "in_service", True)
+        if self._energise(in_service & running) != self.energisations:
+            return self._anew(self.values, running, *self._options)
+        limits = copy(self)
+        limits._running = running
+        limits.available = self.could_run & running
+        return limits
 
     @property
     def has_clock(self) -> bool:

@@ -37,6 +37,11 @@ class ReusedCommitment:
     first_excess: float = 0.0
     bases: dict[str, Basis] = field(default_factory=dict)
 
+    @property
+    def is_in_use(self) -> bool:
+        """Only if the problem has integers, and the settings allow for a gap."""
+        return len(self.running) > 0
+
     def on_steps(self, edges_s: np.ndarray) -> np.ndarray:
         running = self.running[steps_at_midpoints(self.edges_s, edges_s)]
         midpoints_s = (edges_s[:-1] + edges_s[1:]) / 2
@@ -92,13 +97,15 @@ class CommitmentReuse:
                 reused.amend(edges_s[: len(near) + 1], found.x[near].round())
                 return found
 
+        since_last_plan_s = edges_s[0] - reused.edges_s[0] if reused.is_in_use else 0.0
+        next_plan_s = max(edges_s[0] + since_last_plan_s, edges_s[1])
         found = self._milp.solve(problem, deadline)
         reused.expires_s = edges_s[0] + _lifetime_s(found, edges_s)
         reused.edges_s = edges_s
         reused.running = np.where(is_integer, found.x.round(), np.nan)[self._committed]
         # The MILP's own excess is no reference: its far steps are integer, and a reused plan's are not.
         adjusted = None
-        if reused.expires_s > edges_s[1]:
+        if reused.expires_s > next_plan_s:
             adjusted = self._adjust(problem, reused, edges_s, was_running, deadline)
         reused.first_excess = min(adjusted[1], abs(found.objective)) if adjusted else 0.0
         return found

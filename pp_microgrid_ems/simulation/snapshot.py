@@ -49,6 +49,7 @@ def take(operator: Operator) -> dict[str, Any]:
         for row, level in zip(store.planned, memory.terminal_mwh.get(store.NAME, ()), strict=False)
     }
     policy = operator.replan_policy
+    reusable = policy.reusable_from
     arrays = [*_arrays(operator, operator.state), *_supervisor_arrays(operator)]
     return {
         "state": {key: dict(zip(names, values, strict=True)) for key, names, values in arrays},
@@ -62,6 +63,7 @@ def take(operator: Operator) -> dict[str, Any]:
             "origins": [_origin_to_list(policy.origin), _origin_to_list(policy.ahead)],
             "experience": asdict(policy.experience),
             "lateness": policy.lateness,
+            "reusable_from": reusable and [reusable[0], asdict(reusable[1])],
         },
     }
 
@@ -107,6 +109,8 @@ def _restore_hints(operator: Operator, hints: dict[str, Any]) -> None:
     policy.origin = _origin_from_list(origin)
     policy.ahead = _origin_from_list(ahead)
     policy.lateness = hints["lateness"]
+    reusable = hints["reusable_from"]
+    policy.reusable_from = reusable and (reusable[0], State(**reusable[1]))
     policy.experience = _experience(hints["experience"])
 
 

@@ -262,11 +262,13 @@ class Operator:
     def plant_limits(self, decision: Decision, values: Values) -> OperatingLimits:
         grid = self.study.grid
         may_run = decision.set_points.running | ~grid.units.is_committable
-        limits = grid.limits(
-            values.with_derived(decision.actual.values), may_run, clock=decision.actual.clock
-        )
+        actual = decision.actual
+        if values is actual.values:
+            limits = actual.with_running(may_run)
+        else:
+            limits = grid.limits(values.with_derived(actual.values), may_run, clock=actual.clock)
         # In a net that EMSControl has written to, set-points have replaced the power available.
-        limits.limits_mw = decision.actual.limits_mw
+        limits.limits_mw = actual.limits_mw
         return limits
 
     def settle(self, decision: Decision, point: OperatingPoint | None, failure: str = "") -> Entry:
@@ -307,11 +309,11 @@ class Operator:
                     decision.planned.step
                 )
                 results |= planned_levels(grid, planned.state)
-        self.replan_policy.learn(decision)
+        failures = "; ".join(filter(None, (decision.failure, failure)))
+        self.replan_policy.learn(decision, None if failures or reasons or violations else planned.state)
 
         self.state = state
         self.has_run = True
-        failures = "; ".join(filter(None, (decision.failure, failure)))
         entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
         if self.alone and (members := members_of(grid)):
             alone = self.alone.step(decision.actual.clock.edges_s[0])

@@ -100,6 +100,8 @@ def load(problem: LinearProblem | Arrays) -> Any:
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
     highs = load(problem)
     set_options(highs, mip_rel_gap=gap)
+    # Rounding gives a first commitment, which RINS improves sooner than these two find another.
+    set_options(highs, mip_heuristic_run_rens=False, mip_heuristic_run_root_reduced_cost=False)
     run(highs, deadline)
     status = highs.getModelStatus()
     info = highs.getInfo()

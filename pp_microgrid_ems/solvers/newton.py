@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from ..algebra.program import Instance
@@ -20,6 +21,8 @@ _LONGEST_STEP_PU = 0.3
 _CONTRACTION = 0.1
 # A feeder's factors have only small dense blocks. These take a third less time than the defaults.
 _SUPERLU = {"panel_size": 2, "relax": 4}
+# Up to so many unknowns, setting up a sparse matrix takes longer than factorising a dense one.
+_MOST_DENSE = 60
 _NO_SOLUTION = "the power flow has no solution that Newton's method can find"
 
 
@@ -86,12 +89,26 @@ def _square_system(instance: Instance) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return is_row, is_free, entries
 
 
+class _DenseFactors:
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._factors, self._pivots, is_singular = dgetrf(matrix, overwrite_a=True)
+        if is_singular:
+            raise SolveError(_NO_SOLUTION)
+
+    def solve(self, right_side: np.ndarray) -> np.ndarray:
+        return np.asarray(dgetrs(self._factors, self._pivots, right_side)[0])
+
+
 def _factorised(instance: Instance, is_row: np.ndarray, is_free: np.ndarray, entries: np.ndarray) -> Any:
     row, column, derivatives = instance.program.jacobian
     new_row = (np.cumsum(is_row) - 1)[row[entries]]
     new_column = (np.cumsum(is_free) - 1)[column[entries]]
     slopes = derivatives(instance.values)[0, entries]
     size = int(is_free.sum())
+    if size <= _MOST_DENSE:
+        dense = np.zeros((size, size), order="F")
+        dense[new_row, new_column] = slopes
+        return _DenseFactors(dense)
     # The entries come row by row.
     starts = np.searchsorted(new_row, np.arange(size + 1))
     try:
