@@ -46,15 +46,22 @@ def _pypsa_seconds_per_step(model: str) -> float:
 
 
 def speed() -> Iterator[Row]:
-    run = day(CIGRE, "unbalanced")
-    steps = run.value.steps
-    step_s = run.seconds / len(steps)
-    parts_ms = 1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean()
-    ours = "{:.0f} ms: commitment {:.0f}, OPF {:.0f}, plant {:.0f}".format(1e3 * step_s, *parts_ms)
-    for name, model, target in (("plain", "plain_cost_eur", "50"), ("fuller", "least_cost_eur", "")):
-        pypsa_s = measure(_pypsa_seconds_per_step, model).value
-        beside = f"the {name} PyPSA model, {pypsa_s:.2f} s"
-        yield Row("a step of the CIGRE day", ours, beside, f"{pypsa_s / step_s:.0f} times faster", target)
+    """PyPSA solves at every step, so the EMS is first made to do the same."""
+    models = {"plain": "plain_cost_eur", "fuller": "least_cost_eur"}
+    pypsa_s = {name: measure(_pypsa_seconds_per_step, model).value for name, model in models.items()}
+    runs = {
+        "with a plan at every step": measure(run_case, CIGRE, {"replan_minutes": 5}),
+        "by default": day(CIGRE, "unbalanced"),
+    }
+    for how, run in runs.items():
+        steps = run.value.steps
+        step_s = run.seconds / len(steps)
+        parts_ms = 1e3 * steps[["commitment_s", "opf_s", "power_flow_s"]].mean()
+        ours = "{:.0f} ms: commitment {:.0f}, OPF {:.0f}, plant {:.0f}".format(1e3 * step_s, *parts_ms)
+        for name, their_s in pypsa_s.items():
+            beside = f"the {name} PyPSA model, {their_s:.2f} s"
+            ratio = f"{their_s / step_s:.0f} times faster"
+            yield Row(f"a step of the CIGRE day, {how}", ours, beside, ratio, "50" * (name == "plain"))
 
 
 def feeder_day() -> Iterator[Row]:

@@ -11,6 +11,7 @@ from .measure import Row
 _SCRIPT = Path(__file__).with_name("timed_run.py")
 _WORK = (
     ("the CIGRE day", "cigre", "3"),
+    ("the same on a noisy forecast", "cigre_noisy", ""),
     ("a year of a one-bus island, hourly", "optimal", "10"),
     ("the same under load following", "load_following", "30"),
 )

@@ -8,7 +8,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_microgrid_ems import Settings, create_battery, create_diesel, create_pv, load_case, simulate
+from pp_microgrid_ems import (
+    Settings,
+    create_battery,
+    create_diesel,
+    create_pv,
+    load_case,
+    noisy_forecast,
+    simulate,
+)
 
 _DAYS = 365
 
@@ -32,7 +40,8 @@ def island(strategy: str):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     work = sys.argv[1]
-    case = load_case("cigre_mv_microgrid") if work == "cigre" else island(work)
+    case = load_case("cigre_mv_microgrid") if work.startswith("cigre") else island(work)
+    forecast = noisy_forecast(case[1]) if work == "cigre_noisy" else None
     started = time.perf_counter()
-    cost_eur = simulate(*case, progress=False).summary["cost_eur"]
+    cost_eur = simulate(*case, forecast=forecast, progress=False).summary["cost_eur"]
     print(time.perf_counter() - started, cost_eur)

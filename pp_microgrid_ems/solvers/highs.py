@@ -100,8 +100,10 @@ def load(problem: LinearProblem | Arrays) -> Any:
 def solve(problem: LinearProblem, gap: float, deadline: float) -> LinearSolution:
     highs = load(problem)
     set_options(highs, mip_rel_gap=gap)
-    # Rounding gives a first commitment, which RINS improves sooner than these two find another.
+    # Rounding gives a first commitment, which RINS improves. These two heuristics only delay that.
     set_options(highs, mip_heuristic_run_rens=False, mip_heuristic_run_root_reduced_cost=False)
+    # So does rounding towards the analytic centre. An older HiGHS lacks this option, and goes without.
+    highs.setOptionValue("mip_find_analytic_centre", False)
     run(highs, deadline)
     status = highs.getModelStatus()
     info = highs.getInfo()
