@@ -14,7 +14,7 @@ from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..plant.balance import Balance, point_at, ramp_range_mw, range_mw, within_joint_limits
-from ..plant.saturation import follow
+from ..plant.following import follow
 from ..powerflow.reading import TOLERANCE, overload_mva
 from ..solvers.failure import SolveError
 from .decision import Decision

@@ -92,6 +92,8 @@ class ErrorSpread:
         if len(history.errors_mva):
             total_mva = total_mva + history.sizes_mva.sum(axis=0)
             samples_mva = np.concatenate([samples_mva, _longer_tail(risk_percent) * history.errors_mva])
+        # How many standard deviations a margin is.
+        self.deviations = deviations
         self._samples_mva = deviations * samples_mva[samples_mva.any(axis=(1, 2))]
         self._per_mva = np.divide(1, total_mva, out=0 * total_mva, where=total_mva > 0)
 

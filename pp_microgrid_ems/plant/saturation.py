@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,6 @@ from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
 from .balance import (
-    Balance,
     Range,
     as_supply,
     level_range_mw,
@@ -41,8 +39,6 @@ _MOST_ROUNDS = 40
 # As a share of the microgrid's size.
 _SETTLED = 1e-8
 _MOST_CAUSES = 3
-# The shares of an island's load that are tried in turn, if its voltage collapses under all of it.
-_SHARES_OF_LOAD = 0.7, 0.5, 0.3, 0.1
 
 
 class Followed(NamedTuple):
@@ -53,85 +49,9 @@ class Followed(NamedTuple):
     reasons: list[str]
 
 
-def follow(
-    grid: Microgrid,
-    set_points: OperatingPoint,
-    actual: OperatingLimits,
-    state: State,
-    measure: Callable[[OperatingPoint], OperatingPoint],
-    held_mwh: dict[str, np.ndarray] | None = None,
-) -> Followed:
-    """`measure` is the power flow, in which the grid-forming units take any deviation without limit.
+class Saturation:
+    """Unless it `restores_load`, what the set-points shed stays shed, whatever power is to spare."""
 
-    What is `held_mwh` in the stores for an outage is the last that they give.
-    """
-    saturation = partial(_Saturation, grid, actual=actual, state=state, measure=measure, held_mwh=held_mwh)
-    try:
-        set_points, point = _first_power_flow(set_points, actual, measure)
-    except SolveError:
-        found = _with_less_load(set_points, actual, measure)
-        if found is None:
-            raise
-        followed = _saturated(saturation(found[0]), *found)
-        shed_mw = followed.point.shed_mw.sum()
-        if followed.reasons or shed_mw < TOLERANCE * actual.power_scale_mw:
-            return followed
-        return followed._replace(
-            reasons=[f"shed {shed_mw:.3g} MW in the plant, or its voltage would collapse"]
-        )
-    return _saturated(saturation(set_points), set_points, point)
-
-
-def _saturated(saturation: _Saturation, set_points: OperatingPoint, point: OperatingPoint) -> Followed:
-    if not saturation.is_needed(point):
-        return Followed(set_points, point, [])
-    with suppress(SolveError):
-        followed = saturation.settle(point)
-        is_still_overloaded = overload_mva(followed.point).sum() > overload_mva(point).sum() / 2
-        if not (is_still_overloaded and followed.reasons):
-            return followed
-    # No load is shed in vain, for a current that it does not cause. The overload is reported.
-    saturation.limits_currents = False
-    with suppress(SolveError):
-        return saturation.settle(point)
-    return Followed(set_points, point, [])
-
-
-def _first_power_flow(
-    set_points: OperatingPoint, actual: OperatingLimits, measure: Callable[[OperatingPoint], OperatingPoint]
-) -> tuple[OperatingPoint, OperatingPoint]:
-    """An OPF that is far from feasible may have no power flow. Its voltages go first, then excess load."""
-    # Negative losses show that the OPF has served load with power that is lacking.
-    is_short = set_points.phases is not None and set_points.loss_mw < -TOLERANCE * actual.power_scale_mw
-    if set_points.phases is not None:
-        with suppress(SolveError):
-            return set_points, measure(set_points)
-        set_points = replace(set_points, phases=None, q_mvar=actual.least_q_mvar[0] * set_points.running)
-    if is_short:
-        with suppress(SolveError):
-            return set_points, measure(set_points)
-        low_mw, high_mw = actual.bounds_mw(False)
-        start = point_at(actual, set_points.running, set_points.output_mw, set_points)
-        balance = Balance(start, (low_mw[0] * start.running, high_mw[0] * start.running))
-        balance.shed_and_spill()
-        set_points = balance.point()
-    return set_points, measure(set_points)
-
-
-def _with_less_load(
-    set_points: OperatingPoint, actual: OperatingLimits, measure: Callable[[OperatingPoint], OperatingPoint]
-) -> tuple[OperatingPoint, OperatingPoint] | None:
-    """Where no utility backs them, units far past their ratings may leave the power flow with no solution."""
-    tied = actual.unit_island[0, actual.available[0] & actual.units.is_utility]
-    may_go = actual.demand.can_be_shed & ~np.isin(actual.demand_island[0], tied)
-    for share in _SHARES_OF_LOAD if may_go.any() else ():
-        lighter = replace(set_points, served=set_points.served * np.where(may_go, share, 1.0))
-        with suppress(SolveError):
-            return lighter, measure(lighter)
-    return None
-
-
-class _Saturation:
     def __init__(
         self,
         grid: Microgrid,
@@ -140,6 +60,7 @@ class _Saturation:
         state: State,
         measure: Callable[[OperatingPoint], OperatingPoint],
         held_mwh: dict[str, np.ndarray] | None,
+        restores_load: bool = True,
     ) -> None:
         units = grid.units
         self._grid = grid
@@ -149,6 +70,7 @@ class _Saturation:
         self._state = state
         self._measure = measure
         self._held_mwh = held_mwh
+        self._restores_load = restores_load
         self.limits_currents = True
         self._reviews_shedding = False
 
@@ -282,7 +204,8 @@ class _Saturation:
             (low_mw, high_mw),
             level_range_mw(self._grid, self._actual, self._state, self._hours),
         )
-        return Sharing(point.limits, set_mw, self._given, *(as_supply(units, mw) for mw in ranges))
+        supply_mw = (as_supply(units, mw) for mw in ranges)
+        return Sharing(point.limits, set_mw, self._given, *supply_mw, restores_load=self._restores_load)
 
     def _power_limits_mw(self, point: OperatingPoint) -> Range:
         """In a network, the rating limits the current instead."""

@@ -37,6 +37,7 @@ class Sharing:
         physical: Range,
         preferred: Range,
         undispatched: Range,
+        restores_load: bool,
     ) -> None:
         units = limits.units
         running = limits.available[0]
@@ -47,6 +48,7 @@ class Sharing:
         self._served = given.served
         self._kept = np.ones(len(units)) * given.kept
         self._preferred = preferred
+        self._restores_load = restores_load
         self._is_started = running & ~given.running
 
         self._takes_deviation = takes_deviation(limits, limits.available)[0]
@@ -75,9 +77,10 @@ class Sharing:
         shared = Shared(np.clip(self._set_mw, low_mw, high_mw), self._served.copy(), self._kept.copy(), {})
         for island, is_in in self.islands.items():
             rest_mw = lack_mw[island] + (self._set_mw - shared.supply_mw) @ is_in
-            # A unit that starts against the plan also serves the load that the plan was to shed.
-            added_mw = (high_mw - shared.supply_mw) @ (is_in & self._is_started)
-            rest_mw = self._restore(shared, island, rest_mw - added_mw) + added_mw
+            if self._restores_load:
+                # A unit that starts against the plan also serves the load that the plan was to shed.
+                added_mw = (high_mw - shared.supply_mw) @ (is_in & self._is_started)
+                rest_mw = self._restore(shared, island, rest_mw - added_mw) + added_mw
 
             for tier, (tier_low_mw, tier_high_mw) in self._tiers(rest_mw > 0, (low_mw, high_mw)):
                 end_mw = tier_high_mw if rest_mw > 0 else tier_low_mw

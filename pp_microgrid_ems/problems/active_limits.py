@@ -189,6 +189,7 @@ class StepGroup:
         limits: OperatingLimits,
         running: np.ndarray,
         errors_mva: Callable[[int], np.ndarray],
+        is_capped: np.ndarray,
         followed: int,
     ) -> None:
         """From the circuit's present values. Steps beyond the `followed` ones repeat the last margins."""
@@ -200,7 +201,8 @@ class StepGroup:
                 samples_mva = errors_mva(t)
                 if not (circuit.limits and circuit.powered and len(samples_mva)):
                     return
-                last = network_margins(circuit, self.circuit.one_copy(copy), limits, running, samples_mva)
+                near = self.circuit.one_copy(copy)
+                last = network_margins(circuit, near, limits, running, samples_mva, is_capped[t])
             by_step.append(last)
         self.margins = [np.column_stack(of_family) for of_family in zip(*by_step, strict=True)]
 

@@ -23,13 +23,17 @@ def network_margins(
     limits: OperatingLimits,
     running: np.ndarray,
     errors_mva: np.ndarray,
+    is_capped: np.ndarray,
 ) -> list[np.ndarray]:
     """For each group of the circuit's limits, the margin of each, as a share of the limit.
 
     The power flow is linearised at `near`, a copy of one step, with the plant's own sharing of a deviation.
-    `errors_mva` are the samples of an `ErrorSpread`.
+    `errors_mva` are the samples of an `ErrorSpread`. A unit that `is_capped` can only give less than planned.
     """
     voltages = circuit.voltages(near)
+    count = len(errors_mva)
+    if is_capped.any():
+        errors_mva = _with_capped_samples(errors_mva, limits, is_capped)
     changes = voltage_changes(circuit, near, limits, running, errors_mva)
 
     def change_of_size(matrix: sparse.csr_array) -> np.ndarray:
@@ -38,9 +42,22 @@ def network_margins(
 
     margins = []
     for group in circuit.limits:
-        margin = np.linalg.norm(change_of_size(group.above) - change_of_size(group.below), axis=1)
+        effects = change_of_size(group.above) - change_of_size(group.below)
+        margin = np.linalg.norm(effects[:, :count], axis=1)
+        if is_capped.any():
+            is_protected = effects[:, -1] > 0
+            margin[is_protected] = np.linalg.norm(effects[is_protected, count:-1], axis=1)
         margins.append(margin.clip(max=_WIDEST) * (not group.sheds_load))
     return margins
+
+
+def _with_capped_samples(
+    errors_mva: np.ndarray, limits: OperatingLimits, is_capped: np.ndarray
+) -> np.ndarray:
+    """The samples, then the same without the capped units, and last one in which those alone give more."""
+    capped_rows = np.append(np.zeros(limits.demand.count, bool), is_capped)[:, None]
+    more_mva = np.linalg.norm(errors_mva, axis=0) * capped_rows
+    return np.concatenate([errors_mva, errors_mva * ~capped_rows, more_mva[None]])
 
 
 def as_excess(group: LimitGroup, margin: np.ndarray) -> np.ndarray:

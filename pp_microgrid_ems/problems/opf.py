@@ -28,6 +28,7 @@ from .dispatch_problem import DispatchProblem, Levels, ProblemShape
 from .opf_scenarios import OpfScenarios
 from .opf_solution import OpfSolution, StepSolution, WarmStart
 from .opf_start import restart_if_collapsed, set_start
+from .output_caps import worth_capping
 from .position_search import PositionSearch, Search, moves_allowed
 
 # Ipopt needs a larger weight than a simplex solver before it heeds a preference.
@@ -144,13 +145,20 @@ class Opf(DispatchProblem):
         self.warm.steps = []
         if is_warm:
             self._follow_voltages(limits)
+        minimize = partial(self._minimize, limits, output_mw, scales, deadline)
+        is_capped = np.zeros(running.shape, bool)
         if spread:
             # The margins come from the power flow's sensitivities, for which a flat start is too rough.
             if not is_warm:
-                self._minimize(limits, output_mw, scales, deadline)
-            self._hold_margins(limits, running, output_mw, spread)
-
-        self._minimize(limits, output_mw, scales, deadline)
+                minimize()
+            self._hold_margins(limits, running, output_mw, spread, is_capped)
+        minimize()
+        if spread and any(group.margins for group in self._groups):
+            opf_mw = self.instance["output_mw"]
+            is_capped = worth_capping(limits, spread, output_mw, opf_mw, self.dispatch.followed_steps)
+            if is_capped.any():
+                self._hold_margins(limits, running, output_mw, spread, is_capped)
+                minimize()
         if self._may_shed_too_much(scales):
             self._shed_the_least(limits, output_mw, scales, deadline)
         self.refuse_unlimited(limits)
@@ -166,12 +174,18 @@ class Opf(DispatchProblem):
         objective_eur = self._joined().evaluate()[0] + sum(r.penalty_eur(scales) for r in relaxed)
         stores = [store.NAME for store in self.grid.stores if store.planned and self.dispatch.tracks_energy]
         stored_eur_per_mwh = {name: self.instance.duals(f"{name}.energy_balance")[0] for name in stores}
-        return OpfSolution(
-            limits, running, steps, relaxed, self.caps_mw(limits), objective_eur, stored_eur_per_mwh
-        )
+        cap_mw = self.caps_mw(limits)
+        if is_capped.any():
+            cap_mw = np.where(is_capped, self.instance["output_mw"], np.nan if cap_mw is None else cap_mw)
+        return OpfSolution(limits, running, steps, relaxed, cap_mw, objective_eur, stored_eur_per_mwh)
 
     def _hold_margins(
-        self, limits: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, spread: ErrorSpread
+        self,
+        limits: OperatingLimits,
+        running: np.ndarray,
+        output_mw: np.ndarray,
+        spread: ErrorSpread,
+        is_capped: np.ndarray,
     ) -> None:
         # A curtailed source keeps its set-point, whatever it is offered.
         unused_mw = limits.rated_max_mw - output_mw
@@ -182,7 +196,7 @@ class Opf(DispatchProblem):
             return spread.samples_mva(limits, t) * passes_on[t, :, None]
 
         for group in self._groups:
-            group.hold_margins(limits, running, errors_mva, self.dispatch.followed_steps)
+            group.hold_margins(limits, running, errors_mva, is_capped, self.dispatch.followed_steps)
 
     def _step_solutions(self) -> list[StepSolution]:
         by_step = {}

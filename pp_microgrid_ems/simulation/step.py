@@ -32,6 +32,7 @@ from ..model.state import State
 from ..model.stepped import at_positions, positions_of
 from ..network.flows import Results
 from ..plant.balance import with_thermostats
+from ..plant.following import follow
 from ..plant.frequency import NadirCheck
 from ..plant.ledger import account
 from ..plant.local_controls import come_to_rest
@@ -45,7 +46,6 @@ from ..plant.outcome import (
     verdict,
 )
 from ..plant.plant import Plant, SetPoints, must_hold_voltage, set_points_from_plan
-from ..plant.saturation import follow
 from ..powerflow.circuit import Circuits
 from ..powerflow.reading import TOLERANCE, broken_limits, worst_excess
 from ..solvers.failure import SolveError

@@ -131,6 +131,45 @@ def test_under_droop_a_line_is_planned_below_its_limit_by_the_margin():
         assert result.steps.status.tolist() == ["optimal"]
 
 
+def exporting_pv(forecast_mw, true_mw, load_std_mw=0.0):
+    """Under droop, behind a line of 1 MW with 0.2 MW of load at its end. The sun's error is 0.1 MW."""
+    net = feeder(2, km=0.1)
+    net.ext_grid[["buy_eur_per_mwh", "sell_eur_per_mwh", "vm_pu"]] = 100.0, 50.0, 1.0
+    net.line.max_i_ka = 1.0 / (np.sqrt(3) * net.bus.vn_kv[0])
+    net.line["max_loading_percent"] = 100.0
+    pp.create_load(net, 1, 1.0, profile="demand")
+    ems.create_pv(net, 1, 2.0, profile="sun", min_q_mvar=0.0, max_q_mvar=0.0)
+    spread = {"sun.std": 0.05, "demand.std": load_std_mw}
+    forecast = profiles(demand=[0.2], sun=[forecast_mw / 2]).assign(**spread)
+    keys = hourly(1, real_time="droop", network_model="unbalanced")
+    return simulate(net, profiles(demand=[0.2], sun=[true_mw / 2]), keys, forecast=forecast)
+
+
+@pytest.mark.parametrize(
+    ("forecast_mw", "true_mw", "load_std_mw", "cap_mw"),
+    [
+        (1.5, 1.6, 0.0, 1.2),
+        (1.5, 1.1, 0.0, 1.2),
+        # A margin of 0.22 MW would curtail 0.17, and the cap loses 0.04 on average.
+        (1.15, 1.6, 0.0, 1.15),
+        (1.5, 1.6, 0.02, 1.2 - 0.02 * NormalDist().inv_cdf(1 - 0.05 / 4)),
+    ],
+)
+def test_a_cap_replaces_the_margin_for_more_sun_but_not_that_for_less_load(
+    forecast_mw, true_mw, load_std_mw, cap_mw
+):
+    result = exporting_pv(forecast_mw, true_mw, load_std_mw)
+    assert column(result, "res_sgen.cap_mw") == pytest.approx([cap_mw], abs=5e-3)
+    assert column(result, "res_sgen.p_mw") == pytest.approx([min(cap_mw, true_mw)], abs=5e-3)
+    assert result.steps.status.tolist() == ["optimal"]
+
+
+def test_a_source_with_room_for_its_margin_has_no_cap():
+    result = exporting_pv(0.9, 1.05)
+    assert column(result, "res_sgen.p_mw") == near([1.05])
+    assert "res_sgen.cap_mw" not in result
+
+
 def test_a_plan_starts_from_the_last_error_which_fades_in_three_hours():
     forecast = profiles(load_0_p_mw=[1.0] * 2)
     result = simulate(tied_site(), profiles(load_0_p_mw=[1.3] * 2), hourly(2), forecast=forecast)
@@ -246,6 +285,7 @@ def random_island(rng):
 @example(256)  # The OPF has a local minimum at collapsed voltages.
 @example(274)  # The solver leaves a trace in the balance, which grows with each start.
 @example(399)  # The plan circulates reactive power.
+@example(555)  # Unbalanced load overloads a small engine that gives no active power.
 @example(730)  # The power flow has no solution at the whole load.
 def test_whatever_the_forecast_units_keep_their_limits_and_no_load_is_shed_beside_a_free_engine(seed):
     rng = np.random.default_rng(seed)

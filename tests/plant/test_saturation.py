@@ -125,6 +125,23 @@ def test_load_is_shed_until_the_current_is_the_rated_one(real_time):
     assert outputs(result)[0] == pytest.approx(0.6, abs=5e-3)
 
 
+@pytest.mark.parametrize("keys", [{"real_time": "droop"}, {"strategy": "load_following"}])
+def test_reactive_load_is_shed_for_an_engine_whose_active_power_the_sun_could_replace(keys):
+    """The loads ask for 0.8 Mvar, which only the engine of 0.5 MVA can give. The cheaper one yields 0.3."""
+    net = one_bus()
+    net.load[["p_mw", "q_mvar", "shed_eur_per_mwh"]] = 0.1, 0.4, 2000.0
+    pp.create_load(net, 0, 0.1, 0.4, shed_eur_per_mwh=1000.0)
+    engine(net, 0.4, 100, sn_mva=0.5, committable=False)
+    ems.create_pv(net, 0, 1.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    settings = hourly(1, network_model="unbalanced", **keys)
+    forecast = profiles(load_1_q_mvar=[0.0]) if "real_time" in keys else None
+    result = simulate(net, profiles(load_1_q_mvar=[0.4]), settings, forecast=forecast)
+    assert outputs(result, "load") == pytest.approx([0.1, 0.025], abs=1e-3)
+    assert result.steps.violations.tolist() == [0]
+    assert result.steps.status.tolist() == ["relaxed"]
+    assert "gen 0 is at its current limit" in result.steps.message.iloc[0]
+
+
 def test_no_blackout_beside_an_idle_diesel():
     net = one_bus()
     net.load.p_mw = 0.08
