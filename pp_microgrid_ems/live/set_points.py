@@ -12,9 +12,11 @@ from ..powerflow.reading import TOLERANCE
 _DIGITS = 6
 
 
-def set_points(grid: Microgrid, point: OperatingPoint) -> dict[str, float]:
+def set_points(grid: Microgrid, point: OperatingPoint, cap_mw: np.ndarray | None) -> dict[str, float]:
     units = grid.units
     tolerance_mw = TOLERANCE * point.limits.power_scale_mw
+    if cap_mw is not None:
+        cap_mw = units.terminal_mw(cap_mw, point.q_mvar).clip(0)
     found: dict[str, float] = {}
     for unit in range(len(units)):
         name = "{}.{}".format(*units.key(unit))
@@ -30,6 +32,8 @@ def set_points(grid: Microgrid, point: OperatingPoint) -> dict[str, float]:
         if units.counts_as_renewable[unit]:
             offered_mw = point.limits.rated_max_mw[point.step, unit] * point.running[unit]
             found[f"{name}.curtailed"] = int(point.output_mw[unit] < offered_mw - tolerance_mw)
+        if cap_mw is not None:
+            found[f"{name}.cap_mw"] = _rounded(cap_mw[unit])
     for device in grid.chosen:
         positions = device.positions(point.limits.values)[point.step]
         for index, position in zip(device.rows.index, positions, strict=True):

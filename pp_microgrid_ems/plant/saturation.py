@@ -204,8 +204,8 @@ class Saturation:
             (low_mw, high_mw),
             level_range_mw(self._grid, self._actual, self._state, self._hours),
         )
-        supply_mw = (as_supply(units, mw) for mw in ranges)
-        return Sharing(point.limits, set_mw, self._given, *supply_mw, restores_load=self._restores_load)
+        physical, preferred, by_level = (as_supply(units, mw) for mw in ranges)
+        return Sharing(point.limits, set_mw, self._given, physical, preferred, by_level, self._restores_load)
 
     def _power_limits_mw(self, point: OperatingPoint) -> Range:
         """In a network, the rating limits the current instead."""
