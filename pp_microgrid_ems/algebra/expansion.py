@@ -7,6 +7,8 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr
 
 from .polynomials import Polynomials
@@ -15,6 +17,7 @@ from .polynomials import Polynomials
 _Terms = dict[tuple[int, ...], float]
 # Terms that cancel, as in 1 + a + a², leave this much of their size behind as rounding.
 _ROUNDING = 1e-14
+_SYMBOL = VarData, ParamData
 _NUMBER = float, int
 _SUM = numeric_expr.SumExpression, numeric_expr.NPV_SumExpression
 
@@ -59,9 +62,8 @@ class Expander:
 
     def _add(self, node: Any, factor: float, total: _Terms) -> None:
         """Add the node times the factor to the total. The most common kinds of node come first."""
-        monomial = self._symbols.get(id(node))
-        if monomial is not None:
-            _add_term(monomial, factor, total)
+        if isinstance(node, _SYMBOL):
+            _add_term(self._symbols[id(node)], factor, total)
         elif isinstance(node, _NUMBER):
             if node:
                 _add_term((), factor * node, total)

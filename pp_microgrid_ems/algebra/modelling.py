@@ -106,7 +106,11 @@ def add_slack(
 
 
 def total(terms: Any) -> Expr:
-    return pyo.quicksum(terms)
+    """Most sums have one term or none, for which Pyomo's own takes far longer than the term."""
+    terms = list(terms)
+    if len(terms) > 1:
+        return pyo.quicksum(terms)
+    return terms[0] if terms else 0
 
 
 def weighted_total(pairs: Iterable[tuple[float, Expr]]) -> Expr:

@@ -30,18 +30,18 @@ class Entries:
 
     def __init__(self, components: Iterable[Any], slacks: Mapping[str, Slack]) -> None:
         self.members: list[Any] = []
-        self.keys: list[tuple[str, tuple[Any, ...]]] = []
+        self._indices: dict[str, list[Any]] = {}
         self.numbers: dict[str, np.ndarray] = {}
         for component in components:
             name = component.name
             first = len(self.members)
-            for index, member in component.items():
-                self.members.append(member)
-                self.keys.append((name, index if isinstance(index, tuple) else (index,)))
+            self._indices[name] = list(component)
+            self.members += map(component.__getitem__, self._indices[name])
             numbers = np.arange(first, len(self.members))
             shape = [len(part) for part in component.index_set().subsets()] if component.dim() else []
             self.numbers[name] = numbers.reshape(shape) if np.prod(shape) == len(numbers) else numbers
 
+        self._count = len(self.members)
         self.priority = np.zeros(len(self), int)
         self.size_mw = np.zeros(len(self))
         self.margin = np.full(len(self), np.inf)
@@ -50,10 +50,15 @@ class Entries:
             numbers = self.numbers[name].ravel()
             self.priority[numbers] = slack.priority
             self.margin[numbers] = slack.margin
-            self.size_mw[numbers] = [slack.size_mw(*self.keys[number][1]) for number in numbers]
+            self.size_mw[numbers] = [slack.size_mw(*_as_tuple(index)) for index in self._indices[name]]
 
     def __len__(self) -> int:
-        return len(self.keys)
+        return self._count
+
+    @cached_property
+    def keys(self) -> list[tuple[str, tuple[Any, ...]]]:
+        """The name and the index of each."""
+        return [(name, _as_tuple(index)) for name, indices in self._indices.items() for index in indices]
 
     def weights(self, steps: np.ndarray, hours: np.ndarray, is_in_doubt: bool) -> np.ndarray:
         """The hours by which each entry's slack is weighted.
@@ -89,7 +94,7 @@ class Entries:
     @cached_property
     def steps(self) -> np.ndarray:
         """The step of each entry, in a model whose components all have the step as first index."""
-        return np.array([index[0] for _, index in self.keys], int)
+        return np.array([_as_tuple(index)[0] for indices in self._indices.values() for index in indices], int)
 
     def counterparts(self, old_step: np.ndarray) -> np.ndarray:
         """For each entry, the same entry in the step `old_step[its step]`, or itself if there is none."""
@@ -104,6 +109,10 @@ class Entries:
         lookup = np.full((len(names), self.steps.max(initial=0) + 1), -1)
         lookup[series, self.steps] = np.arange(len(self))
         return series, lookup
+
+
+def _as_tuple(index: Any) -> tuple[Any, ...]:
+    return index if isinstance(index, tuple) else (index,)
 
 
 class Program:
@@ -131,11 +140,13 @@ class Program:
         objective = sum(part.expr for part in model.component_data_objects(pyo.Objective))
         # The objective is the last row, so that one call evaluates and differentiates all.
         self.rows = expand([*(relation.args for relation in relations), (objective, 0)])
-        self.lower = expand([(-np.inf if v.lower is None else v.lower, 0) for v in variables.members])
-        self.upper = expand([(np.inf if v.upper is None else v.upper, 0) for v in variables.members])
+        self.lower = expand(
+            [(-np.inf if (bound := v.lower) is None else bound, 0) for v in variables.members]
+        )
+        self.upper = expand([(np.inf if (bound := v.upper) is None else bound, 0) for v in variables.members])
         outputs = Entries(model.component_objects(pyo.Expression), {})
         self.outputs = {
-            name: (numbers.shape, expand([(outputs.members[n].expr, 0) for n in numbers.ravel()]))
+            name: (numbers.shape, expand([(outputs.members[n].expr, 0) for n in numbers.ravel().tolist()]))
             for name, numbers in outputs.numbers.items()
         }
         # Let go of the Pyomo objects, which take far more memory than the arrays.

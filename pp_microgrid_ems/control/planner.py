@@ -229,9 +229,7 @@ class Planner:
         if milp.margins:
             followed_s = horizon.edges_s[[0, max(milp.dispatch.followed_steps, 1)]]
             spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
-            for problem, its_limits in ((milp, limits), (opf, opf_limits)):
-                if problem and problem.margins:
-                    problem.instance.update(problem.margins.inputs(its_limits, spread), "margins")
+            milp.instance.update(milp.margins.inputs(limits, spread), "margins")
         terminal_mwh = terminal_levels(self._grid, self.memory.terminal_mwh, limits)
         search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
         return Task(

@@ -61,4 +61,6 @@ def outcome(
     for later in saved[1:]:
         # A large feeder's voltages and currents would make up most of the file.
         later["results"] = {name: values for name, values in later["results"].items() if "_3ph" not in name}
-    return Outcome(result, set_points(study.grid, point, decision.planned.cap_mw), step, saved[1:], site.model_dump())
+    return Outcome(
+        result, set_points(study.grid, point, decision.planned.cap_mw), step, saved[1:], site.model_dump()
+    )

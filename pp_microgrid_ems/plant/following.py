@@ -51,7 +51,7 @@ def follow(
     saturated = saturation(set_points)
     if saturated.is_needed(point):
         followed = _saturated(saturated, set_points, point)
-        followed = _within_current_limits(followed, set_points, saturation, measure)
+        followed = _within_current_limits(followed, set_points, saturation)
     else:
         followed = Followed(set_points, point, [])
     if has_collapsed and not followed.reasons:
@@ -63,24 +63,25 @@ def follow(
 
 def _saturated(saturation: Saturation, set_points: OperatingPoint, point: OperatingPoint) -> Followed:
     with suppress(SolveError):
-        followed = saturation.settle(point)
+        followed = saturation.settle(point.running, point)
         is_still_overloaded = overload_mva(followed.point).sum() > overload_mva(point).sum() / 2
         if not (is_still_overloaded and followed.reasons):
             return followed
     # Less active power from the unit has not helped, so no load is shed for that.
     saturation.limits_currents = False
     with suppress(SolveError):
-        return saturation.settle(point)
+        return saturation.settle(point.running, point)
     return Followed(set_points, point, [])
 
 
 def _within_current_limits(
-    followed: Followed, given: OperatingPoint, saturation: Callable[..., Saturation], measure: _Measure
+    followed: Followed, given: OperatingPoint, saturation: Callable[..., Saturation]
 ) -> Followed:
     """Unbalanced or reactive load can overload a grid-forming unit, however little active power it gives."""
+    running = followed.point.running
 
     def settle(set_points: OperatingPoint) -> Followed:
-        return saturation(set_points, restores_load=False).settle(measure(set_points))
+        return saturation(set_points, restores_load=False).settle(running)
 
     limits = followed.point.limits
     overloaded = np.flatnonzero(_is_past_its_rating(followed.point))

@@ -111,9 +111,11 @@ class Saturation:
                 return True
         return False
 
-    def settle(self, point: OperatingPoint) -> Followed:
-        """Switch one unit after another for as long as that leaves less unmet."""
-        running = point.running
+    def settle(self, running: np.ndarray, point: OperatingPoint | None = None) -> Followed:
+        """Switch one unit after another for as long as that leaves less unmet.
+
+        `point` is the power flow at the set-points with these units running, if that is known.
+        """
         followed, unmet = self._steady_state(running, point)
         tried: set[int] = set()
         while (unit := self._next_to_switch(running, unmet, tried)) is not None:

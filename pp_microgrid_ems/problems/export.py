@@ -15,6 +15,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from ..algebra.program import Entries
 from ..data.errors import InputError
 from ..data.packing import replace_file
 from ..solvers.highs import set_options
@@ -32,8 +33,8 @@ _Keys = Sequence[tuple[str, tuple[Any, ...]]]
 class ProblemNames:
     """The Pyomo model's columns and rows by name and index, and then those that extensions appended."""
 
-    columns: _Keys
-    rows: _Keys
+    columns: Entries
+    rows: Entries
     added_columns: Sequence[str]
     added_rows: Sequence[str]
 
@@ -59,8 +60,8 @@ def write_problem(
     solver = highspy.Highs()
     set_options(solver, output_flag=False)
     model = _in_model_units(problem, is_stated, constant_eur)
-    model.col_names_ = _legal([*_indexed(names.columns), *names.added_columns, "constant"])
-    model.row_names_ = list(compress(_legal([*_indexed(names.rows), *names.added_rows]), is_stated))
+    model.col_names_ = _legal([*_indexed(names.columns.keys), *names.added_columns, "constant"])
+    model.row_names_ = list(compress(_legal([*_indexed(names.rows.keys), *names.added_rows]), is_stated))
     solver.passModel(model)
     suffix = file.suffix.lower()
     with tempfile.TemporaryDirectory() as folder:

@@ -109,10 +109,13 @@ class BalanceMargins:
 
     def held_mw(self) -> dict[str, np.ndarray]:
         """In each step of the solved problem, over all islands."""
+        return {f"margin_{way}_mw": self._held_mw(way).clip(0).sum(axis=1) for way in ("up", "down")}
+
+    def opf_inputs(self, steps: int) -> Inputs:
+        """The OPF holds what the unit commitment could. For more footroom it would waste power in losses."""
+        inputs: Inputs = {f"margins.{way}_mw": self._held_mw(way)[:steps] for way in ("up", "down")}
+        return inputs | {"margins.eur_per_mwh": self._dispatch.instance["margins.eur_per_mwh"]}
+
+    def _held_mw(self, way: str) -> np.ndarray:
         instance = self._dispatch.instance
-        return {
-            f"margin_{way}_mw": (instance[f"margins.{way}_mw"] - instance[f"margins.short_{way}_mw"])
-            .clip(0)
-            .sum(axis=1)
-            for way in ("up", "down")
-        }
+        return instance[f"margins.{way}_mw"] - instance[f"margins.short_{way}_mw"]

@@ -227,8 +227,8 @@ class UnitCommitment(DispatchProblem):
         program = self.instance.program
         added = [part.names() for part in self.parts]
         return ProblemNames(
-            columns=program.variables.keys,
-            rows=program.constraints.keys,
+            columns=program.variables,
+            rows=program.constraints,
             added_columns=[name for columns, _ in added for name in columns],
             added_rows=[name for _, rows in added for name in rows],
         )
@@ -329,4 +329,6 @@ class UnitCommitment(DispatchProblem):
         inputs = opf_inputs(self.grid, self.instance, self.dispatch.modes, limits, state, steps)
         if self.scenarios:
             inputs |= self.scenarios.opf_inputs(limits, steps)
+        if self.margins:
+            inputs |= self.margins.opf_inputs(steps)
         return inputs
