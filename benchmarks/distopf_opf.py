@@ -25,6 +25,8 @@ LIMITS_PU = 0.95, 1.06
 HOUR = 20
 # distopf's base is 1 MVA on each phase.
 BASE_OHM = KV**2 / 3
+# The times are medians. Each run builds its models anew.
+RUNS = 7
 
 
 def their_case():
@@ -76,11 +78,17 @@ def timed(run, *arguments, **options):
 
 def main():
     warnings.simplefilter("ignore")
-    case = their_case()
-    net = our_net(case)
-    _, our_s = timed(ems.runopp_3ph, net)
+    seconds = []
+    for _ in range(RUNS):
+        case = their_case()
+        net = our_net(case)
+        _, our_s = timed(ems.runopp_3ph, net)
+        theirs, their_s = timed(
+            case.run_opf, formulation="branchflow", objective="substation", solver="ipopt"
+        )
+        seconds.append((our_s, their_s))
+    our_s, their_s = np.median(seconds, axis=0)
     our_kw = 1000 * net.res_line.pl_mw.sum()
-    theirs, their_s = timed(case.run_opf, formulation="branchflow", objective="substation", solver="ipopt")
     their_mvar = theirs.q_gens.set_index("id")
     net.sgen["q_mvar"] = [their_mvar[unit.phases][unit.bus] for unit in net.sgen.itertuples()]
     ems.runpp_3ph(net)
