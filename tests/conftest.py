@@ -1,8 +1,13 @@
+import copy
 import gc
 import os
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parents[1]
 
 # Tests run side by side, and threads of their own only get in each other's way.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -32,6 +37,35 @@ def empty_tables_are_copied():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pandapowerNet, "create_dataframes", staticmethod(copies))
+        yield
+
+
+def read_once(read, folder):
+    """`read`, which gives copies of what it has read from this folder before."""
+    known = {}
+
+    def remembering(file, *arguments, **options):
+        if not (isinstance(file, str | Path) and Path(file).is_relative_to(folder)):
+            return read(file, *arguments, **options)
+        key = repr((file, arguments, options))
+        if key not in known:
+            known[key] = read(file, *arguments, **options)
+        return copy.deepcopy(known[key])
+
+    return remembering
+
+
+@pytest.fixture(autouse=True, scope="session")
+def fixed_files_are_read_once():
+    """A bundled net takes half a second to read, and SimBench's profiles take several."""
+    import pandas as pd
+
+    from pp_microgrid_ems.inputs import net_files
+
+    simbench = Path(find_spec("simbench").origin).parent
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(net_files, "read_net_file", read_once(net_files.read_net_file, ROOT / "networks"))
+        patch.setattr(pd, "read_csv", read_once(pd.read_csv, simbench))
         yield
 
 

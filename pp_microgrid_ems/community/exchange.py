@@ -44,11 +44,9 @@ class Exchanges:
                 self._add_margin(own, commodity)
         self._add_limits(block)
         self._add_ramps(block)
-        # Between equal costs, save now and import later. It must weigh less than a battery's cycle.
-        ties = members.ties.tolist()
-        dispatch.preferences_mw.append(
-            lambda t: 0.08 * (1 - t / len(dispatch.steps)) * total(dispatch.forward(t, tie) for tie in ties)
-        )
+        # Between equal costs, save now and import later. Every plan on a forecast does that already.
+        if not dispatch.has_margins:
+            dispatch.prefer_later(members.ties.tolist(), dispatch.forward)
 
     def exchange(self, commodity: Commodity, t: int, account: int) -> Expr:
         dispatch = self._dispatch

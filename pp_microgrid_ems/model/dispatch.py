@@ -21,6 +21,8 @@ OfStep = Callable[..., Expr]
 
 # With the objective "renewables", the weight of money against energy at the highest price.
 _WEIGHT_OF_MONEY = 0.02
+# Among the preferences. It must weigh less than a battery's cycle.
+_WEIGHT_OF_DELAY = 0.08
 
 
 @dataclass
@@ -117,6 +119,12 @@ class Dispatch:
         """Add a cost that does not grow with the step's length."""
         for unit in units:
             self.costs_eur[unit].append(eur)
+
+    def prefer_later(self, units: list[int], power_mw: OfStep) -> None:
+        """Between equal costs, have this power of the step and the unit in a later step."""
+        self.preferences_mw.append(
+            lambda t: _WEIGHT_OF_DELAY * (1 - t / len(self.steps)) * total(power_mw(t, u) for u in units)
+        )
 
     def count_charges(self) -> int:
         return sum(map(len, self.costs_eur.values())) + len(self.other_costs_eur)

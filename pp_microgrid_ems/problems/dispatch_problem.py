@@ -192,6 +192,10 @@ class DispatchProblem:
 
         dispatched = np.flatnonzero(units.is_dispatched).tolist()
         dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in dispatched))
+        if dispatch.has_margins:
+            # A surplus that is stored is certain, and a purchase that waits may turn out to be needless.
+            ties = np.flatnonzero(units.is_utility & units.is_two_way).tolist()
+            dispatch.prefer_later(ties, lambda t, u: dispatch.forward(t, u) + dispatch.backward(t, u))
 
     def _add_cost_curves(self) -> None:
         dispatch = self.dispatch

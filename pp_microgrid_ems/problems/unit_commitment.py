@@ -329,6 +329,6 @@ class UnitCommitment(DispatchProblem):
         inputs = opf_inputs(self.grid, self.instance, self.dispatch.modes, limits, state, steps)
         if self.scenarios:
             inputs |= self.scenarios.opf_inputs(limits, steps)
-        if self.margins:
+        if self.margins and not redispatches(self.settings):
             inputs |= self.margins.opf_inputs(steps)
         return inputs

@@ -176,6 +176,30 @@ def test_a_plan_starts_from_the_last_error_which_fades_in_three_hours():
     assert result.steps.planned_load_mw.tolist() == near([1.0, 1.0 + 0.3 * np.exp(-1 / 3)])
 
 
+def test_a_purchase_that_can_wait_does_and_the_sun_then_makes_it_needless():
+    """The battery is to be full for the dear last hour. Sun that was not forecast fills it before that."""
+    net = tied_site()
+    ems.create_pv(net, 0, 1.0)
+    lossless_battery(net, 1.0, 1.0, soc_percent=0.0)
+    known = {"load_0_p_mw": [0.0] * 4 + [1.0], "ext_grid_0_buy_eur_per_mwh": [100.0] * 4 + [300.0]}
+    truth = profiles(sgen_0_p_mw=[0.0, 0.0, 1.0, 0.0, 0.0], **known)
+    keys = hourly(5, terminal_soc="free")
+    result = simulate(net, truth, keys, forecast=profiles(sgen_0_p_mw=[0.0] * 5, **known), end=truth.index[4])
+    assert column(result, "res_storage.p_mw") == near([0.0, 0.0, 1.0, 0.0])
+
+
+def test_a_surplus_is_stored_before_it_is_sold_though_more_is_forecast():
+    net = tied_site()
+    net.ext_grid["sell_eur_per_mwh"] = 50.0
+    ems.create_pv(net, 0, 1.0)
+    lossless_battery(net, 1.0, 1.0, soc_percent=0.0)
+    load = {"load_0_p_mw": [0.0] * 3 + [1.0]}
+    forecast = profiles(sgen_0_p_mw=[1.0, 1.0, 1.0, 0.0], **load)
+    truth = profiles(sgen_0_p_mw=[1.0, 0.0, 0.0, 0.0], **load)
+    result = simulate(net, truth, hourly(4, terminal_soc="free"), forecast=forecast, end=truth.index[1])
+    assert column(result, "res_storage.p_mw") == near([1.0])
+
+
 def test_the_redispatch_values_stored_energy_as_the_plan_does():
     """The battery's 1 MWh saves 300 in the second hour. More load now is bought at 100, or served at 500."""
     for price_now, discharge_mw in ((100.0, 0.0), (500.0, 0.5)):
