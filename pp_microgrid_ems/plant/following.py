@@ -49,11 +49,9 @@ def follow(
         set_points, point = found
         has_collapsed = True
     saturated = saturation(set_points)
+    followed = Followed(set_points, point, [])
     if saturated.is_needed(point):
-        followed = _saturated(saturated, set_points, point)
-        followed = _within_current_limits(followed, set_points, saturation)
-    else:
-        followed = Followed(set_points, point, [])
+        followed = _within_current_limits(_saturated(saturated, set_points, point), set_points, saturation)
     if has_collapsed and not followed.reasons:
         shed_mw = followed.point.shed_mw.sum()
         if shed_mw > TOLERANCE * actual.power_scale_mw:
@@ -86,14 +84,17 @@ def _within_current_limits(
     limits = followed.point.limits
     overloaded = np.flatnonzero(_is_past_its_rating(followed.point))
     for island in np.unique(limits.unit_island[0, overloaded]).tolist():
-        relieved = _with_the_most_load(
-            replace(given, served=followed.set_points.served), limits, island, settle
-        )
-        if relieved:
-            reasons = [f"shed {relieved.point.shed_mw.sum():.3g} MW in the plant"]
+        served = replace(given, served=followed.set_points.served)
+        relieved = _with_the_most_load(served, limits, island, settle)
+        if relieved is None:
+            continue
+        reasons = []
+        shed_mw = relieved.point.shed_mw.sum()
+        if abs(shed_mw - given.shed_mw.sum()) > TOLERANCE * limits.power_scale_mw:
+            reasons.append(f"shed {shed_mw:.3g} MW in the plant")
             for unit in overloaded[limits.unit_island[0, overloaded] == island].tolist():
                 reasons.append(f"{limits.units.label(unit)} is at its current limit")
-            followed = relieved._replace(reasons=reasons + relieved.reasons)
+        followed = relieved._replace(reasons=reasons + relieved.reasons)
     return followed
 
 
@@ -111,6 +112,8 @@ def _with_the_most_load(
         return None
 
     best = at_share(0.0) if may_go.any() else None
+    if best and (with_all := at_share(1.0)):
+        return with_all
     low, high = 0.0, 1.0
     for _ in range(_BISECTIONS if best else 0):
         share = (low + high) / 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -151,18 +151,23 @@ class Opf(DispatchProblem):
             # The margins come from the power flow's sensitivities, for which a flat start is too rough.
             if not is_warm:
                 minimize()
-            self._hold_margins(limits, running, output_mw, spread, is_capped)
-        minimize()
-        if spread and any(group.margins for group in self._groups):
-            opf_mw = self.instance["output_mw"]
-            is_capped = worth_capping(limits, spread, output_mw, opf_mw, self.dispatch.followed_steps)
-            if is_capped.any():
-                self._hold_margins(limits, running, output_mw, spread, is_capped)
-                minimize()
+            is_capped = self._minimize_with_margins(minimize, limits, running, output_mw, spread)
+        else:
+            minimize()
         if self._may_shed_too_much(scales):
             self._shed_the_least(limits, output_mw, scales, deadline)
         self.refuse_unlimited(limits)
+        return self._solution(time_s, limits, running, is_capped, scales)
 
+    def _solution(
+        self,
+        time_s: float,
+        limits: OperatingLimits,
+        running: np.ndarray,
+        is_capped: np.ndarray,
+        scales: Scales,
+    ) -> OpfSolution:
+        """It is also kept as the next warm start."""
         steps = self._step_solutions()
         relaxed = self._relaxed(scales)
         was_short = any(r.priority > Priority.STORAGE_LEVEL for r in relaxed)
@@ -179,14 +184,16 @@ class Opf(DispatchProblem):
             cap_mw = np.where(is_capped, self.instance["output_mw"], np.nan if cap_mw is None else cap_mw)
         return OpfSolution(limits, running, steps, relaxed, cap_mw, objective_eur, stored_eur_per_mwh)
 
-    def _hold_margins(
+    def _minimize_with_margins(
         self,
+        minimize: Callable[[], None],
         limits: OperatingLimits,
         running: np.ndarray,
         output_mw: np.ndarray,
         spread: ErrorSpread,
-        is_capped: np.ndarray,
-    ) -> None:
+    ) -> np.ndarray:
+        """Returns which renewables are capped in place of a margin, (step, unit)."""
+        followed = self.dispatch.followed_steps
         # A curtailed source keeps its set-point, whatever it is offered.
         unused_mw = limits.rated_max_mw - output_mw
         is_curtailed = self.grid.units.is_dispatched & (unused_mw > 1e-6 * limits.power_scale_mw)
@@ -195,8 +202,18 @@ class Opf(DispatchProblem):
         def errors_mva(t: int) -> np.ndarray:
             return spread.samples_mva(limits, t) * passes_on[t, :, None]
 
-        for group in self._groups:
-            group.hold_margins(limits, running, errors_mva, is_capped, self.dispatch.followed_steps)
+        def minimize_with(is_capped: np.ndarray) -> None:
+            for group in self._groups:
+                group.hold_margins(limits, running, errors_mva, is_capped, followed)
+            minimize()
+
+        is_capped = np.zeros(running.shape, bool)
+        minimize_with(is_capped)
+        if any(group.margins for group in self._groups):
+            is_capped = worth_capping(limits, spread, output_mw, self.instance["output_mw"], followed)
+        if is_capped.any():
+            minimize_with(is_capped)
+        return is_capped
 
     def _step_solutions(self) -> list[StepSolution]:
         by_step = {}

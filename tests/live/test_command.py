@@ -11,11 +11,13 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import pandapower as pp
 import pytest
 
 import pp_microgrid_ems as ems
 from pp_microgrid_ems.cli import main
 from pp_microgrid_ems.data import live_files
+from tests.nets import feeder
 from tests.sites import START, engine, hourly, lossless_battery, near, one_bus, profiles, write_case
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
@@ -56,6 +58,24 @@ def test_each_line_gets_its_set_points_and_the_report_shows_past_and_plan(answer
     page = (tmp_path / "site" / "report.html").read_text("utf-8")
     assert "2024-06-03 10:00  to 2024-06-03 12:00" in page and "2024-06-03 11:00  to 2024-06-03 14:00" in page
     assert 'id="present_dispatch"' in page and "<b>diesel" not in page
+
+
+def test_a_site_is_told_the_cap_of_a_source_that_is_below_it(tmp_path, monkeypatch, capsys):
+    """The line carries 1 MW, and the load at its end takes 0.2 MW."""
+    net = feeder(2, km=0.1)
+    net.ext_grid[["buy_eur_per_mwh", "sell_eur_per_mwh", "vm_pu"]] = 100.0, 50.0, 1.0
+    net.line[["max_i_ka", "max_loading_percent"]] = 1.0 / (3**0.5 * net.bus.vn_kv[0]), 100.0
+    pp.create_load(net, 1, 0.2)
+    ems.create_pv(net, 1, 1.0, profile="sun", sn_mva=2.0, max_p_mw=2.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    keys = hourly(2, real_time="droop", network_model="unbalanced")
+    case = write_case(tmp_path / "case", net, profiles(sun=[1.1] * 24).shift(-3000, "D"), keys)
+    forecast = {"time": ["2024-06-03T10:00", "2024-06-03T11:00"], "sun": [1.1] * 2, "sun.std": [0.1] * 2}
+    call = {"now": "2024-06-03T10:00:00", "measurements": {"sun": 1.0}, "forecast": forecast}
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(json.dumps(call).encode())))
+    assert main(["step", str(case), "--state", str(tmp_path / "site")]) == 0
+    told = json.loads(capsys.readouterr().out)["set_points"]
+    assert told["sgen.0.curtailed"] == 0
+    assert (told["sgen.0.p_mw"], told["sgen.0.cap_mw"]) == pytest.approx((1.0, 1.1), abs=1e-3)
 
 
 def test_a_line_that_cannot_be_used_gets_an_error_and_changes_nothing(answers, tmp_path):
