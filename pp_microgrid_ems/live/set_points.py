@@ -16,7 +16,8 @@ def set_points(grid: Microgrid, point: OperatingPoint, cap_mw: np.ndarray | None
     units = grid.units
     tolerance_mw = TOLERANCE * point.limits.power_scale_mw
     if cap_mw is not None:
-        cap_mw = units.terminal_mw(cap_mw, point.q_mvar).clip(0)
+        # The plant passes a cap before it sheds load.
+        cap_mw = np.maximum(units.terminal_mw(cap_mw, point.q_mvar).clip(0), point.terminal_mw)
     found: dict[str, float] = {}
     for unit in range(len(units)):
         name = "{}.{}".format(*units.key(unit))

@@ -13,6 +13,7 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
+from ..network.phases import NEUTRAL
 from ..powerflow.reading import TOLERANCE, overload_mva, worst_phase
 from ..solvers.failure import SolveError
 from .balance import Balance, point_at
@@ -38,7 +39,6 @@ def follow(
 
     What is `held_mwh` in the stores for an outage is the last that they give.
     """
-    saturation = partial(Saturation, grid, actual=actual, state=state, measure=measure, held_mwh=held_mwh)
     has_collapsed = False
     try:
         set_points, point = _first_power_flow(set_points, actual, measure)
@@ -48,10 +48,28 @@ def follow(
             raise
         set_points, point = found
         has_collapsed = True
-    saturated = saturation(set_points)
-    followed = Followed(set_points, point, [])
-    if saturated.is_needed(point):
-        followed = _within_current_limits(_saturated(saturated, set_points, point), set_points, saturation)
+
+    def sparing(is_spared: np.ndarray) -> Followed:
+        saturation = partial(
+            Saturation,
+            grid,
+            actual=actual,
+            state=state,
+            measure=measure,
+            held_mwh=held_mwh,
+            is_spared=is_spared,
+        )
+        saturated = saturation(set_points)
+        if not saturated.is_needed(point):
+            return Followed(set_points, point, [])
+        return _within_current_limits(
+            _saturated(saturated, set_points, point), set_points, saturation, is_spared
+        )
+
+    followed = sparing(np.zeros(actual.demand.count, bool))
+    is_shed = followed.set_points.served < set_points.served
+    if is_shed.any() and (is_shed & (is_innocent := _adds_no_current(point))).any():
+        followed = min(followed, sparing(is_innocent), key=_harm)
     if has_collapsed and not followed.reasons:
         shed_mw = followed.point.shed_mw.sum()
         if shed_mw > TOLERANCE * actual.power_scale_mw:
@@ -73,7 +91,7 @@ def _saturated(saturation: Saturation, set_points: OperatingPoint, point: Operat
 
 
 def _within_current_limits(
-    followed: Followed, given: OperatingPoint, saturation: Callable[..., Saturation]
+    followed: Followed, given: OperatingPoint, saturation: Callable[..., Saturation], is_spared: np.ndarray
 ) -> Followed:
     """Unbalanced or reactive load can overload a grid-forming unit, however little active power it gives."""
     running = followed.point.running
@@ -85,7 +103,7 @@ def _within_current_limits(
     overloaded = np.flatnonzero(_is_past_its_rating(followed.point))
     for island in np.unique(limits.unit_island[0, overloaded]).tolist():
         served = replace(given, served=followed.set_points.served)
-        relieved = _with_the_most_load(served, limits, island, settle)
+        relieved = _with_the_most_load(served, limits, island, is_spared, settle)
         if relieved is None:
             continue
         reasons = []
@@ -99,10 +117,15 @@ def _within_current_limits(
 
 
 def _with_the_most_load(
-    given: OperatingPoint, limits: OperatingLimits, island: int, settle: Callable[[OperatingPoint], Followed]
+    given: OperatingPoint,
+    limits: OperatingLimits,
+    island: int,
+    is_spared: np.ndarray,
+    settle: Callable[[OperatingPoint], Followed],
 ) -> Followed | None:
     """At which the island's units keep their ratings. None if the load is not what overloads them."""
     may_go = _may_be_shed(limits) & (limits.demand_island[0] == island) & (limits.demand_mw[0] > 0)
+    may_go &= ~is_spared
 
     def at_share(share: float) -> Followed | None:
         with suppress(SolveError):
@@ -130,6 +153,33 @@ def _is_past_its_rating(point: OperatingPoint) -> np.ndarray:
         return np.zeros(len(units), bool)
     excess_mva = worst_phase(point)[0] - units.sn_mva
     return point.running & units.forms_grid & (excess_mva > TOLERANCE * units.size_mva)
+
+
+def _adds_no_current(point: OperatingPoint) -> np.ndarray:
+    """The demand beside an overloaded unit that draws nothing in line with the current of its worst phase.
+
+    It is a guess, since a transformer on the way may mix the phases.
+    """
+    limits = point.limits
+    is_overloaded = _is_past_its_rating(point)
+    if not (point.phases and is_overloaded.any()):
+        return np.zeros(limits.demand.count, bool)
+    phases = point.phases
+    drawn_mva = limits.demand.legs.conductor_mva(phases.demand_leg_mva, phases.bus_voltages)[:, :NEUTRAL]
+    fed_mva = limits.units.legs.conductor_mva(phases.unit_mva, phases.bus_voltages)[:, :NEUTRAL]
+    adds_current = ~np.isin(limits.demand_island[0], limits.unit_island[0, is_overloaded])
+    for unit in np.flatnonzero(is_overloaded).tolist():
+        phase = np.abs(fed_mva[unit]).argmax()
+        is_in_line = (drawn_mva[:, phase] * fed_mva[unit, phase].conj()).real > 0
+        adds_current |= is_in_line & (limits.demand_island[0] == limits.unit_island[0, unit])
+    return ~adds_current
+
+
+def _harm(followed: Followed) -> tuple[bool, float]:
+    """An overload is worse than any shed load, which counts by the rank of its price."""
+    demand = followed.point.limits.demand
+    weights = np.array([demand.shed_weight(price_class) for price_class in demand.price_class.tolist()])
+    return bool(overload_mva(followed.point).any()), float(followed.point.shed_mw @ weights)
 
 
 def _served(limits: OperatingLimits, served: np.ndarray, may_go: np.ndarray, share: float) -> np.ndarray:

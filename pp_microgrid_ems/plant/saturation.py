@@ -60,6 +60,7 @@ class Saturation:
         state: State,
         measure: Callable[[OperatingPoint], OperatingPoint],
         held_mwh: dict[str, np.ndarray] | None,
+        is_spared: np.ndarray,
         restores_load: bool = True,
     ) -> None:
         units = grid.units
@@ -70,6 +71,7 @@ class Saturation:
         self._state = state
         self._measure = measure
         self._held_mwh = held_mwh
+        self._is_spared = is_spared
         self._restores_load = restores_load
         self.limits_currents = True
         self._reviews_shedding = False
@@ -207,7 +209,16 @@ class Saturation:
             level_range_mw(self._grid, self._actual, self._state, self._hours),
         )
         physical, preferred, by_level = (as_supply(units, mw) for mw in ranges)
-        return Sharing(point.limits, set_mw, self._given, physical, preferred, by_level, self._restores_load)
+        return Sharing(
+            point.limits,
+            set_mw,
+            self._given,
+            physical,
+            preferred,
+            by_level,
+            self._restores_load,
+            self._is_spared,
+        )
 
     def _power_limits_mw(self, point: OperatingPoint) -> Range:
         """In a network, the rating limits the current instead."""

@@ -27,6 +27,7 @@ class Sharing:
     """The `physical` range of supply holds for all. A unit leaves its `preferred` one as a last resort.
 
     A grid-forming unit that is not dispatched has the range `undispatched`.
+    No further load is shed in a row of the demand that `is_spared`.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Sharing:
         preferred: Range,
         undispatched: Range,
         restores_load: bool,
+        is_spared: np.ndarray,
     ) -> None:
         units = limits.units
         running = limits.available[0]
@@ -49,6 +51,7 @@ class Sharing:
         self._kept = np.ones(len(units)) * given.kept
         self._preferred = preferred
         self._restores_load = restores_load
+        self._is_spared = is_spared
         self._is_started = running & ~given.running
 
         self._takes_deviation = takes_deviation(limits, limits.available)[0]
@@ -147,6 +150,7 @@ class Sharing:
         units = self._units
         is_in = self.islands[island]
         for rows in self._price_classes(island):
+            rows &= ~self._is_spared
             served_mw = self._limits.demand_mw[0, rows] @ shared.served[rows]
             if lack_mw > 0 and served_mw > 0:
                 shed_mw = min(served_mw, lack_mw)

@@ -13,7 +13,6 @@ from ..model.legs import Legs
 from ..model.operating_limits import OperatingLimits
 from .commitment import SUPPORT_ROWS, Support
 from .dispatch_problem import DispatchProblem
-from .nodal_prices import is_congested
 from .opf_solution import OpfSolution
 
 _MEMORY_S = 6 * 3600.0
@@ -168,7 +167,7 @@ def _own_breach_eur_per_h(refined: OpfSolution, t: int) -> float:
     Without congestion the cause is the losses, which the commitment learns of anyway. A row is named in
     its first step, so any that began by now may be the one. The least is asked for, and rounds add to it.
     """
-    if not is_congested(refined, t):
+    if not refined.steps[t].is_congested(refined.limits, t):
         return 0.0
     amounts_mw = [r.amount_mw for r in refined.relaxed if r.kind is Relaxes.OWN and r.step <= t]
     return Priority.OWN_CONSTRAINTS * refined.limits.penalty_eur_per_mwh * min(amounts_mw, default=0.0)

@@ -15,6 +15,8 @@ from ..solvers.newton import sensitivities
 
 # However uncertain a flow is, it may use this share of its limit.
 _WIDEST = 0.5
+# Caps leave this share of a margin, since a source that gives less may raise the current of another.
+_LEFT_BY_CAPS = 0.02
 
 
 def network_margins(
@@ -46,7 +48,8 @@ def network_margins(
         margin = np.linalg.norm(effects[:, :count], axis=1)
         if is_capped.any():
             is_protected = effects[:, -1] > 0
-            margin[is_protected] = np.linalg.norm(effects[is_protected, count:-1], axis=1)
+            of_the_rest = np.linalg.norm(effects[:, count:-1], axis=1)
+            margin = np.where(is_protected, np.maximum(of_the_rest, _LEFT_BY_CAPS * margin), margin)
         margins.append(margin.clip(max=_WIDEST) * (not group.sheds_load))
     return margins
 

@@ -52,13 +52,6 @@ def nodal_prices(
     return prices
 
 
-def is_congested(refined: OpfSolution, t: int) -> bool:
-    """Whether a limit of the network binds in that step."""
-    limits = refined.limits
-    step_eur = limits.price_scale_eur_per_mwh * limits.power_scale_mw * limits.clock.hours[t]
-    return bool((refined.steps[t].limit_duals > _NEAR_A_LIMIT * step_eur).any())
-
-
 def _in_island(
     by_opf: np.ndarray, label: int, k: int, commitment: Commitment, refined: OpfSolution, t: int
 ) -> np.ndarray:
@@ -80,7 +73,7 @@ def _in_island(
     is_set = bool(np.isfinite(at_units[is_source & can_move]).any())
     if len(refined.steps) == limits.steps:
         # The stores carry congestion into other steps, which the commitment does not see.
-        is_set |= any(is_congested(refined, step) for step in range(limits.steps))
+        is_set |= any(step.is_congested(refined.limits, k) for k, step in enumerate(refined.steps))
     else:
         # A ramp, the reserve or a user's own row may hold a unit that is within its limits. With the
         # stores held too, nothing is marginal, and the multiplier lies anywhere up to a penalty.

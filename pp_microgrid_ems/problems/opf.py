@@ -207,11 +207,12 @@ class Opf(DispatchProblem):
                 group.hold_margins(limits, running, errors_mva, is_capped, followed)
             minimize()
 
-        is_capped = np.zeros(running.shape, bool)
-        minimize_with(is_capped)
-        if any(group.margins for group in self._groups):
-            is_capped = worth_capping(limits, spread, output_mw, self.instance["output_mw"], followed)
-        if is_capped.any():
+        minimize_with(np.zeros(running.shape, bool))
+        opf_mw = self.instance["output_mw"]
+        is_congested = [step.is_congested(limits, t) for t, step in enumerate(self._step_solutions())]
+        by_network_mw = (output_mw - opf_mw) * np.array(is_congested)[:, None]
+        is_capped = worth_capping(limits, spread, by_network_mw, opf_mw, followed)
+        if is_capped.any() and any(group.margins for group in self._groups):
             minimize_with(is_capped)
         return is_capped
 

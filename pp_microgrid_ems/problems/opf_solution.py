@@ -15,6 +15,9 @@ from ..powerflow.circuit import Circuit
 from ..powerflow.prices import prices_at_all_buses, prices_at_devices
 from ..powerflow.reading import read_operating_point
 
+# A limit binds if its multiplier is this share of a step's typical cost.
+_BINDING = 1e-4
+
 
 @dataclass(frozen=True)
 class StepSolution:
@@ -32,6 +35,11 @@ class StepSolution:
 
     def point(self, limits: OperatingLimits) -> OperatingPoint:
         return read_operating_point(self.circuit, self.values, 0, limits)
+
+    def is_congested(self, limits: OperatingLimits, t: int) -> bool:
+        """Whether a limit of the network binds in this step, which is step `t` of the limits."""
+        step_eur = limits.price_scale_eur_per_mwh * limits.power_scale_mw * limits.clock.hours[t]
+        return bool((self.limit_duals > _BINDING * step_eur).any())
 
     def prices(self) -> np.ndarray:
         """Per MWh + j per Mvarh of further demand, (bus, phase). NaN at buses with no device."""

@@ -16,26 +16,29 @@ _MEAN_EXCESS = 1 / np.sqrt(2 * np.pi)
 
 
 def worth_capping(
-    limits: OperatingLimits, spread: ErrorSpread, committed_mw: np.ndarray, opf_mw: np.ndarray, followed: int
+    limits: OperatingLimits,
+    spread: ErrorSpread,
+    curtailed_mw: np.ndarray,
+    opf_mw: np.ndarray,
+    followed: int,
 ) -> np.ndarray:
     """(step, unit): the renewables of each island in which caps lose less energy than the margin curtails.
 
-    The outputs are those of the unit commitment, which knows no network, and of an OPF with margins.
+    `curtailed_mw` is what the network's limits, with their margins, have taken off the outputs `opf_mw`.
     Steps beyond the `followed` ones repeat the last.
     """
-    units = limits.units
+    tolerance_mw = TOLERANCE * limits.power_scale_mw
     is_capped = np.zeros(opf_mw.shape, bool)
     for t in range(min(max(followed, 1), limits.steps)):
         errors_mw = spread.samples_mva(limits, t)[:, limits.demand.count :].real.sum(axis=2)
-        is_uncertain = units.is_renewable & limits.available[t] & errors_mw.any(axis=0)
-        is_uncurtailed = limits.rated_max_mw[t] - opf_mw[t] < TOLERANCE * limits.power_scale_mw
+        deviations_mw = np.linalg.norm(errors_mw, axis=0) / spread.deviations
+        is_uncurtailed = limits.rated_max_mw[t] - opf_mw[t] < tolerance_mw
         for island in limits.energisations[t].islands:
-            sources = is_uncertain & (limits.unit_island[t] == island)
-            curtailed_mw = (committed_mw[t] - opf_mw[t]) @ sources
+            # A source that is expected to give nothing has no margin, and so needs its cap most.
+            sources = limits.units.is_renewable & limits.available[t] & (limits.unit_island[t] == island)
             margin_mw = np.linalg.norm(errors_mw @ sources)
-            deviations_mw = np.linalg.norm(errors_mw, axis=0) / spread.deviations
             lost_mw = _MEAN_EXCESS * deviations_mw @ (sources & is_uncurtailed)
             is_capped[t:, sources] = (
-                min(curtailed_mw, margin_mw) > lost_mw + TOLERANCE * limits.power_scale_mw
+                curtailed_mw[t] @ sources > lost_mw + tolerance_mw and margin_mw >= lost_mw
             )
     return is_capped

@@ -131,7 +131,7 @@ def test_under_droop_a_line_is_planned_below_its_limit_by_the_margin():
         assert result.steps.status.tolist() == ["optimal"]
 
 
-def exporting_pv(forecast_mw, true_mw, load_std_mw=0.0):
+def exporting_pv(forecast_mw, true_mw, load_std_mw=0.0, wind_mw=0.0):
     """Under droop, behind a line of 1 MW with 0.2 MW of load at its end. The sun's error is 0.1 MW."""
     net = feeder(2, km=0.1)
     net.ext_grid[["buy_eur_per_mwh", "sell_eur_per_mwh", "vm_pu"]] = 100.0, 50.0, 1.0
@@ -139,6 +139,8 @@ def exporting_pv(forecast_mw, true_mw, load_std_mw=0.0):
     net.line["max_loading_percent"] = 100.0
     pp.create_load(net, 1, 1.0, profile="demand")
     ems.create_pv(net, 1, 2.0, profile="sun", min_q_mvar=0.0, max_q_mvar=0.0)
+    if wind_mw:
+        ems.create_wind(net, 1, wind_mw, min_q_mvar=0.0, max_q_mvar=0.0)
     spread = {"sun.std": 0.05, "demand.std": load_std_mw}
     forecast = profiles(demand=[0.2], sun=[forecast_mw / 2]).assign(**spread)
     keys = hourly(1, real_time="droop", network_model="unbalanced")
@@ -148,8 +150,8 @@ def exporting_pv(forecast_mw, true_mw, load_std_mw=0.0):
 @pytest.mark.parametrize(
     ("forecast_mw", "true_mw", "load_std_mw", "cap_mw"),
     [
-        (1.5, 1.6, 0.0, 1.2),
-        (1.5, 1.1, 0.0, 1.2),
+        (1.5, 1.6, 0.0, 1.2 - 0.02 * 0.224),
+        (1.5, 1.1, 0.0, 1.2 - 0.02 * 0.224),
         # A margin of 0.22 MW would curtail 0.17, and the cap loses 0.04 on average.
         (1.15, 1.6, 0.0, 1.15),
         (1.5, 1.6, 0.02, 1.2 - 0.02 * NormalDist().inv_cdf(1 - 0.05 / 4)),
@@ -161,6 +163,12 @@ def test_a_cap_replaces_the_margin_for_more_sun_but_not_that_for_less_load(
     result = exporting_pv(forecast_mw, true_mw, load_std_mw)
     assert column(result, "res_sgen.cap_mw") == pytest.approx([cap_mw], abs=5e-3)
     assert column(result, "res_sgen.p_mw") == pytest.approx([min(cap_mw, true_mw)], abs=5e-3)
+    assert result.steps.status.tolist() == ["optimal"]
+
+
+def test_sun_that_was_not_forecast_is_capped_where_the_wind_fills_the_line():
+    result = exporting_pv(0.0, 0.5, wind_mw=1.5)
+    assert result["res_sgen.p_mw"].iloc[0].tolist() == pytest.approx([0.0, 1.2], abs=5e-3)
     assert result.steps.status.tolist() == ["optimal"]
 
 

@@ -142,6 +142,21 @@ def test_reactive_load_is_shed_for_an_engine_whose_active_power_the_sun_could_re
     assert "gen 0 is at its current limit" in result.steps.message.iloc[0]
 
 
+@pytest.mark.parametrize("keys", [{"real_time": "droop"}, {"strategy": "load_following"}])
+def test_a_cheap_load_stays_on_if_its_capacitors_relieve_the_engine(keys):
+    """With both loads the engine of 0.5 MVA gives 0.1 + 0.1 s MW and 0.8 s - 0.2 Mvar, so s is 0.83."""
+    net = one_bus()
+    net.load[["p_mw", "q_mvar", "shed_eur_per_mwh"]] = 0.1, -0.2, 1000.0
+    pp.create_load(net, 0, 0.1, 0.8, shed_eur_per_mwh=2000.0)
+    engine(net, 0.4, 100, sn_mva=0.5, committable=False)
+    settings = hourly(1, network_model="unbalanced", **keys)
+    forecast = profiles(load_1_q_mvar=[0.2]) if "real_time" in keys else None
+    result = simulate(net, profiles(load_1_q_mvar=[0.8]), settings, forecast=forecast)
+    share = max(np.roots([0.65, -0.3, 0.05 - 0.25]))
+    assert outputs(result, "load") == pytest.approx([0.1, 0.1 * share], abs=2e-4)
+    assert result.steps.violations.tolist() == [0]
+
+
 def test_no_blackout_beside_an_idle_diesel():
     net = one_bus()
     net.load.p_mw = 0.08
