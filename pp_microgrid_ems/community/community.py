@@ -28,6 +28,8 @@ from .reactive import Reactive
 
 
 class Community(Extension):
+    has_own_tariffs = True
+
     def __init__(self, members: Members) -> None:
         self.members = members
         self.devices = [members]

@@ -230,6 +230,11 @@ class Planner:
             followed_s = horizon.edges_s[[0, max(milp.dispatch.followed_steps, 1)]]
             spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
             milp.instance.update(milp.margins.inputs(limits, spread), "margins")
+        if spread and milp.hedge:
+            surcharge_eur_per_mwh = milp.hedge.surcharge_eur_per_mwh(limits, spread)
+            for problem in (milp, opf):
+                if problem and problem.hedge:
+                    problem.instance.update(problem.hedge.inputs(surcharge_eur_per_mwh), "hedge")
         terminal_mwh = terminal_levels(self._grid, self.memory.terminal_mwh, limits)
         search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
         return Task(

@@ -60,15 +60,27 @@ def problem_shapes(
     if settings.n_minus_1:
         distinct = np.flatnonzero(grid.units.is_committable).tolist()
     has_margins = not is_foreseen
+    has_hedge = has_margins and not scenarios and _may_hedge(grid)
     identical = IdenticalEngines.of(limits, hz_per_engine(grid, settings.frequency), distinct)
-    shape = ProblemShape(horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins)
+    shape = ProblemShape(
+        horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins, has_hedge
+    )
     opf_shape = ProblemShape(
         horizon.first(settings.opf_steps),
         shape.islands,
         scenarios,
         has_margins=has_margins and not redispatches(settings),
+        has_hedge=has_hedge,
     )
     return shape, opf_shape
+
+
+def _may_hedge(grid: Microgrid) -> bool:
+    """It takes a battery and renewables that all face the utility's prices."""
+    units = grid.units
+    kinds = units.is_utility, units.is_storage & units.is_dispatched, units.counts_as_renewable
+    has_own_tariffs = any(extension.has_own_tariffs for extension in grid.extensions)
+    return all(is_kind.any() for is_kind in kinds) and not has_own_tariffs
 
 
 def terminal_levels(grid: Microgrid, first_mwh: Levels, limits: OperatingLimits) -> Levels:

@@ -110,6 +110,14 @@ class ErrorSpread:
         weights = self._factors(limits)[:, None] * is_in
         return np.linalg.norm(weights @ self._samples_mva.real.sum(axis=2).T, axis=2)
 
+    def relative_error(self, limits: OperatingLimits, islands: Islands) -> np.ndarray:
+        """By island: its net load's standard deviation over the size of its powers, as means over time."""
+        is_in = np.hstack([islands.has_demand, islands.has_unit])
+        hours = limits.clock.hours
+        error_mwh = hours @ self.balance_margin_mw(limits, islands) / self.deviations
+        size_mwh = hours @ _size_mva(uncertain_mva(limits)) @ is_in.T
+        return np.divide(error_mwh, size_mwh, out=0 * size_mwh, where=size_mwh > 0)
+
 
 @dataclass(frozen=True)
 class Experience:

@@ -128,6 +128,8 @@ class Extension:
     devices: Sequence[Device] = ()
     # Whether even a plan without a network must have reactive power.
     plans_q = False
+    # Whether units face other prices than the utility's, as those of a community's members do.
+    has_own_tariffs = False
 
     def begin_plan(self, limits: OperatingLimits) -> Collection[int]:
         """Called once for each plan. Returns the units whose commitment it needs one by one."""

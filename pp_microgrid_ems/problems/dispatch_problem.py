@@ -36,6 +36,7 @@ from .ramps import Ramps
 from .reserve import Reserve
 from .ride_through import RideThrough
 from .scenarios import Scenarios
+from .storage_hedge import StorageHedge
 from .unit_output import UnitOutput
 
 Levels = dict[str, np.ndarray]
@@ -52,6 +53,8 @@ class ProblemShape:
     # The units whose commitment an extension needs one by one.
     distinct: tuple[int, ...] = ()
     has_margins: bool = False
+    # It adds no variable, so a saved warm start fits with and without it.
+    has_hedge: bool = field(default=False, repr=False)
 
 
 class DispatchProblem:
@@ -86,6 +89,7 @@ class DispatchProblem:
         self.margins = None
         if shape.has_margins:
             self.margins = BalanceMargins(grid, self.dispatch, new_block(self.model, "margins"))
+        self.hedge = StorageHedge(self.dispatch, new_block(self.model, "hedge")) if shape.has_hedge else None
         self._add_nadir()
         self._add_ride_through()
         self._add_cost_curves()
