@@ -10,8 +10,10 @@ from ..algebra.system import System
 from . import ipopt, primal_dual
 from .failure import SolveError
 from .nlp import Nlp
+from .threads import one_thread
 
 
+@one_thread()
 def minimize(
     system: System, scales: Scales, deadline: float, expects_shortfall: bool, is_rough: bool = False
 ) -> bool:
