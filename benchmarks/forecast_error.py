@@ -169,11 +169,18 @@ def table(periods: Iterator[Period], controls: dict[str, Any] = CONTROLS) -> pd.
     return pd.DataFrame(columns)
 
 
-def beside_the_rule_all_year() -> pd.DataFrame:
-    controls = {name: CONTROLS[name] for name in ("load following", "redispatch, persistence")}
-    for limit_kw in 150, 135, 120:
+def with_export_limits(*limits_kw: int) -> dict[str, Any]:
+    """Load following as a site without an EMS would run it, to keep the feeder's limits."""
+    controls = {}
+    for limit_kw in limits_kw:
         changes = {"strategy": "load_following", "ext_grid.0.min_p_mw": -limit_kw / 1000}
         controls[f"load following, at most {limit_kw} kW exported"] = changes, None
+    return controls
+
+
+def beside_the_rule_all_year() -> pd.DataFrame:
+    controls = {name: CONTROLS[name] for name in ("load following", "redispatch, persistence")}
+    controls |= with_export_limits(150, 135, 120)
     return table(european_lv_year(), controls)[["cost_eur", "bad_steps_percent", "fallbacks"]]
 
 
@@ -202,7 +209,7 @@ def risk() -> pd.DataFrame:
 PARTS = {
     "cigre": lambda: table(cigre()),
     "pv_diesel_island": lambda: table(pv_diesel_island()),
-    "european_lv_feeder": lambda: table(european_lv_feeder()),
+    "european_lv_feeder": lambda: table(european_lv_feeder(), CONTROLS | with_export_limits(135)),
     "european_lv_year": beside_the_rule_all_year,
     "one_bus_island": lambda: table(one_bus_island()),
     "risk": risk,

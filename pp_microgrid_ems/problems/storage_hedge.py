@@ -16,8 +16,8 @@ from ..forecasts.errors import ErrorSpread, uncertain_mva
 from ..model.dispatch import Dispatch
 from ..model.operating_limits import OperatingLimits
 
-# The chance of the other case grows by this much each hour, times the forecast's relative error in an hour.
-_GROWTH_PER_H = 0.05
+# As in Chebyshev's bound, the chance of the other case goes with the relative variance.
+_CHANCE_PER_VARIANCE = 0.2
 # At one half, a forecast surplus and a forecast deficit would be worth the same.
 _HIGHEST_CHANCE = 0.45
 
@@ -45,8 +45,9 @@ class StorageHedge:
         followed = max(self._dispatch.followed_steps, 1)
         ahead_h = (horizon.starts_h - horizon.starts_h[followed - 1]).clip(0)
         followed_h = horizon.edges_s[followed] / 3600
-        error_in_an_hour = spread.relative_error(limits, islands) / np.sqrt(followed_h)
-        chance = np.minimum(_GROWTH_PER_H * ahead_h[:, None] * error_in_an_hour, _HIGHEST_CHANCE)
+        # The error is taken to grow as a random walk does.
+        variance = spread.relative_error(limits, islands) ** 2 * ahead_h[:, None] / followed_h
+        chance = np.minimum(_CHANCE_PER_VARIANCE * variance, _HIGHEST_CHANCE)
 
         is_in = np.hstack([islands.has_demand, islands.has_unit])
         has_surplus = uncertain_mva(limits).real.sum(axis=2) @ is_in.T > 0

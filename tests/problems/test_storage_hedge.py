@@ -29,11 +29,11 @@ def sunny_site():
 
 @both_models
 @both_modes
-@pytest.mark.parametrize(("std_mw", "charged_mw"), [(0.45, 0.0), (0.55, 1.0)])
+@pytest.mark.parametrize(("std_mw", "charged_mw"), [(0.40, 0.0), (0.47, 1.0)])
 def test_a_battery_waits_for_cheaper_sun_only_if_that_is_sure_enough(
     network_model, real_time, std_mw, charged_mw
 ):
-    """The relative error is 2 std / 3. Waiting gains 5, and is charged 0.05 * 2 std / 3 * 300 = 10 std."""
+    """The relative error is 2 std / 3. Waiting gains 5, and is charged 0.2 * 300 times its square."""
     result = first_step(
         *sunny_site(), {"sgen.0.p_mw": std_mw}, network_model=network_model, real_time=real_time
     )
@@ -51,12 +51,12 @@ def dull_site(pv_mw):
 
 @both_models
 @pytest.mark.parametrize(
-    ("pv_mw", "std_mw", "discharged_mw"), [(2.0, 0.45, 0.0), (2.0, 0.55, 1.0), (0.5, 0.55, 0.0)]
+    ("pv_mw", "std_mw", "discharged_mw"), [(2.0, 0.32, 0.0), (2.0, 0.38, 1.0), (0.5, 0.38, 0.0)]
 )
 def test_stored_energy_is_used_early_where_the_sun_could_make_it_needless(
     network_model, pv_mw, std_mw, discharged_mw
 ):
-    """Waiting gains 5, and is charged 0.05 * std * 205. PV of half the load can bring no surplus."""
+    """Waiting gains 5, and is charged 0.2 * std**2 * 205. PV of half the load can bring no surplus."""
     result = first_step(*dull_site(pv_mw), {"load.0.p_mw": std_mw}, network_model=network_model)
     assert column(result, "res_storage.p_mw") == pytest.approx([-discharged_mw], abs=1e-3)
 
