@@ -231,7 +231,8 @@ class Planner:
             spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
             milp.instance.update(milp.margins.inputs(limits, spread), "margins")
         if spread and milp.hedge:
-            surcharge_eur_per_mwh = milp.hedge.surcharge_eur_per_mwh(limits, spread)
+            # All steps of a single plan are followed, so they keep their true prices.
+            surcharge_eur_per_mwh = milp.hedge.surcharge_eur_per_mwh(limits, spread) * (not is_single)
             for problem in (milp, opf):
                 if problem and problem.hedge:
                     problem.instance.update(problem.hedge.inputs(surcharge_eur_per_mwh), "hedge")
