@@ -106,16 +106,14 @@ class ErrorSpread:
 
     def balance_margin_mw(self, limits: OperatingLimits, islands: Islands) -> np.ndarray:
         """How far each island's net load may be off, (step, island)."""
-        is_in = np.hstack([islands.has_demand, islands.has_unit])
-        weights = self._factors(limits)[:, None] * is_in
+        weights = self._factors(limits)[:, None] * islands.has_demand_or_unit
         return np.linalg.norm(weights @ self._samples_mva.real.sum(axis=2).T, axis=2)
 
     def relative_error(self, limits: OperatingLimits, islands: Islands) -> np.ndarray:
         """By island: its net load's standard deviation over the size of its powers, as means over time."""
-        is_in = np.hstack([islands.has_demand, islands.has_unit])
         hours = limits.clock.hours
         error_mwh = hours @ self.balance_margin_mw(limits, islands) / self.deviations
-        size_mwh = hours @ _size_mva(uncertain_mva(limits)) @ is_in.T
+        size_mwh = hours @ _size_mva(uncertain_mva(limits)) @ islands.has_demand_or_unit.T
         return np.divide(error_mwh, size_mwh, out=0 * size_mwh, where=size_mwh > 0)
 
 

@@ -22,6 +22,8 @@ class Islands:
         self._bus_table = demand.tables["bus"]
         self.has_unit = self._holds(units.bus)
         self.has_demand = self._holds(demand.bus)
+        # For arrays that have the rows of the demand, and then the units.
+        self.has_demand_or_unit = np.hstack([self.has_demand, self.has_unit])
         self.units_in = [np.flatnonzero(is_in).tolist() for is_in in self.has_unit]
         self.shedding = Shedding(demand, self.has_demand)
 

@@ -96,7 +96,7 @@ class Redispatch(Opf):
             error_mw = np.abs(
                 (uncertain_mva(actual)[0] - uncertain_mva(planned.limits)[step]).real.sum(axis=1)
             )
-            island_mw = np.hstack([self.islands.has_demand, self.islands.has_unit]) @ error_mw
+            island_mw = self.islands.has_demand_or_unit @ error_mw
             required_mw = self.reserve.inputs(actual)["required_reserve_mw"]
             inputs["required_reserve_mw"] = required_mw - _RESERVE_RELEASED * island_mw
         self.warm = self._warm_start(planning, step)

@@ -43,15 +43,15 @@ class StorageHedge:
         islands = self._dispatch.islands
         horizon = self._dispatch.horizon
         # The steps that the plant will follow keep their true prices.
-        followed = max(self._dispatch.followed_steps, 1)
+        followed = self._dispatch.followed_steps
         ahead_h = (horizon.starts_h - horizon.starts_h[followed - 1]).clip(0)
         followed_h = horizon.edges_s[followed] / 3600
         # The error is taken to grow as a random walk does.
         variance = spread.relative_error(limits, islands) ** 2 * ahead_h[:, None] / followed_h
         chance = np.minimum(_CHANCE_PER_VARIANCE * variance, _HIGHEST_CHANCE)
 
-        is_in = np.hstack([islands.has_demand, islands.has_unit])
-        has_surplus = (uncertain_mva(limits).real.sum(axis=2) @ is_in.T > 0) & islands.is_present(limits)
+        surplus_mw = uncertain_mva(limits).real.sum(axis=2) @ islands.has_demand_or_unit.T
+        has_surplus = (surplus_mw > 0) & islands.is_present(limits)
         by_island = has_surplus * chance * self._buy_less_sell_eur_per_mwh(limits)
         return by_island @ islands.has_unit[:, self._batteries]
 

@@ -1,6 +1,6 @@
-"""BLAS on one thread while a solver runs.
+"""BLAS on one thread while an OPF is solved.
 
-The solvers' dense products are too small to share. Where the cores are busy, threads would wait for each
+Its dense products are too small to share. Where the cores are busy, threads would wait for each
 other and double the time. Their number would also decide how a sum is rounded.
 """
 
