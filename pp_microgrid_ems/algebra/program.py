@@ -228,7 +228,7 @@ class Instance:
         self.program = program
         self.steps = steps
         copies = 1 if steps is None else len(steps)
-        self.values = np.tile(program.initial, (copies, 1))
+        self.values = program.initial[None].repeat(copies, axis=0)
         self.fixed = np.zeros((copies, len(program.variables)), bool)
         self.enforced = np.ones((copies, len(program.constraints)), bool)
         self.row_duals = np.zeros(self.enforced.shape)
@@ -292,19 +292,22 @@ class Instance:
             return entries.steps[None]
         return np.broadcast_to(self.steps[:, None], (len(self.steps), len(entries)))
 
-    def one_copy(self, copy: int) -> Instance:
-        """A snapshot, which later solves leave alone."""
+    def one_copy(self, copy: int | slice) -> Instance:
+        """A snapshot, which later solves leave alone. A slice takes several."""
         assert self.steps is not None
-        single = Instance(self.program, self.steps[[copy]])
+        single = Instance(self.program, np.atleast_1d(self.steps[copy]))
         single.values[:] = self.values[copy]
         single.row_duals[:] = self.row_duals[copy]
         return single
 
     def broken(self, tolerance: float) -> list[tuple[str, tuple[Any, ...]]]:
         """The name and index of each row with a slack that is above the tolerance in some copy."""
-        constraints = self.program.constraints
-        is_above = (self.program.rows(self.values)[:, :-1] > tolerance).any(axis=0)
-        return [constraints.keys[row] for row in np.flatnonzero(is_above & (constraints.priority > 0))]
+        keys = self.program.constraints.keys
+        return [keys[row] for row in np.flatnonzero(self.is_broken(tolerance).any(axis=0))]
+
+    def is_broken(self, tolerance: float) -> np.ndarray:
+        """(copy, row)"""
+        return (self.program.rows(self.values)[:, :-1] > tolerance) & (self.program.constraints.priority > 0)
 
     def relaxed(self, tolerance_mw: float) -> list[RelaxedConstraint]:
         program = self.program

@@ -145,14 +145,15 @@ class Collector:
             self.add(entry)
 
     def add(self, entry: Entry) -> None:
-        step = len(self.rows)
-        for name in entry.results.keys() - self._tables.keys():
-            element_count = len(self._indices[table_of(name)])
-            self._tables[name] = np.empty((self._most_steps, element_count))
-            self._tables[name][:step] = np.nan
-        for name, table in self._tables.items():
-            table[step] = entry.results.get(name, np.nan)
+        self.put(len(self.rows), entry.results)
         self.rows.append(entry.row)
+
+    def put(self, steps: int | np.ndarray, results: Mapping[str, np.ndarray]) -> None:
+        """The results of one step or of several, in place of any that they had."""
+        for name in results.keys() - self._tables.keys():
+            self._tables[name] = np.full((self._most_steps, len(self._indices[table_of(name)])), np.nan)
+        for name, table in self._tables.items():
+            table[steps] = results.get(name, np.nan)
 
     def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float, site: Site | None) -> Result:
         steps = steps_table(self.rows, stamps)

@@ -84,13 +84,13 @@ class Generator(Unit):
     def results(self, point: OperatingPoint) -> Results:
         if point.phases is None:
             return {}
-        voltages = point.phases.bus_voltages[self.rows["bus"]]
-        running = point.running[self.numbers]
+        voltages = point.phases.bus_voltages[..., self.rows["bus"], :]
+        running = point.running[..., self.numbers]
         legs = self.units.legs
-        legs_pu = point.phases.unit_voltages[self.numbers]
-        currents_mva = np.conj(point.phases.unit_mva[self.numbers] / legs_pu)
+        legs_pu = point.phases.unit_voltages[..., self.numbers, :]
+        currents_mva = np.conj(point.phases.unit_mva[..., self.numbers, :] / legs_pu)
         currents_pu = currents_mva * (legs.count[self.numbers] / typical_rating_mva(self))[:, None]
         by_leg = (legs_pu + 1j * self.rows["xd_pu"][:, None] * currents_pu) / legs.nominal_pu[self.numbers]
-        emf = np.where(legs.is_there[self.numbers], by_leg * legs.share[self.numbers], 0).sum(axis=1)
-        at_terminals = voltage_results("gen", np.where(running[:, None], voltages, 0))
+        emf = np.where(legs.is_there[self.numbers], by_leg * legs.share[self.numbers], 0).sum(axis=-1)
+        at_terminals = voltage_results("gen", np.where(running[..., None], voltages, 0))
         return at_terminals | {"res_gen.emf_pu": np.where(running, np.abs(emf), 0)}

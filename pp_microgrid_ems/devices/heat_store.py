@@ -64,7 +64,7 @@ class HeatStore(Store):
         return 1 / self._cop
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
-        return self._cop * output_mw[self.numbers] - self._drawn_mw
+        return self._cop * output_mw[..., self.numbers] - self._drawn_mw
 
     def idle_change_mwh(self, limits: OperatingLimits) -> np.ndarray:
         return -np.cumsum(self._drawn_by_step_mw(limits.values) * limits.clock.hours[:, None], axis=0)

@@ -41,7 +41,7 @@ class HydrogenTank(Store):
         return 1 / drawn_per_mw.min(axis=1, initial=np.inf)
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
-        return self._hydrogen_per_mw @ output_mw
+        return output_mw @ self._hydrogen_per_mw.T
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         gains = [{u: gain for u, gain in enumerate(row) if gain} for row in self._hydrogen_per_mw.tolist()]

@@ -85,5 +85,5 @@ class InductionGenerator(Unit):
     def results(self, point: OperatingPoint) -> Results:
         if point.phases is None:
             return {}
-        slip = point.phases.solution[f"{self.NAME}.slip"][0]
+        slip = point.phases.solution[f"{self.NAME}.slip"][point.limits.now]
         return {"res_sgen.slip_percent": 100 * slip}

@@ -18,7 +18,7 @@ from ..inputs.tables import Tables, Varies
 from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from ..model.microgrid import Microgrid
-from ..model.operating_limits import OperatingLimits
+from ..model.operating_limits import OperatingLimits, SeparateSteps
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from .errors import ErrorHistory, ErrorSpread, Experience
@@ -89,6 +89,12 @@ class Conditions:
     def actual_step(self, time_s: float, state: State | None = None) -> OperatingLimits:
         """In the control interval that begins then."""
         return self.actual(time_s + self.horizon.edges_s[:2], state)
+
+    def separate_steps(self, values: Values) -> SeparateSteps:
+        """Control intervals with these actual values, on a site where nothing goes by the clock."""
+        limits = self._grid.limits(values, clock=self._clock(self.horizon.edges_s[:2]), kind=SeparateSteps)
+        assert isinstance(limits, SeparateSteps)
+        return limits
 
     def are_unchanged(self, earlier: OperatingLimits) -> bool:
         """In these steps, whatever a user has edited in the net since. Other edits make a new study."""

@@ -34,9 +34,7 @@ class Values:
         key = (rows.name, column)
         table = self.tables[rows.name]
         if self._follow and key in self.profiled:
-            if key not in self._known:
-                self._known[key] = self._follow(key)
-            found = self._known[key][:, rows.positions]
+            found = self._profile(key)[:, rows.positions]
             if otherwise is None or found.dtype != float:
                 return found
             return np.where(np.isnan(found), otherwise, found)
@@ -59,8 +57,9 @@ class Values:
                 values = values.with_column(self.tables[name], column, other._whole((name, column)))
         return values
 
-    def at(self, step: int) -> Values:
-        return Values(self.tables, 1, self.profiled, lambda key: self._whole(key)[[step]])
+    def at(self, *steps: int) -> Values:
+        chosen = np.array(steps)
+        return Values(self.tables, len(steps), self.profiled, lambda key: self._profile(key)[chosen])
 
     def follows_profile(self, rows: Table, *columns: str) -> np.ndarray:
         found = np.zeros(len(self.tables[rows.name]), bool)
@@ -74,6 +73,11 @@ class Values:
         packed = np.packbits(np.hstack([np.ones((self.steps, 1), bool), *flags]), axis=1)
         _, steps = np.unique(packed, axis=0, return_index=True)
         return Values(self.tables, len(steps), self.profiled, lambda key: self._whole(key)[steps])
+
+    def _profile(self, key: Key) -> np.ndarray:
+        if key not in self._known:
+            self._known[key] = self._follow(key) if self._follow else self._whole(key)
+        return self._known[key]
 
     def _whole(self, key: Key) -> np.ndarray:
         name, column = key

@@ -123,12 +123,12 @@ class CostCurves:
         return constant * on + linear * power + quadratic * power**2
 
     def eur_per_h(self, coefficients: np.ndarray, on: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """(step, unit)"""
+        """The arrays' last axis is the unit."""
         constant, linear, quadratic = coefficients
         cost = self._polynomial(constant, linear, quadratic, on, power)
         for unit, lines in self.piecewise:
-            by_segment = np.column_stack([on[..., unit], power[..., unit]]) @ lines.T
-            cost[:, unit] += by_segment.max(axis=1)
+            intercept, slope = lines.T
+            cost[..., unit] += (on[..., unit, None] * intercept + power[..., unit, None] * slope).max(axis=-1)
         return cost
 
     def add(self, block: Any, steps: range, on: Any, power: Any, is_exact: bool) -> Any:

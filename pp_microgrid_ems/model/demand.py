@@ -72,6 +72,7 @@ class Demand:
             self.findings += self.legs.findings(self.wiring, rows, part)
 
         self.shed_eur_per_mwh = self._column("shed_eur_per_mwh", np.inf)
+        self.booked_shed_eur_per_mwh = np.nan_to_num(self.shed_eur_per_mwh, posinf=0)
         self.can_be_shed = np.repeat([kind.can_be_shed for kind in self._kinds], sizes)
         # A load with no price is the last to be shed.
         self.prices, self.price_class = np.unique(self.shed_eur_per_mwh, return_inverse=True)
@@ -128,7 +129,9 @@ class Demand:
 
     def served(self, shed_share: np.ndarray) -> np.ndarray:
         """The share of each row that stays on, from the share of each group that is shed."""
-        return 1 - np.append(shed_share, 0.0)[self.group]
+        served = np.ones((*shed_share.shape[:-1], self.count))
+        served[..., self.can_be_shed] -= shed_share[..., self.group[self.can_be_shed]]
+        return served
 
     def add_circuit(
         self, equations: TerminalEquations, block: Any, conductors: Mapping[int, Conductors]

@@ -100,12 +100,14 @@ class Energisations:
         """For each step, given which units can run in it."""
         forming = can_run & self._units.forms_grid
         is_slack = self._units.values(values, "slack", False)[0]
-        energisations = []
-        for step, key in enumerate(position_keys(values)):
-            request = key, forming[step].tobytes(), is_slack.tobytes(), honours_slack
-            find = partial(self._find, key, values, step, forming[step], is_slack, honours_slack)
-            energisations.append(self._by_request.get(request, find))
-        return energisations
+        slack_key = is_slack.tobytes()
+        requests = list(zip(position_keys(values), map(np.ndarray.tobytes, forming), strict=True))
+        found = {}
+        for step, request in enumerate(requests):
+            if request not in found:
+                find = partial(self._find, request[0], values, step, forming[step], is_slack, honours_slack)
+                found[request] = self._by_request.get((request, slack_key, honours_slack), find)
+        return [found[request] for request in requests]
 
     def _find(
         self,

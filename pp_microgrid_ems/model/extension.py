@@ -33,11 +33,11 @@ class StepCosts:
     shed_eur: np.ndarray
     by_device_eur: dict[str, np.ndarray]
     # Of devices whose rows are no units.
-    common_eur: float
+    common_eur: Any
 
     @property
-    def total_eur(self) -> float:
-        return float(self.unit_eur.sum() + self.shed_eur.sum() + self.common_eur)
+    def total_eur(self) -> Any:
+        return self.unit_eur.sum(axis=-1) + self.shed_eur.sum(axis=-1) + self.common_eur
 
 
 @dataclass(frozen=True)

@@ -70,9 +70,10 @@ class Legs:
 
     def voltages_pu(self, bus_voltages: np.ndarray) -> np.ndarray:
         """Across each leg, in per unit of its nominal value. `bus_voltages` is (bus, conductor)."""
-        at_rows = np.zeros((len(self.bus), GROUND + 1), complex)
-        at_rows[:, : bus_voltages.shape[1]] = bus_voltages[self.bus]
-        across = at_rows[:, :NEUTRAL] - np.take_along_axis(at_rows, self.ends, axis=1)
+        *steps, _, width = bus_voltages.shape
+        at_rows = np.zeros((*steps, len(self.bus), GROUND + 1), complex)
+        at_rows[..., :width] = bus_voltages[..., self.bus, :]
+        across = at_rows[..., :NEUTRAL] - at_rows[..., np.arange(len(self.bus))[:, None], self.ends]
         return np.where(self.is_there, across / np.abs(self.nominal_pu), np.nan)
 
     def conjugate_currents_mva(self, leg_mva: np.ndarray, bus_voltages: np.ndarray) -> np.ndarray:
@@ -81,13 +82,14 @@ class Legs:
             in_legs = np.nan_to_num(leg_mva / (self.voltages_pu(bus_voltages) * np.abs(self.nominal_pu)))
         found = -np.einsum("...rl,rlc->...rc", in_legs, np.eye(GROUND + 1)[self.ends])
         found[..., :NEUTRAL] += in_legs
-        return found[..., : bus_voltages.shape[1]]
+        return found[..., : bus_voltages.shape[-1]]
 
     def conductor_mva(self, leg_mva: np.ndarray, bus_voltages: np.ndarray) -> np.ndarray:
         """The powers of the legs as those of the conductors."""
-        if bus_voltages.shape[1] == NEUTRAL and (self.ends == GROUND).all():
+        if bus_voltages.shape[-1] == NEUTRAL and (self.ends == GROUND).all():
             return leg_mva
-        return np.nan_to_num(bus_voltages[self.bus]) * self.conjugate_currents_mva(leg_mva, bus_voltages)
+        at_rows = np.nan_to_num(bus_voltages[..., self.bus, :])
+        return at_rows * self.conjugate_currents_mva(leg_mva, bus_voltages)
 
     def rated_pu(self, rated_kv: np.ndarray, bus_kv: np.ndarray) -> np.ndarray:
         """A rated voltage in per unit of the legs' nominal one, and 1 where it is NaN.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -109,9 +110,10 @@ class Microgrid:
         honours_slack: bool = False,
         clock: Clock | None = None,
         outlook: Timeline | None = None,
+        kind: type[OperatingLimits] = OperatingLimits,
     ) -> OperatingLimits:
         """What the units may do in the steps of `values`."""
-        return OperatingLimits(
+        return kind(
             self.units,
             self.demand,
             self.costs,
@@ -172,6 +174,11 @@ class Microgrid:
             start_mwh = store.start_mwh(state, values, step)
             levels[store.NAME] = store.in_step(values, step).level_after_mwh(start_mwh, output_mw, hours)
         return levels
+
+    def within_capacity(self, state: State) -> State:
+        """A level below empty or above full is reported as a violation, and later steps do not inherit it."""
+        levels = {store.NAME: store.within_capacity(state.energy_mwh[store.NAME]) for store in self.stores}
+        return replace(state, energy_mwh=levels)
 
     def findings(self) -> Iterator[Finding]:
         """What stops even a power flow."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..inputs.timeline import Timeline
 from ..inputs.values import Values
 from .costs import RunningCosts
 from .demand import Demand
-from .energisation import Energisations
+from .energisation import Energisation, Energisations
 from .units import Units
 
 # The OPF limits the current, not the power. This only keeps its bounds finite.
@@ -33,6 +34,9 @@ class OperatingLimits:
     if it is also `running`, which only the plant knows.
     """
 
+    # Picks the present step from an array.
+    now: ClassVar[Any] = 0
+
     def __init__(
         self,
         units: Units,
@@ -46,7 +50,7 @@ class OperatingLimits:
         outlook: Timeline | None,
         output_caps: Sequence[Callable[[OperatingLimits, np.ndarray], None]],
     ) -> None:
-        self._anew = partial(OperatingLimits, units, demand, costs, energisations)
+        self._anew = partial(type(self), units, demand, costs, energisations)
         self._running = running
         self._options = honours_slack, clock, outlook, output_caps
         self._energise = partial(energisations.of, values, honours_slack=honours_slack)
@@ -62,16 +66,18 @@ class OperatingLimits:
         in_service = units.values(values, "in_service", True)
         may_run = in_service if running is None else in_service & running
         self.energisations = self._energise(may_run)
-        is_joined = ~np.array([energisation.is_cut_off for energisation in self.energisations])
+        distinct = {energisation: k for k, energisation in enumerate(dict.fromkeys(self.energisations))}
+        which = np.array([distinct[energisation] for energisation in self.energisations])
+        is_joined = ~np.array([energisation.is_cut_off for energisation in distinct])[which]
         in_service = in_service & is_joined
         may_run = may_run & is_joined
-        self.island_of_bus = np.array([energisation.island_of_bus for energisation in self.energisations])
+        self.island_of_bus = np.array([energisation.island_of_bus for energisation in distinct])[which]
         self.unit_island = self.island_of_bus[:, units.bus]
         self.demand_island = self.island_of_bus[:, demand.bus]
-        for t, energisation in enumerate(self.energisations):
+        for energisation, k in distinct.items():
             if energisation.is_dead is not None:
-                self.unit_island[t] = energisation.island_of(units.legs)
-                self.demand_island[t] = energisation.island_of(demand.legs)
+                self.unit_island[which == k] = energisation.island_of(units.legs)
+                self.demand_island[which == k] = energisation.island_of(demand.legs)
         is_energised = self.unit_island >= 0
         self.could_run = in_service & is_energised
         self.available = may_run & is_energised
@@ -100,6 +106,9 @@ class OperatingLimits:
         limits._running = running
         limits.available = self.could_run & running
         return limits
+
+    def energisation(self, step: Any) -> Energisation:
+        return self.energisations[step]
 
     @property
     def has_clock(self) -> bool:
@@ -195,33 +204,29 @@ class OperatingLimits:
     def bounds_mw(self, is_exact: bool) -> tuple[np.ndarray, np.ndarray]:
         return self._within_rating(_HIGHEST_VM_PU) if is_exact else self._rated_mw
 
-    def _unit_sizes_mw(self) -> np.ndarray:
-        """Each unit's largest power in either direction, over all steps."""
-        largest_mw = np.abs(self.limits_mw).max(axis=(0, 1), initial=0)
-        return np.minimum(largest_mw, self.units.sn_mva)
+    @cached_property
+    def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The demand in MVA, and each unit's largest power in either direction. Both are the steps' peaks."""
+        demand_mva, sizes_mw = self._sizes_by_step()
+        return demand_mva.max(), sizes_mw.max(axis=0)
 
-    def _peak_demand_mva(self) -> float:
-        return np.abs(self.demand_mva).sum(axis=(1, 2, 3)).max()
+    def _sizes_by_step(self) -> tuple[np.ndarray, np.ndarray]:
+        sizes_mw = np.minimum(np.abs(self.limits_mw).max(axis=0), self.units.sn_mva)
+        return np.abs(self.demand_mva).sum(axis=(1, 2, 3)), sizes_mw
 
     @cached_property
     def reach_mw(self) -> float:
         """The most that the demand and the units with limits could ask of any one unit."""
-        sizes_mw = self._unit_sizes_mw()
-        capacity_mw = sizes_mw[sizes_mw < NO_REAL_LIMIT_MW].sum()
-        return float(self._peak_demand_mva() + capacity_mw) or 1.0
+        return float(_reach_mw(*self._sizes))
 
     @property
-    def unlimited_mw(self) -> float:
+    def unlimited_mw(self) -> Any:
         return _UNLIMITED * self.reach_mw
 
     @cached_property
     def power_scale_mw(self) -> float:
         """The microgrid's size, as a power of two so that it seldom changes."""
-        demand_mva = self._peak_demand_mva()
-        sizes_mw = self._unit_sizes_mw()[~self.units.is_utility]
-        capacity_mw = sizes_mw[sizes_mw < NO_REAL_LIMIT_MW].sum()
-        highest_mw = 100 * demand_mva if demand_mva else np.inf
-        return _power_of_two(max(demand_mva, min(capacity_mw / 8, highest_mw)))
+        return float(_power_scale_mw(self.units, *self._sizes))
 
     @cached_property
     def cost_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
@@ -250,7 +255,7 @@ class OperatingLimits:
 
     @property
     def price_scale_eur_per_mwh(self) -> float:
-        return _power_of_two(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+        return float(_power_of_two(self.dearest_eur_per_mwh or self._peak_eur_per_mwh))
 
     @property
     def has_prices(self) -> bool:
@@ -266,7 +271,7 @@ class OperatingLimits:
     @property
     def penalty_eur_per_mwh(self) -> float:
         """The price that a slack's `Priority` multiplies. Even the lowest must outweigh a demand charge."""
-        return _power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4))
+        return float(_power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4)))
 
     def unlimited_spread_eur_per_mwh(self) -> np.ndarray:
         """For each step, what a MWh earns on its way between two units that have no limits."""
@@ -284,5 +289,52 @@ class OperatingLimits:
         return Scales(*sizes, hours, unlimited_mw=self.unlimited_mw)
 
 
-def _power_of_two(value: float) -> float:
-    return float(2 ** np.round(np.log2(value))) if value > 0 else 1.0
+class SeparateSteps(OperatingLimits):
+    """Steps that are taken side by side, each as the present one with a state of its own.
+
+    Their states and operating points have the step as the first axis of each array. To be taken together,
+    steps must be of one of the `kinds`. The clock gives only their length.
+    """
+
+    now = slice(None)
+
+    def kinds(self) -> np.ndarray:
+        """A number that steps share if they have the same topology, units and power scale."""
+        topology = np.array([id(energisation) for energisation in self.energisations])
+        kind = np.zeros(self.steps, int)
+        for feature in (topology, _power_scale_mw(self.units, *self._sizes_by_step()), *self.available.T):
+            if (feature != feature[0]).any():
+                kind = np.unique(
+                    kind * self.steps + np.unique(feature, return_inverse=True)[1], return_inverse=True
+                )[1]
+        return kind
+
+    def energisation(self, step: Any) -> Energisation:
+        return self.energisations[0]
+
+    @cached_property
+    def unlimited_mw(self) -> Any:
+        return _UNLIMITED * _reach_mw(*self._sizes_by_step())[:, None]
+
+    @cached_property
+    def power_scale_mw(self) -> float:
+        return float(_power_scale_mw(self.units, *self._sizes_by_step())[0])
+
+
+def _capacity_mw(sizes_mw: np.ndarray) -> np.ndarray:
+    return np.where(sizes_mw < NO_REAL_LIMIT_MW, sizes_mw, 0).sum(axis=-1)
+
+
+def _reach_mw(demand_mva: np.ndarray, sizes_mw: np.ndarray) -> np.ndarray:
+    reach_mw = demand_mva + _capacity_mw(sizes_mw)
+    return np.where(reach_mw > 0, reach_mw, 1.0)
+
+
+def _power_scale_mw(units: Units, demand_mva: np.ndarray, sizes_mw: np.ndarray) -> np.ndarray:
+    capacity_mw = _capacity_mw(sizes_mw[..., ~units.is_utility])
+    highest_mw = np.where(demand_mva > 0, 100 * demand_mva, np.inf)
+    return _power_of_two(np.maximum(demand_mva, np.minimum(capacity_mw / 8, highest_mw)))
+
+
+def _power_of_two(value: Any) -> np.ndarray:
+    return 2 ** np.round(np.log2(np.where(value > 0, value, 1.0)))

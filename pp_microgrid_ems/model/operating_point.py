@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..algebra.program import Instance
+from .energisation import Energisation
 from .legs import Legs
 from .operating_limits import OperatingLimits
 
@@ -34,10 +36,13 @@ class PhaseQuantities:
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """Units' powers are in their tables' own signs. `phases` is None where there is no network."""
+    """Units' powers are in their tables' own signs. `phases` is None where there is no network.
+
+    `step` picks its step from the arrays of the limits. Of `SeparateSteps`, it picks them all.
+    """
 
     limits: OperatingLimits
-    step: int
+    step: Any
     running: np.ndarray
     output_mw: np.ndarray
     terminal_mw: np.ndarray
@@ -55,10 +60,18 @@ class OperatingPoint:
     notes: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
+    def energisation(self) -> Energisation:
+        return self.limits.energisation(self.step)
+
+    def for_each(self, count: int, value: Any = 0.0) -> np.ndarray:
+        """An array with this value for each of so many elements."""
+        return np.full((*self.running.shape[:-1], count), value)
+
+    @property
     def drawn_mva(self) -> tuple[np.ndarray, np.ndarray]:
         """What each unit, and each row of the demand, takes from the network."""
         if self.phases:
-            demand_mvar = self.phases.demand_leg_mva.imag.sum(axis=1)
+            demand_mvar = self.phases.demand_leg_mva.imag.sum(axis=-1)
         else:
             demand_mvar = self.limits.demand_mvar[self.step] * self.served
         unit_mva = -self.limits.units.injects * (self.terminal_mw + 1j * self.q_mvar)
@@ -70,18 +83,18 @@ class OperatingPoint:
         """At the units' present active power."""
         low, high = (limit[self.step].copy() for limit in self.limits.q_limits_mvar)
         for unit, curve in self.limits.units.capability_curves.items():
-            low[unit], high[unit] = curve.at(self.terminal_mw[unit])
+            low[..., unit], high[..., unit] = curve.at(self.terminal_mw[..., unit])
         return low, high
 
     @property
-    def loss_mw(self) -> float:
+    def loss_mw(self) -> Any:
         """The losses in the network, without those of converters."""
-        return float(self.limits.units.injects @ self.terminal_mw - self.demand_mw.sum())
+        return self.terminal_mw @ self.limits.units.injects - self.demand_mw.sum(axis=-1)
 
     @property
-    def load_mw(self) -> float:
-        demand_mw = self.demand_mw[self.limits.demand.draws > 0].sum()
-        return float(demand_mw + self.terminal_mw[self.limits.units.is_load].sum())
+    def load_mw(self) -> Any:
+        demand_mw = self.demand_mw[..., self.limits.demand.draws > 0].sum(axis=-1)
+        return demand_mw + self.terminal_mw[..., self.limits.units.is_load].sum(axis=-1)
 
     @property
     def shed_mw(self) -> np.ndarray:

@@ -12,7 +12,10 @@ Figures = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class State:
-    """Arrays have a value for each unit. The two dicts are by the `NAME` of a device."""
+    """Arrays have a value for each unit. The two dicts are by the `NAME` of a device.
+
+    The state of some `SeparateSteps` has the step as the first axis of each array.
+    """
 
     running: np.ndarray
     time_in_state_h: np.ndarray
@@ -20,3 +23,28 @@ class State:
     energy_mwh: dict[str, np.ndarray]
     # The columns that a device lists as its `STATE`.
     carried: dict[str, Figures]
+
+    def for_each(self, count: int, value: float | bool) -> np.ndarray:
+        """An array with this value for each of so many elements."""
+        return np.full((*self.running.shape[:-1], count), value)
+
+    def with_edits(self, given: State, is_committable: np.ndarray) -> State:
+        """This state, except where the user has changed the one that the net gives."""
+        is_switched = is_committable & (given.running != self.running)
+        time_in_state_h = _unless_changed(self.time_in_state_h, given.time_in_state_h)
+        return State(
+            np.where(is_committable, given.running, self.running),
+            np.where(is_committable, time_in_state_h, self.time_in_state_h),
+            np.where(is_switched, given.output_mw, self.output_mw),
+            _all_unless_changed(self.energy_mwh, given.energy_mwh),
+            {name: _all_unless_changed(own, given.carried[name]) for name, own in self.carried.items()},
+        )
+
+
+def _all_unless_changed(own: Figures, given: Figures) -> Figures:
+    return {name: _unless_changed(values, given[name]) for name, values in own.items()}
+
+
+def _unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """A value that was written to the net and read back may differ by rounding, which is no edit."""
+    return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)

@@ -113,7 +113,7 @@ class ActualStep(StepQuantities):
 
     @property
     def output_mw(self) -> np.ndarray:
-        return self._point.output_mw[self._numbers]
+        return self._point.output_mw[..., self._numbers]
 
     @property
     def forward_mw(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class ActualStep(StepQuantities):
 
     @property
     def on(self) -> np.ndarray:
-        return self._point.running[self._numbers].astype(float)
+        return self._point.running[..., self._numbers].astype(float)
 
     def value(self, column: str) -> np.ndarray:
         return self._point.limits.values(self._rows, column)[self._point.step]

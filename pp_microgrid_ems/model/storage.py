@@ -72,7 +72,7 @@ class Storage(Store, Unit):
         return -1 / self._stored_mw(0.0, 1.0)
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
-        own_mw = output_mw[self.numbers]
+        own_mw = output_mw[..., self.numbers]
         return self._stored_mw(np.maximum(own_mw, 0), np.maximum(-own_mw, 0)) - self.leak_mw
 
     def room_mw(

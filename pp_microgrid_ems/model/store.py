@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -85,7 +86,7 @@ class Store(Device):
         return None
 
     def inflow_mw(self, output_mw: np.ndarray) -> np.ndarray:
-        """How fast each level rises at these outputs of all units."""
+        """How fast each level rises at these outputs. Their last axis is that of all units."""
         raise NotImplementedError
 
     @property
@@ -99,10 +100,9 @@ class Store(Device):
 
     def changes_mw(self, outputs_mw: np.ndarray) -> np.ndarray:
         """What each set of all units' outputs adds to the idle inflow, (set of outputs, store)."""
-        inflows_mw = np.array([self.inflow_mw(output_mw) for output_mw in outputs_mw])
-        return inflows_mw - self.idle_inflow_mw
+        return self.inflow_mw(outputs_mw) - self.idle_inflow_mw
 
-    @property
+    @cached_property
     def capacity_mwh(self) -> np.ndarray:
         return np.where(self.rows[self.CAPACITY] > 0, self.rows[self.CAPACITY], np.nan)
 
@@ -110,10 +110,13 @@ class Store(Device):
         """As the tables give it."""
         return values.tables[self.rows.name]["soc_percent"][self.rows.positions] / 100 * self.capacity_mwh
 
-    def beyond_capacity(self, level_mwh: np.ndarray) -> list[int]:
-        """The planned rows whose level is below empty or above full."""
+    def within_capacity(self, level_mwh: np.ndarray) -> np.ndarray:
+        """The levels, with none of the planned rows below empty or above full."""
         is_beyond = np.abs(level_mwh / self.capacity_mwh - 0.5) > 0.5 + LEVEL_TOLERANCE
-        return [row for row in self.planned if is_beyond[row]]
+        if not is_beyond.any():
+            return level_mwh
+        is_beyond &= np.isin(np.arange(len(self.rows)), self.planned)
+        return np.where(is_beyond, level_mwh.clip(0, self.capacity_mwh), level_mwh)
 
     def range_mwh(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest level that the user allows, (step, row)."""
@@ -255,9 +258,13 @@ class Store(Device):
         """For an OPF whose later steps will be planned again. The arrays are the unit commitment's."""
         return {}
 
-    def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:
+    def is_outside(self, values: Values, step: int, level_mwh: np.ndarray) -> np.ndarray:
+        """Which of these levels break the user's limits."""
         low_mwh, high_mwh = self.range_mwh(values)
         excess_mwh = np.maximum(low_mwh[step] - level_mwh, level_mwh - high_mwh[step])
-        for row in np.flatnonzero(excess_mwh > LEVEL_TOLERANCE * self.capacity_mwh).tolist():
+        return excess_mwh > LEVEL_TOLERANCE * self.capacity_mwh
+
+    def violations(self, values: Values, step: int, level_mwh: np.ndarray) -> Iterator[str]:
+        for row in np.flatnonzero(self.is_outside(values, step, level_mwh)).tolist():
             percent = 100 * level_mwh[row] / self.capacity_mwh[row]
             yield f"{self.rows.label(row)} is outside its limits at a charge of {percent:.6g}%"

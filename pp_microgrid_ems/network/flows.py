@@ -20,7 +20,7 @@ _SIDES = {
 
 
 def per_phase(pattern: str, values: np.ndarray) -> Results:
-    return {pattern.format(phase): values[:, k] for k, phase in enumerate(PHASES)}
+    return {pattern.format(phase): values[..., k] for k, phase in enumerate(PHASES)}
 
 
 def _over_phases(combine: Any, values: np.ndarray) -> np.ndarray:
@@ -36,13 +36,14 @@ def _total(values: np.ndarray) -> np.ndarray:
 
 def positive_sequence(voltages: np.ndarray) -> np.ndarray:
     """With fewer than three phases: their mean magnitude, at the angle of the first."""
-    phases = voltages[:, :NEUTRAL]
+    phases = voltages[..., :NEUTRAL]
     positive = phases @ TO_SEQUENCES[1]
     is_there = ~np.isnan(phases)
-    rows = np.flatnonzero(np.isnan(positive) & _over_phases(np.logical_or, is_there))
-    if len(rows):
-        first = phases[rows, is_there[rows].argmax(axis=1)]
-        positive[rows] = np.nanmean(np.abs(phases[rows]), axis=1) * np.exp(1j * np.angle(first))
+    has_fewer = np.isnan(positive) & _over_phases(np.logical_or, is_there)
+    if has_fewer.any():
+        fewer = phases[has_fewer]
+        first = fewer[np.arange(len(fewer)), is_there[has_fewer].argmax(axis=1)]
+        positive[has_fewer] = np.nanmean(np.abs(fewer), axis=1) * np.exp(1j * np.angle(first))
     return positive
 
 
@@ -66,12 +67,12 @@ def voltage_results(table: str, voltages: np.ndarray) -> Results:
 
 
 def bus_results(voltages: np.ndarray, demand_mva: np.ndarray) -> Results:
-    sequences = np.abs(voltages[:, :NEUTRAL] @ TO_SEQUENCES.T)
+    sequences = np.abs(voltages[..., :NEUTRAL] @ TO_SEQUENCES.T)
     results = voltage_results("bus", voltages) | power_results("bus", demand_mva)
-    results["res_bus_3ph.unbalance_percent"] = 100 * sequences[:, 2] / sequences[:, 1]
-    if voltages.shape[1] > NEUTRAL:
-        results["res_bus_3ph.vm_n_pu"] = np.abs(voltages[:, NEUTRAL])
-        results["res_bus_3ph.va_n_degree"] = np.angle(voltages[:, NEUTRAL], deg=True)
+    results["res_bus_3ph.unbalance_percent"] = 100 * sequences[..., 2] / sequences[..., 1]
+    if voltages.shape[-1] > NEUTRAL:
+        results["res_bus_3ph.vm_n_pu"] = np.abs(voltages[..., NEUTRAL])
+        results["res_bus_3ph.va_n_degree"] = np.angle(voltages[..., NEUTRAL], deg=True)
     return results
 
 
@@ -82,7 +83,9 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     """
     branches = network.branches
     tables = network.tables
-    end_voltages = voltages[network.end_nodes.ravel()]
+    if not (len(network.end_nodes) or len(tables["switch"])):
+        return {}
+    end_voltages = voltages[..., network.end_nodes.ravel(), :]
     powers_mva = np.nan_to_num(end_voltages) * currents_mva.conj()
     # As in pandapower, a dead end has a power of 0 and no figure for its current.
     is_blank = np.isnan(end_voltages)
@@ -95,11 +98,11 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
     positive_pu = positive_sequence(end_voltages)
     worst_ka = _over_phases(np.fmax, currents_ka)
     neutral_ka = np.where(np.isnan(worst_ka), np.nan, np.abs(_over_phases(np.add, currents_mva)) * ka_per_mva)
-    if voltages.shape[1] > NEUTRAL:
+    if voltages.shape[-1] > NEUTRAL:
         has_wire = network.end_conductors[:, :, NEUTRAL].ravel() & (branches.table == "line").repeat(2)
-        neutral_ka = np.where(has_wire, currents_ka[:, NEUTRAL], neutral_ka)
+        neutral_ka = np.where(has_wire, currents_ka[..., NEUTRAL], neutral_ka)
         worst_ka = np.where(has_wire, np.fmax(worst_ka, neutral_ka), worst_ka)
-        loadings_percent[~has_wire, NEUTRAL] = np.nan
+        loadings_percent[..., ~has_wire, NEUTRAL] = np.nan
     results = Results()
     for table, sides in _SIDES.items():
         if not len(tables[table]):
@@ -107,26 +110,25 @@ def branch_results(network: Network, voltages: np.ndarray, currents_mva: np.ndar
         name = f"res_{table}"
         ends = np.array([network.ends_of(table, side) for side in sides])
         for side, end in zip(sides, ends, strict=True):
-            results |= power_results(table, powers_mva[end], f"_{side}")
-            results |= per_phase(f"{name}_3ph.i_{{}}_{side}_ka", currents_ka[end])
-            results[f"{name}_3ph.i_n_{side}_ka"] = neutral_ka[end]
-            results[f"{name}.i_{side}_ka"] = worst_ka[end]
+            results |= power_results(table, powers_mva[..., end, :], f"_{side}")
+            results |= per_phase(f"{name}_3ph.i_{{}}_{side}_ka", currents_ka[..., end, :])
+            results[f"{name}_3ph.i_n_{side}_ka"] = neutral_ka[..., end]
+            results[f"{name}.i_{side}_ka"] = worst_ka[..., end]
             if table != "impedance":
-                results[f"{name}.vm_{side}_pu"] = np.abs(positive_pu[end])
-                results[f"{name}.va_{side}_degree"] = np.angle(positive_pu[end], deg=True)
-        results |= _loss_results(name, powers_mva[ends].sum(axis=0))
+                results[f"{name}.vm_{side}_pu"] = np.abs(positive_pu[..., end])
+                results[f"{name}.va_{side}_degree"] = np.angle(positive_pu[..., end], deg=True)
+        results |= _loss_results(name, powers_mva[..., ends, :].sum(axis=-3))
         if table != "impedance":
-            is_dead = np.isnan(positive_pu[ends]).any(axis=0)[:, None]
-            results |= _loading_results(
-                name, np.where(is_dead, np.nan, np.fmax.reduce(loadings_percent[ends]))
-            )
+            is_dead = np.isnan(positive_pu[..., ends]).any(axis=-2)[..., None]
+            highest_percent = np.fmax.reduce(loadings_percent[..., ends, :], axis=-3)
+            results |= _loading_results(name, np.where(is_dead, np.nan, highest_percent))
         if table == "line":
-            results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[ends].max(axis=0))
-            results["res_line_3ph.i_n_ka"] = neutral_ka[ends].max(axis=0)
-            results["res_line.i_ka"] = worst_ka[ends].max(axis=0)
+            results |= per_phase("res_line_3ph.i_{}_ka", currents_ka[..., ends, :].max(axis=-3))
+            results["res_line_3ph.i_n_ka"] = neutral_ka[..., ends].max(axis=-2)
+            results["res_line.i_ka"] = worst_ka[..., ends].max(axis=-2)
         if table == "trafo3w":
             # The star point is the other end of the high-voltage winding.
-            star_pu = positive_pu[ends[0] + 1]
+            star_pu = positive_pu[..., ends[0] + 1]
             results[f"{name}.vm_internal_pu"] = np.abs(star_pu)
             results[f"{name}.va_internal_degree"] = np.angle(star_pu, deg=True)
     return results | _switch_results(network, worst_ka, _total(powers_mva))
@@ -143,8 +145,8 @@ def _loss_results(name: str, loss_mva: np.ndarray) -> Results:
 def _loading_results(name: str, loading_percent: np.ndarray) -> Results:
     results = per_phase(f"{name}_3ph.loading_{{}}_percent", loading_percent)
     worst_percent = _over_phases(np.fmax, loading_percent)
-    if loading_percent.shape[1] > NEUTRAL:
-        worst_percent = np.fmax(worst_percent, loading_percent[:, NEUTRAL])
+    if loading_percent.shape[-1] > NEUTRAL:
+        worst_percent = np.fmax(worst_percent, loading_percent[..., NEUTRAL])
     results[f"{name}.loading_percent"] = worst_percent
     results[f"{name}_3ph.loading_percent"] = worst_percent
     return results
@@ -164,10 +166,11 @@ def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -
     ends = network.switch_ends.copy()
     ends[rows] = 2 * own
     is_line_end = (network.branches.table == "line").repeat(2)
-    larger_ka = end_ka.reshape(-1, 2).max(axis=1).repeat(2)
+    larger_ka = np.maximum(end_ka[..., ::2], end_ka[..., 1::2]).repeat(2, axis=-1)
     end_ka = np.where(is_line_end, larger_ka, end_ka)
-    # A switch at no branch has the end -1, which picks the appended NaN.
-    closed_ka = np.append(end_ka, np.nan)[ends]
+    # A switch at no branch has the end -1.
+    closed_ka = np.full((*end_ka.shape[:-1], len(switch)), np.nan)
+    closed_ka[..., ends >= 0] = end_ka[..., ends[ends >= 0]]
     i_ka = np.where(switch["closed"], closed_ka, 0.0)
     is_rated = np.isfinite(switch["in_ka"]) & (switch["in_ka"] > 0)
     results = {
@@ -175,8 +178,9 @@ def _switch_results(network: Network, end_ka: np.ndarray, end_mva: np.ndarray) -
         "res_switch.loading_percent": 100 * i_ka / np.where(is_rated, switch["in_ka"], np.nan),
     }
     for end, side in enumerate(("from", "to")):
-        power_mva = np.full(len(switch), complex(np.nan, np.nan))
-        power_mva[rows] = np.where(switch["closed"][rows], end_mva[2 * own + end], power_mva[rows])
+        power_mva = np.full(i_ka.shape, complex(np.nan, np.nan))
+        is_closed = switch["closed"][rows]
+        power_mva[..., rows[is_closed]] = end_mva[..., 2 * own[is_closed] + end]
         results[f"res_switch.p_{side}_mw"] = power_mva.real
         results[f"res_switch.q_{side}_mvar"] = power_mva.imag
     return results

@@ -54,7 +54,7 @@ class Reduction:
 
     def by_conductor(self, values: np.ndarray) -> np.ndarray:
         """A row for each node or branch end, with at least the three phases."""
-        values = values.reshape(-1, self.width)
+        values = values.reshape(*values.shape[:-1], -1, self.width)
         return values * ROTATION if self.width == 1 else values
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,18 +37,23 @@ def physical_range_mw(
 
     `held_mwh` raises the lowest levels.
     """
-    low, high = (limit[0] * running for limit in actual.bounds_mw(False))
-    for store in (store.in_step(actual.values, 0) for store in grid.stores):
+    now = actual.now
+    low, high = (limit[now] * running for limit in actual.bounds_mw(False))
+    for store in (store.in_step(actual.values, now) for store in grid.stores):
         lowest, highest = store.range_mwh(actual.values)
         lowest = lowest + (held_mwh or {}).get(store.NAME, 0.0)
-        level = store.start_mwh(state, actual.values, 0) + store.idle_inflow_mw * hours
+        level = store.start_mwh(state, actual.values, now) + store.idle_inflow_mw * hours
+        each_alone = np.diag(actual.units.is_dispatched)
         for limit in (low, high):
-            inflow_mw = store.changes_mw(np.diag(limit * actual.units.is_dispatched))
-            for sign, room_mwh in ((1, highest[0] - level), (-1, level - lowest[0])):
+            # (unit, store)
+            inflow_mw = store.changes_mw(limit[..., None] * each_alone)
+            for sign, room_mwh in ((1, highest[now] - level), (-1, level - lowest[now])):
                 moves = sign * inflow_mw > 0
-                asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=0)
-                share = np.divide(room_mwh, asked_mwh, out=np.ones(len(level)), where=asked_mwh > 0)
-                limit *= np.where(moves, share.clip(0, 1), 1).min(axis=1)
+                if not moves.any():
+                    continue
+                asked_mwh = hours * (sign * inflow_mw * moves).sum(axis=-2)
+                share = np.divide(room_mwh, asked_mwh, out=np.ones(level.shape), where=asked_mwh > 0)
+                limit *= np.where(moves, share.clip(0, 1)[..., None, :], 1).min(axis=-1)
     return np.minimum(low, high), high
 
 
@@ -111,7 +117,7 @@ def ramp_range_mw(actual: OperatingLimits, state: State, hours: float) -> tuple[
     """What each unit's ramps reach. One that starts may go to any output."""
     units = actual.units
     goes_on = state.running & ~np.isnan(state.output_mw) & units.is_dispatched
-    previous_mw = np.nan_to_num(state.output_mw)
+    previous_mw = np.where(goes_on, state.output_mw, 0.0)
     down_mw, up_mw = (
         np.where(goes_on, units.column(f"ramp_{way}_mw_per_h", np.inf) * hours, np.inf)
         for way in ("down", "up")
@@ -120,11 +126,17 @@ def ramp_range_mw(actual: OperatingLimits, state: State, hours: float) -> tuple[
 
 
 def point_at(
-    actual: OperatingLimits, running: np.ndarray, output_mw: np.ndarray, like: OperatingPoint | None = None
+    actual: OperatingLimits,
+    running: np.ndarray,
+    output_mw: np.ndarray,
+    like: OperatingPoint | None = None,
+    q_mvar: np.ndarray | None = None,
 ) -> OperatingPoint:
     """`like` lends its shedding, reactive powers and voltages."""
-    q_mvar = actual.least_q_mvar[0]
-    served = np.ones(actual.demand.count)
+    now = actual.now
+    if q_mvar is None:
+        q_mvar = actual.least_q_mvar[now]
+    served = np.ones_like(actual.demand_mw[now])
     phases = None
     if like:
         q_mvar = np.where(like.running, like.q_mvar, q_mvar)
@@ -133,9 +145,11 @@ def point_at(
     output_mw = output_mw * running
     q_mvar = q_mvar * running
     terminal_mw = actual.units.terminal_mw(output_mw, q_mvar) * running
-    demand_mw = actual.demand_mw[0] * served
+    demand_mw = actual.demand_mw[now] * served
     kept = like.kept if like else 1.0
-    return OperatingPoint(actual, 0, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept)
+    return OperatingPoint(
+        actual, now, running, output_mw, terminal_mw, q_mvar, demand_mw, served, phases, kept
+    )
 
 
 class Balance:
@@ -156,19 +170,17 @@ class Balance:
         injects = self._units.injects
         self._output_mw = np.where(is_dispatched, np.clip(start.output_mw, *limits_mw), start.output_mw)
         self._served = start.served.copy()
-        self._kept = np.ones(len(injects)) * start.kept
-        self.lack_mw = {}
+        self._kept = start.for_each(len(injects), 1.0) * start.kept
+        self.lack_mw: dict[int, Any] = {}
         for label in self._limits.energisations[0].islands:
             units, rows = self._members(label)
-            lacked_mw = (
-                0.0 if is_in_balance else start.demand_mw @ rows - (injects * start.terminal_mw) @ units
-            )
-            self.lack_mw[label] = lacked_mw + (injects * (start.output_mw - self._output_mw)) @ units
+            self.lack_mw[label] = (injects * (start.output_mw - self._output_mw) * units).sum(axis=-1)
+            if not is_in_balance:
+                self.lack_mw[label] += start.demand_mw @ rows - (injects * start.terminal_mw) @ units
 
     def _members(self, label: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._start.running & (self._limits.unit_island[0] == label), self._limits.demand_island[
-            0
-        ] == label
+        limits = self._limits
+        return self._start.running & (limits.unit_island[0] == label), limits.demand_island[0] == label
 
     @property
     def holds(self) -> bool:
@@ -198,21 +210,23 @@ class Balance:
         for label, lack_mw in self.lack_mw.items():
             numbers, rows = self._members(label)
             sources = numbers & ~units.is_dispatched & units.is_source & (self._output_mw > 0)
-            if lack_mw < -negligible_mw and sources.any():
-                share = max(1 + lack_mw / self._output_mw[sources].sum(), 0)
-                self._kept[sources] *= share
-                self._output_mw[sources] *= share
+            kept = _share_left(self._output_mw * sources, -lack_mw, negligible_mw)
+            self._kept *= kept
+            self._output_mw *= kept
             for price_class in range(len(demand.prices)):
-                shed = (
-                    rows
-                    & demand.can_be_shed
-                    & (demand.price_class == price_class)
-                    & (self._start.demand_mw > 0)
-                )
-                if lack_mw > negligible_mw and shed.any():
-                    self._served[shed] *= max(1 - lack_mw / self._start.demand_mw[shed].sum(), 0)
-                    lack_mw -= self._start.demand_mw[shed].sum()
+                may_go = rows & demand.can_be_shed & (demand.price_class == price_class)
+                class_mw = self._start.demand_mw.clip(0) * may_go
+                self._served *= _share_left(class_mw, lack_mw, negligible_mw)
+                lack_mw = lack_mw - class_mw.sum(axis=-1)
 
     def point(self) -> OperatingPoint:
         like = replace(self._start, served=self._served, kept=self._kept)
         return point_at(self._limits, self._start.running, self._output_mw, like)
+
+
+def _share_left(powers_mw: np.ndarray, cut_mw: Any, negligible_mw: float) -> np.ndarray:
+    """Of each of these powers, if together they are cut by so much."""
+    cut_mw = np.asarray(cut_mw)[..., None]
+    is_cut = (powers_mw > 0) & (cut_mw > negligible_mw)
+    total_mw = powers_mw.sum(axis=-1, keepdims=True)
+    return (1 - np.divide(cut_mw, total_mw, out=np.zeros(is_cut.shape), where=is_cut)).clip(0)

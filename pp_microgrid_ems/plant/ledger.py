@@ -41,12 +41,12 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         "cost_eur": costs.total_eur,
         "load_mw": point.load_mw,
         "loss_mw": point.loss_mw,
-        "shed_mw": float(point.shed_mw.sum()),
+        "shed_mw": point.shed_mw.sum(axis=-1),
         "curtailed_mw": _curtailed_mw(point),
-        "fuel_eur": float(running.unit_eur @ units.is_engine),
-        "starts": int((starts & units.is_engine & units.is_committable).sum()),
-        "emergency_starts": int((starts & is_emergency).sum()),
-        "emergency_stops": int((stops & is_emergency & point.limits.could_run[point.step]).sum()),
+        "fuel_eur": running.unit_eur @ units.is_engine,
+        "starts": (starts & units.is_engine & units.is_committable).sum(axis=-1),
+        "emergency_starts": (starts & is_emergency).sum(axis=-1),
+        "emergency_stops": (stops & is_emergency & point.limits.could_run[point.step]).sum(axis=-1),
     }
     carried = {
         name: {column: own[name].get(column, before) for column, before in columns.items()}
@@ -56,14 +56,14 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
     for store in grid.stores:
         if store.SHORTFALL:
             short_mwh = store.short_mwh(point.limits.values, point.step, levels_mwh[store.NAME])
-            figures[store.SHORTFALL[0]] = float(short_mwh.sum())
+            figures[store.SHORTFALL[0]] = short_mwh.sum(axis=-1)
     by_unit = {"cost_eur": costs.unit_eur} | _fuel_and_co2(point, hours)
-    figures |= {name: float(by_unit[name].sum()) for name in by_unit.keys() - {"cost_eur"}}
+    figures |= {name: by_unit[name].sum(axis=-1) for name in by_unit.keys() - {"cost_eur"}}
     if co2_eur_per_kg := grid.costs.fuel.co2_eur_per_kg:
-        co2_eur = co2_eur_per_kg * by_unit.get("co2_kg", np.zeros(len(units)))
-        figures["co2_eur"] = float(co2_eur.sum())
-        figures["fuel_eur"] -= float(co2_eur @ units.is_engine)
-    results = _by_table(grid, by_unit)
+        co2_eur = co2_eur_per_kg * by_unit.get("co2_kg", point.for_each(len(units)))
+        figures["co2_eur"] = co2_eur.sum(axis=-1)
+        figures["fuel_eur"] -= co2_eur @ units.is_engine
+    results = _by_table(grid, point, by_unit)
     for extension in grid.extensions:
         added = extension.account(point, state, hours, costs)
         figures |= added.figures
@@ -79,7 +79,12 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         energy_mwh=levels_mwh,
         carried=carried,
     )
-    return Booking(figures, after, results)
+    return Booking(as_plain(figures), after, results)
+
+
+def as_plain(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """As Python's own numbers, which can be saved. `SeparateSteps` have a list of each."""
+    return {name: np.asarray(figure).tolist() for name, figure in figures.items()}
 
 
 def _fuel_and_co2(point: OperatingPoint, hours: float) -> dict[str, np.ndarray]:
@@ -94,14 +99,15 @@ def _fuel_and_co2(point: OperatingPoint, hours: float) -> dict[str, np.ndarray]:
     return found
 
 
-def _by_table(grid: Microgrid, by_unit: Mapping[str, np.ndarray]) -> Results:
+def _by_table(grid: Microgrid, point: OperatingPoint, by_unit: Mapping[str, np.ndarray]) -> Results:
     results: Results = {}
     for device in grid.unit_devices:
         rows = device.rows
         for name, values in by_unit.items():
             if len(rows) and (name == "cost_eur" or _BURNS[name] & rows.columns.keys()):
-                whole = results.setdefault(f"res_{rows.name}.{name}", np.zeros(len(grid.tables[rows.name])))
-                np.add.at(whole, rows.positions, values[device.numbers])
+                blank = point.for_each(len(grid.tables[rows.name]))
+                whole = results.setdefault(f"res_{rows.name}.{name}", blank)
+                np.add.at(whole.T, rows.positions, values.T[device.numbers])
     return results
 
 
@@ -115,11 +121,12 @@ def running_costs(
         figures = None if own is None else own[device.NAME]
         eur = device.cost_eur(ActualStep(point, device.rows, device.numbers, hours, figures))
         if eur is not None and len(device.numbers):
-            by_device_eur[device.NAME] = np.bincount(device.numbers, eur, len(grid.units))
+            by_device_eur[device.NAME] = point.for_each(len(grid.units))
+            by_device_eur[device.NAME][..., device.numbers] = eur
         elif eur is not None:
-            common_eur += float(eur.sum())
+            common_eur += eur.sum(axis=-1)
     unit_eur = sum(by_device_eur.values(), _by_curves_eur_per_h(point) * hours)
-    shed_eur = point.shed_mw * np.nan_to_num(grid.demand.shed_eur_per_mwh, posinf=0) * hours
+    shed_eur = point.shed_mw * grid.demand.booked_shed_eur_per_mwh * hours
     return StepCosts(unit_eur, shed_eur, by_device_eur, common_eur)
 
 
@@ -129,20 +136,20 @@ def _by_curves_eur_per_h(point: OperatingPoint) -> np.ndarray:
     # An engine that is driven as a motor gives no fuel back.
     is_engine = units.is_fuelled & ~units.is_utility & (limits.rated_min_mw[point.step] >= 0)
     powers = np.where(is_engine, point.output_mw.clip(0), point.output_mw), point.q_mvar
-    cost = np.zeros(len(units))
+    cost = point.for_each(len(units))
     for curves, terms, power in zip(
         (limits.costs.p, limits.costs.q), limits.cost_coefficients, powers, strict=True
     ):
         if curves.has_cost.any():
-            cost += curves.eur_per_h(terms[:, [point.step]], point.running[None], power[None])[0]
+            cost += curves.eur_per_h(terms[:, point.step], point.running, power)
     return cost
 
 
-def _curtailed_mw(point: OperatingPoint) -> float:
+def _curtailed_mw(point: OperatingPoint) -> np.ndarray:
     limits = point.limits
     units = limits.units
     is_fixed_source = units.is_source & ~units.is_dispatched & ~units.forms_grid
     offered_mw = np.where(is_fixed_source, limits.given_p_mw[point.step], limits.limits_mw[1][point.step])
     given_mw = np.where(is_fixed_source, point.terminal_mw, point.output_mw)
     counts = (units.is_renewable | is_fixed_source) & np.isfinite(offered_mw) & limits.could_run[point.step]
-    return float(np.maximum(offered_mw - given_mw, 0)[counts].sum())
+    return np.where(counts, np.maximum(offered_mw - given_mw, 0), 0).sum(axis=-1)

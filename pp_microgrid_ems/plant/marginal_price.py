@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..model.operating_point import OperatingPoint
 from ..model.state import State
 from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE
-from .ledger import running_costs
+from .ledger import as_plain, running_costs
 
 # Prices within this share of each other are the same.
 _SAME_PRICE = 0.01
@@ -29,17 +29,23 @@ class PlannedPrices(NamedTuple):
 
 def price_figures(
     grid: Microgrid, point: OperatingPoint, after: State, planned: PlannedPrices | None
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """As columns of `Result.steps`. `after` is the state at the step's end."""
     last_mwh_eur = _incremental_costs(grid, point, direction=-1)
     bought_mw = point.output_mw.clip(0) * (grid.units.is_engine | grid.units.is_utility)
-    incremental = np.nan
-    if bought_mw.sum() > TOLERANCE * point.limits.power_scale_mw:
-        incremental = np.average(last_mwh_eur, weights=bought_mw)
-    return {
-        "marginal_eur_per_mwh": round(_marginal_price(grid, point, after, planned, last_mwh_eur), 6),
-        "incremental_eur_per_mwh": round(float(incremental), 6),
+    has_bought = bought_mw.sum(axis=-1) > TOLERANCE * point.limits.power_scale_mw
+    prices = {
+        "marginal_eur_per_mwh": _marginal_price(grid, point, after, planned, last_mwh_eur),
+        "incremental_eur_per_mwh": np.where(has_bought, _mean(last_mwh_eur, bought_mw), np.nan),
     }
+    return as_plain({name: price.round(6) for name, price in prices.items()})
+
+
+def _mean(prices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """NaN with no weight, or if a price that has weight is not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = np.where(weights > 0, prices * weights, 0).sum(axis=-1) / weights.sum(axis=-1)
+    return np.where(np.isfinite(mean), mean, np.nan)
 
 
 def _marginal_price(
@@ -48,50 +54,47 @@ def _marginal_price(
     after: State,
     planned: PlannedPrices | None,
     last_mwh_eur: np.ndarray,
-) -> float:
+) -> np.ndarray:
     """The plan's price while the plant is at the same margin as the plan, and else the cheapest offer."""
     limits = point.limits
     units = grid.units
     weights = _load_by_bus(point)
-    if not weights.any() or point.served.min(initial=1) < 1 - TOLERANCE:
-        return np.nan
-
     offers = _offers(grid, point)
-    is_marginal = _has_room(point, direction=-1) & _is_same(offers, last_mwh_eur)
-    by_plan = np.full(len(weights), np.nan)
-    holds_as_planned = False
+    has_room_below = _has_room(point, direction=-1)
+    is_marginal = has_room_below & _is_same(offers, last_mwh_eur)
+    by_plan = np.full(weights.shape, np.nan)
+    holds_as_planned: Any = False
     if planned:
         by_plan = planned.by_bus
-        holds_as_planned = bool(_is_same(offers, _offers(grid, planned.point)).all())
+        holds_as_planned = _is_same(offers, _offers(grid, planned.point)).all(axis=-1, keepdims=True)
 
     # Energy that is stored or deferred has no cost curve. Only a plan knows what it is worth.
     is_deferred = units.has_store | (units.is_load & ~grid.costs.p.has_cost)
-    is_marginal |= is_deferred & _has_room(point, direction=-1) & np.isfinite(offers)
-    offers = np.where(is_deferred & np.isfinite(offers), by_plan[units.bus], offers)
+    is_marginal |= is_deferred & has_room_below & np.isfinite(offers)
+    offers = np.where(is_deferred & np.isfinite(offers), by_plan[..., units.bus], offers)
     is_exhausted = _is_empty(grid, point, after)
     offers[is_exhausted | np.isnan(offers)] = np.inf
 
-    prices = by_plan.copy()
+    prices = by_plan
     island_of_bus = limits.island_of_bus[point.step]
-    for island in limits.energisations[point.step].islands:
+    for island in point.energisation.islands:
         is_in = limits.unit_island[point.step] == island
         # With no marginal unit, the plan's price may be what one MWh less would save.
-        if not (holds_as_planned and is_marginal[is_in & ~is_exhausted].any()):
-            prices[island_of_bus == island] = offers[is_in].min(initial=np.inf)
-    has_load = weights > 0
-    price = float(np.average(prices[has_load], weights=weights[has_load]))
-    return price if np.isfinite(price) else np.nan
+        stands = holds_as_planned & (is_marginal & is_in & ~is_exhausted).any(axis=-1, keepdims=True)
+        cheapest = offers.min(axis=-1, keepdims=True, initial=np.inf, where=is_in)
+        prices = np.where((island_of_bus == island) & ~stands, cheapest, prices)
+    return np.where((point.served < 1 - TOLERANCE).any(axis=-1), np.nan, _mean(prices, weights))
 
 
 def _load_by_bus(point: OperatingPoint) -> np.ndarray:
     """With no load at all, every live bus counts alike."""
     limits = point.limits
     is_live = limits.island_of_bus[point.step] >= 0
-    load_mw = np.zeros(len(is_live))
-    np.add.at(load_mw, limits.demand.bus, point.demand_mw.clip(0))
-    np.add.at(load_mw, limits.units.bus, point.terminal_mw.clip(0) * limits.units.is_load)
-    has_load = load_mw.sum() > TOLERANCE * limits.power_scale_mw
-    return is_live * (load_mw if has_load else 1.0)
+    load_mw = np.zeros(is_live.shape)
+    np.add.at(load_mw.T, limits.demand.bus, point.demand_mw.clip(0).T)
+    np.add.at(load_mw.T, limits.units.bus, (point.terminal_mw.clip(0) * limits.units.is_load).T)
+    has_load = load_mw.sum(axis=-1, keepdims=True) > TOLERANCE * limits.power_scale_mw
+    return is_live * np.where(has_load, load_mw, 1.0)
 
 
 def _offers(grid: Microgrid, point: OperatingPoint) -> np.ndarray:
@@ -123,11 +126,11 @@ def _has_room(point: OperatingPoint, direction: int) -> np.ndarray:
 
 def _is_empty(grid: Microgrid, point: OperatingPoint, after: State) -> np.ndarray:
     """Which units are storage at its lowest level."""
-    is_empty = np.zeros(len(grid.units), bool)
+    is_empty = point.for_each(len(grid.units), False)
     for storage in grid.storages:
         lowest_mwh, _ = storage.range_mwh(point.limits.values)
         spare_mwh = after.energy_mwh[storage.NAME] - lowest_mwh[point.step]
-        is_empty[storage.numbers] = spare_mwh < LEVEL_TOLERANCE * storage.capacity_mwh
+        is_empty[..., storage.numbers] = spare_mwh < LEVEL_TOLERANCE * storage.capacity_mwh
     return is_empty
 
 

@@ -27,15 +27,14 @@ def step_results(grid: Microgrid, point: OperatingPoint, planned: OperatingPoint
 def state_results(grid: Microgrid, state: State) -> Results:
     results: Results = {}
     for store in grid.stores:
-        whole = np.full(len(grid.tables[store.rows.name]), np.nan)
+        whole = state.for_each(len(grid.tables[store.rows.name]), np.nan)
         percent = results.setdefault(f"res_{store.rows.name}.soc_percent", whole)
-        percent[store.rows.positions] = 100 * state.energy_mwh[store.NAME] / store.capacity_mwh
+        percent[..., store.rows.positions] = 100 * state.energy_mwh[store.NAME] / store.capacity_mwh
     for device in grid.unit_devices:
         if "committable" in device.rows.columns and len(device.rows):
-            committed = results.setdefault(
-                f"res_{device.rows.name}.committed", np.ones(len(grid.tables[device.rows.name]))
-            )
-            committed[device.rows.positions] = state.running[device.numbers]
+            whole = state.for_each(len(grid.tables[device.rows.name]), 1.0)
+            committed = results.setdefault(f"res_{device.rows.name}.committed", whole)
+            committed[..., device.rows.positions] = state.running[..., device.numbers]
     return results | _carried_results(grid, state)
 
 

@@ -97,8 +97,7 @@ def _q_range_mvar(limits: OperatingLimits) -> tuple[np.ndarray, np.ndarray]:
 
 def outputs_from_plan(planned: OperatingPoint, actual: OperatingLimits) -> np.ndarray:
     """A source that the plan does not curtail gives all that is really there, up to any cap."""
-    low_mw = actual.limits_mw[0][0]
-    high_mw = actual.limits_mw[1][0]
+    low_mw, high_mw = (limit_mw[actual.now] for limit_mw in actual.limits_mw)
     unused_mw = planned.limits.limits_mw[1][planned.step] - planned.output_mw
     is_uncurtailed = actual.units.follows_availability & (unused_mw < 1e-6 * actual.power_scale_mw)
     wanted_mw = np.where(is_uncurtailed, high_mw, planned.output_mw)
@@ -122,11 +121,11 @@ def must_hold_voltage(limits: OperatingLimits, running: np.ndarray) -> np.ndarra
     return takes_deviation(limits, limits.available & running)[0] | limits.units.keeps_vm_pu
 
 
-def holds_voltage(limits: OperatingLimits, running: np.ndarray, step: int = 0) -> np.ndarray:
+def holds_voltage(limits: OperatingLimits, running: np.ndarray, step: Any = 0) -> np.ndarray:
     """In one step: the units that take the deviation, and the machines that are not at a utility's bus."""
     units = limits.units
-    node = limits.energisations[step].network.node_of_bus[units.bus]
-    is_at_a_tie = (node[:, None] == node[running[step] & units.is_utility]).any(axis=1)
+    node = limits.energisation(step).network.node_of_bus[units.bus]
+    is_at_a_tie = running[step, units.is_utility] @ (node[units.is_utility, None] == node)
     return takes_deviation(limits, running)[step] | (running[step] & units.is_machine & ~is_at_a_tie)
 
 
@@ -134,24 +133,25 @@ def set_points_from_plan(grid: Microgrid, planned: OperatingPoint, actual: Opera
     """A utility tie takes the deviation; without one, the grid-forming units share it by their droop."""
     output_mw = outputs_from_plan(planned, actual)
     units = grid.units
-    vm_pu = actual.vm_pu[0]
+    now = actual.now
+    vm_pu = actual.vm_pu[now]
     own = {}
     if planned.phases is not None:
         planned_pu = planned.phases.held_vm_pu
         vm_pu = np.where(units.keeps_vm_pu | np.isnan(planned_pu), vm_pu, planned_pu)
         names = [f"{device.NAME}.{name}" for device in grid.devices for name in device.SET_POINTS]
         own = {name: planned.phases.solution[name] for name in names}
-    given_mw = np.where(units.forms_grid, planned.terminal_mw, actual.given_p_mw[0] * planned.kept)
+    given_mw = np.where(units.forms_grid, planned.terminal_mw, actual.given_p_mw[now] * planned.kept)
     terminal_mw = np.where(units.is_dispatched, planned.terminal_mw + output_mw - planned.output_mw, given_mw)
     follows_planned_q = units.is_dispatched | units.forms_grid
     return SetPoints(
         output_mw=output_mw,
         terminal_mw=terminal_mw,
-        q_mvar=np.where(follows_planned_q, planned.q_mvar, actual.given_q_mvar[0] * planned.kept),
+        q_mvar=np.where(follows_planned_q, planned.q_mvar, actual.given_q_mvar[now] * planned.kept),
         vm_pu=vm_pu,
         holds_output=units.is_dispatched,
-        p_weight=takes_deviation(actual, actual.available)[0] * units.droop_weight_mva,
-        q_weight=(holds_voltage(actual, actual.available) & planned.holds_voltage) * units.size_mva,
+        p_weight=takes_deviation(actual, actual.available)[now] * units.droop_weight_mva,
+        q_weight=(holds_voltage(actual, actual.available, now) & planned.holds_voltage) * units.size_mva,
         served=planned.served,
         own=own,
     )
@@ -177,14 +177,18 @@ class Plant:
 
     def run(self, limits: OperatingLimits, set_points: SetPoints) -> OperatingPoint:
         circuit = self.circuit(limits)
-        instance = self._instances.get(circuit, lambda: Instance(circuit.program, np.zeros(1, int)))
+        if any(energisation is not circuit.energisation for energisation in limits.energisations):
+            raise SolveError("the steps differ in what is energised")
+        steps = np.atleast_1d(np.arange(limits.steps)[limits.now])
+        instance = self._instances.get((circuit, len(steps)), lambda: Instance(circuit.program, steps))
         topology = circuit.energisation.fingerprint
         is_warm = topology in self.last_solution
         if is_warm:
-            instance.point[:] = self.last_solution[topology]
+            last = self.last_solution[topology]
+            instance.point[:] = last if len(last) == len(steps) else last[0]
             is_warm = not circuit.has_collapsed(instance)
         circuit.fill(instance, limits, limits.available)
-        apply_set_points(circuit, instance, limits.available[0], set_points)
+        apply_set_points(circuit, instance, limits.available[limits.now], set_points)
 
         def solve() -> None:
             solve_equations(instance, limits.power_scale_mw, self._factors)
@@ -205,13 +209,14 @@ class Plant:
         has_bands = demand.voltage_dependence.changes and circuit.has_network
         for as_impedances in (False, True)[: 1 + has_bands] if not is_solved else ():
             self.forget_factors()
-            terminal_mw = set_points.terminal_mw * limits.available[0]
-            circuit.guess(instance, 0, terminal_mw, limits.demand_mw[0], set_points.vm_pu)
+            terminal_mw = set_points.terminal_mw * limits.available[steps]
+            for t, held_pu in enumerate(np.atleast_2d(set_points.vm_pu)):
+                circuit.guess(instance, t, terminal_mw[t], limits.demand_mw[t], held_pu)
             if as_impedances:
                 # There may be no solution with every load inside its band, so they start from below it.
-                vm_pu = np.full((1, demand.count, 3), _BELOW_ANY_BAND_PU)
+                vm_pu = np.full((len(steps), demand.count, 3), _BELOW_ANY_BAND_PU)
                 instance.update(
-                    demand.power_inputs(limits.demand_mva[:1], circuit.phase_count, vm_pu), "demand"
+                    demand.power_inputs(limits.demand_mva[steps], circuit.phase_count, vm_pu), "demand"
                 )
             try:
                 solve()
@@ -221,7 +226,7 @@ class Plant:
                 if as_impedances or not has_bands:
                     raise
         self.last_solution = {topology: instance.point.copy()}
-        return read_operating_point(circuit, instance, 0, limits)
+        return read_operating_point(circuit, instance, limits)
 
 
 def _refuse_reversed_angles(instance: Instance) -> None:
@@ -236,27 +241,28 @@ def apply_set_points(
     """Fix the variables of one instant as the plant does, which leaves as many free as it has equations."""
     grid = circuit.grid
     regulating = circuit.regulating
-    is_free = np.bincount(regulating, minlength=len(running)) > 0
+    is_free = np.bincount(regulating, minlength=len(grid.units)) > 0
     instance.fix("output_mw", set_points.output_mw * running, ~is_free & set_points.holds_output)
     instance.fix("terminal_mw", set_points.terminal_mw * running, ~is_free & ~set_points.holds_output)
     is_q_free = (is_free & circuit.has_q) | (~grid.units.sets_q & circuit.has_network)
     instance.fix("q_mvar", set_points.q_mvar * running * grid.units.sets_q, ~is_q_free)
-    instance["set_mw"] = (set_points.terminal_mw * running)[regulating]
-    instance["set_mvar"] = (set_points.q_mvar * running)[regulating]
+    instance["set_mw"] = (set_points.terminal_mw * running)[..., regulating]
+    instance["set_mvar"] = (set_points.q_mvar * running)[..., regulating]
 
     # Where several references hold one island, each is balanced by the units at its own node.
     q_weight = set_points.q_weight if circuit.has_network else set_points.p_weight
-    instance["p_share"] = _shares_in_groups(set_points.p_weight[regulating], circuit.reference_of)
-    instance["q_share"] = _shares_in_groups(q_weight[regulating], circuit.unit_slot[regulating])
-    held_pu = circuit.first_at(circuit.q_balanced, q_weight[None] > 0, set_points.vm_pu[None], np.nan)
+    instance["p_share"] = _shares_in_groups(set_points.p_weight[..., regulating], circuit.reference_of)
+    instance["q_share"] = _shares_in_groups(q_weight[..., regulating], circuit.unit_slot[regulating])
+    holds, vm_pu = np.atleast_2d(q_weight > 0, set_points.vm_pu)
+    held_pu = circuit.first_at(circuit.q_balanced, holds, vm_pu, np.nan)
     if circuit.has_network:
         instance.fix("held_vm_squared", held_pu**2, ~np.isnan(held_pu))
     instance.fix("deviation_mvar", 0.0, np.isnan(held_pu))
 
     # The last entry takes the demand that is in no group.
-    shed_share = np.zeros(len(grid.demand.group_bus) + 1)
-    shed_share[grid.demand.group] = 1 - set_points.served
-    instance.fix("demand.shed_mw", shed_share[:-1] * instance["demand.sheddable_mw"])
+    shed_share = np.zeros((len(instance.values), len(grid.demand.group_bus) + 1))
+    shed_share[:, grid.demand.group] = 1 - set_points.served
+    instance.fix("demand.shed_mw", shed_share[:, :-1] * instance["demand.sheddable_mw"])
     for name in ("lack_mw", "surplus_mw", "lack_mvar", "surplus_mvar"):
         instance.fix(name, 0.0)
     for device in grid.devices:
@@ -266,5 +272,5 @@ def apply_set_points(
 
 
 def _shares_in_groups(weight: np.ndarray, group: np.ndarray) -> np.ndarray:
-    totals = np.bincount(group, weight)[group]
-    return np.divide(weight, totals, out=np.zeros(len(totals)), where=totals > 0)
+    totals = weight @ (group[:, None] == group)
+    return np.divide(weight, totals, out=np.zeros(totals.shape), where=totals > 0)

@@ -17,11 +17,9 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
-from ..model.store import LEVEL_TOLERANCE
 from ..powerflow.reading import TOLERANCE, outputs_at_their_limit, overload_mva, worst_phase
 from ..solvers.failure import SolveError
 from .balance import (
-    Range,
     as_supply,
     level_range_mw,
     physical_range_mw,
@@ -29,6 +27,7 @@ from .balance import (
     range_mw,
     within_joint_limits,
 )
+from .own_limits import is_past_a_limit, power_limits_mw, reviews_shedding, strains_a_store
 from .plant import holds_voltage, outputs_from_plan
 from .ratings import Ratings
 from .sharing import Shared, Sharing
@@ -84,34 +83,12 @@ class Saturation:
 
     def is_needed(self, point: OperatingPoint) -> bool:
         """Whether a unit is past a limit, or shed load could be served after all."""
-        units = self._units
-        deviation_mw = (units.injects * (point.output_mw - self._set_mw)) @ (point.running & units.forms_grid)
-        self._reviews_shedding = (
-            point.served.min(initial=1) < 1 and abs(deviation_mw) > 10 * self._tolerance_mw
-        )
+        self._reviews_shedding = bool(reviews_shedding(self._actual, self._set_mw, point))
         if self._reviews_shedding:
-            return True
-        low_mw, high_mw = self._power_limits_mw(point)
-        excess_mw = np.maximum(low_mw - point.output_mw, point.output_mw - high_mw)
-        if (excess_mw[point.running & units.is_dispatched] > self._tolerance_mw).any():
             return True
         if any(any(device.broken_joint_limits(point, self._tolerance_mw)) for device in self._grid.devices):
             return True
-        return bool(overload_mva(point).any() or self._strains_a_store(point.output_mw))
-
-    def _strains_a_store(self, output_mw: np.ndarray) -> bool:
-        """Whether these outputs take a store past its levels, or further past them."""
-        values = self._actual.values
-        for store in (store.in_step(values, 0) for store in self._grid.stores):
-            lowest_mwh, highest_mwh = store.range_mwh(values)
-            idle_mwh = store.start_mwh(self._state, values, 0) + store.idle_inflow_mw * self._hours
-            level_mwh = idle_mwh + store.changes_mw(output_mw[None])[0] * self._hours
-            below_mwh = np.minimum(lowest_mwh[0], idle_mwh) - level_mwh
-            above_mwh = level_mwh - np.maximum(highest_mwh[0], idle_mwh)
-            is_past = np.maximum(below_mwh, above_mwh) > LEVEL_TOLERANCE / 2 * store.capacity_mwh
-            if is_past.any():
-                return True
-        return False
+        return bool(is_past_a_limit(self._grid, self._actual, self._state, point))
 
     def settle(self, running: np.ndarray, point: OperatingPoint | None = None) -> Followed:
         """Switch one unit after another for as long as that leaves less unmet.
@@ -199,9 +176,9 @@ class Saturation:
             high_mw = np.fmin(high_mw, np.maximum(self._given.cap_mw, low_mw))
         set_mw = self._set_mw * running
         # The ranges are on the safe side where units share a store, or where the voltage is above nominal.
-        lowest_mw, highest_mw = self._power_limits_mw(point)
+        lowest_mw, highest_mw = power_limits_mw(self._actual, point)
         possible_mw = np.clip(set_mw, lowest_mw, highest_mw) * running
-        if not self._strains_a_store(possible_mw):
+        if not strains_a_store(self._grid, self._actual, self._state, possible_mw):
             physical = np.minimum(physical[0], possible_mw), np.maximum(physical[1], possible_mw)
         ranges = (
             within_joint_limits(self._grid, self._actual, physical, set_mw),
@@ -219,11 +196,6 @@ class Saturation:
             self._restores_load,
             self._is_spared,
         )
-
-    def _power_limits_mw(self, point: OperatingPoint) -> Range:
-        """In a network, the rating limits the current instead."""
-        low_mw, high_mw = self._actual.limits_mw if point.phases else self._actual.bounds_mw(False)
-        return low_mw[0], high_mw[0]
 
     def _reasons(self, shared: Shared, point: OperatingPoint) -> list[str]:
         actual = self._actual

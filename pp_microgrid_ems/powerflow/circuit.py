@@ -95,11 +95,8 @@ class Circuit(Nodes):
         demand = self.grid.demand
         if not (demand.voltage_dependence.changes and self.has_network and self.slot_count):
             return False
-        at_buses = [
-            self.node_voltages(column)[self.energisation.network.node_of_bus]
-            for column in self.voltages(instance).T
-        ]
-        vm_pu = np.abs([demand.legs.voltages_pu(voltages) for voltages in at_buses])
+        at_buses = self.node_voltages(self.voltages(instance))[:, self.energisation.network.node_of_bus]
+        vm_pu = np.abs(demand.legs.voltages_pu(at_buses))
         before = instance.values.copy()
         drawn_mva = instance["demand.leg_mva"]
         instance.update(
@@ -111,9 +108,9 @@ class Circuit(Nodes):
         return has_changed
 
     def node_voltages(self, slot_voltages: np.ndarray) -> np.ndarray:
-        """(node, conductor), and NaN where a conductor is missing or dead."""
-        voltages = self.reduction.by_conductor(self.reduction.voltages @ slot_voltages)
-        voltages[~self.energisation.is_energised] = complex(np.nan, np.nan)
+        """(node, conductor), and NaN where a conductor is missing or dead. Several copies come first."""
+        voltages = self.reduction.by_conductor((self.reduction.voltages @ slot_voltages).T)
+        voltages[..., ~self.energisation.is_energised] = complex(np.nan, np.nan)
         return voltages
 
     def is_grounded(self, running: np.ndarray) -> np.ndarray:

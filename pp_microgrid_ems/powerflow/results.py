@@ -32,8 +32,8 @@ def point_results(grid: Microgrid, point: OperatingPoint) -> Results:
             columns = device.results(point)
         for key, values in columns.items():
             name = _result_name(device, key)
-            column = results.setdefault(name, np.full(len(grid.tables[device.rows.name]), np.nan))
-            column[device.rows.positions] = values
+            column = results.setdefault(name, point.for_each(len(grid.tables[device.rows.name]), np.nan))
+            column[..., device.rows.positions] = values
     for table, position in POSITION_COLUMNS.items():
         rows = grid.tables[table]
         if len(rows) and (table not in SIDES or rows["tap_side"].any()):
@@ -54,9 +54,12 @@ def _accumulate(results: Results, tables: Tables, rows: Table, columns: Results)
     """Add the rows' values to their table's columns. An xward has a part as demand and one as a unit."""
     if not len(rows):
         return
+    row_count = len(tables[rows.name])
+    place = slice(None) if np.array_equal(rows.positions, np.arange(row_count)) else rows.positions
     for name, values in columns.items():
-        column = results.setdefault(name, np.zeros(len(tables[rows.name])))
-        column[rows.positions] = column[rows.positions] + values
+        if name not in results:
+            results[name] = np.zeros((*values.shape[:-1], row_count))
+        results[name][..., place] += values
 
 
 def _power_columns(table: str, total_mva: np.ndarray, phase_mva: np.ndarray | None, has_q: bool) -> Results:
@@ -79,16 +82,17 @@ def _add_element_powers(results: Results, grid: Microgrid, point: OperatingPoint
     unit_mva, demand_mva = point.drawn_mva
     for rows, part in zip(demand.parts, demand.slices, strict=True):
         draws = demand.draws[part]
-        phase_mva = phases.demand_leg_mva[part] * draws[:, None] if phases else None
-        columns = _power_columns(rows.name, demand_mva[part] * draws, phase_mva, grid.plans_q)
+        phase_mva = phases.demand_leg_mva[..., part, :] * draws[:, None] if phases else None
+        columns = _power_columns(rows.name, demand_mva[..., part] * draws, phase_mva, grid.plans_q)
         _accumulate(results, grid.tables, rows, columns)
     for device in grid.unit_devices:
         rows = device.rows
         units = device.numbers
-        phase_mva = phases.unit_mva[units] * device.INJECTS if phases else None
-        columns = _power_columns(rows.name, -device.INJECTS * unit_mva[units], phase_mva, grid.plans_q)
+        phase_mva = phases.unit_mva[..., units, :] * device.INJECTS if phases else None
+        columns = _power_columns(rows.name, -device.INJECTS * unit_mva[..., units], phase_mva, grid.plans_q)
         if "loss_idle_mw" in rows.columns:
-            columns[f"res_{rows.name}.pl_mw"] = device.INJECTS * (point.output_mw - point.terminal_mw)[units]
+            loss_mw = device.INJECTS * (point.output_mw - point.terminal_mw)[..., units]
+            columns[f"res_{rows.name}.pl_mw"] = loss_mw
         _accumulate(results, grid.tables, rows, columns)
 
 
@@ -99,12 +103,12 @@ def _add_network_results(results: Results, grid: Microgrid, point: OperatingPoin
     tables = grid.tables
     bus_mva = np.zeros(phases.bus_voltages.shape, complex)
     for legs, leg_mva in ((grid.demand.legs, phases.demand_leg_mva), (grid.units.legs, -phases.unit_mva)):
-        np.add.at(bus_mva, legs.bus, legs.conductor_mva(leg_mva, phases.bus_voltages))
+        conductor_mva = legs.conductor_mva(leg_mva, phases.bus_voltages)
+        np.add.at(bus_mva.swapaxes(0, -2), legs.bus, conductor_mva.swapaxes(0, -2))
     results |= bus_results(phases.bus_voltages, bus_mva)
-    network = point.limits.energisations[point.step].network
-    results |= branch_results(network, phases.node_voltages, phases.end_currents_mva)
+    results |= branch_results(point.energisation.network, phases.node_voltages, phases.end_currents_mva)
     for name in _HAVE_A_VOLTAGE:
-        vm_pu = results["res_bus.vm_pu"][tables[name]["bus"]]
+        vm_pu = results["res_bus.vm_pu"][..., tables[name]["bus"]]
         _accumulate(results, tables, tables[name], {f"res_{name}.vm_pu": vm_pu})
 
 

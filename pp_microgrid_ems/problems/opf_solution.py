@@ -34,7 +34,7 @@ class StepSolution:
     margin_excesses: list[np.ndarray]
 
     def point(self, limits: OperatingLimits) -> OperatingPoint:
-        return read_operating_point(self.circuit, self.values, 0, limits)
+        return read_operating_point(self.circuit, self.values, limits)
 
     def is_congested(self, limits: OperatingLimits, t: int) -> bool:
         """Whether a limit of the network binds in this step, which is step `t` of the limits."""

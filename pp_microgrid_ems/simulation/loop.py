@@ -14,6 +14,7 @@ from ..data import result_files
 from ..data.errors import InputError
 from ..data.result import Collector, Entry, Result, saved_entries
 from . import snapshot
+from .side_by_side import SideBySide, can_run_side_by_side
 from .site import describe
 from .step import Operator
 from .study import Study
@@ -55,6 +56,11 @@ class Loop:
     def run(self, progress: bool) -> None:
         count = self._count
         done = self.done
+        if not self._folder and can_run_side_by_side(self._operator, count):
+            times_s = self._start_s + self._interval_s * np.arange(count + 1)
+            with tqdm(total=count, unit="step", disable=not progress) as bar:
+                SideBySide(self._operator, times_s, self._collector).run(bar.update)
+            return
         for number in tqdm(range(done, count), initial=done, total=count, unit="step", disable=not progress):
             entry = self._operator.step(self._start_s + number * self._interval_s)
             if self._folder:

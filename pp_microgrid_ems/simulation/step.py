@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,6 @@ from ..data.result import Entry
 from ..data.settings import redispatches
 from ..inputs.tables import Tables
 from ..inputs.values import Values
-from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.operating_point import OperatingPoint
 from ..model.state import State
@@ -34,7 +34,7 @@ from ..network.flows import Results
 from ..plant.balance import with_thermostats
 from ..plant.following import follow
 from ..plant.frequency import NadirCheck
-from ..plant.ledger import account
+from ..plant.ledger import account, as_plain
 from ..plant.local_controls import come_to_rest
 from ..plant.marginal_price import PlannedPrices, price_figures
 from ..plant.outcome import (
@@ -53,6 +53,14 @@ from .study import Study
 
 _MOST_REDISPATCHES = 4
 _WARM_UP_S = 60.0
+
+
+class Books(NamedTuple):
+    """A step's entry with no verdict yet, and the state at its end as it is and as it was planned."""
+
+    entry: Entry
+    after: State
+    planned_after: State
 
 
 class Operator:
@@ -94,7 +102,7 @@ class Operator:
             self.alone.study.follow(tables)
         grid = self.study.grid
         given = grid.state(self.study.conditions.actual_step(time_s))
-        self.state = _with_edits(self.state, given, grid.units.is_committable)
+        self.state = self.state.with_edits(given, grid.units.is_committable)
 
     def step(self, time_s: float) -> Entry:
         return self.carry_out(self.decide(time_s))
@@ -115,16 +123,19 @@ class Operator:
 
     def carry_out(self, decision: Decision) -> Entry:
         try:
-            point = decision.point or self._measure(decision.set_points, decision.actual)
+            point = decision.point or self.measure(decision.set_points, decision.actual)
         except SolveError as error:
             return self.settle(decision, None, f"in the plant, {error}")
         return self.settle(decision, point)
 
-    def decide(self, time_s: float) -> Decision:
-        """If taps or capacitors come to rest elsewhere than planned, the redispatch follows them."""
+    def begin_step(self) -> None:
         self.planner.seconds.clear()
         # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
         self.plant.forget_factors()
+
+    def decide(self, time_s: float) -> Decision:
+        """If taps or capacitors come to rest elsewhere than planned, the redispatch follows them."""
+        self.begin_step()
         with self.planner.timed("solve_s"):
             planned = self._planned(time_s)
             if not (self.study.grid.local_controls and self._real_time and planned.plan):
@@ -170,7 +181,7 @@ class Operator:
             planned = left_alone(grid, actual, self.state, self._hours)
             return Decision(planned, actual, shed_by_rule(planned))
         if settings.strategy != "optimal":
-            return Rule(grid, actual, self.state, settings, self._measure).decide()
+            return Rule(grid, actual, self.state, settings, self.measure).decide()
         decision = self.replan_policy.decide(time_s, self.state, actual, self.has_run)
         if not (grid.chosen and decision.plan):
             return decision
@@ -188,7 +199,7 @@ class Operator:
             # If the plant has no solution, it will say so itself.
             with suppress(SolveError), self.planner.timed("power_flow_s"):
                 steered = self.supervisor.steer(
-                    decision.set_points, decision.actual, self.state, decision.held_mwh, self._measure
+                    decision.set_points, decision.actual, self.state, decision.held_mwh, self.measure
                 )
                 decision = replace(decision, steered=steered)
         return decision
@@ -225,7 +236,7 @@ class Operator:
 
     def _within_limits(self, decision: Decision) -> Decision:
         """The set-points as the plant keeps them. If it has no solution, it will say so itself."""
-        measure = partial(self._measure, actual=decision.actual)
+        measure = partial(self.measure, actual=decision.actual)
         try:
             with self.planner.timed("power_flow_s"):
                 followed = follow(
@@ -246,7 +257,7 @@ class Operator:
             decision, steered=followed.set_points, point=followed.point, reasons=reasons + followed.reasons
         )
 
-    def _measure(self, set_points: OperatingPoint, actual: OperatingLimits | None = None) -> OperatingPoint:
+    def measure(self, set_points: OperatingPoint, actual: OperatingLimits | None = None) -> OperatingPoint:
         """Run the power flow at these set-points."""
         now = actual or set_points.limits
         key = now, set_points.running.tobytes()
@@ -274,51 +285,55 @@ class Operator:
     def settle(self, decision: Decision, point: OperatingPoint | None, failure: str = "") -> Entry:
         """Book the step and move the state on. With no operating point, the state follows the plan."""
         grid = self.study.grid
-        planned = account(grid, decision.planned, self.state, self._hours)
+        books = self.books(decision, point, self.state)
+        row = books.entry.row
+        reasons = decision.reasons + decision.terminal_reasons
+        violations = []
+        if point is not None:
+            nadir, too_low = self.check_nadir(point, books.after)
+            row |= nadir
+            violations = [
+                *broken_limits(grid, point, self.plant.circuit(point.limits)),
+                *store_violations(grid, point, books.after),
+                *too_low,
+            ]
+            reasons = [*shortfalls(grid, point, books.after), *reasons, *point.unsupplied()]
+        failures = "; ".join(filter(None, (decision.failure, failure)))
+        self.replan_policy.learn(decision, None if failures or reasons or violations else books.planned_after)
+
+        self.state = grid.within_capacity(books.after)
+        self.has_run = True
+        entry = Entry(
+            row | verdict(failures, reasons, violations) | self.planner.seconds, books.entry.results
+        )
+        if self.alone and (members := members_of(grid)):
+            alone = self.alone.step(decision.actual.clock.edges_s[0])
+            entry, self.state = settled(members, beside_alone(entry, alone), self.state)
+        return entry
+
+    def books(self, decision: Decision, point: OperatingPoint | None, before: State) -> Books:
+        """Of a step that begins in this state, or of some `SeparateSteps`."""
+        grid = self.study.grid
+        planned = account(grid, decision.planned, before, self._hours)
         row = {
             "planned_cost_eur": planned.figures["cost_eur"],
             "planned_load_mw": planned.figures["load_mw"],
             "feedback_rounds": decision.feedback_rounds,
         }
-        reasons = decision.reasons + decision.terminal_reasons
-        violations = []
-        results = {}
-        state = _within_capacity(grid, planned.state)
-        if point is not None:
-            booked = account(grid, replace(point, notes=decision.planned.notes), self.state, self._hours)
-            nadir, too_low = self.check_nadir(point, booked.state)
-            violations = [
-                *broken_limits(grid, point, self.plant.circuit(point.limits)),
-                *store_violations(grid, point, booked.state),
-                *too_low,
-            ]
-            reasons = [*shortfalls(grid, point, booked.state), *reasons, *point.unsupplied()]
-            state = _within_capacity(grid, booked.state)
-            is_unplanned = point.running & ~decision.planned.running & ~self.state.running
-            row |= (
-                booked.figures
-                | nadir
-                | {"unplanned_starts": int((is_unplanned & grid.units.is_committable).sum())}
-            )
+        if point is None:
+            return Books(Entry(row, {}), planned.state, planned.state)
 
-            results = step_results(grid, point, decision.planned, state) | booked.results
-            results |= self._planned_results(decision)
-            row |= self.prices(point, state, decision.planned, results)
-            if decision.plan and not self.study.conditions.is_foreseen:
-                row |= plan_beside_outcome(decision.planned, point) | decision.plan.margins(
-                    decision.planned.step
-                )
-                results |= planned_levels(grid, planned.state)
-        failures = "; ".join(filter(None, (decision.failure, failure)))
-        self.replan_policy.learn(decision, None if failures or reasons or violations else planned.state)
-
-        self.state = state
-        self.has_run = True
-        entry = Entry(row | verdict(failures, reasons, violations) | self.planner.seconds, results)
-        if self.alone and (members := members_of(grid)):
-            alone = self.alone.step(decision.actual.clock.edges_s[0])
-            entry, self.state = settled(members, beside_alone(entry, alone), state)
-        return entry
+        booked = account(grid, replace(point, notes=decision.planned.notes), before, self._hours)
+        is_unplanned = point.running & ~decision.planned.running & ~before.running & grid.units.is_committable
+        row |= booked.figures | as_plain({"unplanned_starts": is_unplanned.sum(axis=-1)})
+        state = grid.within_capacity(booked.state)
+        results = step_results(grid, point, decision.planned, state) | booked.results
+        results |= self._planned_results(decision)
+        row |= self.prices(point, state, decision.planned, results)
+        if decision.plan and not self.study.conditions.is_foreseen:
+            row |= plan_beside_outcome(decision.planned, point) | decision.plan.margins(decision.planned.step)
+            results |= planned_levels(grid, planned.state)
+        return Books(Entry(row, results), booked.state, planned.state)
 
     def prices(
         self, point: OperatingPoint, after: State, planned: OperatingPoint, results: Results
@@ -333,44 +348,8 @@ class Operator:
         results = {}
         is_utility = self.study.grid.units.is_utility
         if is_utility.any():
-            results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[is_utility]
+            results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[..., is_utility]
         if decision.plan and self.gives_prices:
             with self.planner.timed("solve_s"):
                 results["res_bus.lam_p"] = self.planner.nodal_prices(decision.plan, decision.planned.step)
         return results
-
-
-def _with_edits(own: State, given: State, is_committable: np.ndarray) -> State:
-    """The operator's own state, except where the user has changed the state that the net gives."""
-    is_switched = is_committable & (given.running != own.running)
-    time_in_state_h = _unless_changed(own.time_in_state_h, given.time_in_state_h)
-    energy_mwh = {
-        name: _unless_changed(level, given.energy_mwh[name]) for name, level in own.energy_mwh.items()
-    }
-    carried = {}
-    for name, columns in own.carried.items():
-        carried[name] = {
-            column: _unless_changed(values, given.carried[name][column]) for column, values in columns.items()
-        }
-    return State(
-        np.where(is_committable, given.running, own.running),
-        np.where(is_committable, time_in_state_h, own.time_in_state_h),
-        np.where(is_switched, given.output_mw, own.output_mw),
-        energy_mwh,
-        carried,
-    )
-
-
-def _unless_changed(own: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """A value that was written to the net and read back may differ by rounding, which is no edit."""
-    return np.where(np.isclose(own, given, rtol=1e-12, atol=1e-12), own, given)
-
-
-def _within_capacity(grid: Microgrid, state: State) -> State:
-    """A level below empty or above full is reported as a violation, and later steps do not inherit it."""
-    levels = {name: level.copy() for name, level in state.energy_mwh.items()}
-    for store in grid.stores:
-        level = levels[store.NAME]
-        rows = store.beyond_capacity(level)
-        level[rows] = level.clip(0, store.capacity_mwh)[rows]
-    return replace(state, energy_mwh=levels)

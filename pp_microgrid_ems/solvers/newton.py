@@ -27,16 +27,16 @@ _NO_SOLUTION = "the power flow has no solution that Newton's method can find"
 
 
 def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) -> None:
-    """Move a single copy's free variables until its enforced equations hold. Bounds play no part.
+    """Move the free variables until the enforced equations hold in every copy. Bounds play no part.
 
     `kept` holds the Jacobian's LU factors from the last solve, which mostly serve this one too.
     """
     program = instance.program
-    x = instance.point[0]
+    x = instance.point
     is_row, is_free, entries = _square_system(instance)
     if not is_row.any():
         return
-    is_per_unit = ~program.is_power[is_free]
+    is_per_unit = ~program.is_power[np.nonzero(is_free)[1]]
     typical = np.where(is_per_unit, 1.0, base_mw)
 
     key = is_row.tobytes() + is_free.tobytes()
@@ -46,7 +46,7 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
     # Whether the factors are new, or have been seen to converge.
     are_proven = False
     for _ in range(_MOST_ITERATIONS):
-        mismatch = program.rows(instance.values)[0, is_row]
+        mismatch = program.rows(instance.values)[is_row]
         step = np.full(len(typical), np.nan) if factors is None else factors.solve(mismatch)
         length = np.abs(step / typical).max()
         is_near_rounding = are_proven and max(last_length, length) < _ROUNDING_FLOOR
@@ -72,18 +72,22 @@ def solve_equations(instance: Instance, base_mw: float, kept: dict[bytes, Any]) 
 def sensitivities(instance: Instance, moved: np.ndarray) -> np.ndarray:
     """How the variables change, (variable, case), if each row is to equal `moved`, (row, case), not 0."""
     is_row, is_free, entries = _square_system(instance)
-    changes = np.zeros((len(is_free), moved.shape[1]))
-    changes[is_free] = _factorised(instance, is_row, is_free, entries).solve(moved[is_row[:-1]])
+    changes = np.zeros((is_free.size, moved.shape[1]))
+    changes[is_free[0]] = _factorised(instance, is_row, is_free, entries).solve(moved[is_row[0, :-1]])
     return changes
 
 
 def _square_system(instance: Instance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which rows, variables and entries of the Jacobian take part."""
+    """Which rows, variables and entries of the Jacobian take part in each copy."""
     program = instance.program
     row, column, _ = program.jacobian
-    is_row = np.append(instance.enforced[0] & program.is_equation, False)
-    entries = is_row[row] & ~instance.fixed[0][column]
-    is_free = np.bincount(column[entries], minlength=len(program.variables)) > 0
+    # The last row is the objective.
+    is_row = np.zeros((len(instance.values), program.rows.count), bool)
+    is_row[:, :-1] = instance.enforced & program.is_equation
+    entries = is_row.take(row, axis=1) & ~instance.fixed.take(column, axis=1)
+    is_free = np.zeros_like(instance.fixed)
+    copy, entry = np.nonzero(entries)
+    is_free[copy, column[entry]] = True
     if is_row.sum() != is_free.sum():
         raise AssertionError(f"{is_row.sum()} equations for {is_free.sum()} unknowns")
     return is_row, is_free, entries
@@ -101,9 +105,9 @@ class _DenseFactors:
 
 def _factorised(instance: Instance, is_row: np.ndarray, is_free: np.ndarray, entries: np.ndarray) -> Any:
     row, column, derivatives = instance.program.jacobian
-    new_row = (np.cumsum(is_row) - 1)[row[entries]]
-    new_column = (np.cumsum(is_free) - 1)[column[entries]]
-    slopes = derivatives(instance.values)[0, entries]
+    new_row = (np.cumsum(is_row) - 1).reshape(is_row.shape).take(row, axis=1)[entries]
+    new_column = (np.cumsum(is_free) - 1).reshape(is_free.shape).take(column, axis=1)[entries]
+    slopes = derivatives(instance.values)[entries]
     size = int(is_free.sum())
     if size <= _MOST_DENSE:
         dense = np.zeros((size, size), order="F")
