@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..algebra.modelling import Priority, Relaxes
-from ..algebra.program import RelaxedConstraint
+from ..algebra.program import Instance, RelaxedConstraint
 from ..forecasts.forecast import Forecast
+from ..model.operating_limits import SeparateSteps
 from ..model.operating_point import OperatingPoint
-from ..powerflow.reading import outputs_at_their_limit, units_at_their_limit
+from ..powerflow.reading import outputs_at_their_limit, read_operating_point, units_at_their_limit
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels
 from ..problems.opf_solution import OpfSolution, StepSolution
+from ..solvers.failure import SolveError
 
 _MOST_CAUSES = 3
 
@@ -47,6 +51,18 @@ class Plan:
             cap_mw = self.commitment.cap_mw
         notes = {name: values[t] for name, values in self.commitment.notes.items()}
         return replace(point, cap_mw=None if cap_mw is None else cap_mw[t], notes=notes)
+
+    def first_points(self, limits: SeparateSteps) -> OperatingPoint:
+        """The first steps together, as `limits` has them. The plan must have neither caps nor notes."""
+        if not self.refined:
+            return replace(self.commitment.point(slice(limits.steps)), limits=limits, step=limits.now)
+        steps = self.refined.steps[: limits.steps]
+        circuit = steps[0].circuit
+        if any(step.circuit is not circuit for step in steps):
+            raise SolveError("the steps differ in what is energised")
+        instance = Instance(circuit.program, np.arange(limits.steps))
+        instance.values[:] = [step.values.values[0] for step in steps]
+        return read_operating_point(circuit, instance, limits)
 
     def held_mwh(self, t: int) -> Levels:
         return {name: held[t] for name, held in self.commitment.held_mwh.items()}

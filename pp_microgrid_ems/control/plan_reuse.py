@@ -48,10 +48,7 @@ def reusable_until_s(plan: Plan, opf_steps: int) -> float:
 
 
 def is_as_planned(state: State, planned: State, power_scale_mw: float) -> bool:
-    def as_numbers(state: State) -> np.ndarray:
-        carried = [values for columns in state.carried.values() for values in columns.values()]
-        return np.concatenate([state.time_in_state_h, state.output_mw, *state.energy_mwh.values(), *carried])
-
+    found, expected = (np.concatenate(each.arrays()) for each in (state, planned))
     return np.array_equal(state.running, planned.running) and np.allclose(
-        as_numbers(state), as_numbers(planned), rtol=0, atol=TOLERANCE * power_scale_mw, equal_nan=True
+        found, expected, rtol=0, atol=TOLERANCE * power_scale_mw, equal_nan=True
     )

@@ -30,6 +30,7 @@ from ..problems.opf_solution import OpfSolution
 from ..problems.severity import severity
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
+from .busbar import is_a_busbar, with_reactive_power
 from .foresight import Foresight
 from .plan import Plan
 from .planner_memory import PlannerMemory
@@ -56,6 +57,7 @@ class Planner:
         # Without a network, the OPF is needed only to make curves exact.
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
+        self._is_a_busbar = is_a_busbar(grid, settings)
         self._plans_capacity = len(grid.cars) > 0 and settings.network_model != "copper_plate"
         self._foresight = None
         if grid.local_controls and settings.network_model != "copper_plate":
@@ -286,6 +288,10 @@ class Planner:
         steps = len(opf.horizon)
         is_whole = steps == commitment.limits.steps
         with self.timed("opf_s"):
+            # A schedule reports the OPF's voltages, and a redispatch goes by its multipliers.
+            may_skip = self._is_a_busbar and self._conditions.is_foreseen and not task.is_single
+            if may_skip and (shared := with_reactive_power(self._grid, commitment, steps)):
+                return Plan(shared, None, [], task.forecast), []
             try:
                 refined = self._solve_opf(task, opf, commitment)
             except SolveError as error:

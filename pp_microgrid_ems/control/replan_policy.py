@@ -92,11 +92,19 @@ class ReplanPolicy:
         self.experience = self._conditions.learnt(
             self.experience, plan.forecast, decision.planned, decision.actual
         )
+        if planned_state:
+            self.has_come_true_until(float(decision.actual.clock.edges_s[1]), plan, planned_state)
+
+    def has_come_true_until(self, time_s: float, plan: Plan, planned_state: State) -> None:
+        goes_on = time_s < self.serves_until_s(plan) - 1e-3
+        self.reusable_from = (time_s, planned_state) if goes_on else None
+
+    def serves_until_s(self, plan: Plan) -> float:
+        """If it comes true. A plan that may not be reused serves for no time at all."""
         has_gap = self._planner.memory.carried.is_in_use
-        if planned_state and self._may_reuse and self._conditions.is_foreseen and has_gap:
-            end_s = float(decision.actual.clock.edges_s[1])
-            if end_s < reusable_until_s(plan, self._settings.opf_steps) - 1e-3:
-                self.reusable_from = end_s, planned_state
+        if self._may_reuse and self._conditions.is_foreseen and has_gap:
+            return reusable_until_s(plan, self._settings.opf_steps)
+        return -np.inf
 
     def _plan_from(self, origin: Origin, limits_when_issued: OperatingLimits | None = None) -> Plan:
         present = limits_when_issued or self._conditions.actual_step(origin.issued_s)

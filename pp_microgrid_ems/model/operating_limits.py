@@ -292,8 +292,8 @@ class OperatingLimits:
 class SeparateSteps(OperatingLimits):
     """Steps that are taken side by side, each as the present one with a state of its own.
 
-    Their states and operating points have the step as the first axis of each array. To be taken together,
-    steps must be of one of the `kinds`. The clock gives only their length.
+    Their states and operating points have the step as the first axis of each array. They must have one
+    topology, and under a rule be of one of the `kinds`. The clock gives only their length.
     """
 
     now = slice(None)
@@ -318,7 +318,7 @@ class SeparateSteps(OperatingLimits):
 
     @cached_property
     def power_scale_mw(self) -> float:
-        return float(_power_scale_mw(self.units, *self._sizes_by_step())[0])
+        return float(_power_scale_mw(self.units, *self._sizes_by_step()).min())
 
 
 def _capacity_mw(sizes_mw: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,29 @@ class State:
     energy_mwh: dict[str, np.ndarray]
     # The columns that a device lists as its `STATE`.
     carried: dict[str, Figures]
+
+    @staticmethod
+    def of_steps(states: Sequence[State]) -> State:
+        """From the state of each step."""
+        return states[0]._with(map(np.array, zip(*(state.arrays() for state in states), strict=True)))
+
+    def at(self, steps: int | np.ndarray) -> State:
+        """A copy of the state of one of its steps, or of several."""
+        return self._with(values.take(steps, axis=0) for values in self.arrays())
+
+    def arrays(self) -> list[np.ndarray]:
+        carried = [values for columns in self.carried.values() for values in columns.values()]
+        return [self.running, self.time_in_state_h, self.output_mw, *self.energy_mwh.values(), *carried]
+
+    def _with(self, arrays: Iterator[np.ndarray]) -> State:
+        """Another with these `arrays`."""
+        return State(
+            next(arrays),
+            next(arrays),
+            next(arrays),
+            {name: next(arrays) for name in self.energy_mwh},
+            {name: {column: next(arrays) for column in columns} for name, columns in self.carried.items()},
+        )
 
     def for_each(self, count: int, value: float | bool) -> np.ndarray:
         """An array with this value for each of so many elements."""

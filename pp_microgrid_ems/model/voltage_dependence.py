@@ -54,6 +54,7 @@ class VoltageDependence:
         self._is_plain = not (self.changes or self._has_own.any() or (rated_pu != 1).any())
         self._uses = np.column_stack([has_exponent & ~self._has_own[:, None], self._has_own])
         self._uses[has_band, 1:_OWN] = True
+        self.is_constant_power = not (self.changes or self._uses[:, 1:].any())
         self._p_per_unit, self._q_per_unit = (
             rated_pu[:, None] ** -np.column_stack([np.tile(_ZIP_EXPONENTS, (len(own), 1)), own])
             for own in self._exponents.T

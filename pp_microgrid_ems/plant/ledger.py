@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..inputs.values import Values
 from ..model.extension import StepCosts
 from ..model.microgrid import Microgrid
 from ..model.operating_point import OperatingPoint
@@ -52,10 +53,10 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         name: {column: own[name].get(column, before) for column, before in columns.items()}
         for name, columns in state.carried.items()
     }
-    levels_mwh = grid.energy_after(state, point.output_mw, hours, point.limits.values, point.step)
+    after = state_after(grid, state, point.running, point.output_mw, hours, point.limits.values, point.step)
     for store in grid.stores:
         if store.SHORTFALL:
-            short_mwh = store.short_mwh(point.limits.values, point.step, levels_mwh[store.NAME])
+            short_mwh = store.short_mwh(point.limits.values, point.step, after.energy_mwh[store.NAME])
             figures[store.SHORTFALL[0]] = short_mwh.sum(axis=-1)
     by_unit = {"cost_eur": costs.unit_eur} | _fuel_and_co2(point, hours)
     figures |= {name: by_unit[name].sum(axis=-1) for name in by_unit.keys() - {"cost_eur"}}
@@ -71,15 +72,26 @@ def account(grid: Microgrid, point: OperatingPoint, state: State, hours: float) 
         results |= added.results
         for name, columns in added.carried.items():
             carried[name] |= columns
+    return Booking(as_plain(figures), replace(after, carried=carried), results)
 
-    after = State(
-        running=point.running,
-        time_in_state_h=np.where(switched, 0, state.time_in_state_h) + hours,
-        output_mw=point.output_mw,
-        energy_mwh=levels_mwh,
-        carried=carried,
+
+def state_after(
+    grid: Microgrid,
+    state: State,
+    running: np.ndarray,
+    output_mw: np.ndarray,
+    hours: float,
+    values: Values,
+    step: int,
+) -> State:
+    """Of the units and the stores. What the devices carry stays as it is."""
+    return State(
+        running=running,
+        time_in_state_h=np.where(running != state.running, 0, state.time_in_state_h) + hours,
+        output_mw=output_mw,
+        energy_mwh=grid.energy_after(state, output_mw, hours, values, step),
+        carried=state.carried,
     )
-    return Booking(as_plain(figures), after, results)
 
 
 def as_plain(figures: Mapping[str, Any]) -> dict[str, Any]:

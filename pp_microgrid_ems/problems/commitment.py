@@ -115,7 +115,7 @@ class Commitment:
         moved_on.point[:] = solved.point[:, solved.program.variables.counterparts(old_step)]
         return opf_inputs(grid, moved_on, self.solved.modes, ahead, state, 1)
 
-    def point(self, t: int) -> OperatingPoint:
+    def point(self, t: int | slice) -> OperatingPoint:
         running = self.running[t]
         output_mw = self.output_mw[t] * running
         terminal_mw = self.terminal_mw[t] * running

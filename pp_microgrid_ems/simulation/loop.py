@@ -14,7 +14,9 @@ from ..data import result_files
 from ..data.errors import InputError
 from ..data.result import Collector, Entry, Result, saved_entries
 from . import snapshot
-from .side_by_side import SideBySide, can_run_side_by_side
+from .many_steps import may_take_many_steps
+from .plan_by_plan import PlanByPlan
+from .side_by_side import SideBySide
 from .site import describe
 from .step import Operator
 from .study import Study
@@ -55,17 +57,31 @@ class Loop:
 
     def run(self, progress: bool) -> None:
         count = self._count
-        done = self.done
-        if not self._folder and can_run_side_by_side(self._operator, count):
-            times_s = self._start_s + self._interval_s * np.arange(count + 1)
-            with tqdm(total=count, unit="step", disable=not progress) as bar:
-                SideBySide(self._operator, times_s, self._collector).run(bar.update)
-            return
-        for number in tqdm(range(done, count), initial=done, total=count, unit="step", disable=not progress):
-            entry = self._operator.step(self._start_s + number * self._interval_s)
-            if self._folder:
-                self._record(self._folder, number, entry)
-            self._collector.add(entry)
+        edges_s = self._start_s + self._interval_s * np.arange(count + 1)
+        way = self._faster_way(edges_s)
+        with tqdm(initial=self.done, total=count, unit="step", disable=not progress) as bar:
+            while self.done < count:
+                if way:
+                    way.go_on()
+                else:
+                    self._take_a_step(float(edges_s[self.done]))
+                bar.update((way.taken if way else self.done) - bar.n)
+
+    def _faster_way(self, edges_s: np.ndarray) -> PlanByPlan | SideBySide | None:
+        """A folder gets the state after each step, so its steps are taken one by one."""
+        if self._folder or not may_take_many_steps(self._operator, edges_s[-1] - edges_s[0]):
+            return None
+        if self._study.settings.strategy != "optimal":
+            return SideBySide(self._operator, edges_s, self._collector)
+        if self._study.conditions.is_foreseen:
+            return PlanByPlan(self._operator, edges_s, self._collector)
+        return None
+
+    def _take_a_step(self, time_s: float) -> None:
+        entry = self._operator.step(time_s)
+        if self._folder:
+            self._record(self._folder, self.done, entry)
+        self._collector.add(entry)
 
     def try_plans(self) -> None:
         """Raise the input errors that only a plan finds: the first, and the one in which trade pays most."""

@@ -134,10 +134,17 @@ class Operator:
         self.plant.forget_factors()
 
     def decide(self, time_s: float) -> Decision:
-        """If taps or capacitors come to rest elsewhere than planned, the redispatch follows them."""
+        return self.realised(self.planned(time_s))
+
+    def planned(self, time_s: float) -> Decision:
+        """What the plan or the rule says. This begins a step."""
         self.begin_step()
         with self.planner.timed("solve_s"):
-            planned = self._planned(time_s)
+            return self._by_strategy(time_s)
+
+    def realised(self, planned: Decision) -> Decision:
+        """If taps or capacitors come to rest elsewhere than planned, the redispatch follows them."""
+        with self.planner.timed("solve_s"):
             if not (self.study.grid.local_controls and self._real_time and planned.plan):
                 return self._with_local_controls(self._corrected(planned))
             # The controls act first, or the redispatch would start a unit where one tap will do.
@@ -172,7 +179,7 @@ class Operator:
             return 0.0
         return worst_excess(self.plant.circuit(point.limits), point.phases.solution)
 
-    def _planned(self, time_s: float) -> Decision:
+    def _by_strategy(self, time_s: float) -> Decision:
         grid = self.study.grid
         settings = self.study.settings
         actual = self.study.conditions.actual_step(time_s, self.state)
@@ -285,7 +292,7 @@ class Operator:
     def settle(self, decision: Decision, point: OperatingPoint | None, failure: str = "") -> Entry:
         """Book the step and move the state on. With no operating point, the state follows the plan."""
         grid = self.study.grid
-        books = self.books(decision, point, self.state)
+        books = self.books(decision, point, self.state, self._nodal_prices(decision) if point else None)
         row = books.entry.row
         reasons = decision.reasons + decision.terminal_reasons
         violations = []
@@ -311,7 +318,9 @@ class Operator:
             entry, self.state = settled(members, beside_alone(entry, alone), self.state)
         return entry
 
-    def books(self, decision: Decision, point: OperatingPoint | None, before: State) -> Books:
+    def books(
+        self, decision: Decision, point: OperatingPoint | None, before: State, nodal_prices: np.ndarray | None
+    ) -> Books:
         """Of a step that begins in this state, or of some `SeparateSteps`."""
         grid = self.study.grid
         planned = account(grid, decision.planned, before, self._hours)
@@ -328,7 +337,10 @@ class Operator:
         row |= booked.figures | as_plain({"unplanned_starts": is_unplanned.sum(axis=-1)})
         state = grid.within_capacity(booked.state)
         results = step_results(grid, point, decision.planned, state) | booked.results
-        results |= self._planned_results(decision)
+        if grid.units.is_utility.any():
+            results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[..., grid.units.is_utility]
+        if nodal_prices is not None:
+            results["res_bus.lam_p"] = nodal_prices
         row |= self.prices(point, state, decision.planned, results)
         if decision.plan and not self.study.conditions.is_foreseen:
             row |= plan_beside_outcome(decision.planned, point) | decision.plan.margins(decision.planned.step)
@@ -344,12 +356,8 @@ class Operator:
             by_plan = PlannedPrices(planned, results["res_bus.lam_p"])
         return price_figures(self.study.grid, point, after, by_plan)
 
-    def _planned_results(self, decision: Decision) -> Results:
-        results = {}
-        is_utility = self.study.grid.units.is_utility
-        if is_utility.any():
-            results["res_ext_grid.planned_p_mw"] = decision.planned.output_mw[..., is_utility]
-        if decision.plan and self.gives_prices:
-            with self.planner.timed("solve_s"):
-                results["res_bus.lam_p"] = self.planner.nodal_prices(decision.plan, decision.planned.step)
-        return results
+    def _nodal_prices(self, decision: Decision) -> np.ndarray | None:
+        if not (decision.plan and self.gives_prices):
+            return None
+        with self.planner.timed("solve_s"):
+            return self.planner.nodal_prices(decision.plan, decision.planned.step)
