@@ -1,7 +1,7 @@
 """The OPF of a site that is one busbar, in closed form.
 
-With no branch and no loss that grows with the current, the unit commitment's active powers are exact. All that
-is left is to share the reactive power, at the least sum of Q² over size.
+With no branch and no loss that grows with the current, the unit commitment's active powers are exact.
+All that is left is to share the reactive power, at the least sum of Q² over size.
 """
 
 from __future__ import annotations
@@ -67,10 +67,10 @@ def _shared(total: np.ndarray, size: np.ndarray, low: np.ndarray, high: np.ndarr
     """Each step's total in proportion to the units' sizes, as far as their limits allow, (step, unit)."""
     if (total < low.sum(axis=1)).any() or (total > high.sum(axis=1)).any():
         return None
-    shared = low.copy()
     is_free = low < high
+    shared = np.where(is_free, 0.0, low)
     while is_free.any():
-        rest = total - (shared * ~is_free).sum(axis=1)
+        rest = total - shared.sum(axis=1, where=~is_free)
         wanted = size * (rest / np.maximum(is_free @ size, size.min()))[:, None]
         shared = np.where(is_free, wanted.clip(low, high), shared)
         # The side on which more is cut off stays at its limits, and the other units share anew.

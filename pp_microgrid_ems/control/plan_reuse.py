@@ -15,7 +15,10 @@ from ..model.state import State
 from ..powerflow.reading import TOLERANCE
 from .plan import Plan
 
-_LONGEST_REUSE_S = DAY_S / 4
+# The share of the OPF's shortest steps for which a plan serves, and the longest time.
+# In the rest, the next plan can prepare for what only an OPF sees.
+_WITH_AN_OPF = 1 / 2, 6 * 3600
+_WITH_NO_OPF = 2 / 3, 8 * 3600
 
 
 def may_reuse_plans(grid: Microgrid, settings: Settings) -> bool:
@@ -37,14 +40,14 @@ def may_reuse_plans(grid: Microgrid, settings: Settings) -> bool:
 
 
 def reusable_until_s(plan: Plan, opf_steps: int) -> float:
-    """For half of the OPF's shortest steps, so that the next plan has the other half to prepare."""
     clock = plan.commitment.limits.clock
     start_s = float(clock.edges_s[0])
     # Within less than a day, what comes into view may well change the first steps.
     if plan.relaxed or plan.failure or clock.edges_s[-1] - start_s < DAY_S - 1e-3:
         return start_s
     is_short = np.isclose(clock.hours[:opf_steps], clock.hours[0])
-    return min(float(clock.edges_s[np.cumprod(is_short).sum() // 2]), start_s + _LONGEST_REUSE_S)
+    share, longest_s = _WITH_AN_OPF if plan.refined else _WITH_NO_OPF
+    return min(float(clock.edges_s[int(share * np.cumprod(is_short).sum())]), start_s + longest_s)
 
 
 def is_as_planned(state: State, planned: State, power_scale_mw: float) -> bool:

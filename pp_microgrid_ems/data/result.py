@@ -155,6 +155,9 @@ class Collector:
         for name, table in self._tables.items():
             table[steps] = results.get(name, np.nan)
 
+    def entry(self, step: int) -> Entry:
+        return Entry(self.rows[step], {name: table[step] for name, table in self._tables.items()})
+
     def result(self, stamps: pd.DatetimeIndex, hours: Any, wall_s: float, site: Site | None) -> Result:
         steps = steps_table(self.rows, stamps)
         frames = {}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,14 @@ class Binding:
     rows: np.ndarray
     series: np.ndarray
     is_relative: np.ndarray
+
+
+class Pieces(NamedTuple):
+    """Steps cut where a row begins: each piece's share of its step and its row, and where steps start."""
+
+    share: np.ndarray
+    row: np.ndarray
+    starts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -65,14 +74,16 @@ class Source:
 
     def weights(self, edges_s: np.ndarray) -> sparse.csr_array:
         """The share of each step that each row fills."""
+        return sparse.csr_array(tuple(self.pieces(edges_s)), (len(edges_s) - 1, len(self.data)))
+
+    def pieces(self, edges_s: np.ndarray) -> Pieces:
         cuts_s = self.cuts_s(edges_s)
         middles_s = (cuts_s[:-1] + cuts_s[1:]) / 2
         step = np.searchsorted(edges_s, middles_s) - 1
         row = self.rows_at(middles_s)
         share = np.diff(cuts_s) / np.diff(edges_s)[step]
         starts = np.searchsorted(step, np.arange(len(edges_s)))
-        shape = len(edges_s) - 1, len(self.data)
-        return sparse.csr_array((share, row, starts), shape)
+        return Pieces(share, row, starts)
 
 
 @dataclass(frozen=True)
@@ -106,18 +117,18 @@ class Timeline:
         `present` says what is switched on in the first step. What is off there, though its profile
         says on, stays off in all steps.
         """
-        weighted = [(source, source.weights(edges_s)) for source in self.sources]
+        cut = [(source, source.pieces(edges_s)) for source in self.sources]
 
         def by_step(key: Key, is_strictest: bool) -> np.ndarray:
             table_name, column_name = key
             table = tables[table_name]
             column = tables.schema[table_name][column_name]
             values = table[column_name][None].repeat(len(edges_s) - 1, axis=0)
-            for source, weights in weighted:
+            for source, pieces in cut:
                 binding = source.bindings.get(key)
                 if binding is None:
                     continue
-                found = _by_step(source, weights, binding, column, is_strictest)
+                found = _by_step(source, pieces, binding, column, is_strictest)
                 if binding.is_relative.any():
                     found = found * np.where(binding.is_relative, table[column_name][binding.rows], 1.0)
                 values[:, binding.rows] = found
@@ -171,17 +182,17 @@ def _strictest(limit: str, pieces: np.ndarray, starts: np.ndarray) -> np.ndarray
 
 
 def _by_step(
-    source: Source, weights: sparse.csr_array, binding: Binding, column: Column, is_strictest: bool
+    source: Source, pieces: Pieces, binding: Binding, column: Column, is_strictest: bool
 ) -> np.ndarray:
     """A flag or a limit holds all through a step. A tap keeps its position. All else is averaged."""
-    pieces = source.data[np.ix_(weights.indices, binding.series)]
-    starts = weights.indptr[:-1]
+    values = source.data[pieces.row[:, None], binding.series]
+    starts = pieces.starts[:-1]
     if column.is_flag:
-        return np.minimum.reduceat(pieces, starts) > 0
+        return np.minimum.reduceat(values, starts) > 0
     if is_strictest:
-        return _strictest(column.name, pieces, starts)
+        return _strictest(column.name, values, starts)
     if column.takes_highest:
-        return np.maximum.reduceat(pieces, starts)
+        return np.maximum.reduceat(values, starts)
     if column.stepwise:
-        return pieces[starts]
-    return np.add.reduceat(pieces * weights.data[:, None], starts)
+        return values[starts]
+    return np.add.reduceat(values * pieces.share[:, None], starts)

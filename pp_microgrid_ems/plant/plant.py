@@ -168,8 +168,12 @@ class Plant:
         # The last solution, under the fingerprint of its topology.
         self.last_solution: dict[str, np.ndarray] = {}
 
+    def begin_step(self) -> None:
+        """The next solution then depends on the first copy of `last_solution` alone, to the last digit."""
+        self.forget_factors()
+        self.last_solution = {topology: copies[:1] for topology, copies in self.last_solution.items()}
+
     def forget_factors(self) -> None:
-        """The next solution then depends on `last_solution` alone, to the last digit."""
         self._factors.clear()
 
     def circuit(self, limits: OperatingLimits) -> Circuit:
@@ -184,8 +188,7 @@ class Plant:
         topology = circuit.energisation.fingerprint
         is_warm = topology in self.last_solution
         if is_warm:
-            last = self.last_solution[topology]
-            instance.point[:] = last if len(last) == len(steps) else last[0]
+            instance.point[:] = self.last_solution[topology]
             is_warm = not circuit.has_collapsed(instance)
         circuit.fill(instance, limits, limits.available)
         apply_set_points(circuit, instance, limits.available[limits.now], set_points)

@@ -12,13 +12,14 @@ from tqdm import tqdm
 
 from ..data import result_files
 from ..data.errors import InputError
-from ..data.result import Collector, Entry, Result, saved_entries
+from ..data.result import Collector, Result, saved_entries
 from . import snapshot
 from .many_steps import may_take_many_steps
 from .plan_by_plan import PlanByPlan
 from .side_by_side import SideBySide
 from .site import describe
 from .step import Operator
+from .step_by_step import StepByStep
 from .study import Study
 
 
@@ -56,32 +57,26 @@ class Loop:
         return len(self._collector.rows)
 
     def run(self, progress: bool) -> None:
-        count = self._count
-        edges_s = self._start_s + self._interval_s * np.arange(count + 1)
-        way = self._faster_way(edges_s)
-        with tqdm(initial=self.done, total=count, unit="step", disable=not progress) as bar:
-            while self.done < count:
-                if way:
-                    way.go_on()
-                else:
-                    self._take_a_step(float(edges_s[self.done]))
-                bar.update((way.taken if way else self.done) - bar.n)
+        edges_s = self._start_s + self._interval_s * np.arange(self._count + 1)
+        steps = self._way(edges_s)(self._operator, edges_s, self._collector)
+        with tqdm(initial=self.done, total=self._count, unit="step", disable=not progress) as bar:
+            while (first := self.done) < self._count:
+                try:
+                    steps.go_on()
+                    if self._folder and self.done > first:
+                        self._record(self._folder, first)
+                except KeyboardInterrupt:
+                    # They may not have been recorded.
+                    del self._collector.rows[first:]
+                    raise
+                bar.update(steps.taken - bar.n)
 
-    def _faster_way(self, edges_s: np.ndarray) -> PlanByPlan | SideBySide | None:
-        """A folder gets the state after each step, so its steps are taken one by one."""
-        if self._folder or not may_take_many_steps(self._operator, edges_s[-1] - edges_s[0]):
-            return None
+    def _way(self, edges_s: np.ndarray) -> type[StepByStep]:
+        if not may_take_many_steps(self._operator, edges_s[-1] - edges_s[0]):
+            return StepByStep
         if self._study.settings.strategy != "optimal":
-            return SideBySide(self._operator, edges_s, self._collector)
-        if self._study.conditions.is_foreseen:
-            return PlanByPlan(self._operator, edges_s, self._collector)
-        return None
-
-    def _take_a_step(self, time_s: float) -> None:
-        entry = self._operator.step(time_s)
-        if self._folder:
-            self._record(self._folder, self.done, entry)
-        self._collector.add(entry)
+            return SideBySide
+        return PlanByPlan if self._study.conditions.is_foreseen else StepByStep
 
     def try_plans(self) -> None:
         """Raise the input errors that only a plan finds: the first, and the one in which trade pays most."""
@@ -99,22 +94,24 @@ class Loop:
         result = self._collector.result(stamps, self._interval_s / 3600, wall_s, self._site)
         if self._folder:
             result_files.write(self._folder, result, result.steps, result.summary, self._site)
-            # Ctrl-C may have come between a step's record and its entry.
+            # Ctrl-C may have come just after a record.
             if result_files.read_state(self._folder)["steps"] == self.done:
                 result_files.drop_journal(self._folder)
         return result
 
-    def _record(self, folder: Path, number: int, entry: Entry) -> None:
-        """The state is written last, and says how many of the recorded steps are complete."""
-        if number == 0:
+    def _record(self, folder: Path, first: int) -> None:
+        """The steps from `first` on. The state is written last, and says how many of them are complete."""
+        if first == 0:
             result_files.clear(folder)
             result_files.write_site(folder, self._site)
-        result_files.write_step(folder, number, entry.row, entry.results)
+        for number in range(first, self.done):
+            entry = self._collector.entry(number)
+            result_files.write_step(folder, number, entry.row, entry.results)
         state = {
             "start_s": self._start_s,
             "end_s": self._end_s,
             "interval_s": self._interval_s,
-            "steps": number + 1,
+            "steps": self.done,
             "first": self._study.stamps([self._start_s]),
             "wall_s": time.perf_counter() - self._started,
             "indices": {name: index.to_numpy(int) for name, index in self._study.tables.indices.items()},

@@ -22,7 +22,7 @@ from ..powerflow.reading import breaks_a_limit
 from .step import Operator
 
 FEWEST_DAYS = 10
-# Arrays grow with the square of the units, and with the buses and loads. This bounds their sum over the steps.
+# Arrays grow with the square of the units, and with the buses and loads. This bounds them for all steps.
 _MOST_SIZE = 50_000
 
 

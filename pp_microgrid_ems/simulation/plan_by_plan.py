@@ -14,30 +14,21 @@ from ..powerflow.reading import TOLERANCE
 from ..solvers.failure import SolveError
 from .many_steps import Booked, book, most_steps
 from .step import Operator
+from .step_by_step import StepByStep
 
 # Fewer steps are as fast one by one.
 _FEWEST_STEPS = 3
 
 
-class PlanByPlan:
-    """`edges_s` are those of all the run's steps."""
-
+class PlanByPlan(StepByStep):
     def __init__(self, operator: Operator, edges_s: np.ndarray, collector: Collector) -> None:
-        self._operator = operator
-        self._study = operator.study
-        self._edges_s = edges_s
-        self._collector = collector
+        super().__init__(operator, edges_s, collector)
         self._values = self._study.actual.window(self._study.tables, edges_s)
 
-    @property
-    def taken(self) -> int:
-        return len(self._collector.rows)
-
     def go_on(self) -> None:
-        """Take at least one step."""
         operator = self._operator
         first = self.taken
-        decision = operator.planned(self._edges_s[first])
+        decision = operator.planned(float(self._edges_s[first]))
         plan = decision.plan
         if plan and decision.planned.step == 0:
             end = np.searchsorted(self._edges_s, operator.replan_policy.serves_until_s(plan) + 1e-3) - 1
@@ -55,6 +46,8 @@ class PlanByPlan:
         try:
             booked = self._booked(plan, steps)
         finally:
+            # The first step may yet be taken alone.
+            operator.begin_step()
             operator.planner.seconds = for_the_plan
         count = int(np.cumprod(booked.is_done).sum())
         if not count:
@@ -69,7 +62,7 @@ class PlanByPlan:
         self._collector.rows += rows
         operator.state = booked.after.at(count - 1)
         operator.has_run = True
-        operator.replan_policy.has_come_true_until(self._edges_s[steps[0] + count], plan, operator.state)
+        operator.replan_policy.has_come_true_until(float(self._edges_s[self.taken]), plan, operator.state)
         return True
 
     def _booked(self, plan: Plan, steps: range) -> Booked:

@@ -23,6 +23,7 @@ from ..plant.outcome import verdict
 from ..solvers.failure import SolveError
 from .many_steps import book, most_steps
 from .step import Operator
+from .step_by_step import StepByStep
 
 # Fewer steps are as fast one by one.
 _FEWEST_STEPS = 2
@@ -34,27 +35,24 @@ _MOST_WASTE = 0.25
 _SAME = 1e-10
 
 
-class SideBySide:
-    """`edges_s` are those of all the run's steps."""
-
+class SideBySide(StepByStep):
     def __init__(self, operator: Operator, edges_s: np.ndarray, collector: Collector) -> None:
-        self._operator = operator
-        self._study = operator.study
-        self._edges_s = edges_s
-        self._collector = collector
+        super().__init__(operator, edges_s, collector)
         self._values = self._study.actual.window(self._study.tables, edges_s)
         count = len(edges_s) - 1
         # The state in which each step begins. The last entry of each array stands for the run's end.
         self._states = State.of_steps([operator.state]).at(np.zeros(count + 1, int))
-        self._is_taken = np.zeros(count + 1, bool)
+        first = len(collector.rows)
+        self._is_taken = np.arange(count + 1) < first
         self._is_due = np.zeros(count + 1, bool)
-        self._is_due[:: max(round(DAY_S / self._study.horizon.interval_s), 1)] = True
+        self._is_due[first :: max(round(DAY_S / self._study.horizon.interval_s), 1)] = True
         self._rows: list[dict[str, Any]] = [{}] * count
         self._waste = 0.0
+        operator.has_run = True
 
     @property
     def taken(self) -> int:
-        """How many steps have been taken, if only from a guess."""
+        """Those that began from a guess count too."""
         return int(self._is_taken.sum())
 
     def go_on(self) -> None:
@@ -72,7 +70,10 @@ class SideBySide:
         for step in steps.tolist():
             self._take_alone(step)
         self._is_due[-1] = True
-        self._collector.rows += self._rows[len(self._collector.rows) : self._is_due.argmax()]
+        certain = int(self._is_due.argmax())
+        self._collector.rows += self._rows[len(self._collector.rows) : certain]
+        self._operator.state = self._states.at(certain)
+        self._operator.begin_step()
 
     def _by_kind(self, steps: np.ndarray) -> Iterator[tuple[np.ndarray, SeparateSteps]]:
         if len(steps) < _FEWEST_STEPS:
@@ -110,7 +111,7 @@ class SideBySide:
         operator = self._operator
         self._waste += self._is_taken[step]
         operator.state = self._states.at(step)
-        entry = operator.step(self._edges_s[step])
+        entry = operator.step(float(self._edges_s[step]))
         self._collector.put(step, entry.results)
         self._rows[step] = entry.row
         self._pass_on(step, operator.state)

@@ -130,8 +130,8 @@ class Operator:
 
     def begin_step(self) -> None:
         self.planner.seconds.clear()
-        # A saved run cannot hold them, and rounding may decide between two plans of equal cost.
-        self.plant.forget_factors()
+        # A saved run cannot hold LU factors, and rounding may decide between two plans of equal cost.
+        self.plant.begin_step()
 
     def decide(self, time_s: float) -> Decision:
         return self.realised(self.planned(time_s))

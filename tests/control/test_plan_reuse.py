@@ -29,22 +29,24 @@ def planned_steps(steps):
 
 
 @pytest.mark.parametrize(
-    ("keys", "period"),
+    ("keys", "with_an_opf", "with_no_opf"),
     [
-        ({}, 6),
-        ({"opf_steps": 4}, 2),
-        ({"opf_steps": 24}, 6),
-        ({"horizon_minutes": [60] * 6 + [120] * 9}, 3),
-        ({"horizon_minutes": [60] * 12}, 1),
-        ({"replan_minutes": 60}, 1),
-        ({"mip_gap": 0.001}, 1),
+        ({}, 6, 8),
+        ({"opf_steps": 4}, 2, 2),
+        ({"opf_steps": 24}, 6, 8),
+        ({"horizon_minutes": [60] * 6 + [120] * 9}, 3, 4),
+        ({"horizon_minutes": [60] * 12}, 1, 1),
+        ({"replan_minutes": 60}, 1, 1),
+        ({"mip_gap": 0.001}, 1, 1),
     ],
 )
-def test_how_many_steps_a_plan_serves(keys, period):
+def test_how_many_steps_a_plan_serves(keys, with_an_opf, with_no_opf):
     net, series = island()
-    steps = simulate(net, series, ems.Settings(**keys), end=series.index[7]).steps
-    assert planned_steps(steps) == list(range(0, 7, period))
-    assert set(steps.status) == {"optimal"}
+    for loss_mw, period in ((0.0, with_no_opf), (0.001, with_an_opf)):
+        net.sgen["loss_rated_mw"] = loss_mw
+        steps = simulate(net, series, ems.Settings(**keys), end=series.index[2 * period + 1]).steps
+        assert planned_steps(steps) == [0, period, 2 * period]
+        assert set(steps.status) == {"optimal"}
 
 
 @pytest.mark.filterwarnings("ignore::pp_microgrid_ems.InputWarning")
