@@ -68,6 +68,10 @@ class Foresight:
         old_steps = last.old_steps(edges_s[0], edges_s - edges_s[0]) if last and last.steps else None
         self._plant.forget_factors()
         self._plant.last_solution = {}
+        if last and old_steps is not None and self._network_model == "unbalanced":
+            # That OPF has the plant's equations, and a saved run holds its solution.
+            old = last.steps[old_steps[0]]
+            self._plant.last_solution = {old["energisation"]: old["point"][None]}
         for t, point in enumerate(planned):
             may_run = point.running | ~grid.units.is_committable
             step = grid.limits(point.limits.values.at(t), may_run)
