@@ -59,14 +59,15 @@ def _marginal_price(
     limits = point.limits
     units = grid.units
     weights = _load_by_bus(point)
-    offers = _offers(grid, point)
-    has_room_below = _has_room(point, direction=-1)
+    near_mw = _NEAR_A_LIMIT * limits.power_scale_mw
+    offers = _offers(grid, point, near_mw)
+    has_room_below = _has_room(point, -1, near_mw)
     is_marginal = has_room_below & _is_same(offers, last_mwh_eur)
     by_plan = np.full(weights.shape, np.nan)
     holds_as_planned: Any = False
     if planned:
         by_plan = planned.by_bus
-        holds_as_planned = _is_same(offers, _offers(grid, planned.point)).all(axis=-1, keepdims=True)
+        holds_as_planned = _is_same(offers, _offers(grid, planned.point, near_mw)).all(axis=-1, keepdims=True)
 
     # Energy that is stored or deferred has no cost curve. Only a plan knows what it is worth.
     is_deferred = units.has_store | (units.is_load & ~grid.costs.p.has_cost)
@@ -97,9 +98,9 @@ def _load_by_bus(point: OperatingPoint) -> np.ndarray:
     return is_live * np.where(has_load, load_mw, 1.0)
 
 
-def _offers(grid: Microgrid, point: OperatingPoint) -> np.ndarray:
+def _offers(grid: Microgrid, point: OperatingPoint, near_mw: float) -> np.ndarray:
     """What each unit asks for one more MWh. It is infinite for a unit that can supply no more."""
-    return np.where(_has_room(point, direction=1), _incremental_costs(grid, point, direction=1), np.inf)
+    return np.where(_has_room(point, 1, near_mw), _incremental_costs(grid, point, 1), np.inf)
 
 
 def _incremental_costs(grid: Microgrid, point: OperatingPoint, direction: int) -> np.ndarray:
@@ -114,14 +115,14 @@ def _incremental_costs(grid: Microgrid, point: OperatingPoint, direction: int) -
     return (eur_per_h(2) - eur_per_h(1)) / nudge_mw
 
 
-def _has_room(point: OperatingPoint, direction: int) -> np.ndarray:
+def _has_room(point: OperatingPoint, direction: int, near_mw: float) -> np.ndarray:
     """Which units can supply more (1) or less (-1)."""
     limits = point.limits
     units = limits.units
     rises = direction * units.injects > 0
     end_mw = np.where(rises, limits.rated_max_mw[point.step], limits.rated_min_mw[point.step])
     room_mw = (end_mw - point.output_mw) * direction * units.injects
-    return point.running & units.is_dispatched & (room_mw > _NEAR_A_LIMIT * limits.power_scale_mw)
+    return point.running & units.is_dispatched & (room_mw > near_mw)
 
 
 def _is_empty(grid: Microgrid, point: OperatingPoint, after: State) -> np.ndarray:
