@@ -37,6 +37,7 @@ CONTROLS = {
     "droop, persistence": ({"real_time": "droop"}, "persistence"),
     "droop, learnt": ({"real_time": "droop"}, "learnt"),
 }
+WITH_ONE_DAY = {"redispatch, persistence, one day of history": ({"real_time": "redispatch"}, "one day")}
 RISKS = {"perfect foresight": ({}, None)} | {
     f"droop, {forecast}, {risk}%": ({"real_time": "droop", "risk_percent": risk}, forecast)
     for forecast in ("noisy", "persistence")
@@ -82,11 +83,13 @@ def european_lv_feeder() -> Iterator[Period]:
 
 
 def european_lv_year() -> Iterator[Period]:
-    """Every fifteenth day of 2016."""
+    """Every fifteenth day of 2016, with the week before it."""
     net, _, settings = ems.load_case("european_lv_feeder")
     year = build_profiles(net, "2016-01-01", "2016-12-31")
     for day in pd.date_range("2016-01-08", "2016-12-31", freq="15D"):
-        yield Period(net, year[year.index.normalize().isin([day - DAY, day])], dict(settings), day)
+        dates = year.index.normalize()
+        is_used = (dates >= day - 7 * DAY) & (dates <= day) & ~year.index.duplicated()
+        yield Period(net, year[is_used], dict(settings), day)
 
 
 def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period]:
@@ -106,11 +109,14 @@ def one_bus_island(start: str = "2016-06-01", days: int = 30) -> Iterator[Period
 
 def run(period: Period, changes: dict[str, Any], forecast: Any, seed: int) -> ems.Result:
     """A change with a dot in its name is that of a column of the net, and any other is a setting."""
-    profiles = period.profiles if forecast == "learnt" else period.profiles[period.start - DAY :]
+    has_history = forecast in ("learnt", "persistence")
+    profiles = period.profiles if has_history else period.profiles[period.start - DAY :]
     profiles = profiles.assign(**{name: value for name, value in changes.items() if "." in name})
     changes = {name: value for name, value in changes.items() if "." not in name}
     if forecast == "noisy":
         forecast = ems.noisy_forecast(profiles, seed=seed)
+    elif forecast == "one day":
+        forecast = "persistence"
     span = {"start": period.start, "end": period.start + period.days * DAY}
     settings = ems.Settings(**period.settings | changes)
     return ems.simulate(period.net, profiles, settings, **span, forecast=forecast, progress=False)
@@ -180,7 +186,7 @@ def with_export_limits(*limits_kw: int) -> dict[str, Any]:
 
 def beside_the_rule_all_year() -> pd.DataFrame:
     controls = {name: CONTROLS[name] for name in ("load following", "redispatch, persistence")}
-    controls |= with_export_limits(150, 135, 120)
+    controls |= WITH_ONE_DAY | with_export_limits(150, 135, 120)
     return table(european_lv_year(), controls)[["cost_eur", "bad_steps_percent", "fallbacks"]]
 
 
@@ -209,7 +215,9 @@ def risk() -> pd.DataFrame:
 PARTS = {
     "cigre": lambda: table(cigre()),
     "pv_diesel_island": lambda: table(pv_diesel_island()),
-    "european_lv_feeder": lambda: table(european_lv_feeder(), CONTROLS | with_export_limits(135)),
+    "european_lv_feeder": lambda: table(
+        european_lv_feeder(), CONTROLS | WITH_ONE_DAY | with_export_limits(135)
+    ),
     "european_lv_year": beside_the_rule_all_year,
     "one_bus_island": lambda: table(one_bus_island()),
     "risk": risk,

@@ -16,6 +16,10 @@ from ..problems.commitment import Commitment
 from .common_devices import has_only_common_devices
 
 
+def has_no_network(grid: Microgrid, settings: Settings) -> bool:
+    return len(grid.tables["bus"]) == 1 or settings.network_model == "copper_plate"
+
+
 def is_a_busbar(grid: Microgrid, settings: Settings) -> bool:
     units = grid.units
     ties = grid.tables["ext_grid"]

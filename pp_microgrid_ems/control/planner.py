@@ -30,8 +30,9 @@ from ..problems.opf_solution import OpfSolution
 from ..problems.severity import severity
 from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
-from .busbar import is_a_busbar, with_reactive_power
+from .busbar import has_no_network, is_a_busbar, with_reactive_power
 from .foresight import Foresight
+from .hedging import hedge
 from .plan import Plan
 from .planner_memory import PlannerMemory
 from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_for
@@ -58,6 +59,8 @@ class Planner:
         is_curved = grid.units.loss_per_mva2.any() or grid.costs.p.quadratic.any() or grid.plans_q
         self._needs_opf = settings.network_model != "copper_plate" or bool(is_curved)
         self._is_a_busbar = is_a_busbar(grid, settings)
+        # Steps that are taken at once leave other last digits, which must not decide between equal plans.
+        self._rounds_the_state = conditions.is_foreseen and has_no_network(grid, settings)
         self._plans_capacity = len(grid.cars) > 0 and settings.network_model != "copper_plate"
         self._foresight = None
         if grid.local_controls and settings.network_model != "copper_plate":
@@ -88,12 +91,24 @@ class Planner:
         return now + min(self.limit_s, _SHARE_OF_TIME_LEFT * (self._last_deadline - now))
 
     def _models(
-        self, horizon: Horizon, forecast: Forecast, limits: OperatingLimits, opf_limits: OperatingLimits
+        self,
+        horizon: Horizon,
+        forecast: Forecast,
+        limits: OperatingLimits,
+        opf_limits: OperatingLimits,
+        is_single: bool,
     ) -> tuple[UnitCommitment, Opf | None]:
         """Built once, and again only when their shape changes, as by an island that was never seen."""
         settings = self._settings
         shape, opf_shape = problem_shapes(
-            self._grid, settings, self.memory.islands, horizon, forecast, limits, self._conditions.is_foreseen
+            self._grid,
+            settings,
+            self.memory.islands,
+            horizon,
+            forecast,
+            limits,
+            self._conditions.is_foreseen,
+            is_single,
         )
         self.memory.fit(shape, opf_shape)
         if self._milp is None or self._milp.shape != shape:
@@ -136,6 +151,8 @@ class Planner:
         split where a limit changes or a deadline falls.
         """
         issued_s = time_s if issued_s is None else issued_s
+        if self._rounds_the_state:
+            state = state.rounded()
         task = self._task(
             time_s, state, present, issued_s, is_single, experience or Experience(), splits_steps
         )
@@ -220,7 +237,7 @@ class Planner:
         opf_limits = limits
         if len(opf_horizon) < len(horizon):
             opf_limits = conditions.expected(forecast, time_s + opf_horizon.edges_s, state, present)
-        milp, opf = self._models(horizon, forecast, limits, opf_limits)
+        milp, opf = self._models(horizon, forecast, limits, opf_limits, is_single)
         deadline = self.next_deadline()
         if settings.uncertainty:
             with self.timed("commitment_s"):
@@ -232,12 +249,8 @@ class Planner:
             followed_s = horizon.edges_s[[0, max(milp.dispatch.followed_steps, 1)]]
             spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
             milp.instance.update(milp.margins.inputs(limits, spread), "margins")
-        if spread and milp.hedge:
-            # All steps of a single plan are followed, so they keep their true prices.
-            surcharge_eur_per_mwh = milp.hedge.surcharge_eur_per_mwh(limits, spread) * (not is_single)
-            for problem in (milp, opf):
-                if problem and problem.hedge:
-                    problem.instance.update(problem.hedge.inputs(surcharge_eur_per_mwh), "hedge")
+        if spread:
+            hedge(self._grid, milp, opf, limits, forecast, spread)
         terminal_mwh = terminal_levels(self._grid, self.memory.terminal_mwh, limits)
         search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
         return Task(

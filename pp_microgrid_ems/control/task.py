@@ -47,6 +47,7 @@ def problem_shapes(
     forecast: Forecast,
     limits: OperatingLimits,
     is_foreseen: bool,
+    is_single: bool,
 ) -> tuple[ProblemShape, ProblemShape]:
     """Of the unit commitment and of the OPF. `islands` has all that were ever seen, and gets the new ones."""
     energisations = dict.fromkeys(limits.energisations)
@@ -60,10 +61,12 @@ def problem_shapes(
     if settings.n_minus_1:
         distinct = np.flatnonzero(grid.units.is_committable).tolist()
     has_margins = not is_foreseen
-    has_hedge = has_margins and not scenarios and _may_hedge(grid)
+    # All steps of a single plan are followed, so they keep their true prices.
+    has_hedge = has_margins and not (scenarios or is_single) and _may_hedge(grid)
+    earlier_days = len(forecast.earlier_days) * has_hedge
     identical = IdenticalEngines.of(limits, hz_per_engine(grid, settings.frequency), distinct)
     shape = ProblemShape(
-        horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins, has_hedge
+        horizon, tuple(islands), scenarios, identical, tuple(distinct), has_margins, has_hedge, earlier_days
     )
     opf_shape = ProblemShape(
         horizon.first(settings.opf_steps),
@@ -71,6 +74,7 @@ def problem_shapes(
         scenarios,
         has_margins=has_margins and not redispatches(settings),
         has_hedge=has_hedge,
+        earlier_days=earlier_days,
     )
     return shape, opf_shape
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..inputs.values import Key, Values
 
-_FADE_S = 3 * 3600.0
+FADE_S = 3 * 3600.0
 # What was learnt of the gain is forgotten over about this many steps.
 _MEMORY_STEPS = 200
 # The gain starts at 1, with the weight of this many steps.
@@ -62,7 +62,7 @@ class Correction:
     def _lasting(self, record: np.ndarray, forecast: np.ndarray, edges_s: np.ndarray) -> np.ndarray:
         """The last error in later steps. It shrinks with the forecast, so that PV gives nothing at night."""
         middles_s = (edges_s[:-1] + edges_s[1:]) / 2
-        faded = np.exp(-(middles_s - self.time_s).clip(0) / _FADE_S)
+        faded = np.exp(-(middles_s - self.time_s).clip(0) / FADE_S)
         last_size = np.abs(record[_FORECAST])
         shrunk = np.divide(np.abs(forecast), last_size, out=np.ones(forecast.shape), where=last_size > 0)
         return record[_ERROR] * faded[:, None] * shrunk.clip(max=1)

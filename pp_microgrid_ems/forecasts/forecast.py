@@ -29,6 +29,8 @@ class Forecast:
     scenarios: Sequence[Source] = ()
     # Spreads that size the margins if the forecast states none. No scenarios are drawn from them.
     typical_spreads: Sequence[Source] = ()
+    # Of persistence: the days before yesterday, each as if it were to come again.
+    earlier_days: Sequence[Timeline] = ()
     correction: Correction = field(default_factory=Correction)
     # When cars are expected to come and go.
     sessions: Sessions | None = None
@@ -52,6 +54,13 @@ class Forecast:
             # They describe the forecast before its correction, unlike the typical ones.
             deviations = {key: std * self.correction.remaining_share(key) for key, std in deviations.items()}
         return Values(tables, sum(counts) + 1, profiled, partial(_shifted, mean, deviations, sum(counts) + 1))
+
+    def on_earlier_days(self, tables: Tables, edges_s: np.ndarray) -> Values:
+        """These steps, for each of the `earlier_days` in turn."""
+        windows = [day.window(tables, edges_s) for day in self.earlier_days]
+        return Values(
+            tables, len(windows) * windows[0].steps, self.expected.profiled, partial(_stacked, windows)
+        )
 
     def _scenario(self, scenario: Source, tables: Tables, edges_s: np.ndarray) -> Values:
         """A scenario takes the place of the last source, which is the expected forecast."""
@@ -161,14 +170,14 @@ def random_for(name: str, seed: int) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(name.lower().encode())])
 
 
-def persisting(source: Source, tables: Tables, now_s: float) -> Source:
-    """The last 24 hours again, and the last value where they are not known. Switches stay as they stand."""
-    past_s = source.cuts_s(np.array([now_s - DAY_S, now_s]))
+def persisting(source: Source, tables: Tables, now_s: float, days_ago: int = 1) -> Source:
+    """24 past hours again, and the last value where they are not known. Switches stay as they stand."""
+    past_s = source.cuts_s(now_s - DAY_S * np.array([days_ago, days_ago - 1]))
     middles_s = (past_s[:-1] + past_s[1:]) / 2
     is_unknown = middles_s < source.edges_s[0]
     times_s = np.where(is_unknown, now_s - 1e-4, middles_s)
     data = with_present_switches(source, tables, now_s, source.data[source.rows_at(times_s)])
-    return replace(source, edges_s=np.round(past_s + DAY_S, 3), data=data)
+    return replace(source, edges_s=np.round(past_s + days_ago * DAY_S, 3), data=data)
 
 
 def with_present_switches(source: Source, tables: Tables, now_s: float, data: np.ndarray) -> np.ndarray:

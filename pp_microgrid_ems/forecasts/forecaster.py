@@ -28,6 +28,8 @@ from .noise import NoisyForecast
 
 PERSISTENCE = "persistence"
 LEARNT = "learnt"
+# A week has each kind of day once.
+_MOST_PAST_DAYS = 7
 _GIVE_AGAIN = "After loading, set the controller's forecast to it again."
 
 
@@ -129,9 +131,7 @@ class Forecaster:
     ) -> Forecast:
         """What is known at that time of the `reach_s` seconds to come."""
         if self.name == PERSISTENCE:
-            sources = [persisting(source, tables, time_s) for source in self._profiles.expected.sources]
-            spreads = [typical_spread(source) for source in sources]
-            return replace(self._profiles, expected=Timeline(sources), typical_spreads=spreads)
+            return self._persisting(time_s, tables)
         if self.name == LEARNT:
             return self._learnt(time_s, reach_s, tables)
         if not self.is_function:
@@ -160,6 +160,16 @@ class Forecaster:
         if self.name == LEARNT or isinstance(self._given, LearntForecast):
             return actual.as_guessed(known_until_s, actual.period_s(known_until_s))
         return actual
+
+    def _persisting(self, time_s: float, tables: Tables) -> Forecast:
+        sources = self._profiles.expected.sources
+        known_days = int((time_s - max((source.edges_s[0] for source in sources), default=time_s)) // DAY_S)
+        yesterday, *earlier = (
+            Timeline([persisting(source, tables, time_s, days_ago) for source in sources])
+            for days_ago in range(1, np.clip(known_days, 1, _MOST_PAST_DAYS) + 1)
+        )
+        spreads = [typical_spread(source) for source in yesterday.sources]
+        return replace(self._profiles, expected=yesterday, typical_spreads=spreads, earlier_days=earlier)
 
     def _learnt(self, time_s: float, reach_s: float, tables: Tables) -> Forecast:
         sources = zip(self._profiles.expected.sources, self._learners, strict=True)

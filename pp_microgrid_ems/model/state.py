@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class State:
     def at(self, steps: int | np.ndarray) -> State:
         """A copy of the state of one of its steps, or of several."""
         return self._with(values.take(steps, axis=0) for values in self.arrays())
+
+    def rounded(self) -> State:
+        """To a milliwatt and a milliwatt-hour."""
+        levels_mwh = {name: level_mwh.round(9) for name, level_mwh in self.energy_mwh.items()}
+        return replace(self, output_mw=self.output_mw.round(9), energy_mwh=levels_mwh)
 
     def arrays(self) -> list[np.ndarray]:
         carried = [values for columns in self.carried.values() for values in columns.values()]

@@ -29,6 +29,7 @@ from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
 from ..model.step_quantities import PlannedStep
+from .expected_bill import ExpectedBill
 from .identical_engines import IdenticalEngines
 from .margins import BalanceMargins
 from .nadir import Nadir
@@ -53,8 +54,9 @@ class ProblemShape:
     # The units whose commitment an extension needs one by one.
     distinct: tuple[int, ...] = ()
     has_margins: bool = False
-    # It adds no variable, so a saved warm start fits with and without it.
-    has_hedge: bool = field(default=False, repr=False)
+    has_hedge: bool = False
+    # How many days before yesterday the bill is expected from.
+    earlier_days: int = 0
 
 
 class DispatchProblem:
@@ -90,6 +92,9 @@ class DispatchProblem:
         if shape.has_margins:
             self.margins = BalanceMargins(grid, self.dispatch, new_block(self.model, "margins"))
         self.hedge = StorageHedge(self.dispatch, new_block(self.model, "hedge")) if shape.has_hedge else None
+        self.bill = None
+        if shape.earlier_days:
+            self.bill = ExpectedBill(self.dispatch, new_block(self.model, "bill"), shape.earlier_days)
         self._add_nadir()
         self._add_ride_through()
         self._add_cost_curves()

@@ -38,8 +38,10 @@ class StorageHedge:
             for u in self._batteries
         ]
 
-    def surcharge_eur_per_mwh(self, limits: OperatingLimits, spread: ErrorSpread) -> np.ndarray:
-        """On the power that each battery takes, (step, battery)."""
+    def surcharge_eur_per_mwh(
+        self, limits: OperatingLimits, spread: ErrorSpread, is_exempt: np.ndarray
+    ) -> np.ndarray:
+        """On the power that each battery takes, (step, battery). `is_exempt` is by unit."""
         islands = self._dispatch.islands
         horizon = self._dispatch.horizon
         # The steps that the plant will follow keep their true prices.
@@ -53,7 +55,7 @@ class StorageHedge:
         surplus_mw = uncertain_mva(limits).real.sum(axis=2) @ islands.has_demand_or_unit.T
         has_surplus = (surplus_mw > 0) & islands.is_present(limits)
         by_island = has_surplus * chance * self._buy_less_sell_eur_per_mwh(limits)
-        return by_island @ islands.has_unit[:, self._batteries]
+        return by_island @ (islands.has_unit & ~is_exempt)[:, self._batteries]
 
     def _buy_less_sell_eur_per_mwh(self, limits: OperatingLimits) -> np.ndarray:
         """(step, island), and 0 with no tie.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from ..control.busbar import has_no_network
 from ..data import result_files
 from ..data.errors import InputError
 from ..data.result import Collector, Result, saved_entries
@@ -72,11 +73,15 @@ class Loop:
                 bar.update(steps.taken - bar.n)
 
     def _way(self, edges_s: np.ndarray) -> type[StepByStep]:
+        study = self._study
         if not may_take_many_steps(self._operator, edges_s[-1] - edges_s[0]):
             return StepByStep
-        if self._study.settings.strategy != "optimal":
+        if study.settings.strategy != "optimal":
             return SideBySide
-        return PlanByPlan if self._study.conditions.is_foreseen else StepByStep
+        # A network's power flow is less exact, and its last digits would decide between equal plans.
+        if study.conditions.is_foreseen and has_no_network(study.grid, study.settings):
+            return PlanByPlan
+        return StepByStep
 
     def try_plans(self) -> None:
         """Raise the input errors that only a plan finds: the first, and the one in which trade pays most."""

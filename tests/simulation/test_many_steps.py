@@ -27,28 +27,18 @@ def counting_steps_alone(*arguments):
         return simulate(*arguments), settle.call_count
 
 
-def less_what_is_stored_eur(result):
-    """In the battery of `island`, at the price of fuel."""
-    return result.summary["cost_eur"] - 250 * 0.2 * result["res_storage.soc_percent"].iloc[-1, 0] / 100
-
-
-def assert_as_one_by_one(*arguments, day_s=86_400, first=None):
-    """In the `first` so many steps. Returns the result, and how many of its steps were taken alone.
-
-    After the first plan, rounding may decide between plans of equal cost.
-    """
+def assert_as_one_by_one(*arguments, day_s=86_400):
+    """Returns the result, and how many of its steps were taken alone."""
     with patch.object(many_steps, "DAY_S", np.inf):
         expected = simulate(*arguments)
     with patch.object(many_steps, "DAY_S", 1), patch.object(side_by_side, "DAY_S", day_s):
         found, alone = counting_steps_alone(*arguments)
     assert list(found) == list(expected)
     for name, frame in expected.items():
-        pd.testing.assert_frame_equal(found[name][:first], frame[:first], rtol=1e-7, atol=1e-7, obj=name)
-    steps, expected_steps = (result.steps.drop(columns=TIMES)[:first] for result in (found, expected))
+        pd.testing.assert_frame_equal(found[name], frame, rtol=1e-7, atol=1e-7, obj=name)
+    steps, expected_steps = (result.steps.drop(columns=TIMES) for result in (found, expected))
     pd.testing.assert_frame_equal(steps, expected_steps, rtol=1e-6, atol=1e-7)
     assert planned_steps(found.steps) == planned_steps(expected.steps)
-    if first:
-        assert less_what_is_stored_eur(found) == pytest.approx(less_what_is_stored_eur(expected), rel=0.005)
     return found, alone
 
 
@@ -117,16 +107,16 @@ def test_an_interrupted_run_keeps_only_the_steps_that_are_certain_and_resumes(tm
     np.testing.assert_allclose(ems.load_result(tmp_path)["res_storage.soc_percent"], expected, atol=1e-7)
 
 
-def test_a_run_that_resumes_after_a_plan_equals_the_unbroken_one(tmp_path):
-    net, series = island(hours=30)
-    behind_a_cable(net)
-    with patch.object(many_steps, "DAY_S", 1):
-        expected = simulate(net, series, ems.Settings())
-        for end, resumes in ((series.index[12], False), (series.index[24], True)):
-            loop = Loop(Study(net, series, ems.Settings()), None, end, tmp_path, resumes)
-            loop.run(progress=False)
-            found = loop.finish()
-    np.testing.assert_array_equal(found["res_gen.p_mw"], expected["res_gen.p_mw"][:24])
+def test_a_run_that_resumes_within_a_plan_equals_the_unbroken_one(tmp_path):
+    """Its first part is short, and so goes step by step."""
+    net, series = island(hours=11 * 24)
+    net.gen[["min_up_time_h", "min_down_time_h", "start_up_cost_eur"]] = 0.0
+    expected = simulate(net, series, ems.Settings())
+    for end, resumes in ((series.index[21], False), (series.index[-5], True), (series.index[-1], True)):
+        loop = Loop(Study(net, series, ems.Settings()), None, end, tmp_path, resumes)
+        loop.run(progress=False)
+        found = loop.finish() if end == series.index[-1] else None
+    np.testing.assert_allclose(found["res_gen.p_mw"], expected["res_gen.p_mw"][:-1], atol=1e-9)
 
 
 @settings(max_examples=6)
@@ -147,38 +137,33 @@ def test_a_rule_on_a_random_microgrid(seed, rule):
     assert_as_one_by_one(net, longer, ems.Settings(strategy=rule, **keys), day_s=3 * 1800)
 
 
-def behind_a_cable(net):
-    net.load.bus = pp.create_bus(net, 0.4)
-    pp.create_line(net, 0, 1, 0.02, "NAYY 4x150 SE", parallel=2)
-    pp.create_switch(net, 0, 0, "l", in_ka=1.0)
-    pp.create_asymmetric_load(net, 1, p_a_mw=0.01)
-
-
 @pytest.mark.parametrize("network_model", ["unbalanced", "copper_plate"])
-@pytest.mark.parametrize("has_a_cable", [False, True])
-def test_the_steps_of_a_plan(network_model, has_a_cable):
+@pytest.mark.parametrize("loss_mw", [0.0, 0.003])
+def test_the_steps_of_a_plan(network_model, loss_mw):
+    """With losses, each plan has an OPF."""
     net, series = island(hours=30)
-    if has_a_cable:
-        behind_a_cable(net)
-    result, alone = assert_as_one_by_one(net, series, ems.Settings(network_model=network_model), first=6)
+    net.storage["loss_rated_mw"] = loss_mw
+    result, alone = assert_as_one_by_one(net, series, ems.Settings(network_model=network_model))
     assert alone < 6
     assert len(planned_steps(result.steps)) < 8
 
 
 def test_a_plan_is_left_at_the_step_in_which_it_does_not_come_true():
-    """The balanced plan does not know what one phase's load does to the losses."""
+    """The balanced plan does not know what one phase's load does to the converter's losses."""
     net, series = island(hours=24)
-    behind_a_cable(net)
+    net.storage["loss_rated_mw"] = 0.003
+    pp.create_asymmetric_load(net, 0)
     series["asymmetric_load.0.p_a_mw"] = np.where(np.arange(24) == 3, 0.03, 0.0)
-    result, alone = assert_as_one_by_one(net, series, ems.Settings(network_model="balanced"), first=4)
+    result, alone = assert_as_one_by_one(net, series, ems.Settings(network_model="balanced"))
     assert planned_steps(result.steps)[:3] == [0, 4, 10]
     assert alone < 6
 
 
 def test_an_outage_within_a_plan():
     net, series = island(hours=24)
-    behind_a_cable(net)
+    net.load.bus = pp.create_bus(net, 0.4)
+    pp.create_line(net, 0, 1, 0.02, "NAYY 4x150 SE")
     engine(net, 0.3, 400, 1, bus=1)
     series["line.0.in_service"] = ~np.isin(np.arange(24), [3, 4])
-    result, _ = assert_as_one_by_one(net, series, ems.Settings(), first=6)
-    assert result["res_line.p_from_mw"][0].iloc[3:5].tolist() == [0, 0]
+    result, _ = assert_as_one_by_one(net, series, ems.Settings(network_model="copper_plate"))
+    np.testing.assert_allclose(result["res_gen.p_mw"][2].iloc[3:5], 0.25 * series.homes.iloc[3:5])
