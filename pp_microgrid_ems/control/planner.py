@@ -32,7 +32,7 @@ from ..problems.unit_commitment import UnitCommitment
 from ..solvers.failure import SolveError
 from .busbar import has_no_network, is_a_busbar, with_reactive_power
 from .foresight import Foresight
-from .hedging import hedge
+from .hedging import Hedging
 from .plan import Plan
 from .planner_memory import PlannerMemory
 from .positions import a_start_may_be_cheaper, at_last_positions, rank, search_for
@@ -62,6 +62,7 @@ class Planner:
         # Steps that are taken at once leave other last digits, which must not decide between equal plans.
         self._rounds_the_state = conditions.is_foreseen and has_no_network(grid, settings)
         self._plans_capacity = len(grid.cars) > 0 and settings.network_model != "copper_plate"
+        self._hedging = Hedging(grid, circuits, settings.network_model)
         self._foresight = None
         if grid.local_controls and settings.network_model != "copper_plate":
             self._foresight = Foresight(grid, circuits, settings.network_model)
@@ -250,7 +251,7 @@ class Planner:
             spread = conditions.error_spread(forecast, experience.history, time_s + followed_s)
             milp.instance.update(milp.margins.inputs(limits, spread), "margins")
         if spread:
-            hedge(self._grid, milp, opf, limits, forecast, spread)
+            self._hedging.fill(milp, opf, limits, forecast, spread)
         terminal_mwh = terminal_levels(self._grid, self.memory.terminal_mwh, limits)
         search = search_for(self._grid, limits, opf_limits.steps, is_single, milp.dispatch.followed_steps)
         return Task(

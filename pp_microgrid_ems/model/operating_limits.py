@@ -255,23 +255,28 @@ class OperatingLimits:
 
     @property
     def price_scale_eur_per_mwh(self) -> float:
-        return float(_power_of_two(self.dearest_eur_per_mwh or self.peak_eur_per_mwh))
+        return float(_power_of_two(self.dearest_eur_per_mwh or self._peak_eur_per_mwh))
 
     @property
     def has_prices(self) -> bool:
-        return bool(self.dearest_eur_per_mwh or self.peak_eur_per_mwh)
+        return bool(self.dearest_eur_per_mwh or self._peak_eur_per_mwh)
+
+    @property
+    def peak_eur_per_mw(self) -> np.ndarray:
+        """Each unit's highest demand charge in these steps."""
+        by_time_of_use = self.units.values(self.values, "period_peak_eur_per_mw", 0.0)
+        return (self.units.column("peak_eur_per_mw", 0.0) + by_time_of_use).max(axis=0)
 
     @cached_property
-    def peak_eur_per_mwh(self) -> float:
+    def _peak_eur_per_mwh(self) -> float:
         """What a MWh costs that raises the peak of import in the shortest step."""
-        by_time_of_use = self.units.values(self.values, "period_peak_eur_per_mw", 0.0)
-        eur_per_mw = (self.units.column("peak_eur_per_mw", 0.0) + by_time_of_use).max(initial=0)
+        eur_per_mw = self.peak_eur_per_mw.max(initial=0)
         return float(eur_per_mw / self._clock.hours.min()) if self._clock else 0.0
 
     @property
     def penalty_eur_per_mwh(self) -> float:
         """The price that a slack's `Priority` multiplies. Even the lowest must outweigh a demand charge."""
-        return float(_power_of_two(max(self.price_scale_eur_per_mwh, self.peak_eur_per_mwh / 4)))
+        return float(_power_of_two(max(self.price_scale_eur_per_mwh, self._peak_eur_per_mwh / 4)))
 
     def unlimited_spread_eur_per_mwh(self) -> np.ndarray:
         """For each step, what a MWh earns on its way between two units that have no limits."""

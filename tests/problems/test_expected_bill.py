@@ -75,10 +75,46 @@ def test_no_sun_is_counted_on_where_the_battery_is_needed_for_more_than_the_bill
     assert is_filled(tonight(net, series))
 
 
-def test_each_island_goes_by_its_own_sun():
+@pytest.mark.parametrize(("line_mw", "is_needed"), [(0.099, True), (0.101, False)])
+def test_nor_where_a_line_cannot_carry_the_load(line_mw, is_needed):
+    net, series = site([BRIGHT, BRIGHT, DULL], 200.0)
+    vn_kv = net.bus.vn_kv[0]
+    net.ext_grid.bus = pp.create_bus(net, vn_kv)
+    pp.create_line_from_parameters(net, 1, 0, 0.01, 0.1, 0.1, 0.0, line_mw / (np.sqrt(3) * vn_kv))
+    assert is_filled(tonight(net, series, network_model="balanced")) == is_needed
+
+
+@pytest.mark.parametrize(("import_mw", "is_needed"), [(0.115, True), (0.125, False)])
+def test_a_heat_pump_counts_towards_the_import_limit(import_mw, is_needed):
+    net, series = site([BRIGHT, BRIGHT, DULL], 200.0)
+    net.ext_grid["max_p_mw"] = import_mw
+    ems.create_heat_pump(net, 0, 0.02, 3.0, 0.01, heat_mw=0.003)
+    assert is_filled(tonight(net, series)) == is_needed
+
+
+@pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
+@pytest.mark.parametrize(("export_mw", "noon_price"), [(2.0, 160), (0.5, 100)])
+def test_sun_beyond_the_export_limit_is_free(network_model, export_mw, noon_price):
+    for change in (-3, 3):
+        net, series = site([BRIGHT, BRIGHT, DULL], noon_price + change)
+        net.ext_grid[["min_p_mw", "sell_eur_per_mwh"]] = -export_mw, 90.0
+        assert is_filled(tonight(net, series, network_model=network_model)) == (change < 0)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_outage_of_an_unlimited_tie():
+    net, series = site([BRIGHT, BRIGHT, DULL], 200.0)
+    net.storage[["grid_forming", "soc_percent"]] = True, 50.0
+    series["load.0.p_mw"] = 0.01
+    series["ext_grid.0.in_service"] = np.arange(len(series)) < 6
+    assert column(tonight(net, series), "res_storage.p_mw") == pytest.approx([-0.01], abs=1e-6)
+
+
+@pytest.mark.parametrize("other_peak_eur_per_mw", [0.0, 1.0])
+def test_each_island_goes_by_its_own_sun_and_tariff(other_peak_eur_per_mw):
     net, series = site([BRIGHT, BRIGHT, DULL], 200.0)
     bus = pp.create_bus(net, 0.4)
-    pp.create_ext_grid(net, bus)
+    pp.create_ext_grid(net, bus, peak_eur_per_mw=other_peak_eur_per_mw)
     pp.create_load(net, bus, 0.0)
     lossless_battery(net, 0.1, 0.8, bus, soc_percent=0.0)
     series["load.1.p_mw"] = series["load.0.p_mw"]
