@@ -2,12 +2,13 @@
 
 import sys
 
-from . import community, cost, days, feeders, release, scenarios
+from . import community, cost, days, feeders, lifetime_cost, release, scenarios
 from .measure import Row
 
 PARTS = {
     "speed": days.speed,
     "release": release.beside_release,
+    "microgrids": lifetime_cost.speed,
     "feeder_day": days.feeder_day,
     "start": days.start,
     "power_flow": feeders.power_flow,

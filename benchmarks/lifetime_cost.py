@@ -1,5 +1,8 @@
 """Print the table of docs/validation.md on an island's year beside the `microgrids` package."""
 
+import time
+from collections.abc import Iterator
+
 import microgrids
 import pandapower as pp
 import pandas as pd
@@ -7,11 +10,13 @@ import pandas as pd
 import pp_microgrid_ems as ems
 
 from .learnt_forecast import simbench_year
+from .measure import Row, measure
 
 _DIESEL_KW, _PV_KW, _BATTERY_KWH = 260.0, 500.0, 800.0
 _FUEL_EUR_PER_L = 1.2
 # The package takes this share of the power from the store, both when it charges and when it discharges.
 _LOSS = 0.05
+_BY_THE_RULE = {"strategy": "load_following", "network_model": "copper_plate"}
 
 
 def village_year() -> pd.DataFrame:
@@ -67,8 +72,7 @@ def their_village(series: pd.DataFrame) -> microgrids.Microgrid:
 
 def beside_microgrids(series: pd.DataFrame) -> pd.DataFrame:
     net = village()
-    settings = ems.Settings(strategy="load_following", network_model="copper_plate")
-    result = ems.simulate(net, series, settings, progress=False)
+    result = ems.simulate(net, series, ems.Settings(**_BY_THE_RULE), progress=False)
     ours = ems.economics(net, result)
     operation, costs = their_village(series).simulate()
     rows = {
@@ -79,6 +83,23 @@ def beside_microgrids(series: pd.DataFrame) -> pd.DataFrame:
         "cost of energy per MWh": (ours.lcoe_eur_per_mwh, 1000 * costs.lcoe),
     }
     return pd.DataFrame(rows, ["ours", "microgrids"]).T
+
+
+def _year_s(is_ours: bool) -> float:
+    series = village_year().iloc[:8760]
+    net, theirs = village(), their_village(series)
+    started = time.perf_counter()
+    if is_ours:
+        ems.simulate(net, series, ems.Settings(**_BY_THE_RULE), progress=False)
+    else:
+        theirs.simulate()
+    return time.perf_counter() - started
+
+
+def speed() -> Iterator[Row]:
+    ours, theirs = (measure(_year_s, is_ours).value for is_ours in (True, False))
+    work = "a year of an island with one diesel, under load following"
+    yield Row(work, f"{ours:.2f} s", f"microgrids, {theirs:.3f} s", f"{ours / theirs:.0f} times as long", "")
 
 
 if __name__ == "__main__":
