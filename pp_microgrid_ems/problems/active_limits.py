@@ -50,6 +50,12 @@ class ActiveLimits:
         self.limits = stated["limits"]
         self._program: Program | None = None
 
+    @property
+    def is_as_built(self) -> bool:
+        """There is no network, and no solution has broken a unit's limit."""
+        is_lazy = np.isfinite(self.circuit.program.constraints.margin)
+        return not (self.circuit.has_network or self.unit_rows[is_lazy].any())
+
     def add_violated(self, solved: Instance, margins: Sequence[np.ndarray]) -> bool:
         """State the limits that the solution breaks and those close to it. Returns whether it broke any."""
         circuit = self.circuit

@@ -175,6 +175,9 @@ class Redispatch(Opf):
 
     def _warm_start(self, planning: Opf | None, step: int) -> WarmStart:
         """It is made anew each time, so that a saved run need hold nothing of the redispatch."""
+        if planning is None and all(group.active_limits.is_as_built for group in self._groups):
+            # Nothing is to be forgotten, and joining the models again would take a tenth of the time.
+            return WarmStart()
         if planning is None or not planning.warm.steps:
             self.go_on_from(WarmStart())
             return self.warm
