@@ -49,7 +49,8 @@ class ExpectedBill:
         sources = [np.flatnonzero(is_in & self._is_source).tolist() for is_in in self._has_unit]
         by_day = self._later, range(days), rows
 
-        block.margin_eur_per_mwh = parameter(self._later, rows)
+        # The buy price less the sell price.
+        block.spread_eur_per_mwh = parameter(self._later, rows)
         block.sell_eur_per_mwh = parameter(self._later, rows)
         block.offered_mw = parameter(self._later, rows)
         block.lowest_mw = parameter(self._later, rows)
@@ -57,6 +58,7 @@ class ExpectedBill:
         # Both are infinite, or 0 where an infinite `lowest_mw` or `highest_mw` switches the row off.
         block.most_bought_mw = parameter(self._later, rows)
         block.most_curtailed_mw = parameter(self._later, rows)
+        # By how much each day's net load exceeds the forecast's.
         block.more_mw = parameter(*by_day)
         block.bought_mw = pyo.Var(*by_day, bounds=lambda b, t, _, i: (0, b.most_bought_mw[t, i]))
         block.curtailed_mw = pyo.Var(*by_day, bounds=lambda b, t, _, i: (0, b.most_curtailed_mw[t, i]))
@@ -80,7 +82,7 @@ class ExpectedBill:
             more_bought_mw = block.bought_mw[t, day, i] - dispatch.forward(t, ties[i])
             more_curtailed_mw = block.curtailed_mw[t, day, i] - unused_mw(t, i)
             eur_per_h = (
-                block.margin_eur_per_mwh[t, i] * more_bought_mw
+                block.spread_eur_per_mwh[t, i] * more_bought_mw
                 + block.sell_eur_per_mwh[t, i] * more_curtailed_mw
             )
             dispatch.other_costs_eur.append(dispatch.hours(t) / (days + 1) * eur_per_h)
@@ -115,15 +117,15 @@ class ExpectedBill:
         more_mw = unknown_share[:, None] * (surplus_mw - earlier_mw.reshape(self._days, *applies.shape))
 
         sell_eur_per_mwh = dispatch.units.values(limits.values, "sell_eur_per_mwh", 0.0)[:, self._ties]
-        margin_eur_per_mwh = (limits.buy_eur_per_mwh[:, self._ties] - sell_eur_per_mwh).clip(0)
+        spread_eur_per_mwh = (limits.buy_eur_per_mwh[:, self._ties] - sell_eur_per_mwh).clip(0)
         lowest_mw = limits.rated_min_mw[:, self._ties]
-        stored_mw = self._in_islands(-limits.rated_min_mw, dispatch.units.is_storage)
+        discharge_mw = self._in_islands(-limits.rated_min_mw, dispatch.units.is_storage)
         # Elsewhere the network is the cause of any curtailment, which is then taken to be alike on all days.
-        may_curtail = surplus_mw - more_mw.min(axis=0, initial=0) + stored_mw > -lowest_mw
+        may_curtail = surplus_mw - more_mw.min(axis=0, initial=0) + discharge_mw > -lowest_mw
         may_curtail &= applies & (sell_eur_per_mwh > 0)
-        may_buy = applies & (margin_eur_per_mwh > 0)
+        may_buy = applies & (spread_eur_per_mwh > 0)
         return {
-            "margin_eur_per_mwh": margin_eur_per_mwh * may_buy,
+            "spread_eur_per_mwh": spread_eur_per_mwh * may_buy,
             "sell_eur_per_mwh": sell_eur_per_mwh * may_curtail,
             "offered_mw": self._in_islands(limits.limits_mw[1], limits.could_run & self._is_source),
             "most_bought_mw": np.where(may_buy, np.inf, 0.0),
