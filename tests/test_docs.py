@@ -44,8 +44,8 @@ def test_the_defaults_in_the_inputs_page_are_the_settings_own():
 
 def constraint_names(source):
     for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.FunctionDef) and ".Constraint(" in "".join(
-            map(ast.unparse, node.decorator_list)
+        if isinstance(node, ast.FunctionDef) and re.search(
+            r"[._][Cc]onstraint\(", "".join(map(ast.unparse, node.decorator_list))
         ):
             yield node.name
     yield from re.findall(r"\.(\w+) = pyo\.Constraint\(", source)

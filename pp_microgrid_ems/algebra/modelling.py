@@ -1,18 +1,30 @@
-"""What a model needs beyond Pyomo: parameters that are filled later, and limits that may be relaxed."""
+"""What a model needs beyond Pyomo: parameters filled later, templates, and limits that may be relaxed."""
 
 from __future__ import annotations
 
 import gc
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, IntEnum
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from . import templates
+from .components import (
+    ConstraintOnDemand,
+    ExpressionOnDemand,
+    ParameterOnDemand,
+    Rule,
+    Sets,
+    VariableOnDemand,
+)
+from .templates import Spread, cases
 
 # Pyomo has no type annotations; these names say what is meant.
 Block = Any
@@ -55,7 +67,7 @@ class Relaxes(Enum):
 class Slack:
     priority: Priority
     describe: Callable[..., str]
-    size_mw: Callable[..., float]
+    size_mw: Callable[..., float] | None
     margin: float
     kind: Relaxes
 
@@ -83,24 +95,54 @@ def new_block(model: Block, name: str) -> Block:
     return model.component(name)
 
 
-def parameter(*index: Any) -> Any:
+def _takes_templates(sets: Sets) -> bool:
+    return bool(sets) and all(len(members) and np.array(list(members)).dtype.kind == "i" for members in sets)
+
+
+def parameter(*sets: Collection[Any]) -> Any:
     """A parameter whose values are given to the compiled model before each solve."""
-    return pyo.Param(*index, mutable=True, initialize=0.0, within=pyo.Any)
+    if _takes_templates(sets):
+        return ParameterOnDemand(sets, None, mutable=True, default=0.0, within=pyo.Any)
+    return pyo.Param(*sets, mutable=True, initialize=0.0, within=pyo.Any)
+
+
+def variable(*sets: Collection[Any], bounds: Rule = lambda *_: (None, None)) -> Any:
+    """A continuous `pyo.Var` that takes templates."""
+    if _takes_templates(sets):
+        return VariableOnDemand(sets, bounds, bounds=bounds, dense=False)
+    return pyo.Var(*sets, bounds=bounds)
+
+
+def constraint(*sets: Collection[Any], rule: Rule) -> Any:
+    """A `pyo.Constraint` whose rule gets templates. The rule must skip no index, and change nothing."""
+    return ConstraintOnDemand(sets, rule) if _takes_templates(sets) else pyo.Constraint(*sets, rule=rule)
+
+
+def add_constraint(block: Any, *sets: Collection[Any]) -> Callable[[Rule], None]:
+    """A decorator like `block.Constraint`, for a `constraint`."""
+    return lambda rule: block.add_component(rule.__name__, constraint(*sets, rule=rule))
+
+
+def expression(*sets: Collection[Any], rule: Rule) -> Any:
+    """A `pyo.Expression` that takes templates, and hands them to its rule."""
+    if _takes_templates(sets):
+        return ExpressionOnDemand(sets, rule, initialize={})
+    return pyo.Expression(*sets, rule=rule)
 
 
 def add_slack(
     component: Any,
     priority: Priority,
     describe: Callable[..., str],
-    size_mw: Callable[..., float] = lambda *index: 1.0,
+    size_mw: Callable[..., float] | None = None,
     margin: float = math.inf,
     kind: Relaxes = Relaxes.LIMIT,
 ) -> None:
     """Let an inequality be relaxed, or a variable rise above zero, when nothing else can be done.
 
-    `describe` and `size_mw` take the component's index. The size converts the slack to MW,
-    so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out until a
-    solution comes that near to it.
+    `describe` and `size_mw` take the component's index. The size converts a slack in another
+    unit to MW, so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out
+    until a solution comes that near to it.
     """
     component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin, kind)
 
@@ -111,6 +153,16 @@ def total(terms: Any) -> Expr:
     if len(terms) > 1:
         return pyo.quicksum(terms)
     return terms[0] if terms else 0
+
+
+def total_over(indices: Sequence[Any], term: Callable[[Any], Expr]) -> Expr:
+    """The sum of a term for each index. `term` gets templates, so the rule that calls this must get none."""
+    if len(indices) < templates.FEWEST_INDICES:
+        return total(map(term, indices))
+    return total(
+        value if isinstance(positions, int) else Spread(np.zeros_like(positions)) * value
+        for positions, value in cases(term, np.array(indices)[:, None], np.arange(len(indices)))
+    )
 
 
 def weighted_total(pairs: Iterable[tuple[float, Expr]]) -> Expr:

@@ -92,15 +92,19 @@ class Polynomials:
         factors.sort(axis=1)
 
         # Monomials with most factors come first, so that later factors act on a leading slice.
-        monomial = np.count_nonzero(factors == row_of_ones, axis=1)
+        sort_key = np.count_nonzero(factors == row_of_ones, axis=1)
         for column in factors.T:
-            sort_key = monomial * (row_of_ones + 1) + column
-            _, first, monomial = np.unique(sort_key, return_index=True, return_inverse=True)
-        columns = factors[first].T
+            if (int(sort_key.max(initial=0)) + 1) * (row_of_ones + 1) > np.iinfo(sort_key.dtype).max:
+                sort_key = np.unique(sort_key, return_inverse=True)[1]
+            sort_key = sort_key * (row_of_ones + 1) + column
+        distinct, monomial = np.unique(sort_key, return_inverse=True)
+        term_of = np.empty(len(distinct), int)
+        term_of[monomial] = np.arange(len(monomial))
+        columns = factors.take(term_of, axis=0).T
         slices = [np.ascontiguousarray(columns[0])]
         for column in columns[1:]:
             is_factor = column != row_of_ones
             if is_factor.any():
                 slices.append(column[is_factor])
-        matrix = sparse.csr_array((self.coefficients, (self.owners, monomial)), (self.count, len(first)))
+        matrix = sparse.csr_array((self.coefficients, (self.owners, monomial)), (self.count, len(distinct)))
         return raised.real.astype(int), raised.imag[:, None], slices, matrix

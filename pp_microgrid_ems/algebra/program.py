@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import pyomo.core as pyo
 from pyomo.core.expr.relational_expr import EqualityExpression
 from scipy import sparse
 
+from .components import as_tuple
 from .expansion import Expander
 from .modelling import Block, Priority, Relaxes, Slack
+from .numbering import Numbering
 from .polynomials import Polynomials
 
 _POWER_UNITS = ("_mw", "_mvar", "_mva", "_mwh")
@@ -26,22 +29,12 @@ Inputs = dict[str, np.ndarray | float]
 
 
 class Entries:
-    """The members of some Pyomo components, numbered in order."""
+    """The variables or the rows of a program."""
 
-    def __init__(self, components: Iterable[Any], slacks: Mapping[str, Slack]) -> None:
-        self.members: list[Any] = []
-        self._indices: dict[str, list[Any]] = {}
-        self.numbers: dict[str, np.ndarray] = {}
-        for component in components:
-            name = component.name
-            first = len(self.members)
-            self._indices[name] = list(component)
-            self.members += map(component.__getitem__, self._indices[name])
-            numbers = np.arange(first, len(self.members))
-            shape = [len(part) for part in component.index_set().subsets()] if component.dim() else []
-            self.numbers[name] = numbers.reshape(shape) if np.prod(shape) == len(numbers) else numbers
-
-        self._count = len(self.members)
+    def __init__(self, members: Numbering, slacks: Mapping[str, Slack]) -> None:
+        self._indices = members.indices
+        self._count = members.count
+        self.numbers = members.numbers()
         self.priority = np.zeros(len(self), int)
         self.size_mw = np.zeros(len(self))
         self.margin = np.full(len(self), np.inf)
@@ -50,15 +43,23 @@ class Entries:
             numbers = self.numbers[name].ravel()
             self.priority[numbers] = slack.priority
             self.margin[numbers] = slack.margin
-            self.size_mw[numbers] = [slack.size_mw(*_as_tuple(index)) for index in self._indices[name]]
+            self.size_mw[numbers] = list(starmap(slack.size_mw, self._tuples(name))) if slack.size_mw else 1.0
 
     def __len__(self) -> int:
         return self._count
 
+    def _tuples(self, name: str) -> Iterable[tuple[Any, ...]]:
+        indices = self._indices[name]
+        return (
+            zip(*indices.T.tolist(), strict=True)
+            if isinstance(indices, np.ndarray)
+            else map(as_tuple, indices)
+        )
+
     @cached_property
     def keys(self) -> list[tuple[str, tuple[Any, ...]]]:
         """The name and the index of each."""
-        return [(name, _as_tuple(index)) for name, indices in self._indices.items() for index in indices]
+        return [(name, index) for name in self._indices for index in self._tuples(name)]
 
     def weights(self, steps: np.ndarray, hours: np.ndarray, is_in_doubt: bool) -> np.ndarray:
         """The hours by which each entry's slack is weighted.
@@ -94,7 +95,11 @@ class Entries:
     @cached_property
     def steps(self) -> np.ndarray:
         """The step of each entry, in a model whose components all have the step as first index."""
-        return np.array([_as_tuple(index)[0] for indices in self._indices.values() for index in indices], int)
+        steps = [
+            indices[:, 0] if isinstance(indices, np.ndarray) else [as_tuple(index)[0] for index in indices]
+            for indices in self._indices.values()
+        ]
+        return np.concatenate([[], *steps]).astype(int)
 
     def counterparts(self, old_step: np.ndarray) -> np.ndarray:
         """For each entry, the same entry in the step `old_step[its step]`, or itself if there is none."""
@@ -111,8 +116,8 @@ class Entries:
         return series, lookup
 
 
-def _as_tuple(index: Any) -> tuple[Any, ...]:
-    return index if isinstance(index, tuple) else (index,)
+def _or(bound: Any, unbounded: float) -> Any:
+    return unbounded if bound is None else bound
 
 
 class Program:
@@ -124,34 +129,42 @@ class Program:
 
     def __init__(self, model: Block) -> None:
         self.slacks: dict[str, Slack] = model.slacks
-        variables = Entries(model.component_objects(pyo.Var), self.slacks)
-        self.variables = variables
-        parameters = Entries(model.component_objects(pyo.Param), {})
-        self.constraints = Entries(model.component_objects(pyo.Constraint), self.slacks)
-        self.symbols = variables.numbers | {k: v + len(variables) for k, v in parameters.numbers.items()}
-        self.initial = np.array([v.value or 0.0 for v in variables.members] + [np.nan] * len(parameters))
-        self.is_integer = np.array([variable.is_integer() for variable in variables.members], bool)
-        self.is_power = variables.with_unit(_POWER_UNITS)
-        self.is_money = variables.with_unit(_MONEY_UNITS)
-
-        expand = Expander(variables.members + parameters.members).polynomials
-        relations = [constraint.expr for constraint in self.constraints.members]
-        self.is_equation = np.array([isinstance(r, EqualityExpression) for r in relations], bool)
-        objective = sum(part.expr for part in model.component_data_objects(pyo.Objective))
-        # The objective is the last row, so that one call evaluates and differentiates all.
-        self.rows = expand([*(relation.args for relation in relations), (objective, 0)])
-        self.lower = expand(
-            [(-np.inf if (bound := v.lower) is None else bound, 0) for v in variables.members]
+        variables, parameters, constraints, outputs = (
+            Numbering(model.component_objects(kind))
+            for kind in (pyo.Var, pyo.Param, pyo.Constraint, pyo.Expression)
         )
-        self.upper = expand([(np.inf if (bound := v.upper) is None else bound, 0) for v in variables.members])
-        outputs = Entries(model.component_objects(pyo.Expression), {})
-        self.outputs = {
-            name: (numbers.shape, expand([(outputs.members[n].expr, 0) for n in numbers.ravel().tolist()]))
-            for name, numbers in outputs.numbers.items()
+        # Stating one member may create others, so all is stated before the symbols are looked up.
+        relations = constraints.stated(lambda row: row.expr)
+        stated_outputs = {name: outputs.stated_in(name, lambda one: one.expr) for name in outputs.components}
+        bounds = variables.stated(lambda variable: (variable.lower, variable.upper))
+        objective = sum(part.expr for part in model.component_data_objects(pyo.Objective))
+
+        self.variables = Entries(variables, self.slacks)
+        self.constraints = Entries(constraints, self.slacks)
+        self.symbols = self.variables.numbers | {
+            k: v + variables.count for k, v in parameters.numbers().items()
         }
-        # Let go of the Pyomo objects, which take far more memory than the arrays.
-        variables.members = []
-        self.constraints.members = []
+        self.is_power = self.variables.with_unit(_POWER_UNITS)
+        self.is_money = self.variables.with_unit(_MONEY_UNITS)
+        self.initial = np.append(np.zeros(variables.count), np.full(parameters.count, np.nan))
+        self.is_integer = np.zeros(variables.count, bool)
+        created = variables.created()
+        self.initial[list(created)] = [variable.value or 0.0 for variable in created.values()]
+        self.is_integer[list(created)] = [variable.is_integer() for variable in created.values()]
+        self.is_equation = np.zeros(constraints.count, bool)
+        for rows, relation in relations:
+            self.is_equation[rows] = isinstance(relation, EqualityExpression)
+
+        expand = Expander(variables, parameters).polynomials
+        # The objective is the last row, so that one call evaluates and differentiates all.
+        sides = [(rows, relation.args) for rows, relation in relations]
+        self.rows = expand(constraints.count + 1, [*sides, (constraints.count, (objective, 0))])
+        self.lower = expand(variables.count, [(k, (_or(low, -np.inf), 0)) for k, (low, _) in bounds])
+        self.upper = expand(variables.count, [(k, (_or(high, np.inf), 0)) for k, (_, high) in bounds])
+        self.outputs = {
+            name: (outputs.shape(name), expand(len(outputs.indices[name]), [(k, (v, 0)) for k, v in stated]))
+            for name, stated in stated_outputs.items()
+        }
 
     @cached_property
     def is_linear(self) -> np.ndarray:

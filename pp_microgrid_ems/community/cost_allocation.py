@@ -252,7 +252,7 @@ class CostAllocation:
     def _one_way(self, solved: SolvedCommitment) -> OneWay:
         dispatch = self._dispatch
         symbols = dispatch.instance.program.symbols
-        unit_of_piece = np.array([unit for unit, pieces in dispatch.pieces.items() for _ in pieces], int)
+        unit_of_piece = np.array([unit for unit, pieces in enumerate(dispatch.pieces) for _ in pieces], int)
         matters = solved.overlap_matters() & ~dispatch.units.is_utility[unit_of_piece]
         # Pairs of columns with the same key share one direction.
         by_unit = np.arange(solved.limits.steps)[:, None] * len(dispatch.units) + unit_of_piece

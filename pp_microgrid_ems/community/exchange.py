@@ -6,10 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, new_block, parameter, total
+from ..algebra.modelling import (
+    Expr,
+    Priority,
+    add_constraint,
+    add_slack,
+    constraint,
+    expression,
+    new_block,
+    parameter,
+    total,
+    total_over,
+    variable,
+)
 from ..algebra.program import Inputs
+from ..algebra.templates import Groups, Lookup
 from ..model.dispatch import Dispatch
 from ..model.operating_limits import OperatingLimits
 from ..model.state import State
@@ -68,55 +80,61 @@ class Exchanges:
         members = self._members
         steps = dispatch.steps
         if dispatch.is_exact:
-            model.add_component(f"exchange_{commodity.power}", pyo.Var(steps, range(len(members))))
+            model.add_component(f"exchange_{commodity.power}", variable(steps, range(len(members))))
             return
-        parts = np.transpose(dispatch.islands.shedding.parts(members.of_demand)).tolist()
-        parts_of: list[list[tuple[int, ...]]] = [[] for _ in members.units_of]
-        for number, (member, island, shed_class) in enumerate(parts):
-            parts_of[member].append((number, island, shed_class))
+        owners, islands, shed_classes = dispatch.islands.shedding.parts(members.of_demand)
+        island, shed_class = Lookup(islands), Lookup(shed_classes)
+        parts_of = Groups([] for _ in members.units_of)
+        for part, member in enumerate(owners.tolist()):
+            parts_of[member].append(part)
         accounts = range(len(members) + 1)
         block.demand = parameter(steps, accounts)
-        block.per_shed_mw = parameter(steps, range(len(parts)))
+        block.per_shed_mw = parameter(steps, range(len(owners)))
         balance = model if commodity is ACTIVE else model.reactive
         asked = balance.component(f"demand_{commodity.power}")
         lack = balance.component(f"lack_{commodity.power}")
         surplus = balance.component(f"surplus_{commodity.power}")
         power = model.terminal_mw if commodity is ACTIVE else model.q_mvar
-        draws = (-members.units.injects).tolist()
+        draws = Lookup(-members.units.injects)
 
         def exchange(_: Any, t: int, i: int) -> Expr:
-            shed = total(block.per_shed_mw[t, n] * model.shed_mw[t, k, c] for n, k, c in parts_of[i])
+            shed = total(
+                block.per_shed_mw[t, n] * model.shed_mw[t, island[n], shed_class[n]] for n in parts_of[i]
+            )
             own = block.demand[t, i] + total(draws[u] * power[t, u] for u in members.units_of[i]) - shed
             if i < len(members):
                 return own
             return own + total(asked[t, k] - lack[t, k] + surplus[t, k] for k in range(len(dispatch.islands)))
 
-        model.add_component(f"exchange_{commodity.power}", pyo.Expression(steps, accounts, rule=exchange))
+        model.add_component(f"exchange_{commodity.power}", expression(steps, accounts, rule=exchange))
 
     def _add_margin(self, block: Any, commodity: Commodity) -> None:
         """What the accounts buy beyond the import, they buy from each other."""
         dispatch = self._dispatch
         tie = int(self._members.ties[0])
         accounts = range(len(self._members) + 1)
-        bought = pyo.Var(dispatch.steps, accounts, bounds=(0, None))
+        bought = variable(dispatch.steps, accounts, bounds=lambda *_: (0, None))
         block.add_component(f"bought_{commodity.power}", bought)
 
-        @block.Constraint(dispatch.steps, accounts)
+        @add_constraint(block, dispatch.steps, accounts)
         def purchase(b: Any, t: int, a: int) -> Expr:
             return self.exchange(commodity, t, a) <= bought[t, a]
 
         block.margin = parameter(dispatch.steps)
+
+        def all_bought(t: int) -> Expr:
+            return total_over(accounts, lambda a: bought[t, a])
 
         def local(t: int) -> Expr:
             if commodity is ACTIVE:
                 imported = dispatch.forward(t, tie)
             else:
                 imported = dispatch.model.reactive.import_mvar[t, tie]
-            return total(bought[t, a] for a in accounts) - imported
+            return all_bought(t) - imported
 
         dispatch.other_costs_eur += [dispatch.hours(t) * block.margin[t] * local(t) for t in dispatch.steps]
         # With no margin, nothing else would hold the purchases down.
-        dispatch.preferences_mw.append(lambda t: 0.005 * total(bought[t, a] for a in accounts))
+        dispatch.preferences_mw.append(lambda t: 0.005 * all_bought(t))
 
     def _metered(self, commodity: Commodity, t: int, meter: int) -> Expr:
         return total(self.exchange(commodity, t, member) for member in self._members.behind[meter])
@@ -130,11 +148,11 @@ class Exchanges:
         block.min_mw = parameter(steps, floored)
         block.max_mw = parameter(steps, capped)
 
-        @block.Constraint(steps, floored)
+        @add_constraint(block, steps, floored)
         def min_exchange(b: Any, t: int, k: int) -> Expr:
             return metered_mw(t, k) >= b.min_mw[t, k]
 
-        @block.Constraint(steps, capped)
+        @add_constraint(block, steps, capped)
         def max_exchange(b: Any, t: int, k: int) -> Expr:
             return metered_mw(t, k) <= b.max_mw[t, k]
 
@@ -171,9 +189,9 @@ class Exchanges:
         def describe(t: int, i: int) -> str:
             return f"{self._members.label(i)} ramps {way} {{amount}} MW too far"
 
-        constraint = pyo.Constraint(steps, limited, rule=ramp)
-        block.add_component(f"ramp_{way}", constraint)
-        add_slack(constraint, Priority.TIMES_AND_RAMPS, describe)
+        limit = constraint(steps, limited, rule=ramp)
+        block.add_component(f"ramp_{way}", limit)
+        add_slack(limit, Priority.TIMES_AND_RAMPS, describe)
 
     def inputs(self, limits: OperatingLimits, state: State) -> Inputs:
         members = self._members

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..algebra.templates import Groups
 from ..data.errors import Finding
 from ..data.settings import CommunitySettings
 from ..inputs.tables import Column, Table, Tables, Varies, planning
@@ -112,18 +113,20 @@ class Members(Device):
         return np.where(self.units.is_utility, -1, self.tables["bus"]["member"][self.units.bus])
 
     @cached_property
-    def units_of(self) -> list[list[int]]:
+    def units_of(self) -> Groups:
         """The community's own come last."""
-        found: list[list[int]] = [[] for _ in range(len(self) + 1)]
+        found = Groups([] for _ in range(len(self) + 1))
         for unit in np.flatnonzero(~self.units.is_utility).tolist():
             found[self.of_unit[unit]].append(unit)
         return found
 
     @cached_property
-    def behind(self) -> list[list[int]]:
+    def behind(self) -> Groups:
         """The members behind each meter."""
         groups = (self.rows.index.get_indexer(_indices(listed)) for listed in self._groups["members"])
-        return [[member] for member in range(len(self))] + [np.unique(group).tolist() for group in groups]
+        return Groups(
+            [[member] for member in range(len(self))] + [np.unique(group).tolist() for group in groups]
+        )
 
     def label(self, meter: int) -> str:
         return self.rows.label(meter) if meter < len(self) else self._groups.label(meter - len(self))

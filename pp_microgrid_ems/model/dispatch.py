@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Block, Expr, parameter, total
+from ..algebra.modelling import Block, Expr, parameter, total, total_over
 from ..algebra.program import Instance
+from ..algebra.templates import Groups, Lookup
 from ..data.horizon import Horizon
 from ..data.settings import Settings
 from .islands import Islands
@@ -51,8 +54,8 @@ class Dispatch:
     counts: dict[int, int] = field(default_factory=dict)
     # The names of the binary variables from `add_mode`.
     modes: list[str] = field(default_factory=list)
-    # For each two-way unit, its indices into `forward_mw` and `backward_mw`.
-    pieces: dict[int, list[int]] = field(default_factory=dict)
+    # For each unit, its indices into `forward_mw` and `backward_mw`. Only a two-way unit has any.
+    pieces: Groups = field(default_factory=Groups)
     # By the unit that causes them, or by None.
     costs_eur: dict[int | None, list[OfStep]] = field(default_factory=lambda: defaultdict(list))
     # Small terms that only decide between plans of equal cost.
@@ -66,6 +69,13 @@ class Dispatch:
     other_costs_eur: list[Expr] = field(default_factory=list)
     # The numbers that fill the model, once it is built.
     instance: Instance = field(init=False)
+
+    def __post_init__(self) -> None:
+        units = range(len(self.units))
+        self.is_committable = Lookup(np.isin(units, self.committable))
+        self._has_terms = Lookup([self.counts.get(u, 1) > 0 for u in units])
+        self._is_dispatched = Lookup(self.units.is_dispatched)
+        self._hours = Lookup(self.horizon.hours)
 
     @property
     def followed_steps(self) -> int:
@@ -83,7 +93,7 @@ class Dispatch:
 
     def has_terms(self, unit: int) -> bool:
         """False for an engine that an identical one stands for."""
-        return bool(self.counts.get(unit, 1))
+        return bool(self._has_terms[unit])
 
     @property
     def knows_ratings(self) -> bool:
@@ -109,7 +119,7 @@ class Dispatch:
         return mode
 
     def hours(self, t: int) -> float:
-        return float(self.horizon.hours[t])
+        return self._hours[t]
 
     def charge(self, units: Iterable[int | None], eur_per_h: OfStep) -> None:
         """Add a cost per hour, as a function of the step and the unit."""
@@ -123,7 +133,7 @@ class Dispatch:
     def prefer_later(self, units: list[int], power_mw: OfStep) -> None:
         """Between equal costs, have this power of the step and the unit in a later step."""
         self.preferences_mw.append(
-            lambda t: _WEIGHT_OF_DELAY * (1 - t / len(self.steps)) * total(power_mw(t, u) for u in units)
+            lambda t: _WEIGHT_OF_DELAY * (1 - t / len(self.steps)) * total_over(units, partial(power_mw, t))
         )
 
     def count_charges(self) -> int:
@@ -131,7 +141,11 @@ class Dispatch:
 
     def cost_eur(self, units: Iterable[int | None]) -> Expr:
         """Over the whole horizon."""
-        return total(part(t, u) for u in units for part in self.costs_eur.get(u, ()) for t in self.steps)
+        charged = defaultdict(list)
+        for unit in units:
+            for eur in self.costs_eur.get(unit, ()):
+                charged[eur].append(unit)
+        return total(total_over(own, partial(eur, t)) for eur, own in charged.items() for t in self.steps)
 
     def output(self, t: int, unit: int) -> Expr:
         return self.model.output_mw[t, unit] if self.has_terms(unit) else 0
@@ -139,7 +153,7 @@ class Dispatch:
     def on(self, t: int, unit: int) -> Expr:
         if not self.has_terms(unit):
             return 0
-        if unit in self.committable:
+        if self.is_committable[unit]:
             return self.model.committed[t, unit]
         return self.model.available[t, unit]
 
@@ -151,13 +165,11 @@ class Dispatch:
 
     def forward(self, t: int, unit: int) -> Expr:
         """The positive part of a two-way unit's output, and the whole output of any other dispatched unit."""
-        if unit not in self.pieces:
+        if not self.pieces[unit]:
             # No plan can change what a unit does that is not dispatched.
-            return self.output(t, unit) if self.units.is_dispatched[unit] else 0
+            return self.output(t, unit) if self._is_dispatched[unit] else 0
         return total(self.model.forward_mw[t, piece] for piece in self.pieces[unit])
 
     def backward(self, t: int, unit: int) -> Expr:
         """The size of the negative part, and 0 for a unit that is not two-way."""
-        if unit not in self.pieces:
-            return 0
         return total(self.model.backward_mw[t, piece] for piece in self.pieces[unit])

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from ..algebra.modelling import Block, Expr, parameter
+from ..algebra.templates import Lookup
 from ..inputs.tables import Table
 from .dispatch import Dispatch
 from .operating_point import OperatingPoint
@@ -49,11 +52,45 @@ class StepQuantities(ABC):
         """A quantity that `add_dispatch` puts on the block by step and row, and that `account` returns."""
 
 
+_ARITHMETIC: dict[np.ufunc, Callable[..., Expr]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.negative: operator.neg,
+}
+
+
+class _ByRow(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array of Pyomo expressions. Each is made only when it is asked for, so the row may be a template."""
+
+    def __init__(self, count: int, of_row: Callable[[Any], Expr]) -> None:
+        self._count = count
+        self._of_row = of_row
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, row: Any) -> Expr:
+        return self._of_row(row)
+
+    def __iter__(self) -> Iterator[Expr]:
+        return map(self._of_row, range(self._count))
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return np.fromiter(self, object, self._count)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if ufunc not in _ARITHMETIC or method != "__call__":
+            return getattr(ufunc, method)(*map(np.asarray, operands))
+        columns = [one if isinstance(one, _ByRow) else Lookup(np.full(self._count, one)) for one in operands]
+        return _ByRow(self._count, lambda row: _ARITHMETIC[ufunc](*(column[row] for column in columns)))
+
+
 class PlannedStep(StepQuantities):
     """`profiled` collects the columns for which the block has got a parameter."""
 
     def __init__(
-        self, dispatch: Dispatch, block: Block, rows: Table, numbers: list[int], t: int, profiled: set[str]
+        self, dispatch: Dispatch, block: Block, rows: Table, numbers: np.ndarray, t: int, profiled: set[str]
     ) -> None:
         self.hours = dispatch.hours(t)
         self.co2_eur_per_kg = dispatch.settings.co2_eur_per_t / 1000
@@ -64,8 +101,9 @@ class PlannedStep(StepQuantities):
         self._t = t
         self._profiled = profiled
 
-    def _of_units(self, term: Callable[[int, int], Expr]) -> np.ndarray:
-        return _objects([term(self._t, unit) for unit in self._numbers])
+    def _of_units(self, term: Callable[[int, int], Expr]) -> Any:
+        units = Lookup(self._numbers)
+        return _ByRow(len(self._numbers), lambda row: term(self._t, units[row]))
 
     @property
     def output_mw(self) -> np.ndarray:
@@ -89,10 +127,10 @@ class PlannedStep(StepQuantities):
             self._block.add_component(column, parameter(self._dispatch.steps, self._rows))
         return self.own(column)
 
-    def own(self, name: str) -> np.ndarray:
+    def own(self, name: str) -> Any:
         component = self._block.component(name)
         if component is not None:
-            return _objects([component[self._t, row] for row in self._rows])
+            return _ByRow(len(self._rows), lambda row: component[self._t, row])
         if self._dispatch.tracks_energy:
             raise LookupError(f'add_dispatch of "{self._block.name}" states no "{name}", which its cost uses')
         return np.zeros(len(self._rows))
@@ -136,7 +174,3 @@ class ActualStep(StepQuantities):
         if name not in self._figures:
             raise LookupError(f'account returns no "{name}" for {self._rows.name}, which its cost uses')
         return self._figures[name]
-
-
-def _objects(terms: list[Expr]) -> np.ndarray:
-    return np.fromiter(terms, object, len(terms))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..algebra.modelling import Expr, Priority, add_constraint, add_slack, parameter
 from ..algebra.program import Inputs
+from ..algebra.templates import Lookup
 from ..data.errors import Finding
 from ..inputs.values import Values
 from .dispatch import Dispatch
@@ -63,8 +64,8 @@ class Storage(Store, Unit):
         """Of all rows as numbers, or of one row as a Pyomo expression."""
         if row is None:
             return charge_mw * self.charge_efficiency - discharge_mw / self.discharge_efficiency
-        charge_efficiency = float(self.charge_efficiency[row])
-        discharge_efficiency = float(self.discharge_efficiency[row])
+        charge_efficiency = Lookup(self.charge_efficiency)[row]
+        discharge_efficiency = Lookup(self.discharge_efficiency)[row]
         return charge_mw * charge_efficiency - discharge_mw / discharge_efficiency
 
     @property
@@ -110,8 +111,8 @@ class Storage(Store, Unit):
         return values.with_column(self.rows, "p_mw", p_mw)
 
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
-        units = self.numbers.tolist()
-        leak_mw = self.leak_mw.tolist()
+        units = Lookup(self.numbers)
+        leak_mw = Lookup(self.leak_mw)
 
         def inflow_mw(t: int, i: int) -> Expr:
             charge_mw = dispatch.forward(t, units[i])
@@ -134,7 +135,8 @@ class Storage(Store, Unit):
         would find a limit broken within it.
         """
         hours = dispatch.hours(0)
-        units = self.numbers.tolist()
+        units = Lookup(self.numbers)
+        leak_mw = Lookup(self.leak_mw)
         edges_s = dispatch.horizon.edges_s
         # The numbers of control intervals after the first step that end within a longer step.
         counts = np.arange(1, _MOST_BRAKING_STEPS + 1)
@@ -154,11 +156,12 @@ class Storage(Store, Unit):
 
         block.floor_mwh = parameter(self.planned)
 
-        @block.Constraint(indices)
+        @add_constraint(block, indices)
         def braking(b: Any, t: int, i: int, way: int, k: int) -> Expr:
-            mean_mw = dispatch.output(t, units[i]) - way * float(ramp_mw[way][i]) * (k + 1) / 2
+            slowing_mw = Lookup(ramp_mw[1 if way > 0 else -1])[i]
+            mean_mw = dispatch.output(t, units[i]) - way * slowing_mw * (k + 1) / 2
             stored_mw = self._stored_mw(mean_mw, 0, i) if way > 0 else self._stored_mw(0, -mean_mw, i)
-            level_mwh = b.energy_mwh[t, i] + k * hours * (stored_mw - float(self.leak_mw[i]))
+            level_mwh = b.energy_mwh[t, i] + k * hours * (stored_mw - leak_mw[i])
             if way > 0:
                 return level_mwh <= b.highest_mwh[i]
             return level_mwh >= b.floor_mwh[i]

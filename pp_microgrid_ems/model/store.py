@@ -8,9 +8,17 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, parameter
+from ..algebra.modelling import (
+    Expr,
+    Priority,
+    Relaxes,
+    add_constraint,
+    add_slack,
+    parameter,
+    total_over,
+    variable,
+)
 from ..algebra.program import Inputs
 from ..data.errors import Finding
 from ..inputs.tables import Column, Varies, planning
@@ -177,27 +185,27 @@ class Store(Device):
         block.highest_mwh = parameter(stores)
         block.min_mwh = parameter(steps, stores)
         block.max_mwh = parameter(steps, stores)
-        block.energy_mwh = pyo.Var(
+        block.energy_mwh = variable(
             steps, stores, bounds=lambda b, t, i: (b.lowest_mwh[t, i], b.highest_mwh[i])
         )
 
-        @block.Constraint(steps, stores)
+        @add_constraint(block, steps, stores)
         def energy_balance(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] == self._level_before(b, t, i) + inflow_mw(t, i) * dispatch.hours(t)
 
-        @block.Constraint(steps, stores)
+        @add_constraint(block, steps, stores)
         def min_level(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] >= b.min_mwh[t, i]
 
-        @block.Constraint(steps, stores)
+        @add_constraint(block, steps, stores)
         def max_level(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] <= b.max_mwh[t, i]
 
-        @block.Constraint([last], stores)
+        @add_constraint(block, [last], stores)
         def final_min(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] >= b.final_min_mwh[i]
 
-        @block.Constraint([last], stores)
+        @add_constraint(block, [last], stores)
         def final_max(b: Any, t: int, i: int) -> Expr:
             return b.energy_mwh[t, i] <= b.final_max_mwh[i]
 
@@ -220,7 +228,7 @@ class Store(Device):
             if t != last:
                 return 0
             worth_per_h = _WORTH_OF_STORED_ENERGY / dispatch.hours(last)
-            return -worth_per_h * sum(block.energy_mwh[t, i] for i in stores)
+            return -worth_per_h * total_over(stores, lambda i: block.energy_mwh[t, i])
 
         dispatch.preferences_mw.append(preference_mw)
 

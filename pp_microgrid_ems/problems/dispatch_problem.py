@@ -17,8 +17,10 @@ from ..algebra.modelling import (
     new_model,
     parameter,
     total,
+    total_over,
 )
 from ..algebra.program import Instance, Program, Scales
+from ..algebra.templates import Lookup
 from ..data.errors import raise_any
 from ..data.horizon import Horizon
 from ..data.settings import Settings
@@ -153,12 +155,16 @@ class DispatchProblem:
         dispatch = self.dispatch
         units = device.numbers.tolist()
         columns = self._cost_columns.setdefault(device.NAME, set())
-        steps = [PlannedStep(dispatch, block, device.rows, units, t, columns) for t in dispatch.steps]
+        steps = [
+            PlannedStep(dispatch, block, device.rows, device.numbers, t, columns) for t in dispatch.steps
+        ]
         costs_eur = [cost for cost in map(device.cost_eur, steps) if cost is not None]
         if not costs_eur:
             return
         if units:
-            row_of = {unit: row for row, unit in enumerate(units)}
+            rows = np.zeros(len(self.grid.units), int)
+            rows[units] = range(len(units))
+            row_of = Lookup(rows)
             dispatch.charge_once(units, lambda t, unit: costs_eur[t][row_of[unit]])
         else:
             dispatch.charge_once([None], lambda t, _: total(costs_eur[t]))
@@ -187,20 +193,15 @@ class DispatchProblem:
         dispatch = self.dispatch
         units = self.grid.units
 
+        one_way = np.select([units.is_curtailable, units.injects > 0], [0.25, 1.0], 0.0)
+        forward = Lookup(np.where(units.is_two_way, np.where(units.is_utility, 1.0, 0.05), one_way))
+        backward = Lookup(np.where(units.is_utility, -0.5, 0.05))
+
         def weighted_mw(t: int, u: int) -> Expr:
-            if units.is_two_way[u]:
-                forward, backward = (1.0, -0.5) if units.is_utility[u] else (0.05, 0.05)
-                return forward * dispatch.forward(t, u) + backward * dispatch.backward(t, u)
-            if units.is_curtailable[u]:
-                weight = 0.25
-            elif units.injects[u] > 0:
-                weight = 1.0
-            else:
-                weight = 0.0
-            return weight * dispatch.output(t, u)
+            return forward[u] * dispatch.forward(t, u) + backward[u] * dispatch.backward(t, u)
 
         dispatched = np.flatnonzero(units.is_dispatched).tolist()
-        dispatch.preferences_mw.append(lambda t: total(weighted_mw(t, u) for u in dispatched))
+        dispatch.preferences_mw.append(lambda t: total_over(dispatched, partial(weighted_mw, t)))
         if dispatch.has_margins:
             # A surplus that is stored is certain, and a purchase that waits may turn out to be needless.
             ties = np.flatnonzero(units.is_utility & units.is_two_way).tolist()

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, add_slack, parameter
+from ..algebra.modelling import Expr, Priority, add_slack, constraint, parameter
 from ..algebra.program import Inputs
 from ..data.horizon import Horizon
 from ..model.dispatch import Dispatch
@@ -54,7 +53,7 @@ class Ramps:
         def ramp(b: Any, t: int, u: int) -> Expr:
             before_mw = dispatch.output(t - 1, u) if t else b.previous_mw[u]
             change_mw = sign * (dispatch.output(t, u) - before_mw)
-            if u not in dispatch.committable:
+            if not dispatch.is_committable[u]:
                 return change_mw <= allowed_mw[t, u]
             start = dispatch.model.switching.start[t, u]
             stop = dispatch.model.switching.stop[t, u]
@@ -69,9 +68,9 @@ class Ramps:
         def describe(t: int, u: int) -> str:
             return f"{self._units.label(u)} ramps {way} {{amount}} MW too far"
 
-        constraint = pyo.Constraint(rows, rule=ramp)
-        block.add_component(f"ramp_{way}", constraint)
-        add_slack(constraint, Priority.TIMES_AND_RAMPS, describe)
+        limit = constraint(rows, rule=ramp)
+        block.add_component(f"ramp_{way}", limit)
+        add_slack(limit, Priority.TIMES_AND_RAMPS, describe)
 
     def inputs(self, limits: OperatingLimits, state: State, available: np.ndarray) -> Inputs:
         previous_mw = np.nan_to_num(state.output_mw)

@@ -11,8 +11,19 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, Priority, Relaxes, add_slack, new_block, parameter, total
+from ..algebra.modelling import (
+    Expr,
+    Priority,
+    Relaxes,
+    add_slack,
+    new_block,
+    parameter,
+    total,
+    total_over,
+    variable,
+)
 from ..algebra.program import Inputs, Instance, Scales
+from ..algebra.templates import Lookup
 from ..data.settings import Settings, redispatches
 from ..inputs.values import Values
 from ..model.extension import SolvedCommitment
@@ -75,13 +86,13 @@ class UnitCommitment(DispatchProblem):
         model = self.model
         steps = self.dispatch.steps
         demand = self.grid.demand
-        injects = self.grid.units.injects.tolist()
+        injects = Lookup(self.grid.units.injects)
         islands = range(len(self.islands))
         classes = range(len(demand.prices))
         model.is_present = parameter(steps, islands)
         model.demand_mw = parameter(steps, islands)
         model.sheddable_mw = parameter(steps, islands, classes)
-        model.shed_mw = pyo.Var(
+        model.shed_mw = variable(
             steps, islands, classes, bounds=lambda m, t, k, c: (0, m.sheddable_mw[t, k, c])
         )
         model.lack_mw = pyo.Var(steps, islands, bounds=(0, None))
@@ -89,8 +100,8 @@ class UnitCommitment(DispatchProblem):
 
         @model.Constraint(steps, islands)
         def power_balance(m: Any, t: int, k: int) -> Expr:
-            supply_mw = m.is_present[t, k] * total(
-                injects[u] * m.terminal_mw[t, u] for u in self.islands.units_in[k]
+            supply_mw = m.is_present[t, k] * total_over(
+                self.islands.units_in[k], lambda u: injects[u] * m.terminal_mw[t, u]
             )
             served_mw = m.demand_mw[t, k] - total(m.shed_mw[t, k, c] for c in classes)
             return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
@@ -115,12 +126,13 @@ class UnitCommitment(DispatchProblem):
         units = self.grid.units
         narrow = np.flatnonzero(units.forms_grid & (units.legs.count < 3)).tolist()
         self.model.may_lead = parameter(self.dispatch.steps, narrow)
+        is_narrow = Lookup(units.legs.count < 3)
+        forming = [np.flatnonzero(is_in & units.forms_grid).tolist() for is_in in self.islands.has_unit]
 
         @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
-            forming = [u for u in self.islands.units_in[k] if units.forms_grid[u]]
-            running = total(
-                self.dispatch.on(t, u) * (m.may_lead[t, u] if u in narrow else 1) for u in forming
+            running = total_over(
+                forming[k], lambda u: self.dispatch.on(t, u) * (m.may_lead[t, u] if is_narrow[u] else 1)
             )
             return running >= m.is_present[t, k]
 

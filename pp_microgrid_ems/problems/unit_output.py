@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, parameter, total
+from ..algebra.modelling import Expr, add_constraint, expression, parameter, total, variable
 from ..algebra.program import Inputs, Instance, Program
+from ..algebra.templates import Groups, Lookup
 from ..model.dispatch import Dispatch
 from ..model.microgrid import Microgrid
 from ..model.operating_limits import OperatingLimits
@@ -39,7 +40,7 @@ class UnitOutput:
         model.available = parameter(steps, units)
         model.lowest_mw = parameter(steps, units)
         model.highest_mw = parameter(steps, units)
-        model.output_mw = pyo.Var(
+        model.output_mw = variable(
             steps, units, bounds=lambda m, t, u: (m.lowest_mw[t, u], m.highest_mw[t, u])
         )
         model.committed = pyo.Var(
@@ -49,15 +50,15 @@ class UnitOutput:
             model.rated_min_mw = parameter(steps, units)
             model.rated_max_mw = parameter(steps, units)
 
-        dispatch.pieces = {u: [] for u in self.two_way}
+        dispatch.pieces = Groups([] for _ in units)
         for piece, unit in enumerate(self.unit_of_piece.tolist()):
             dispatch.pieces[unit].append(piece)
         model.most_forward_mw = parameter(steps, pieces)
         model.most_backward_mw = parameter(steps, pieces)
-        model.forward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
-        model.backward_mw = pyo.Var(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
+        model.forward_mw = variable(steps, pieces, bounds=lambda m, t, k: (0, m.most_forward_mw[t, k]))
+        model.backward_mw = variable(steps, pieces, bounds=lambda m, t, k: (0, m.most_backward_mw[t, k]))
 
-        @model.Constraint(steps, self.two_way)
+        @add_constraint(model, steps, self.two_way)
         def two_way_output(m: Any, t: int, u: int) -> Expr:
             return dispatch.output(t, u) == dispatch.forward(t, u) - dispatch.backward(t, u)
 
@@ -69,14 +70,14 @@ class UnitOutput:
         """The direction is made binary only for units that turn out to run both ways at once."""
         model = dispatch.model
         steps = dispatch.steps
-        model.direction = pyo.Var(steps, self.two_way, bounds=(0, 1))
+        model.direction = variable(steps, self.two_way, bounds=lambda *_: (0, 1))
 
-        @model.Constraint(steps, self.two_way)
+        @add_constraint(model, steps, self.two_way)
         def forward_only(m: Any, t: int, u: int) -> Expr:
             most_mw = total(m.most_forward_mw[t, k] for k in dispatch.pieces[u])
             return dispatch.forward(t, u) <= m.direction[t, u] * most_mw
 
-        @model.Constraint(steps, self.two_way)
+        @add_constraint(model, steps, self.two_way)
         def backward_only(m: Any, t: int, u: int) -> Expr:
             most_mw = total(m.most_backward_mw[t, k] for k in dispatch.pieces[u])
             return dispatch.backward(t, u) <= (1 - m.direction[t, u]) * most_mw
@@ -89,19 +90,21 @@ class UnitOutput:
         model.slope = parameter(steps, self._lossy)
         model.forward_slope = parameter(steps, pieces)
         model.backward_slope = parameter(steps, pieces)
-        lossy = set(self._lossy)
+        units = range(len(self._units))
+        is_lossy = Lookup(np.isin(units, self._lossy))
 
-        @model.Expression(steps, range(len(self._units)))
         def terminal_mw(m: Any, t: int, u: int) -> Expr:
-            if u not in lossy:
+            if not is_lossy[u]:
                 return dispatch.output(t, u)
             intercept_mw = m.intercept_mw[t, u] * dispatch.on(t, u)
-            if u not in dispatch.pieces:
+            if not dispatch.pieces[u]:
                 return intercept_mw + m.slope[t, u] * dispatch.output(t, u)
             return intercept_mw + total(
                 m.forward_slope[t, k] * m.forward_mw[t, k] - m.backward_slope[t, k] * m.backward_mw[t, k]
                 for k in dispatch.pieces[u]
             )
+
+        model.terminal_mw = expression(steps, units, rule=terminal_mw)
 
     def inputs(self, dispatch: Dispatch, limits: OperatingLimits, available: np.ndarray) -> Inputs:
         """`available` counts the engines that each unit stands for."""
