@@ -18,7 +18,7 @@ from ..algebra.modelling import (
     parameter,
     total,
 )
-from ..model.phasor import Phasor, combine, phasor_sum
+from ..model.phasor import Phasor, phasor_sum
 from ..model.terminal_equations import (
     Conductors,
     Node,
@@ -33,17 +33,10 @@ from .current_limits import add_current_limits
 from .moving_taps import MovingTap
 from .nodes import Nodes
 from .tap_changers import add_tap_changers
+from .voltages import Voltages
 
 # Keeps a bound clear of the limit that it backs up, so that the two never bind together.
 _SPARE_PU = 1e-3
-
-
-def add_voltages(model: Block, circuit: Nodes) -> list[Phasor]:
-    """One for each conductor of each slot."""
-    conductors = range(circuit.has_conductor.sum())
-    model.v_re = pyo.Var(conductors)
-    model.v_im = pyo.Var(conductors)
-    return [Phasor(model.v_re[k], model.v_im[k]) for k in conductors]
 
 
 def _add_loss_limit(equations: TerminalEquations, loss_mw: Expr, max_loss_mw: float) -> None:
@@ -126,7 +119,9 @@ class Equations:
         if not circuit.has_network:
             return [Conductors(equations, {0: Phasor(1.0)}) for _ in range(circuit.slot_count)]
         sections = circuit.energisation.network.section[circuit.reduction.kept].tolist()
-        voltages = iter(add_voltages(model, circuit))
+        self._voltages = Voltages(model, circuit)
+        self._voltages.add_short_branches(equations)
+        voltages = iter(self._voltages.phasors)
         nodes = []
         for slot, section in enumerate(sections):
             own = {k: next(voltages) for k in np.flatnonzero(circuit.has_conductor[slot]).tolist()}
@@ -239,25 +234,13 @@ class Equations:
         add("lack_mvar", circuit.q_balanced, 1j, "Mvar is lacking", Relaxes.LIMIT)
         add("surplus_mvar", circuit.q_balanced, -1j, "Mvar is in surplus", Relaxes.LIMIT)
 
-    def _network_current(self, nodes: list[Conductors], slot: int, conductor: int) -> Phasor:
-        """The current from one conductor of a slot into the network, which is a row of Y times v."""
-        circuit = self.circuit
-        admittances = []
-        voltages = []
-        if circuit.has_network:
-            for far_node, block in circuit.reduction.admittance_mva[circuit.reduction.kept[slot]].items():
-                for far_conductor, voltage in nodes[circuit.slot_of_node[far_node]].voltages.items():
-                    admittances.append(block[conductor, far_conductor])
-                    voltages.append(voltage)
-        return combine(admittances, voltages)
-
     def _add_balance(self, equations: TerminalEquations, nodes: list[Conductors]) -> None:
         model = equations.model
         circuit = self.circuit
         mismatches = []
         for slot, node in enumerate(nodes):
             for conductor, injections in node.injections.items():
-                current = self._network_current(nodes, slot, conductor)
+                current = self._voltages.network_current(slot, conductor) if circuit.has_network else Phasor()
                 if circuit.has_balance[slot, conductor]:
                     mismatches.append(node.as_injection(conductor, current) - phasor_sum(injections))
                 else:

@@ -13,9 +13,9 @@ from scipy import sparse
 from ..algebra.modelling import Priority, add_slack, building, new_model, parameter
 from ..algebra.program import Instance, Program
 from ..model.operating_limits import OperatingLimits
-from ..model.phasor import Phasor, combine
+from ..model.phasor import Phasor
 from ..powerflow.circuit import Circuit
-from ..powerflow.equations import add_voltages
+from ..powerflow.voltages import Row, Voltages
 from .network_margins import as_excess, network_margins
 
 _VIOLATION_TOLERANCE = 1e-7
@@ -104,13 +104,14 @@ class ActiveLimits:
     def _build(self) -> Program:
         circuit = self.circuit
         model = new_model("network_limits")
-        voltages = add_voltages(model, circuit)
+        voltages = Voltages(model, circuit)
         model.margin = parameter(range(len(self.limits)))
         default_size_mw = 3 * self.scale_mw / circuit.phase_count
 
-        def row_of(matrix: sparse.csr_array, k: int) -> Phasor:
+        def row_of(matrix: sparse.csr_array, k: int) -> Row:
             entries = slice(*matrix.indptr[k : k + 2])
-            return combine(matrix.data[entries], [voltages[column] for column in matrix.indices[entries]])
+            factors = zip(matrix.indices[entries].tolist(), matrix.data[entries].tolist(), strict=True)
+            return voltages.rewritten(dict(factors))
 
         def as_variable(current: Phasor, name: str) -> Phasor:
             parts = pyo.Var(range(2))
@@ -121,14 +122,17 @@ class ActiveLimits:
 
         def add_limit(number: int, kind: int, k: int) -> None:
             family = circuit.limits[kind]
-            above = row_of(family.above, k)
-            if abs(family.above[[k]]).sum() > 2 * _VERY_SHORT:
+            factors = row_of(family.above, k)
+            above = voltages.phasor(factors)
+            if sum(map(abs, factors.values())) > 2 * _VERY_SHORT:
                 # Squared in terms of two nearly equal voltages, the current would be lost to rounding.
                 above = as_variable(above, f"branch_current_{number}")
-            excess = above.squared() - row_of(family.below, k).squared() - float(family.bound[k])
+            excess = (
+                above.squared() - voltages.phasor(row_of(family.below, k)).squared() - float(family.bound[k])
+            )
             if isinstance(excess, float):
                 # Pyomo refuses a constraint that has no variable.
-                excess += 0 * voltages[0].real
+                excess += 0 * voltages.phasors[0].real
             limit = pyo.Constraint(expr=excess + model.margin[number] <= 0)
             model.add_component(f"limit_{number}", limit)
             size_mw = float(np.nan_to_num(family.size_mw[k], nan=default_size_mw))

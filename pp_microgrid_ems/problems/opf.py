@@ -22,6 +22,7 @@ from ..model.stepped import positions_of
 from ..powerflow.capability_limits import capability_inputs
 from ..powerflow.chosen_shunts import shunt_slopes
 from ..powerflow.circuit import Circuit, Circuits
+from ..powerflow.voltages import Voltages
 from ..solvers import nonlinear
 from .active_limits import ActiveLimits, StepGroup
 from .dispatch_problem import DispatchProblem, Levels, ProblemShape
@@ -334,9 +335,7 @@ class Opf(DispatchProblem):
             links += [Link.by_name(name, self.instance, group.circuit) for name in shared]
         for group in self._groups:
             if group.network_limits:
-                links += [
-                    Link.by_name(name, group.circuit, group.network_limits) for name in ("v_re", "v_im")
-                ]
+                links += [Link.by_name(name, group.circuit, group.network_limits) for name in Voltages.NAMES]
         return links + self._extension_links
 
     def _fill_circuit(self, group: StepGroup, limits: OperatingLimits, running: np.ndarray) -> None:

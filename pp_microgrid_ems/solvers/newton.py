@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,20 @@ def sensitivities(instance: Instance, moved: np.ndarray) -> np.ndarray:
     return changes
 
 
-def _square_system(instance: Instance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which rows, variables and entries of the Jacobian take part in each copy."""
+_SquareSystem = tuple[np.ndarray, np.ndarray, np.ndarray]
+_LAST_SYSTEM: weakref.WeakKeyDictionary[Instance, tuple[bytes, _SquareSystem]] = weakref.WeakKeyDictionary()
+
+
+def _square_system(instance: Instance) -> _SquareSystem:
+    """Which rows, variables and entries of the Jacobian take part in each copy. That seldom changes."""
+    key = instance.enforced.tobytes() + instance.fixed.tobytes()
+    last = _LAST_SYSTEM.get(instance)
+    if last is None or last[0] != key:
+        last = _LAST_SYSTEM[instance] = key, _find_square_system(instance)
+    return last[1]
+
+
+def _find_square_system(instance: Instance) -> _SquareSystem:
     program = instance.program
     row, column, _ = program.jacobian
     # The last row is the objective.
