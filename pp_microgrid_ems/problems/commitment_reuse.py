@@ -24,6 +24,7 @@ SMALLEST_GAP = 0.002
 _PIVOTS = 80, 200, 900, 900 + 32_000
 _REUSED_STEPS = 0, 12, 12, 12 + 1000
 _OLDEST_SHARE_OF_HORIZON = 0.5
+_NEGLIGIBLE_SHARE_OF_GAP = 0.01
 
 
 @dataclass
@@ -137,7 +138,8 @@ class CommitmentReuse:
             near = np.flatnonzero(problem.is_integer)
             near = near[self._steps[near] < self._near_steps]
             near = near[np.argsort(self._steps[near], kind="stable")]
-            found = Relaxation(held, reused.bases, f"{name}, held", deadline).dive(near)
+            negligible_cost = _NEGLIGIBLE_SHARE_OF_GAP * self._gap * abs(problem.solution(bound.x).objective)
+            found = Relaxation(held, reused.bases, f"{name}, held", deadline).dive(near, negligible_cost)
         if found is None:
             return None
         return problem.solution(found.x), found.objective - bound.objective

@@ -73,8 +73,11 @@ class Relaxation:
         objective = self._highs.getObjectiveValue()
         return LinearSolution(np.array(self._highs.getSolution().col_value), objective)
 
-    def dive(self, integers: np.ndarray) -> LinearSolution | None:
-        """Round the integers in their order, each the cheaper way. None if neither way is feasible."""
+    def dive(self, integers: np.ndarray, negligible_cost: float) -> LinearSolution | None:
+        """Round the integers in their order, each the cheaper way. None if neither way is feasible.
+
+        If the nearest way adds a negligible cost, the other cannot save more than that, and is not tried.
+        """
         found = self.solve()
         while found is not None:
             fractional = integers[is_fractional(found.x[integers])]
@@ -84,11 +87,13 @@ class Relaxation:
             tried = {}
             nearest = float(found.x[column].round())
             other = nearest + np.sign(found.x[column] - nearest)
-            for value in (other, nearest):
+            for value in (nearest, other):
                 self._highs.changeColBounds(column, value, value)
                 child = self._run()
                 if child:
                     tried[value] = child
+                    if child.objective - found.objective <= negligible_cost:
+                        break
             best = min(tried, key=lambda value: tried[value].objective, default=nearest)
             self._highs.changeColBounds(column, best, best)
             found = tried.get(best)
