@@ -2,12 +2,13 @@
 
 import sys
 
-from . import community, cost, days, feeders, lifetime_cost, release, scenarios
+from . import community, cost, days, feeders, lifetime_cost, release, scenarios, year
 from .measure import Row
 
 PARTS = {
     "speed": days.speed,
     "release": release.beside_release,
+    "year": year.island_year,
     "microgrids": lifetime_cost.speed,
     "feeder_day": days.feeder_day,
     "start": days.start,
@@ -21,7 +22,7 @@ PARTS = {
     "month": days.month,
     "afresh": cost.afresh,
 }
-QUICK = ["speed", "power_flow", "bound"]
+QUICK = ["speed", "year", "power_flow", "bound"]
 
 if __name__ == "__main__":
     names = QUICK if sys.argv[1:] == ["quick"] else sys.argv[1:]
