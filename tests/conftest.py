@@ -1,5 +1,6 @@
 import copy
 import gc
+import io
 import os
 from importlib.util import find_spec
 from pathlib import Path
@@ -37,6 +38,27 @@ def empty_tables_are_copied():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pandapowerNet, "create_dataframes", staticmethod(copies))
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def empty_tables_are_parsed_once():
+    """They are most of a saved net, and take most of the time to load it."""
+    import pandas as pd
+
+    read_json = pd.read_json
+    empty = {}
+
+    def copies(source, **options):
+        if not (isinstance(source, io.StringIO) and source.getvalue().endswith('"index":[],"data":[]}')):
+            return read_json(source, **options)
+        key = source.getvalue(), repr(options)
+        if key not in empty:
+            empty[key] = read_json(source, **options)
+        return empty[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pd, "read_json", copies)
         yield
 
 
