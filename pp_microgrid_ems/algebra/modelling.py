@@ -156,9 +156,11 @@ def total(terms: Any) -> Expr:
 
 
 def total_over(indices: Sequence[Any], term: Callable[[Any], Expr]) -> Expr:
-    """The sum of a term for each index. `term` gets templates, so the rule that calls this must get none."""
+    """The sum of a term for each index. In a long sum `term` gets templates, so its caller must get none."""
     if len(indices) < templates.FEWEST_INDICES:
         return total(map(term, indices))
+    if isinstance(indices[0], templates.Template):
+        raise TypeError("the rule is to be called index by index, since it has a long sum")
     return total(
         value if isinstance(positions, int) else Spread(np.zeros_like(positions)) * value
         for positions, value in cases(term, np.array(indices)[:, None], np.arange(len(indices)))

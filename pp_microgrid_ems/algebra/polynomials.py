@@ -65,6 +65,12 @@ class Polynomials:
             powers=self.powers[terms],
         )
 
+    def constant_in(self, variable_count: int) -> Polynomials:
+        """The terms that have none of the first symbols."""
+        terms = ~((self.symbols < variable_count) & (self.powers != 0)).any(axis=1)
+        parts = (part[terms] for part in (self.owners, self.coefficients, self.symbols, self.powers))
+        return Polynomials(self.count, self.symbol_count, *parts)
+
     def weighted_sum(self) -> Polynomials:
         """The sum of all, each times a new symbol of its own."""
         symbols = np.column_stack([self.symbols, self.symbol_count + self.owners])

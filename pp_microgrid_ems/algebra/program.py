@@ -171,6 +171,16 @@ class Program:
         return self.rows.linear_in(len(self.variables))[:-1]
 
     @cached_property
+    def soft_rows(self) -> Polynomials:
+        """Those that may be relaxed."""
+        return self.rows.select(np.append(self.constraints.priority > 0, False))
+
+    @cached_property
+    def constants(self) -> Polynomials:
+        """The part of each row that depends on no variable."""
+        return self.rows.constant_in(len(self.variables))
+
+    @cached_property
     def jacobian(self) -> tuple[np.ndarray, np.ndarray, Polynomials]:
         return self.rows.derivatives(len(self.variables))
 
@@ -325,16 +335,18 @@ class Instance:
     def relaxed(self, tolerance_mw: float) -> list[RelaxedConstraint]:
         program = self.program
         found = []
-        excess = program.rows(self.values)[:, :-1]
-        for entries, amounts in ((program.variables, self.point), (program.constraints, excess)):
+        for entries, amounts in (
+            (program.variables, self.point[:, program.variables.priority > 0]),
+            (program.constraints, program.soft_rows(self.values)),
+        ):
             with_slack = np.flatnonzero(entries.priority)
-            amounts_mw = amounts[:, with_slack] * entries.size_mw[with_slack]
+            amounts_mw = amounts * entries.size_mw[with_slack]
             for copy, k in zip(*np.nonzero(amounts_mw > tolerance_mw), strict=True):
                 entry = with_slack[k]
                 name, index = entries.keys[entry]
                 slack = program.slacks[name]
                 step = int(self.step_of(entries)[copy, entry])
                 amount_mw = float(amounts_mw[copy, k])
-                text = slack.describe(*index).replace("{amount}", f"{amounts[copy, entry]:.3g}")
+                text = slack.describe(*index).replace("{amount}", f"{amounts[copy, k]:.3g}")
                 found.append(RelaxedConstraint(slack.kind, step, slack.priority, amount_mw, text))
         return found

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 import numpy as np
-import pyomo.core as pyo
 
-from ..algebra.modelling import Expr, parameter
+from ..algebra.modelling import Expr, add_constraint, expression, parameter, variable
 from ..algebra.program import Inputs, Instance
+from ..algebra.templates import Lookup
 from ..data.clock import Clock
 from ..inputs.tables import Column, Table, Tables, Varies, planning
 from ..model.device import DeviceRule
@@ -38,16 +38,16 @@ class DemandCharge(DeviceRule):
     def add_dispatch(self, dispatch: Dispatch, block: Any) -> None:
         steps = dispatch.steps
         ties = range(len(self.rows))
-        units = self.numbers.tolist()
+        units = Lookup(self.numbers)
         block.goes_on = parameter(steps)
         block.crosses = parameter(steps)
         block.free_mw = parameter(steps, ties)
-        base_mw = self.rows["peak_base_mw"].tolist()
+        base_mw = Lookup(self.rows["peak_base_mw"])
 
-        block.peak_mw = pyo.Var(steps, ties)
+        block.peak_mw = variable(steps, ties)
         block.room_mw = parameter(steps)
         # In a step that crosses into a new period, the import is that period's first peak too.
-        block.first_peak_mw = pyo.Var(
+        block.first_peak_mw = variable(
             steps, ties, bounds=lambda b, t, i: (base_mw[i], base_mw[i] + b.room_mw[t])
         )
 
@@ -60,21 +60,22 @@ class DemandCharge(DeviceRule):
             )
             return block.peak_mw[t, i] - carried_mw - block.free_mw[t, i]
 
-        @block.Constraint(steps, ties)
+        @add_constraint(block, steps, ties)
         def peak_rises(b: Any, t: int, i: int) -> Expr:
             return rise_mw(t, i) >= 0
 
-        @block.Constraint(steps, ties)
+        @add_constraint(block, steps, ties)
         def peak_import(b: Any, t: int, i: int) -> Expr:
             return b.peak_mw[t, i] >= dispatch.output(t, units[i])
 
-        @block.Constraint(steps, ties)
+        @add_constraint(block, steps, ties)
         def first_peak_import(b: Any, t: int, i: int) -> Expr:
             return b.first_peak_mw[t, i] >= b.crosses[t] * dispatch.output(t, units[i])
 
-        @block.Expression(steps, ties)
         def charged_mw(b: Any, t: int, i: int) -> Expr:
             return rise_mw(t, i) + b.first_peak_mw[t, i] - base_mw[i]
+
+        block.charged_mw = expression(steps, ties, rule=charged_mw)
 
     def cost_eur(self, step: StepQuantities) -> np.ndarray:
         return self.rows["peak_eur_per_mw"] * step.own("charged_mw")

@@ -275,5 +275,8 @@ def apply_set_points(
 
 
 def _shares_in_groups(weight: np.ndarray, group: np.ndarray) -> np.ndarray:
-    totals = weight @ (group[:, None] == group)
+    """The unit is the last axis of `weight`."""
+    totals = np.zeros((group.max(initial=0) + 1, *weight.shape[:-1]))
+    np.add.at(totals, group, np.moveaxis(weight, -1, 0))
+    totals = np.moveaxis(totals[group], 0, -1)
     return np.divide(weight, totals, out=np.zeros(totals.shape), where=totals > 0)

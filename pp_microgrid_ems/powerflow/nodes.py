@@ -101,11 +101,12 @@ class Nodes:
         first_of_island: dict[int, int] = {}
         for node in energisation.references:
             first_of_island.setdefault(energisation.network.island[node], self.slot_of_node[node])
+        slots = set(self.references)
         references = []
         for unit in self.regulating:
             slot = self.unit_slot[unit]
             island = energisation.island_of_bus[self.grid.units.bus[unit]]
-            references.append(slot if slot in self.references else first_of_island[island])
+            references.append(slot if slot in slots else first_of_island[island])
         return np.array(references, int)
 
     def _balances_current(self) -> np.ndarray:

@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
 from ..algebra.modelling import (
     Expr,
     Priority,
     Relaxes,
+    add_constraint,
     add_slack,
     new_block,
     parameter,
@@ -23,7 +23,7 @@ from ..algebra.modelling import (
     variable,
 )
 from ..algebra.program import Inputs, Instance, Scales
-from ..algebra.templates import Lookup
+from ..algebra.templates import Groups, Lookup
 from ..data.settings import Settings, redispatches
 from ..inputs.values import Values
 from ..model.extension import SolvedCommitment
@@ -88,6 +88,7 @@ class UnitCommitment(DispatchProblem):
         demand = self.grid.demand
         injects = Lookup(self.grid.units.injects)
         islands = range(len(self.islands))
+        units_in = Groups(self.islands.units_in)
         classes = range(len(demand.prices))
         model.is_present = parameter(steps, islands)
         model.demand_mw = parameter(steps, islands)
@@ -95,13 +96,13 @@ class UnitCommitment(DispatchProblem):
         model.shed_mw = variable(
             steps, islands, classes, bounds=lambda m, t, k, c: (0, m.sheddable_mw[t, k, c])
         )
-        model.lack_mw = pyo.Var(steps, islands, bounds=(0, None))
-        model.surplus_mw = pyo.Var(steps, islands, bounds=(0, None))
+        model.lack_mw = variable(steps, islands, bounds=lambda *_: (0, None))
+        model.surplus_mw = variable(steps, islands, bounds=lambda *_: (0, None))
 
-        @model.Constraint(steps, islands)
+        @add_constraint(model, steps, islands)
         def power_balance(m: Any, t: int, k: int) -> Expr:
             supply_mw = m.is_present[t, k] * total_over(
-                self.islands.units_in[k], lambda u: injects[u] * m.terminal_mw[t, u]
+                units_in[k], lambda u: injects[u] * m.terminal_mw[t, u]
             )
             served_mw = m.demand_mw[t, k] - total(m.shed_mw[t, k, c] for c in classes)
             return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
@@ -127,9 +128,9 @@ class UnitCommitment(DispatchProblem):
         narrow = np.flatnonzero(units.forms_grid & (units.legs.count < 3)).tolist()
         self.model.may_lead = parameter(self.dispatch.steps, narrow)
         is_narrow = Lookup(units.legs.count < 3)
-        forming = [np.flatnonzero(is_in & units.forms_grid).tolist() for is_in in self.islands.has_unit]
+        forming = Groups(np.flatnonzero(is_in & units.forms_grid).tolist() for is_in in self.islands.has_unit)
 
-        @self.model.Constraint(self.dispatch.steps, range(len(self.islands)))
+        @add_constraint(self.model, self.dispatch.steps, range(len(self.islands)))
         def grid_forming(m: Any, t: int, k: int) -> Expr:
             running = total_over(
                 forming[k], lambda u: self.dispatch.on(t, u) * (m.may_lead[t, u] if is_narrow[u] else 1)

@@ -61,7 +61,7 @@ class LinearProblem:
         np.maximum.at(unit, row, np.abs(slopes))
         unit[unit == 0] = scales.power_mw
         unit[-1] = scales.cost_eur / TYPICAL_COST
-        constants = program.rows(at_zero)[0] / unit
+        constants = program.constants(at_zero)[0] / unit
         slopes = slopes / unit[row]
         is_cost = row == len(unit) - 1
         is_entry = (row < len(unit) - 1) & (np.abs(slopes) > _NEGLIGIBLE)

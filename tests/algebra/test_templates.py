@@ -137,8 +137,23 @@ def test_a_product_of_two_sums_is_refused():
         Program(model)
 
 
-def planned(members, monkeypatch):
-    """The cost of a community's plan, and how many members of variables Pyomo has created for it."""
+@pytest.mark.parametrize("sizes", [[2] * 40, [50], [50, 3, 3, 40]])
+def test_a_rule_may_sum_over_groups_of_any_size(sizes):
+    members = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    groups = Groups(group.tolist() for group in members)
+    model = new_model("groups")
+    model.x = variable(range(40), range(sum(sizes)))
+    model.limit = constraint(
+        range(40), range(len(sizes)), rule=lambda m, t, k: total_over(groups[k], lambda u: m.x[t, u]) <= 0
+    )
+    instance = Instance(Program(model))
+    instance["x"] = x = np.random.default_rng(0).uniform(size=(40, sum(sizes)))
+    wanted = np.column_stack([x[:, group].sum(axis=1) for group in members])
+    assert instance.program.rows(instance.values)[0, :-1] == pytest.approx(wanted.ravel())
+
+
+def first_step(members, monkeypatch):
+    """The members' bills, together and alone, and how many members of variables Pyomo has created."""
     created = []
     compile_model = Program.__init__
 
@@ -149,17 +164,18 @@ def planned(members, monkeypatch):
 
     _, profiles, case_settings = ems.load_case("microgrid_community")
     case_settings.network_model = "copper_plate"
-    case_settings.community.bills_alone = False
+    times = {"start": "2016-06-06 10:00", "end": "2016-06-06 10:15"}
     with monkeypatch.context() as patch:
         patch.setattr(Program, "__init__", counting)
-        plan = ems.schedule(build_net(members), profiles, case_settings, start="2016-06-06 10:00")
-    return plan.summary["cost_eur"], created[0]
+        result = ems.simulate(build_net(members), profiles, case_settings, **times, progress=False)
+    return [result[f"res_member.{bill}"].to_numpy().sum() for bill in ("cost_eur", "alone_cost_eur")], created
 
 
 def test_a_larger_community_needs_no_more_pyomo_objects_and_costs_the_same_without_templates(monkeypatch):
-    cost_eur, created = planned(40, monkeypatch)
-    assert planned(60, monkeypatch)[1] == created
+    bills_eur, (together, alone) = first_step(40, monkeypatch)
+    assert first_step(60, monkeypatch)[1][0] == together
     monkeypatch.setattr(templates, "FEWEST_INDICES", math.inf)
-    plain_eur, plain_created = planned(40, monkeypatch)
-    assert plain_created > 10 * created
-    assert cost_eur == pytest.approx(plain_eur, rel=1e-7)
+    plain_eur, (plain_together, plain_alone) = first_step(40, monkeypatch)
+    assert plain_together > 10 * together
+    assert plain_alone > 5 * alone
+    assert bills_eur == pytest.approx(plain_eur, rel=1e-6)
