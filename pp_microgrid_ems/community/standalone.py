@@ -10,9 +10,6 @@ from ..inputs.tables import Tables
 from ..network.topology import Network
 from ..network.wiring import Wiring
 
-# What the community has as a whole, and each member alone an equal part of.
-_DIVIDED = "peak_base_mw", "paid_peak_mw"
-
 
 def _first_buses(tables: Tables) -> np.ndarray:
     owners, buses = np.unique(tables["bus"]["member"], return_index=True)
@@ -23,7 +20,7 @@ def with_a_tie_each(tables: Tables) -> Tables:
     """The copies keep the position of the original, and so follow its profiles."""
     count = len(tables["member"])
     ties = tables["ext_grid"].take(np.zeros(count, int))
-    columns = ties.columns | {name: ties[name] / count for name in _DIVIDED} | {"bus": _first_buses(tables)}
+    columns = ties.columns | {"peak_base_mw": ties["peak_base_mw"] / count, "bus": _first_buses(tables)}
     return replace(tables, tables=tables.tables | {"ext_grid": replace(ties, columns=columns)})
 
 

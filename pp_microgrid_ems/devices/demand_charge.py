@@ -23,7 +23,7 @@ class DemandCharge(DeviceRule):
     """Its state is the peak that has been paid for in the present billing period."""
 
     NAME = "demand_charge"
-    STATE = ("paid_peak_mw",)
+    STATE = DIVIDED_STATE = ("paid_peak_mw",)
     COLUMNS: ClassVar = {
         "ext_grid": planning(
             Column("peak_eur_per_mw", 0.0, low=0),

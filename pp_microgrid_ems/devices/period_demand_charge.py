@@ -44,6 +44,7 @@ class PeriodDemandCharge(DeviceRule):
 
     NAME = "period_demand_charge"
     STATE = _PAID_PRICES + _PAID_PEAKS
+    DIVIDED_STATE = _PAID_PEAKS
     COLUMNS: ClassVar = {
         "ext_grid": planning(
             Column(PRICE, 0.0, low=0, varies=Varies.BY_PROFILE, takes_highest=True),

@@ -41,6 +41,8 @@ class Device:
     # The columns whose values pass from step to step, in `state.carried[NAME]`. `account` updates them.
     # Each must be declared with `varies=Varies.AS_STATE`, or `FREELY` if other rows follow profiles.
     STATE: ClassVar[tuple[str, ...]] = ()
+    # Those of them that copies of a row divide equally, as members who stand alone do a paid peak.
+    DIVIDED_STATE: ClassVar[tuple[str, ...]] = ()
     # All units of the microgrid. It is set after `__init__` and `select` have run.
     units: Units
 

@@ -156,7 +156,9 @@ class Microgrid:
         for device in self.devices:
             if device.STATE:
                 table = tables[device.rows.name]
-                carried[device.NAME] = {name: table[name][device.rows.positions] for name in device.STATE}
+                rows = device.rows.positions
+                own = carried[device.NAME] = {name: table[name][rows] for name in device.STATE}
+                own |= {name: own[name] / np.bincount(rows)[rows] for name in device.DIVIDED_STATE}
         return State(
             running=running,
             time_in_state_h=units.column("time_in_state_h", np.inf, tables),

@@ -92,6 +92,19 @@ def test_the_demand_charge_is_on_the_joint_peak_and_split_by_each_highest_purcha
     assert bills(result, "alone_cost_eur") == near([300 + 1800, 200 + 1200, 200 + 600])
 
 
+@pytest.mark.parametrize(
+    "charge",
+    [
+        {"peak_eur_per_mw": 600.0, "peak_base_mw": 1.5},
+        {"peak_eur_per_mw": 600.0, "paid_peak_mw": 1.5},
+        {"period_peak_eur_per_mw": 600.0, "_period_0_eur_per_mw": 600.0, "_period_0_peak_mw": 1.5},
+    ],
+)
+def test_alone_each_member_has_an_equal_part_of_a_peak_that_is_free(charge):
+    result = simulate(community([0, 2, 1], **charge), profiles(load_0_p_mw=[3.0]), hourly(1, community={}))
+    assert bills(result, "alone_cost_eur") == near([300 + 600 * 2.5, 200 + 600 * 1.5, 100 + 600 * 0.5])
+
+
 def test_wear_and_fuel_are_the_owners():
     net = community([0, 0, 2])
     lossless_battery(net, 1.0, 1.0, bus=1, soc_percent=100.0, wear_eur_per_mwh=5.0)
