@@ -107,6 +107,16 @@ def test_an_element(tmp_path, name):
     assert_as_opendss(written(tmp_path, FEEDER + LOAD + ELEMENTS[name] + BASES))
 
 
+def test_a_rating_that_a_switch_cannot_keep_gets_a_warning(tmp_path):
+    file = written(
+        tmp_path, FEEDER + LOAD + ELEMENTS["a switch"].replace("switch=y", "switch=y normamps=50") + BASES
+    )
+    with pytest.warns(
+        ems.InputWarning, match=r"(?i)line\.x: .* becomes a switch, and its normamps is no limit"
+    ):
+        ems.from_opendss(file)
+
+
 def test_a_script_with_no_bases_and_no_solve(tmp_path):
     net = assert_as_opendss(written(tmp_path, FEEDER + LOAD + ELEMENTS["a step-up transformer"]))
     assert net.bus.vn_kv.tolist() == [12.47, 12.47, 0.48]

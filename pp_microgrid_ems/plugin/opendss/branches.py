@@ -25,6 +25,10 @@ _KM = {
 _NEGLIGIBLE_PU = 3e-7
 _DEFAULT_AMPS = 400.0, 600.0
 _ROUNDING = 1e-15
+_RATING_OF_A_SWITCH = (
+    "a line of negligible impedance becomes a switch, and its normamps is no limit. "
+    "To keep that limit, make the line longer"
+)
 
 
 def add_line(element: Element, rows: Rows) -> None:
@@ -58,7 +62,11 @@ def _add_series_branch(element: Element, rows: Rows, length_km: float, code: str
         raise NotModelled("it has a conductance to ground")
     phases, to_phases = (_wires(conductors[end, order], rows.bus(buses[end])["phases"]) for end in range(2))
     z_ohm = np.linalg.inv(series)
+    amps = element.number("normamps"), element.number("emergamps")
+    is_rated = element.kind == "line" and amps != _DEFAULT_AMPS and amps[0] > 0
     if phases == to_phases and _is_a_switch(z_ohm, phases, buses, rows):
+        if is_rated:
+            rows.remarks[_RATING_OF_A_SWITCH].append(element.label)
         rows.add("switch", element, bus=buses[0], element=buses[1], et="b", closed=element.in_service)
         if np.abs(shunt).max() * rows.bus(buses[0])["vn_kv"] ** 2 > _NEGLIGIBLE_PU * rows.supply_mva:
             _add_shunt(element, rows, conductors[0, order], 2j * shunt.imag)
@@ -67,8 +75,6 @@ def _add_series_branch(element: Element, rows: Rows, length_km: float, code: str
     c_nf = 1e9 * shunt.imag / (np.pi * rows.f_hz)
     matrices = [(matrix + matrix.T) / 2 / length_km for matrix in (z_ohm.real, z_ohm.imag, c_nf)]
     r_ohm, x_ohm, c1_nf = (_positive_sequence(matrix, phases) for matrix in matrices)
-    amps = element.number("normamps"), element.number("emergamps")
-    is_rated = element.kind == "line" and amps != _DEFAULT_AMPS and amps[0] > 0
     index = rows.add(
         "line",
         element,
