@@ -70,6 +70,7 @@ class Slack:
     size_mw: Callable[..., float] | None
     margin: float
     kind: Relaxes
+    bus: Callable[..., int] | None
 
 
 @contextmanager
@@ -137,14 +138,15 @@ def add_slack(
     size_mw: Callable[..., float] | None = None,
     margin: float = math.inf,
     kind: Relaxes = Relaxes.LIMIT,
+    bus: Callable[..., int] | None = None,
 ) -> None:
     """Let an inequality be relaxed, or a variable rise above zero, when nothing else can be done.
 
     `describe` and `size_mw` take the component's index. The size converts a slack in another
     unit to MW, so that amounts can be weighed. With a `margin`, the OPF leaves the inequality out
-    until a solution comes that near to it.
+    until a solution comes that near to it. `bus` gives a bus of the island that is concerned.
     """
-    component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin, kind)
+    component.model().slacks[component.name] = Slack(priority, describe, size_mw, margin, kind, bus)
 
 
 def total(terms: Any) -> Expr:

@@ -235,6 +235,8 @@ class RelaxedConstraint:
     priority: Priority
     amount_mw: float
     text: str
+    # The position of a bus in the island that is concerned, if that is known.
+    bus: int | None = None
 
     def penalty_eur(self, scales: Scales) -> float:
         return self.amount_mw * self.priority * scales.penalty_eur_per_mwh * float(scales.hours[self.step])
@@ -348,5 +350,6 @@ class Instance:
                 step = int(self.step_of(entries)[copy, entry])
                 amount_mw = float(amounts_mw[copy, k])
                 text = slack.describe(*index).replace("{amount}", f"{amounts[copy, k]:.3g}")
-                found.append(RelaxedConstraint(slack.kind, step, slack.priority, amount_mw, text))
+                bus = slack.bus(*index) if slack.bus else None
+                found.append(RelaxedConstraint(slack.kind, step, slack.priority, amount_mw, text, bus))
         return found

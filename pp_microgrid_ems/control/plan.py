@@ -11,7 +11,12 @@ from ..algebra.program import Instance, RelaxedConstraint
 from ..forecasts.forecast import Forecast
 from ..model.operating_limits import SeparateSteps
 from ..model.operating_point import OperatingPoint
-from ..powerflow.reading import outputs_at_their_limit, read_operating_point, units_at_their_limit
+from ..powerflow.reading import (
+    outputs_at_their_limit,
+    read_operating_point,
+    units_at_their_limit,
+    units_that_could_help,
+)
 from ..problems.commitment import Commitment
 from ..problems.dispatch_problem import Levels
 from ..problems.opf_solution import OpfSolution, StepSolution
@@ -92,8 +97,9 @@ def reasons_for(
         return []
     worst, *others = sorted(relaxed, key=lambda constraint: (-constraint.priority, -constraint.amount_mw))
     causes: list[str] = []
+    could_help = units_that_could_help(point, worst.bus)
     if worst.priority >= Priority.NETWORK and solution:
-        causes += units_at_their_limit(solution.circuit, solution.values)
+        causes += units_at_their_limit(solution.circuit, solution.values, could_help)
     if worst.priority >= Priority.LOAD or worst.kind is Relaxes.RESERVE:
-        causes += outputs_at_their_limit(point, is_surplus=worst.kind is Relaxes.SURPLUS)
+        causes += outputs_at_their_limit(point, worst.kind is Relaxes.SURPLUS, could_help)
     return [worst.text, *causes[:_MOST_CAUSES], *(constraint.text for constraint in others)]

@@ -151,6 +151,7 @@ class Demand:
             Priority.LOAD,
             lambda g: f"shed {{amount}} MW at {bus_label(int(self.group_bus[g]))}",
             lambda g: self.shed_weight(int(self.group_class[g])),
+            bus=lambda g: int(self.group_bus[g]),
         )
         by_leg: dict[tuple[int, int], list[tuple[Phasor, float]]] = defaultdict(list)
         for number, (row, leg, term) in enumerate(terms.tolist()):

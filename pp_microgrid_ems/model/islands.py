@@ -35,8 +35,11 @@ class Islands:
         is_in = [np.isin(element_buses, island) for island in self._buses]
         return np.array(is_in, bool).reshape(len(self), len(element_buses))
 
+    def first_bus(self, k: int) -> int:
+        return self._buses[k][0]
+
     def label(self, k: int) -> str:
-        return f"the island of {self._bus_table.label(self._buses[k][0])}"
+        return f"the island of {self._bus_table.label(self.first_bus(k))}"
 
     def is_present(self, limits: OperatingLimits) -> np.ndarray:
         """Whether each island exists in each step, (step, island)."""

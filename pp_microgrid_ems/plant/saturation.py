@@ -203,7 +203,12 @@ class Saturation:
         shed_mw = actual.demand_mw[0] @ (1 - shared.served)
         if shed_mw > self._tolerance_mw and abs(shed_mw - self._given.shed_mw.sum()) > self._tolerance_mw:
             reasons.append(f"shed {shed_mw:.3g} MW in the plant")
-            reasons += [*_at_their_current_limit(point), *outputs_at_their_limit(point, False)][:_MOST_CAUSES]
+            could_help = np.isin(actual.unit_island[0], actual.demand_island[0][shared.served < 1])
+            causes = [
+                *_at_their_current_limit(point, could_help),
+                *outputs_at_their_limit(point, False, could_help),
+            ]
+            reasons += causes[:_MOST_CAUSES]
 
         spilled_mw = actual.given_p_mw[0] * (1 - shared.kept)
         for unit in np.flatnonzero(spilled_mw > self._tolerance_mw).tolist():
@@ -211,11 +216,11 @@ class Saturation:
         return reasons
 
 
-def _at_their_current_limit(point: OperatingPoint) -> list[str]:
+def _at_their_current_limit(point: OperatingPoint, could_help: np.ndarray) -> list[str]:
     if point.phases is None:
         return []
     units = point.limits.units
-    is_at_limit = np.abs(worst_phase(point)[0] / units.sn_mva - 1) < 10 * TOLERANCE
+    is_at_limit = could_help & (np.abs(worst_phase(point)[0] / units.sn_mva - 1) < 10 * TOLERANCE)
     return [f"{units.label(unit)} is at its current limit" for unit in np.flatnonzero(is_at_limit).tolist()]
 
 

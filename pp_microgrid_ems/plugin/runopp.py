@@ -64,7 +64,7 @@ def runopp_3ph(net: Net, settings: Settings | None = None) -> None:
     solution = refined.steps[0]
     if refined.relaxed:
         reasons = [constraint.text for constraint in refined.relaxed]
-        reasons += units_at_their_limit(solution.circuit, solution.values)
+        reasons += units_at_their_limit(solution.circuit, solution.values, running[0])
         at_best = verdict("", reasons, [])["message"]
         held = " Taps and shunts do not follow their own controls here." if grid.local_controls else ""
         raise OPFNotConverged(f"runopp_3ph: the limits cannot all be kept. At best, {at_best}.{held}")

@@ -50,6 +50,7 @@ def add_current_limits(
         describe,
         lambda u, _: 1.5 * leg_mva[u] / equations.phase_count,
         margin=0.15,
+        bus=lambda u, *_: int(units.bus[u]),
     )
     add_slack(
         model.neutral_limit,
@@ -57,4 +58,5 @@ def add_current_limits(
         lambda u: f"the neutral of {units.label(u)} is beyond its current limit",
         lambda u: leg_mva[u] * neutral_percent[u] / 200,
         margin=0.15,
+        bus=lambda u, *_: int(units.bus[u]),
     )

@@ -225,7 +225,7 @@ class Equations:
             def describe(slot: int) -> str:
                 return f"{{amount}} {text} at {label(first_bus[slot])}"
 
-            add_slack(slack, Priority.EQUIPMENT, describe, kind=kind)
+            add_slack(slack, Priority.EQUIPMENT, describe, kind=kind, bus=first_bus.__getitem__)
             for slot in slots:
                 nodes[slot].inject(nodes[slot].equal_power(Phasor(slack[slot]) * direction).powers)
 

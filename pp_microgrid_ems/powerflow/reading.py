@@ -202,12 +202,21 @@ def overload_mva(point: OperatingPoint) -> np.ndarray:
     return np.where(_has_q_limits(point) & (excess > TOLERANCE * units.size_mva), excess, 0.0)
 
 
-def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
+def units_that_could_help(point: OperatingPoint, bus: int | None) -> np.ndarray:
+    """Whether each unit is in the island of this bus. Without a bus, any unit could."""
+    unit_bus = point.limits.units.bus
+    if bus is None:
+        return np.ones(len(unit_bus), bool)
+    island_of_bus = point.limits.energisations[point.step].island_of_bus
+    return island_of_bus[unit_bus] == island_of_bus[bus]
+
+
+def units_at_their_limit(circuit: Circuit, solution: Instance, could_help: np.ndarray) -> Iterator[str]:
     """A line for each unit that is at its current or reactive power limit, in the solution of one step."""
     units = circuit.grid.units
     q_mvar = solution["q_mvar"][0]
     for name, (unit, *phase) in solution.broken(-2 * TOLERANCE):
-        if name not in ("current_limit", "neutral_limit"):
+        if name not in ("current_limit", "neutral_limit") or not could_help[unit]:
             continue
         if name == "neutral_limit":
             part = "the neutral of "
@@ -220,11 +229,11 @@ def units_at_their_limit(circuit: Circuit, solution: Instance) -> Iterator[str]:
     high = solution["max_q_mvar"][0]
     margin_mvar = np.minimum(q_mvar - low, high - q_mvar)
     at_limit = (low < high) & (margin_mvar < TOLERANCE * solution["scale_mw"][0])
-    for unit in np.flatnonzero(at_limit).tolist():
+    for unit in np.flatnonzero(at_limit & could_help).tolist():
         yield f"{units.label(unit)} is at its reactive power limit"
 
 
-def outputs_at_their_limit(point: OperatingPoint, is_surplus: bool) -> Iterator[str]:
+def outputs_at_their_limit(point: OperatingPoint, is_surplus: bool, could_help: np.ndarray) -> Iterator[str]:
     """The units that could give no more active power or, in a surplus, no less. The largest come first."""
     limits = point.limits
     units = limits.units
@@ -237,7 +246,7 @@ def outputs_at_their_limit(point: OperatingPoint, is_surplus: bool) -> Iterator[
         output_mw = point.output_mw[unit]
         label = units.label(unit)
         is_idle = abs(output_mw) < tolerance_mw and not units.forms_grid[unit]
-        if not point.running[unit] or is_idle:
+        if not (point.running[unit] and could_help[unit]) or is_idle:
             continue
         if not units.is_dispatched[unit]:
             if is_surplus and units.injects[unit] * output_mw > 0:

@@ -56,7 +56,11 @@ def _add_spinning_reserve(dispatch: Dispatch) -> None:
     else:
         text = "a scenario lacks {amount} MW"
     add_slack(
-        model.reserve, Priority.RESERVE, lambda t, k: f"{text} in {islands.label(k)}", kind=Relaxes.RESERVE
+        model.reserve,
+        Priority.RESERVE,
+        lambda t, k: f"{text} in {islands.label(k)}",
+        kind=Relaxes.RESERVE,
+        bus=lambda t, k: islands.first_bus(k),
     )
 
 
@@ -83,7 +87,13 @@ def _add_n_minus_1(dispatch: Dispatch, block: Any) -> None:
     def describe(t: int, k: int, u: int) -> str:
         return f"the other units lack {{amount}} MW to replace {units.label(u)}"
 
-    add_slack(block.replacement, Priority.RESERVE, describe, kind=Relaxes.RESERVE)
+    add_slack(
+        block.replacement,
+        Priority.RESERVE,
+        describe,
+        kind=Relaxes.RESERVE,
+        bus=lambda t, k, u: islands.first_bus(k),
+    )
 
     # A unit that feeds nothing may still be the only one that holds the voltage.
     forming = [[u for u in members if units.forms_grid[u]] for members in islands.units_in]

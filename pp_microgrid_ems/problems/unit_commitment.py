@@ -108,14 +108,17 @@ class UnitCommitment(DispatchProblem):
             return supply_mw + m.lack_mw[t, k] - m.surplus_mw[t, k] == served_mw
 
         place = self.islands.label
-        add_slack(
+        add_island_slack = partial(add_slack, bus=lambda t, k, *_: self.islands.first_bus(k))
+        add_island_slack(
             model.shed_mw,
             Priority.LOAD,
             lambda t, k, c: f"shed {{amount}} MW in {place(k)}",
             lambda t, k, c: demand.shed_weight(c),
         )
-        add_slack(model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}")
-        add_slack(
+        add_island_slack(
+            model.lack_mw, Priority.EQUIPMENT, lambda t, k: f"{{amount}} MW is lacking in {place(k)}"
+        )
+        add_island_slack(
             model.surplus_mw,
             Priority.EQUIPMENT,
             lambda t, k: f"{{amount}} MW is in surplus in {place(k)}",

@@ -166,6 +166,34 @@ def test_load_is_shed_by_its_price_and_only_as_a_last_resort(network_model):
 
 @pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
 @pytest.mark.parametrize(
+    ("load_mw", "keys", "forecast_mw", "shortage"),
+    [
+        (1.2, {}, None, "shed 0.2 MW"),
+        (1.0, {"reserve_mw": 0.1}, None, "the reserve is 0.1 MW short"),
+        (1.2, {"real_time": "droop"}, 0.5, "shed 0.2 MW in the plant"),
+    ],
+)
+def test_a_shortage_names_only_the_units_of_its_own_island(
+    network_model, load_mw, keys, forecast_mw, shortage
+):
+    net = one_bus()
+    engine(net, 1.0, 100, sn_mva=2.0)
+    other = pp.create_bus(net, 0.4)
+    pp.create_load(net, other, 3.0)
+    engine(net, 2.0, 100, bus=other, sn_mva=4.0)
+    engine(net, 2.0, 200, bus=other, sn_mva=4.0)
+    ems.create_pv(net, other, 0.5)
+    forecast = forecast_mw and profiles(load_0_p_mw=[forecast_mw])
+    settings = hourly(1, network_model=network_model, **keys)
+    message = simulate(net, profiles(load_0_p_mw=[load_mw]), settings, forecast=forecast).steps.message.iloc[
+        0
+    ]
+    assert shortage in message
+    assert [part for part in message.split("; ") if "gen" in part] == ["gen 0 is at its max_p_mw of 1 MW"]
+
+
+@pytest.mark.parametrize("network_model", ["copper_plate", "unbalanced"])
+@pytest.mark.parametrize(
     ("load_mw", "battery_mw", "gives_way"),
     [
         (0.8, 0.0, ""),
