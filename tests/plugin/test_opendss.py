@@ -107,14 +107,14 @@ def test_an_element(tmp_path, name):
     assert_as_opendss(written(tmp_path, FEEDER + LOAD + ELEMENTS[name] + BASES))
 
 
-def test_a_rating_that_a_switch_cannot_keep_gets_a_warning(tmp_path):
-    file = written(
-        tmp_path, FEEDER + LOAD + ELEMENTS["a switch"].replace("switch=y", "switch=y normamps=50") + BASES
-    )
-    with pytest.warns(
-        ems.InputWarning, match=r"(?i)line\.x: .* becomes a switch, and its normamps is no limit"
-    ):
-        ems.from_opendss(file)
+def test_a_switch_keeps_its_lines_rating_and_an_opf_says_that_it_is_no_limit(tmp_path):
+    rated = ELEMENTS["a switch"].replace("switch=y", "switch=y normamps=50")
+    net = assert_as_opendss(written(tmp_path, FEEDER + LOAD + rated + BASES))
+    assert net.switch.in_ka.tolist() == [0.05]
+    net.ext_grid["buy_eur_per_mwh"] = 100.0
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.8, 1.2
+    with pytest.warns(ems.InputWarning, match="in_ka is not kept as a limit"):
+        ems.runopp_3ph(net)
 
 
 def test_a_script_with_no_bases_and_no_solve(tmp_path):

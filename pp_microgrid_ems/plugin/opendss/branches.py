@@ -25,10 +25,6 @@ _KM = {
 _NEGLIGIBLE_PU = 3e-7
 _DEFAULT_AMPS = 400.0, 600.0
 _ROUNDING = 1e-15
-_RATING_OF_A_SWITCH = (
-    "a line of negligible impedance becomes a switch, and its normamps is no limit. "
-    "To keep that limit, make the line longer"
-)
 
 
 def add_line(element: Element, rows: Rows) -> None:
@@ -65,9 +61,10 @@ def _add_series_branch(element: Element, rows: Rows, length_km: float, code: str
     amps = element.number("normamps"), element.number("emergamps")
     is_rated = element.kind == "line" and amps != _DEFAULT_AMPS and amps[0] > 0
     if phases == to_phases and _is_a_switch(z_ohm, phases, buses, rows):
-        if is_rated:
-            rows.remarks[_RATING_OF_A_SWITCH].append(element.label)
-        rows.add("switch", element, bus=buses[0], element=buses[1], et="b", closed=element.in_service)
+        in_ka = amps[0] / 1000 if is_rated else np.nan
+        rows.add(
+            "switch", element, bus=buses[0], element=buses[1], et="b", closed=element.in_service, in_ka=in_ka
+        )
         if np.abs(shunt).max() * rows.bus(buses[0])["vn_kv"] ** 2 > _NEGLIGIBLE_PU * rows.supply_mva:
             _add_shunt(element, rows, conductors[0, order], 2j * shunt.imag)
         return
