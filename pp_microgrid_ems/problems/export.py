@@ -15,7 +15,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ..algebra.program import Entries
+from ..algebra.entries import Entries
 from ..data.errors import InputError
 from ..data.packing import replace_file
 from ..solvers.highs import set_options

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..algebra.program import Entries, Instance, Scales
+from ..algebra.entries import Entries
+from ..algebra.program import Instance, Scales
 
 # Large enough that the solvers' tolerances on cost do not hide the preferences between equal costs.
 TYPICAL_COST = 100.0
